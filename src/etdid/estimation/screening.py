@@ -1,0 +1,81 @@
+"""Decide which cells can be estimated, which columns each keeps, and why the rest fail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from etdid.arrays import Array
+from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.estimation.linalg import independent
+from etdid.estimation.propensity import Propensity
+from etdid.estimation.sample import Sample
+
+OK = "ok"
+NO_MOVERS = "no movers"
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """Each cell's status. The first reason given for a cell stands."""
+
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Which cells have not failed."""
+        return np.asarray(self.status == OK)
+
+    def fail(self, where: Array, reason: str | Callable[[int], str]) -> None:
+        """Give a reason to the cells that have none yet."""
+        for cell in np.flatnonzero(where & self.ok):
+            self.status[cell] = reason if isinstance(reason, str) else reason(cell)
+
+
+def screen_counts(sample: Sample) -> Verdicts:
+    """Fail the cells that lack a side."""
+    units, clusters = sample.moments.units, sample.moments.clusters
+    verdicts = Verdicts(np.full(len(sample.grid), OK, dtype=object))
+    verdicts.fail(units[MOVERS] == 0, NO_MOVERS)
+    verdicts.fail(units[STAYERS] == 0, "no stayers")
+    verdicts.fail(units[STAYERS] == 1, "too few stayers: 1")
+    verdicts.fail(clusters[STAYERS] == 1, "too few stayers: all in one cluster")
+    return verdicts
+
+
+def screen_columns(sample: Sample, design: int, used: bool, verdicts: Verdicts) -> Array:
+    """The columns that each cell keeps in one model: only the intercept, if it is not `used`.
+
+    A column that is redundant among movers and stayers together is harmless. One that is
+    redundant among stayers alone marks movers who have no counterpart.
+    """
+    grams, names = sample.moments.grams[design], sample.names[design]
+    if not used:
+        return np.tile(np.arange(len(names)) == 0, (len(sample.grid), 1))
+    keep, among_stayers = independent(grams.sum(axis=0)), independent(grams[STAYERS])
+    stayers, rank = sample.moments.units[STAYERS], keep.sum(axis=1)
+    verdicts.fail(
+        stayers <= rank, lambda c: f"too few stayers: {stayers[c]} for {rank[c]} coefficients"
+    )
+    unmatched = keep & ~among_stayers
+    verdicts.fail(
+        among_stayers.sum(axis=1) < rank,
+        lambda c: f"no overlap: no stayers match the movers on {names[unmatched[c].argmax()]}",
+    )
+    return among_stayers
+
+
+def screen_propensity(sample: Sample, model: Propensity, verdicts: Verdicts) -> None:
+    """Fail the cells whose propensity model has no maximum, naming the column most to blame."""
+    basis, names = sample.bases[-1], sample.names[-1]
+    spread = np.linalg.norm(basis.backward, axis=1)
+
+    def culprit(cell: int) -> str:
+        return names[1 + np.abs(model.drift[cell] @ basis.forward * spread)[1:].argmax()]
+
+    verdicts.fail(
+        model.separated, lambda c: f"no overlap: {culprit(c)} separates movers from stayers"
+    )
+    verdicts.fail(
+        ~model.converged, lambda c: f"no convergence of the propensity model in {culprit(c)}"
+    )

@@ -1,0 +1,1 @@
+"""Formula text to an immutable Spec. Knows no data."""

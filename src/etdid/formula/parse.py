@@ -1,0 +1,77 @@
+"""Split a formula into outcome, treatment and covariates."""
+
+from functools import lru_cache
+
+from etdid import limits
+from etdid.errors import EtdidError
+from etdid.formula.covariates import parse_covariates
+from etdid.formula.expression import parse_expression
+from etdid.formula.spec import Covariates, Expression, Spec
+from etdid.formula.tokens import Token, Tokens, factor_end, source, split, tokenize
+from etdid.formula.treatment import parse_treatment
+
+_EXAMPLE = 'y ~ et(d, "event") | x1 + x2'
+
+
+def parse_formula(text: str) -> Spec:
+    """Parse `outcome ~ et(...) [| covariates [| propensity covariates]]`.
+
+    Parameters
+    ----------
+    text : str
+        The formula. Parsing needs no data and runs none of the formula's code.
+
+    Returns
+    -------
+    Spec
+        An immutable description, which `atem` accepts in place of the text.
+
+    Raises
+    ------
+    EtdidError
+        With a caret under the place that could not be read.
+    """
+    if not isinstance(text, str) or not text.strip():
+        given = repr(text) if isinstance(text, str) else type(text).__name__
+        raise EtdidError(f"The formula must be text such as '{_EXAMPLE}', not {given}.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise EtdidError(
+            f"The formula has {len(text):,} characters and the limit is "
+            f"{limits.FORMULA_CHARACTERS:,}. Shorten it: C(x) replaces a list of dummies."
+        )
+    return _parse(text)
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Spec:
+    tokens = tokenize(text)
+    sides, tildes = split(tokens, "~")
+    if len(tildes) != 1:
+        place = tildes[1] if tildes else tokens[min(1, len(tokens) - 1)]
+        raise place.error(f"A formula needs exactly one ~, as in {_EXAMPLE}.")
+    outcome = _outcome(sides[0], tildes[0])
+    parts, bars = split(sides[1], "|")
+    if len(bars) > 2:
+        raise bars[2].error(
+            "Too many parts. Write y ~ et(...) | covariates | propensity covariates."
+        )
+    if not parts[0]:
+        raise tildes[0].error(f"The treatment is missing after the ~. Write {_EXAMPLE}.")
+    treatment = parse_treatment(parts[0])
+    for part, bar in zip(parts[1:], bars, strict=True):
+        if not part:
+            raise bar.error("Nothing follows this |. Remove it, or write 1 for no covariates.")
+    models = [parse_covariates(part) for part in parts[1:]] or [Covariates()]
+    return Spec(text.strip(), outcome, treatment, models[0], models[-1])
+
+
+def _outcome(tokens: Tokens, tilde: Token) -> Expression:
+    if not tokens:
+        raise tilde.error(f"The outcome is missing before the ~. Write {_EXAMPLE}.")
+    end = factor_end(tokens, 0)
+    if end < len(tokens):
+        raise tokens[end].error(
+            f"The outcome must be one column or one call. For arithmetic write "
+            f"I({source(tokens)[:60]}); for an unusual name use `backticks`."
+        )
+    return parse_expression(tokens)

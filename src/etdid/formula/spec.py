@@ -1,0 +1,73 @@
+"""The parsed form of a formula."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Name:
+    """A name in an expression: a column, or a function or constant from the caller."""
+
+    text: str
+    called: bool = False
+    may_be_list: bool = False
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Python code in which `_0`, `_1`, ... stand for `names`, and the text the user wrote."""
+
+    text: str = field(compare=False)
+    code: str
+    names: tuple[Name, ...]
+    reads_labels: bool = False
+
+    @property
+    def is_column(self) -> bool:
+        """Whether this is a bare name."""
+        return self.code == "_0"
+
+    @property
+    def label(self) -> str:
+        """The text to show, without the backticks of a bare name."""
+        return self.names[0].text if self.is_column else self.text
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """One covariate part: its factors, and each term as the positions of its factors."""
+
+    text: str = field(default="", compare=False)
+    factors: tuple[Expression, ...] = ()
+    terms: tuple[tuple[int, ...], ...] = ()
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The et(...) call. `rule` is None unless a built-in rule is named."""
+
+    text: str = field(compare=False)
+    variables: tuple[Expression, ...]
+    rule: str | None
+    cap: Expression | None = None
+    bins: Expression | None = None
+    anticipation: Expression | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Spec:
+    """A parsed formula, made by `parse_formula`. It is immutable and holds no data.
+
+    `str(spec)` gives the formula's text. Its fields are internal.
+    """
+
+    text: str = field(compare=False)
+    outcome: Expression
+    treatment: Treatment
+    covariates: Covariates
+    propensity: Covariates
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"Spec({self.text!r})"

@@ -1,0 +1,1 @@
+"""Covariances, small-sample corrections, the bootstrap, aggregates and tests."""

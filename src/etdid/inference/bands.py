@@ -1,0 +1,110 @@
+"""P-values, pointwise intervals and uniform bands, all from one Uncertainty."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from etdid.arrays import Array, ratio
+from etdid.inference.uncertainty import Uncertainty
+from etdid.parallel import each
+
+_CHUNK_ENTRIES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Maxima:
+    """Sorted draws of the largest |t| in a table, on the normal scale.
+
+    Simulation noise is kept within what theory allows: a uniform p-value is at least the
+    pointwise one, and under normal draws at most Bonferroni's.
+    """
+
+    draws: Array
+    bonferroni: float
+
+    def p_values(self, pointwise: Array) -> Array:
+        """How often the largest statistic is as extreme as each of these p-values."""
+        beyond = len(self.draws) - np.searchsorted(self.draws, -special.ndtri(pointwise / 2))
+        simulated = beyond / len(self.draws)
+        with np.errstate(invalid="ignore"):
+            bounded = np.fmin(simulated, pointwise * self.bonferroni)
+        return np.asarray(np.maximum(bounded, pointwise))
+
+    def threshold(self, level: float) -> float:
+        """The pointwise p-value below which a uniform p-value is below 1 - level."""
+        alpha, size = 1 - level, len(self.draws)
+        critical = self.draws[size - max(1, math.ceil(round(alpha * size, 9)))]
+        return float(np.clip(2 * special.ndtr(-critical), alpha / self.bonferroni, alpha))
+
+
+def draw_maxima(uncertainty: Uncertainty) -> Maxima:
+    """From the bootstrap's draws, or from normal draws with the rows' correlation."""
+    scale = ratio(1.0, uncertainty.std_error)
+    settings, size = uncertainty.settings, len(scale)
+    if uncertainty.is_bootstrap:
+        largest = np.zeros(settings.n_boot)
+        for row, factor in zip(uncertainty.matrix, scale, strict=True):
+            np.maximum(largest, np.abs(row) * factor, out=largest)
+        return Maxima(np.sort(largest), math.inf)
+    correlation = uncertainty.matrix * scale
+    correlation *= scale[:, None]
+    # The ridge lets a singular table be factorised, and keeps the draws continuous in the data.
+    np.fill_diagonal(correlation, 1 + 1e-9)
+    root = linalg.cholesky(correlation.T, lower=True, overwrite_a=True, check_finite=False)
+    step = max(256, _CHUNK_ENTRIES // size)
+
+    def chunk(start: int) -> Array:
+        noise = settings.generator(0, start).standard_normal(
+            (min(step, settings.n_boot - start), size)
+        )
+        return np.asarray(np.abs(_lower_times(root, noise.T)).max(axis=0))
+
+    draws = np.concatenate(list(each(chunk, range(0, settings.n_boot, step), "Bands")))
+    return Maxima(np.sort(draws), size)
+
+
+def _lower_times(root: Array, noise: Array) -> Array:
+    """root @ noise, skipping most of the zeros above the diagonal."""
+    stops = range(512, len(root) + 512, 512)
+    return np.vstack([root[stop - 512 : stop, :stop] @ noise[:stop] for stop in stops])
+
+
+def statistics(estimate: Array, std_error: Array) -> Array:
+    """t statistics. Without any noise, a zero estimate has t = 0 and any other is infinite."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(estimate == 0, 0.0, estimate / std_error)
+
+
+def two_sided(statistic: Array, df: Array) -> Array:
+    """P-values from the t distribution, which is the normal at infinite df."""
+    return np.asarray(2 * special.stdtr(np.minimum(df, 1e15), -np.abs(statistic)))
+
+
+def critical_values(p_value: float, df: Array) -> Array:
+    """The |t| at which each row has this two-sided p-value."""
+    normal = -special.ndtri(p_value / 2)
+    return np.where(df > 1e9, normal, -special.stdtrit(np.minimum(df, 1e9), p_value / 2))
+
+
+def inference_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dict[str, Array]:
+    """The tidy table's numbers, for rows that all have an estimate."""
+    std_error, df = uncertainty.std_error, uncertainty.df
+    statistic = statistics(estimate, std_error)
+    p_value = two_sided(statistic, df)
+    maxima = draw_maxima(uncertainty)
+    pointwise = std_error * critical_values(1 - level, df)
+    uniform = std_error * critical_values(maxima.threshold(level), df)
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "statistic": statistic,
+        "df": df,
+        "p_value": p_value,
+        "conf_low": estimate - pointwise,
+        "conf_high": estimate + pointwise,
+        "p_uniform": maxima.p_values(p_value),
+        "band_low": estimate - uniform,
+        "band_high": estimate + uniform,
+    }

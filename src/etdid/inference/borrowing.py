@@ -1,0 +1,120 @@
+"""The variance of a lone mover, borrowed from the stayers as in Conley and Taber (2011).
+
+A group with one mover, or one mover cluster, has no spread from which to learn that mover's
+noise. Its errors are taken to be drawn like the stayers' residuals in the same cells.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from etdid.arrays import Array, Sums, ratio
+from etdid.estimation.blocks import Block, Pieces, Tile
+from etdid.estimation.effects import Effects
+from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.estimation.sample import Sample
+from etdid.inference.correction import stayer_leverage
+from etdid.inference.targets import Target, mover_shares
+
+
+@dataclass(frozen=True)
+class Borrowed:
+    """The rows that borrow, a root F of what they borrow (F F' is its covariance), and its df."""
+
+    rows: Array
+    root: Array
+    df: Array
+
+
+def borrow(sample: Sample, effects: Effects, target: Target) -> Borrowed | None:
+    """The variance that the scores miss, or None if no group has a lone mover."""
+    lone = target.mover_clusters == 1
+    if not lone.any():
+        return None
+    in_lone_group = lone if target.pool is None else target.pool[lone].any(axis=0)
+    movers = sample.blocks.total("Lone movers", _find, effects, target.used, in_lone_group)[
+        "movers"
+    ]
+    movers.sort(key=lambda share: tuple(np.flatnonzero(share * in_lone_group)))
+    if target.mix is None:
+        movers = [share * in_lone_group for share in movers]
+    cells = np.flatnonzero(np.any(movers, axis=0))
+    moments = sample.moments
+    noisiness = ratio(moments.unit_squares[MOVERS], moments.weight[MOVERS] ** 2)
+    sums = sample.blocks.total("Lone movers", _residuals, effects, cells, noisiness)
+    covariance = ratio(sums["products"], sums["pairs"])
+    loadings, is_lone = target.loadings(cells), in_lone_group[cells]
+
+    roots, overlap = [], np.zeros(len(target))
+    for share in movers:
+        own = np.flatnonzero(share[cells])
+        root = _root(covariance[np.ix_(own, own)])
+        weights = loadings[:, own] * share[cells][own]
+        roots.append((weights * is_lone[own]) @ root)
+        # Where the same mover has company, its own score counts, but not its link to this part.
+        overlap += 2 * (roots[-1] * ((weights * ~is_lone[own]) @ root)).sum(axis=1)
+    root = np.hstack(roots)
+    root = root[:, root.any(axis=0)]
+    root *= np.sqrt(1 + ratio(np.maximum(overlap, 0), (root**2).sum(axis=1)))[:, None]
+    uses = (loadings != 0) & is_lone
+    rows = np.flatnonzero(uses.any(axis=1))
+    return Borrowed(rows, root[rows], np.where(uses[rows], _df(sums), np.inf).min(axis=1))
+
+
+def _df(sums: Sums) -> Array:
+    """The residuals' degrees of freedom, or those of a t with their kurtosis if that is less.
+
+    One mover's error is not an average, so heavy tails in the residuals carry over to it.
+    """
+    kurtosis = ratio(sums["fourth"] * np.diag(sums["pairs"]), np.diag(sums["products"]) ** 2)
+    return np.maximum(np.minimum(sums["kept"], 4 + 6 / np.maximum(kurtosis - 3, 1e-9)), 1.0)
+
+
+def _root(covariance: Array) -> Array:
+    """A square root with the same diagonal. Pairwise covariances need not be positive definite."""
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.where(values > 1e-12 * values[-1], values, 0.0)
+    root = (vectors * np.sqrt(values)) @ vectors.T
+    return np.asarray(root * np.sqrt(ratio(np.diag(covariance), (root**2).sum(axis=1)))[:, None])
+
+
+def _find(block: Block, effects: Effects, used: Array, in_lone_group: Array) -> Sums:
+    """Each lone mover's share in every cell."""
+    movers = []
+    for sheet in block.sheets():
+        cells, pieces = sheet.gather(MOVERS, partial(mover_shares, effects), used)
+        if pieces:
+            share = pieces["share"]
+            for column in np.flatnonzero(share[in_lone_group[cells]].any(axis=0)):
+                movers.append(np.zeros(len(used)))
+                movers[-1][cells] = share[:, column]
+    return {"movers": movers}
+
+
+def _residuals(block: Block, effects: Effects, chosen: Array, noisiness: Array) -> Sums:
+    size = len(chosen)
+    sums: Sums = {name: np.zeros((size, size)) for name in ("products", "pairs")}
+    sums |= {name: np.zeros(size) for name in ("fourth", "kept")}
+    wanted = np.isin(np.arange(len(noisiness)), chosen)
+    for sheet in block.sheets():
+        cells, pieces = sheet.gather(STAYERS, partial(_weighted_residuals, effects), wanted)
+        if not pieces:
+            continue
+        weight, kept, row = stayer_leverage(effects, sheet, cells)
+        weight, kept = weight[row], kept[row]
+        present = ((weight > 0) & (kept > 1e-4)).astype(float)
+        # A mover cluster with fewer units than a stayer cluster is at most this much noisier.
+        scale = np.maximum(ratio(noisiness[cells, None] * weight**2, pieces["squares"]), 1)
+        residual = present * ratio(pieces["residual"], weight) * np.sqrt(scale / kept)
+        at = np.searchsorted(chosen, cells)
+        sums["products"][np.ix_(at, at)] += residual @ residual.T
+        sums["pairs"][np.ix_(at, at)] += present @ present.T
+        sums["fourth"][at] += ((residual**2) ** 2).sum(axis=1)
+        sums["kept"][at] += (present * np.minimum(kept, 1)).sum(axis=1)
+    return sums
+
+
+def _weighted_residuals(effects: Effects, tile: Tile, cells: Array) -> Pieces:
+    weight = tile.weights(effects.steps.grid, STAYERS, cells)
+    return {"residual": weight * effects.steps.residuals(tile, cells), "squares": weight**2}

@@ -1,0 +1,178 @@
+"""Tests of several estimates at once."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic.utils.constraints import LinearConstraints
+from scipy import special
+from scipy.sparse.csgraph import connected_components
+
+from etdid.arrays import Array, ratio, row_dots
+from etdid.errors import EtdidError, listing, warn
+from etdid.inference.bands import draw_maxima, statistics, two_sided
+from etdid.inference.uncertainty import Uncertainty
+
+_TOO_THIN = "Test fewer at once, aggregate first, or use the sup-t test."
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult:
+    """A test's statistic `stat`, p-value `pval`, number of restrictions `df`, `kind` and `null`."""
+
+    __test__ = False
+
+    stat: float
+    pval: float
+    df: int
+    kind: str
+    null: str
+
+    def __repr__(self) -> str:
+        p_value = "p < 0.001" if self.pval < 0.001 else f"p = {self.pval:.3f}"
+        return (
+            f"{self.kind.capitalize()} test that {self.null}: statistic {self.stat:.3f}, {p_value}"
+        )
+
+
+def sup_t_test(estimate: Array, uncertainty: Uncertainty, null: str) -> TestResult:
+    """Reject where a uniform band over these rows alone would exclude zero."""
+    statistic = statistics(estimate, uncertainty.std_error)
+    p_values = two_sided(statistic, uncertainty.df)
+    worst = int(p_values.argmin())
+    p_value = draw_maxima(uncertainty).p_values(p_values)[worst]
+    return TestResult(abs(float(statistic[worst])), float(p_value), len(estimate), "sup-t", null)
+
+
+@dataclass(frozen=True)
+class Support:
+    """What each row's variance rests on. Rows of one `family` share their movers."""
+
+    family: Array
+    mover_clusters: Array
+    n_clusters: int
+
+
+def wald_test(
+    gap: Array, matrix: Array, uncertainty: Uncertainty, support: Support, null: str
+) -> TestResult:
+    """Test that `gap`, which is `matrix` times the estimates less their null values, is zero."""
+    gap, matrix = _independent(gap, matrix)
+    covariance = uncertainty.covariance()
+    variance = matrix @ covariance @ matrix.T
+    scale = ratio(1.0, np.sqrt(np.abs(np.diag(variance))))
+    values, vectors = np.linalg.eigh(variance * scale * scale[:, None])
+    noise_free = np.diag(variance) <= 1e-12 * (matrix**2 @ np.diag(covariance))
+    if values[0] < 1e-9 or noise_free.any() or len(gap) >= support.n_clusters:
+        raise EtdidError(
+            f"The covariance of these {len(gap)} restrictions is singular. {_TOO_THIN}"
+        )
+    stat = float(((vectors.T @ (gap * scale)) ** 2 / values).sum())
+    adjusted = uncertainty.settings.kind == "adjusted"
+    movers = np.where(uncertainty.borrows, support.n_clusters, support.mover_clusters) - 1
+    sizes, dfs = _blocks(matrix, covariance, uncertainty.df if adjusted else movers, support.family)
+    if (sizes >= dfs + 1).any():
+        raise EtdidError(
+            f"There are too few movers for a Wald test of these estimates. {_TOO_THIN}"
+        )
+    if adjusted:
+        p_value = _hotelling_sum(stat, sizes, dfs, uncertainty)
+        p_value = max(p_value, _hotelling(stat, len(gap), support.n_clusters - 1) * (len(gap) > 1))
+    else:
+        p_value = float(special.chdtrc(len(gap), stat))
+        if (dfs < 5 * (sizes - 1)).any():
+            warn('With so few movers the Wald test rejects too often. Use inference="adjusted".')
+    return TestResult(stat, p_value, len(gap), "wald", null)
+
+
+def _independent(gap: Array, matrix: Array) -> tuple[Array, Array]:
+    """Drop restrictions that others imply, and refuse those that contradict them."""
+    rank = np.linalg.matrix_rank(matrix)
+    if rank == len(matrix):
+        return gap, matrix
+    if rank == 0 or not np.allclose(matrix @ np.linalg.lstsq(matrix, gap)[0], gap):
+        raise EtdidError("The restrictions are empty or contradict one another. Check them.")
+    ranks = [np.linalg.matrix_rank(matrix[: i + 1]) for i in range(len(matrix))]
+    kept = np.diff(ranks, prepend=0) > 0
+    return gap[kept], matrix[kept]
+
+
+def _blocks(matrix: Array, covariance: Array, df: Array, family: Array) -> tuple[Array, Array]:
+    """Group restrictions that share movers. Returns each group's size and degrees of freedom."""
+    parts, least = [], []
+    for rows in (np.flatnonzero(family == name) for name in np.unique(family)):
+        part = matrix[:, rows]
+        parts.append(row_dots(part @ covariance[np.ix_(rows, rows)], part))
+        least.append(np.where(part != 0, df[rows], np.inf).min(axis=1))
+    shares = np.array(parts) / np.sum(parts, axis=0)
+    satterthwaite = 1 / np.maximum((shares**2 / np.array(least)).sum(axis=0), 1e-12)
+    touches = np.isfinite(least).astype(float)
+    count, block = connected_components(touches.T @ touches, directed=False)
+    return np.bincount(block), np.array([satterthwaite[block == b].min() for b in range(count)])
+
+
+def _hotelling(stat: float, size: int, df: float) -> float:
+    left = df - size + 1
+    return float(special.fdtrc(size, left, stat * left / (df * size)))
+
+
+def _hotelling_sum(stat: float, sizes: Array, dfs: Array, uncertainty: Uncertainty) -> float:
+    """Refer the statistic to a sum of independent Hotelling T-squares, one for each group."""
+    if len(sizes) == 1:
+        return _hotelling(stat, sizes[0], dfs[0])
+    rng, count = uncertainty.settings.generator(2), max(uncertainty.settings.n_boot, 20_000)
+    total = np.zeros(count)
+    for size, df in zip(sizes, dfs, strict=True):
+        total += (
+            df
+            * rng.chisquare(size, count)
+            / np.maximum(rng.chisquare(df - size + 1, count), 1e-200)
+        )
+    return max(float(np.mean(total >= stat)), float(special.chdtrc(sizes.sum(), stat)))
+
+
+def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tuple[Array, Array]:
+    """A matrix R and values q for R b = q, from equations in the terms' names or from numbers."""
+    if isinstance(restrictions, list | tuple) and all(isinstance(r, str) for r in restrictions):
+        restrictions = ", ".join(restrictions)
+    if isinstance(restrictions, str) and value is not None:
+        raise EtdidError('value= goes with a matrix. In text, write it in: "... = 0.1".')
+    try:
+        if isinstance(restrictions, str):
+            names = [f"b{i}" for i in range(len(terms))]
+            parsed = LinearConstraints.from_spec(_numbered(restrictions, terms), names)
+            matrix, values = parsed.constraint_matrix, parsed.constraint_values
+        else:
+            matrix, values = _weights(restrictions, terms), 0.0 if value is None else value
+        matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+        values = np.broadcast_to(np.asarray(values, dtype=float), len(matrix))
+        if matrix.shape[1:] == (len(terms),) and np.isfinite(np.c_[matrix, values]).all():
+            return matrix, values
+    except Exception:  # formulaic raises several unrelated types, with colour codes.
+        pass
+    raise EtdidError(
+        f"Cannot read the restrictions. Write linear equations in the terms, as in "
+        f'"{terms[0]} = 0", or pass a matrix with one column for each of the {len(terms)} '
+        f"terms. The terms are {listing(terms, 6, '; ')}."
+    )
+
+
+def _numbered(text: str, terms: Sequence[str]) -> str:
+    """Replace the terms' names, which hold commas and brackets, by b0, b1, ..."""
+    position = {"".join(term.split()): i for i, term in enumerate(terms)}
+    pattern = "|".join(map(re.escape, sorted(position, key=len, reverse=True)))
+    compact = "".join(text.replace("`", "").replace("==", "=").split())
+    return re.sub(pattern, lambda match: f" b{position[match[0]]} ", compact)
+
+
+def _weights(restrictions: Any, terms: Sequence[str]) -> Any:
+    """Put weights that are labelled by term in the table's order."""
+    if not isinstance(restrictions, Mapping) and not hasattr(restrictions, "keys"):
+        return restrictions
+    columns = {terms.index(term): np.atleast_1d(weight) for term, weight in restrictions.items()}
+    matrix = np.zeros((max(map(len, columns.values())), len(terms)))
+    for position, weight in columns.items():
+        matrix[:, position] = weight
+    return matrix

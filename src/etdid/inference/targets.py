@@ -1,0 +1,143 @@
+"""The rows of a table, as averages of cells."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from etdid.arrays import Array, Sums, ratio, row_dots
+from etdid.estimation.blocks import Block, Pieces, Tile
+from etdid.estimation.effects import Effects
+from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.estimation.sample import Sample
+
+LEFT_OUT = -1
+
+
+@dataclass(frozen=True)
+class Target:
+    """Cells are pooled into groups by mover share, and groups are mixed into rows.
+
+    The shares are estimated and add to the scores; the mixing weights are fixed. `pool` is
+    (groups, cells), or None if each cell is its own group. `mix` is (rows, groups), or None if
+    each group is a row.
+    """
+
+    used: Array
+    pool: Array | None
+    mix: Array | None
+    excess: Array  # each cell's estimate less its group's
+    estimate: Array  # by row; NaN where no cell is left
+    mover_clusters: Array  # by group
+    mover_concentration: Array  # by group: the sum over clusters of their squared share
+    counts: Array  # distinct units, by role and row
+
+    def __len__(self) -> int:
+        return len(self.estimate)
+
+    def pooled(self, cells: Array, values: Array) -> tuple[Array, Array]:
+        """Rows of cell values as rows of group values, with the groups they stand for."""
+        return _combine(self.pool, cells, values)
+
+    def mixed(self, groups: Array, values: Array) -> tuple[Array, Array]:
+        """Rows of group values as rows of the table, with their positions."""
+        return _combine(self.mix, groups, values)
+
+    def loadings(self, cells: Array) -> Array:
+        """The weight of each of these cells in each row, as (rows, cells)."""
+        rows, values = self.mixed(*self.pooled(cells, np.diag(self.used[cells].astype(float))))
+        out = np.zeros((len(self), len(cells)))
+        out[rows] = values
+        return out
+
+
+def _combine(matrix: Array | None, index: Array, values: Array) -> tuple[Array, Array]:
+    if matrix is None:
+        return index, values
+    part = matrix[:, index]
+    rows = np.flatnonzero(part.any(axis=1))
+    return rows, part[rows] @ np.broadcast_to(values, (len(index), values.shape[1]))
+
+
+def cell_target(sample: Sample, effects: Effects) -> Target:
+    """Every cell as its own row."""
+    moments = sample.moments
+    return Target(
+        used=effects.ok,
+        pool=None,
+        mix=None,
+        excess=np.zeros(len(sample.grid)),
+        estimate=effects.estimate,
+        mover_clusters=moments.clusters[MOVERS] * effects.ok,
+        mover_concentration=ratio(moments.cluster_squares[MOVERS], moments.weight[MOVERS] ** 2),
+        counts=moments.units - np.outer([0, 1], effects.trimmed),
+    )
+
+
+def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -> Target:
+    """Pool the cells of each `group`, then average the groups of each `row` equally.
+
+    `group` is indexed by cell, with LEFT_OUT for cells that take no part, and `row` by group.
+    Failed cells, and groups left with none, drop out of their averages.
+    """
+    used = effects.ok & (group != LEFT_OUT)
+    weight = np.where(used, effects.weight[MOVERS], 0.0)
+    values = np.where(used, effects.estimate, 0.0)
+    size = np.bincount(group[used], weight[used], len(row))
+    members = (row == np.arange(row.max() + 1)[:, None]) & (size > 0)
+    mix = ratio(members, members.sum(axis=1, keepdims=True))
+    if len(row) == len(group) and np.array_equal(group[used], np.flatnonzero(used)):
+        pool, means = None, values
+    else:
+        pool = ratio((group == np.arange(len(row))[:, None]) * weight, size[:, None])
+        means = pool @ values
+    row_of_cell = np.where(used, row[group], LEFT_OUT)
+    sums = sample.blocks.total("Shares", _kernel, effects, pool, row_of_cell, mix.shape)
+    return Target(
+        used=used,
+        pool=pool,
+        mix=None if np.array_equal(row, np.arange(len(row))) else mix,
+        excess=np.where(used, values - means[group], 0.0),
+        estimate=np.where(members.any(axis=1), mix @ means, np.nan),
+        mover_clusters=sums["clusters"],
+        mover_concentration=sums["concentration"],
+        counts=sums["counts"],
+    )
+
+
+def mover_shares(effects: Effects, tile: Tile, cells: Array) -> Pieces:
+    """Each mover's share of its cells' mover weight."""
+    weight = tile.weights(effects.steps.grid, MOVERS, cells)
+    return {"share": weight / effects.weight[MOVERS, cells, None]}
+
+
+def _kernel(
+    block: Block, effects: Effects, pool: Array | None, row_of_cell: Array, shape: tuple[int, int]
+) -> Sums:
+    clusters, concentration = np.zeros(shape[1], dtype=int), np.zeros(shape[1])
+    counts = np.zeros((2, shape[0]), dtype=int)
+    for sheet in block.sheets():
+        cells, pieces = sheet.gather(MOVERS, partial(mover_shares, effects), row_of_cell >= 0)
+        if pieces:
+            groups, share = _combine(pool, cells, pieces["share"])
+            clusters[groups] += np.count_nonzero(share, axis=1)
+            concentration[groups] += row_dots(share, share)
+    for tile in block.tiles:
+        for role in (MOVERS, STAYERS):
+            _count(counts[role], effects, role, tile, row_of_cell)
+    return {"clusters": clusters, "concentration": concentration, "counts": counts}
+
+
+def _count(counts: Array, effects: Effects, role: int, tile: Tile, row_of_cell: Array) -> None:
+    """Add the units that have the role in at least one of each row's cells."""
+    cells = tile.cells[role][row_of_cell[tile.cells[role]] >= 0]
+    if not len(cells):
+        return
+    cells = cells[np.argsort(row_of_cell[cells], kind="stable")]
+    rows, starts = np.unique(row_of_cell[cells], return_index=True)
+    members = tile.members(effects.steps.grid, role, cells)
+    if role == STAYERS and effects.steps.trim is not None:
+        members = members & (effects.steps.odds(tile, cells)[0] > 0)
+    if len(members) > 1:
+        members = np.array([part.any(axis=0) for part in np.split(members, starts[1:])])
+    counts[rows] += np.count_nonzero(members, axis=1)

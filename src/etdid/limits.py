@@ -1,0 +1,11 @@
+"""Sizes past which a request is refused before anything large is allocated."""
+
+CELLS = 20_000
+COVARIATE_COLUMNS = 1_000
+FORMULA_CHARACTERS = 10_000
+DRAWS = 1_000_000
+
+# Products of the sizes above that are held in memory at once.
+CELLS_TIMES_SQUARED_COLUMNS = 100_000_000
+CELLS_TIMES_BOOTSTRAP_DRAWS = 100_000_000
+EMPTY_UNIT_PERIODS = 100_000_000

@@ -1,0 +1,1 @@
+"""One table model rendered as text, Markdown, HTML and LaTeX; plots."""

@@ -1,0 +1,1 @@
+"""Effective-treatment rules and the cells they imply."""
