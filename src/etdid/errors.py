@@ -6,7 +6,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, SupportsInt
 
 
 class EtdidError(ValueError):
@@ -32,7 +32,7 @@ def listing(items: Iterable[object], most: int = 5, separator: str = ", ") -> st
     return separator.join(texts[:most]) + rest
 
 
-def plural(count: float, noun: str) -> str:
+def plural(count: SupportsInt, noun: str) -> str:
     """Write '1 unit' or '1,200 units'."""
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 

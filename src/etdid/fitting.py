@@ -14,7 +14,8 @@ from etdid.estimation.screening import OK
 from etdid.inference.aggregates import group_cells
 from etdid.inference.bands import inference_columns
 from etdid.inference.borrowing import borrow
-from etdid.inference.contrasts import Contrast, make_contrast
+from etdid.inference.contrasts import Contrast
+from etdid.inference.freedom import working_model
 from etdid.inference.hypotheses import Support
 from etdid.inference.targets import Target, average_target, cell_target
 from etdid.inference.uncertainty import Settings, Uncertainty, measure
@@ -121,7 +122,7 @@ class _Rows:
 
 def _estimates(fit: Fit, by: str | None, balanced: Any, target: Target, rows: _Rows) -> Estimates:
     sample, effects = fit.study.sample, fit.effects
-    contrast = make_contrast(effects, target, sample.moments.clusters[STAYERS], sample.clustered)
+    contrast = Contrast(effects, target, working_model(sample, effects, target))
     ok = rows.status == OK
     estimated = rows.shown[ok]
     uncertainty = measure(sample, contrast, fit.settings, borrow(sample, effects, target))

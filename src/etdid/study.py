@@ -21,6 +21,7 @@ from etdid.formula.spec import Expression, Spec, Treatment
 from etdid.formula.treatment import RULES, check_option
 from etdid.options import Options
 from etdid.treatment.cells import POST, Cell, Scheme, choose_cells, count_possible
+from etdid.treatment.custom import Function
 from etdid.treatment.mapped import Mapped, map_rule
 from etdid.treatment.rules import Rule
 
@@ -67,15 +68,16 @@ class Study:
 def prepare(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) -> Study:
     """Read the data, apply the rule, choose the cells and take the sums that methods share."""
     source = open_source(data)
-    rule, variables = _rule(spec.treatment, source, caller)
+    rule, function, variables = _rule(spec.treatment, source, caller)
     models = list(dict.fromkeys([spec.covariates, spec.propensity]))
     factors = list(dict.fromkeys(factor for model in models for factor in model.factors))
     request = _request(spec.outcome, variables, factors, source, options, caller)
     loaded = load(source, request)
-    shards, scheme, counts = map_rule(loaded, rule, source.is_dask)
+    shards, scheme, counts = map_rule(loaded, rule, function, source.is_dask)
     cells = choose_cells(scheme, options.choice)
     tally = loaded.tally | counts
     tally["varying"] = dict(zip(request.unit_columns, tally["varying"].tolist(), strict=True))
+    tally["file_notes"] = source.file_notes
     del loaded
 
     found = shards.collect(_levels)
@@ -126,7 +128,7 @@ def _request(
 
 def _rule(
     treatment: Treatment, source: Source, caller: Mapping[str, Any]
-) -> tuple[Rule, tuple[Expression, ...]]:
+) -> tuple[Rule, Function | None, tuple[Expression, ...]]:
     """The rule and the treatments. A last bare name that is no column is the user's function."""
     values = {
         name: check_option(name, evaluate(bind_constant(expression, caller), None, {}))
@@ -135,12 +137,12 @@ def _rule(
     }
     *others, last = treatment.variables
     if treatment.rule or not others or not last.is_column or source.find(last.label) is not None:
-        return Rule(treatment.rule or "event", **values), treatment.variables
+        return Rule(treatment.rule or "event", **values), None, treatment.variables
     meaning = lookup(last.label, caller)
     if callable(meaning):
-        return Rule(last.label, meaning, **values), tuple(others)
+        return Rule(last.label, is_custom=True, **values), meaning, tuple(others)
     if isinstance(meaning, str) and meaning in RULES and (meaning != "dose" or len(others) == 1):
-        return Rule(meaning, **values), tuple(others)
+        return Rule(meaning, **values), None, tuple(others)
     advice = (
         "Quote a built-in rule, as in"
         if last.label in RULES

@@ -46,7 +46,7 @@ def _bounded(basis: Callable[..., Any]) -> Callable[..., Any]:
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(builtins, name) for name in ("float", "int", "bool", "str", "round")},
     **{name: value for name, value in TRANSFORMS.items() if name not in ("Q", "hashed")},
-    **{name: _bounded(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cc", "cs")},  # type: ignore[arg-type]
+    **{name: _bounded(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cc", "cs")},
     **dict.fromkeys(("C", "factor", "as.factor"), _category),
     "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "asinh": np.arcsinh, "ifelse": np.where,
     "c": lambda *values: list(values), "pd": pd, "inf": np.inf, "Inf": np.inf,

@@ -50,7 +50,8 @@ class Design:
         label, levels = self.covariates.factors[int(match[1])].label, self.levels[int(match[1])]
         if match[2] is None:
             return label
-        return f"{label}[{int(match[2]) + 1 if isinstance(levels, int) else show(levels[int(match[2])])}]"
+        position = int(match[2])
+        return f"{label}[{position + 1 if isinstance(levels, int) else show(levels[position])}]"
 
     def _build(self, factors: Sequence[Any], n_units: int) -> tuple[list[str], Array]:
         values = {

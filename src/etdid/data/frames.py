@@ -9,7 +9,7 @@ from typing import Any
 import narwhals as nw
 import pandas as pd
 
-from etdid.data.files import FROM_FILE, VALUE_CODES, VARIABLE_LABELS, read_panel
+from etdid.data.files import FILE_NOTES, VALUE_CODES, VARIABLE_LABELS, read_panel
 from etdid.errors import EtdidError, listing, require, suggestion
 
 
@@ -20,22 +20,27 @@ class Source:
     table: Any
     names: tuple[Hashable, ...]
     index: tuple[Hashable, ...] = ()
-    notes: Mapping[str, Any] = field(default_factory=dict)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
     is_dask: bool = False
 
     @property
     def variable_labels(self) -> dict[str, str]:
         """Descriptions of columns, as a Stata file carries them."""
-        return dict(self.notes.get(VARIABLE_LABELS, {}))
+        return dict(self.attrs.get(VARIABLE_LABELS, {}))
 
     @property
     def value_codes(self) -> dict[Hashable, dict[str, float]]:
         """For each labelled Stata column, the number behind each label."""
-        return dict(self.notes.get(VALUE_CODES, {}))
+        return dict(self.attrs.get(VALUE_CODES, {}))
+
+    @property
+    def file_notes(self) -> list[str]:
+        """What was skipped or assumed in reading the file."""
+        return list(self.attrs.get(FILE_NOTES, []))
 
     def find(self, name: Hashable) -> Hashable | None:
         """The column with this name. A file's headers match whatever their case."""
-        if name in self.names or not self.notes.get(FROM_FILE):
+        if name in self.names or FILE_NOTES not in self.attrs:
             return name if name in self.names else None
         alike = [known for known in self.names if _fold(known) == _fold(name)]
         return alike[0] if len(alike) == 1 else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,7 +81,7 @@ def find_layout(frame: pd.DataFrame, unit: Hashable, time: Hashable, periods: Pe
     codes *= len(periods)
     codes += np.array([position[value] for value in distinct(seen)], dtype=int)[time_codes]
     index = np.int32 if len(frame) < 2**31 else np.int64
-    rows = np.full(len(units) * len(periods), -1, dtype=index)
+    rows: Array = np.full(len(units) * len(periods), -1, dtype=index)
     rows[codes] = np.arange(len(frame), dtype=index)
     layout = Layout(units.rename(unit), periods, rows.reshape(len(units), len(periods)))
     if np.count_nonzero(rows >= 0) < len(frame):
@@ -108,7 +109,9 @@ def identify(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd
         ) from None
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.categories.dtype)
-    blank = np.flatnonzero(values.str.strip() == "") if values.inferred_type == "string" else []
+    blank: Any = (
+        np.flatnonzero(values.str.strip() == "") if values.inferred_type == "string" else []
+    )
     if len(blank) or codes.min(initial=0) < 0:
         missing = np.count_nonzero((codes < 0) | np.isin(codes, blank))
         raise EtdidError(

@@ -42,7 +42,7 @@ def load(source: Source, request: Request) -> Loaded:
     text = {name: merge(survey["text"][name] for survey in surveys) for name in surveys[0]["text"]}
     evaluator = Evaluator(text, source.value_codes, by_parts=source.is_dask)
     if source.is_dask:
-        panels = on_dask.build_panels(frame, n_rows, request, periods, evaluator)
+        panels: Shards = on_dask.build_panels(frame, n_rows, request, periods, evaluator)
     else:
         panels = rows.map(build_panel, request, periods, evaluator)
     tally = merge(panels.collect(attrgetter("tally")))

@@ -181,7 +181,7 @@ def _screen(panel: Panel, request: Request, layout: Layout) -> Panel:
     if panel.weight is not None:
         reasons["missing the weight"] = np.isnan(panel.weight)
     unseen = np.isnan(panel.outcome)
-    unknown = np.isnan(panel.treatment).any(axis=0).T
+    unknown = np.transpose(np.isnan(panel.treatment).any(axis=0))
     if request.missing == "raise":
         _refuse_gaps(reasons, unseen, unknown, layout)
     if request.missing == "balance":

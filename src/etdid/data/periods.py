@@ -15,7 +15,7 @@ from etdid.data.values import plain, show
 from etdid.errors import EtdidError, listing
 
 _MONTH_NAMES = (
-    "january february march april may june july august september october november december"  # noqa: E501
+    "january february march april may june july august september october november december"
 )
 _MONTHS = {
     name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)

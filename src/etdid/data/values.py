@@ -1,6 +1,7 @@
 """Bring columns of any storage type to plain numbers or plain text."""
 
 import re
+import string
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ from pandas.api import types
 
 from etdid.arrays import Array, Sums
 
+# A dash is not among them, because accounts use it for zero. ".a" to ".z" are Stata's.
 MISSING_MARKS = frozenset(
-    {"", ".", "..", "-", "–", "—", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "null", "none"}
+    {"", ".", "..", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "null"}
+    | {f".{letter}" for letter in string.ascii_lowercase}
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?)")

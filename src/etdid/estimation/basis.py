@@ -48,8 +48,12 @@ def triangles(raw: Array, dense: Array, center: Array) -> list[Array]:
     """One shard's R factor of the centred dense columns. A Gram matrix would square the error."""
     step = max(_CHUNK, 8 * len(raw))
     chunks = (raw[dense, i : i + step] - center[dense, None] for i in range(0, raw.shape[1], step))
-    factors = [np.linalg.qr(chunk.T, mode="r") for chunk in chunks]
-    return [np.linalg.qr(np.vstack(factors), mode="r")] if len(factors) > 1 else factors
+    factors = [_triangle(chunk.T) for chunk in chunks]
+    return [_triangle(np.vstack(factors))] if len(factors) > 1 else factors
+
+
+def _triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def make_basis(sums: Sums, factors: list[Array]) -> Basis:

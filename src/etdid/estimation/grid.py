@@ -51,8 +51,8 @@ def make_grid(cells: Sequence[Cell], long: bool, has_gaps: Array, absorbing: boo
     `has_gaps` marks the periods with a missing outcome. `absorbing` says that a comparison unit
     at t is known to have been one at every s, so that the stayers depend on t alone.
     """
-    t, s, r, e = np.array(cells, dtype=int).reshape(-1, 4).T
-    late = np.where(r == POST, t, r)
+    t, s, r, e = list(np.array(cells, dtype=int).reshape(-1, 4).T)
+    late: Array = np.asarray(np.where(r == POST, t, r))
     early = np.where((r == POST) | long, s, r - 1)
     needs = [
         frozenset(period for period in pair if has_gaps[period])

@@ -28,7 +28,7 @@ class Verdicts:
 
     def fail(self, where: Array, reason: str | Callable[[int], str]) -> None:
         """Give a reason to the cells that have none yet."""
-        for cell in np.flatnonzero(where & self.ok):
+        for cell in np.flatnonzero(where & self.ok).tolist():
             self.status[cell] = reason if isinstance(reason, str) else reason(cell)
 
 

@@ -29,10 +29,9 @@ class Borrowed:
 
 def borrow(sample: Sample, effects: Effects, target: Target) -> Borrowed | None:
     """The variance that the scores miss, or None if no group has a lone mover."""
-    lone = target.mover_clusters == 1
-    if not lone.any():
+    in_lone_group = target.lone
+    if not in_lone_group.any():
         return None
-    in_lone_group = lone if target.pool is None else target.pool[lone].any(axis=0)
     movers = sample.blocks.total("Lone movers", _find, effects, target.used, in_lone_group)[
         "movers"
     ]
@@ -68,7 +67,7 @@ def _df(sums: Sums) -> Array:
     One mover's error is not an average, so heavy tails in the residuals carry over to it.
     """
     kurtosis = ratio(sums["fourth"] * np.diag(sums["pairs"]), np.diag(sums["products"]) ** 2)
-    return np.maximum(np.minimum(sums["kept"], 4 + 6 / np.maximum(kurtosis - 3, 1e-9)), 1.0)
+    return np.maximum(np.minimum(sums["kept"], 4 + 6 / max(kurtosis.mean() - 3, 1e-9)), 1.0)
 
 
 def _root(covariance: Array) -> Array:

@@ -6,36 +6,31 @@ from functools import partial
 
 import numpy as np
 
-from etdid.arrays import Array
 from etdid.estimation.blocks import Sheet
 from etdid.estimation.effects import Effects
 from etdid.estimation.grid import MOVERS, STAYERS
 from etdid.estimation.scores import mover_scores, stayer_scores
 from etdid.inference.correction import correct_stayers, inflation
-from etdid.inference.targets import Target
-
-Rows = tuple[Array, Array]  # positions in the table, and a row of values for each
+from etdid.inference.freedom import WorkingModel
+from etdid.inference.targets import Rows, Target
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """A target under one method. `stretch` is n / (n - lost), by role, for groups and for cells."""
+    """A target under one method."""
 
     effects: Effects
     target: Target
-    stretch: tuple[Array, Array]
+    working: WorkingModel
 
     def __len__(self) -> int:
         return len(self.target)
 
-    def scores(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, list[Rows]]:
-        """The scores and, if adjusted, each draw's weight in the rows: plain, and with `stretch`."""
+    def scores(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
+        """The scores and, if adjusted, the two arrays of `WorkingModel.variances`."""
         sides = [s for s in (self._movers(sheet, adjusted), self._stayers(sheet, adjusted)) if s]
-        scores, *loads = (
-            add_rows([self.target.mixed(*side[i]) for side in sides], len(sheet.ids))
-            for i in range(3 if adjusted else 1)
-        )
-        return scores, loads
+        count = 3 if adjusted else 1
+        return [_add_rows([side[i] for side in sides], len(sheet.ids)) for i in range(count)]
 
     def _movers(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
         target = self.target
@@ -46,14 +41,13 @@ class Contrast:
             pieces["score"] += pieces["share"] * target.excess[cells, None]
         groups, score = target.pooled(cells, pieces["score"])
         if not adjusted:
-            return [(groups, score)]
+            return [target.mixed(groups, score)]
         # A lone mover's deviation is zero whatever its error: its variance is borrowed instead.
-        share = target.pooled(cells, pieces["share"])[1]
-        lone = target.mover_clusters[groups] == 1
-        share[lone] = 0
-        score *= inflation(share, np.where(lone, 0, target.mover_concentration[groups]))
-        heavier = share * np.sqrt(self.stretch[MOVERS][groups, None])
-        return [(groups, score), (groups, share), (groups, heavier)]
+        share = pieces["share"]
+        share[target.lone[cells]] = 0
+        concentration = target.mover_concentration * (target.mover_clusters > 1)
+        score *= inflation(target.pooled(cells, share)[1], concentration[groups])
+        return [target.mixed(groups, score), *self.working.variances(MOVERS, cells, share)]
 
     def _stayers(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
         target = self.target
@@ -61,11 +55,10 @@ class Contrast:
         if not pieces:
             return []
         if not adjusted:
-            return [target.pooled(cells, pieces["score"])]
+            return [target.mixed(*target.pooled(cells, pieces["score"]))]
         score = correct_stayers(self.effects, sheet, cells, pieces)
-        load = np.abs(pieces["load"], out=pieces["load"])
-        heavier = load * np.sqrt(self.stretch[STAYERS][cells, None])
-        return [target.pooled(cells, values) for values in (score, load, heavier)]
+        variances = self.working.variances(STAYERS, cells, pieces["load"])
+        return [target.mixed(*target.pooled(cells, score)), *variances]
 
 
 @dataclass(frozen=True)
@@ -78,24 +71,13 @@ class Differences:
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def scores(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, list[Rows]]:
-        """As `Contrast.scores`, without the weights."""
+    def scores(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
+        """The scores alone."""
         each = [contrast.scores(sheet, adjusted)[0][1].sum(axis=0) for contrast in self.contrasts]
-        return (np.arange(len(self)), np.array([each[a] - each[b] for a, b in self.pairs])), []
+        return [(np.arange(len(self)), np.array([each[a] - each[b] for a, b in self.pairs]))]
 
 
-def make_contrast(
-    effects: Effects, target: Target, stayer_clusters: Array, clustered: bool
-) -> Contrast:
-    """Count the degrees of freedom that each side's mean, or regression, uses up."""
-    movers = np.maximum(target.mover_clusters, 2)
-    stayers = np.maximum(stayer_clusters, 2)
-    left = np.maximum(stayers - (1 if clustered else effects.rank), 1)
-    return Contrast(effects, target, (movers / (movers - 1), stayers / left))
-
-
-def add_rows(parts: Sequence[Rows], width: int) -> Rows:
-    """Sum sparse sets of rows."""
+def _add_rows(parts: Sequence[Rows], width: int) -> Rows:
     if len(parts) < 2:
         return parts[0] if parts else (np.empty(0, dtype=int), np.empty((0, width)))
     (first, upper), (second, lower) = parts

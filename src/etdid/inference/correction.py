@@ -1,4 +1,4 @@
-"""The small-sample correction: undo the shrinkage of residuals, and find degrees of freedom.
+"""The small-sample correction: undo the shrinkage of residuals.
 
 This is not in the paper. docs/inference.md derives it and gives its measured coverage.
 """
@@ -13,9 +13,6 @@ from etdid.estimation.effects import Effects
 from etdid.estimation.grid import STAYERS, Grid
 
 _FLOOR = 1e-6
-# Degrees of freedom match the statistic's tail near the root of this, between the usual
-# pointwise and uniform critical values.
-_TAIL = 6.0
 
 
 def inflation(share: Array, concentration: Array) -> Array:
@@ -73,26 +70,3 @@ def correct_stayers(effects: Effects, sheet: Sheet, cells: Array, pieces: Pieces
         score -= extra
     score *= inflation(pieces["share"], effects.odds_concentration[cells])
     return score
-
-
-def degrees_of_freedom(powers: Array) -> Array:
-    """Degrees of freedom from the first three power sums of a variance estimate's components.
-
-    The estimate is taken to be a constant plus a scaled chi-square with the same three moments,
-    and the result is the t distribution with the same tail. With n equal parts this is n - 1,
-    like Satterthwaite's formula; where one part dominates it is larger, and closer to the truth.
-    """
-    first, second, third = np.where(powers[2] > 0, powers, 1.0)
-    scale = third / (second * first)
-    shortfall = second / first**2 / scale * _shortfall(_TAIL * scale)
-    # Solve _shortfall(y) = shortfall for y = _TAIL / df. It is concave, so Newton rises to it.
-    y = 2 * shortfall
-    for _ in range(8):
-        value = _shortfall(y)
-        y -= (value - shortfall) * y / (y / (1 + y) - value)
-    return np.where(powers[2] > 0, np.maximum(_TAIL / y, 1.0), np.inf)
-
-
-def _shortfall(y: Array) -> Array:
-    """1 - log(1 + y) / y, by its series where that difference would lose its digits."""
-    return np.where(y < 1e-4, y * (1 / 2 - y * (1 / 3 - y / 4)), 1 - np.log1p(y) / y)

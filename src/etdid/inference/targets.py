@@ -13,6 +13,8 @@ from etdid.estimation.sample import Sample
 
 LEFT_OUT = -1
 
+Rows = tuple[Array, Array]  # positions among the groups or the rows, and values for each
+
 
 @dataclass(frozen=True)
 class Target:
@@ -24,6 +26,7 @@ class Target:
     """
 
     used: Array
+    group: Array
     pool: Array | None
     mix: Array | None
     excess: Array  # each cell's estimate less its group's
@@ -35,23 +38,28 @@ class Target:
     def __len__(self) -> int:
         return len(self.estimate)
 
-    def pooled(self, cells: Array, values: Array) -> tuple[Array, Array]:
+    @property
+    def lone(self) -> Array:
+        """The cells whose group has a single mover, or a single mover cluster."""
+        return np.asarray(self.used & (self.mover_clusters[self.group] == 1))
+
+    def pooled(self, cells: Array, values: Array) -> Rows:
         """Rows of cell values as rows of group values, with the groups they stand for."""
         return _combine(self.pool, cells, values)
 
-    def mixed(self, groups: Array, values: Array) -> tuple[Array, Array]:
+    def mixed(self, groups: Array, values: Array) -> Rows:
         """Rows of group values as rows of the table, with their positions."""
         return _combine(self.mix, groups, values)
 
     def loadings(self, cells: Array) -> Array:
         """The weight of each of these cells in each row, as (rows, cells)."""
-        rows, values = self.mixed(*self.pooled(cells, np.diag(self.used[cells].astype(float))))
-        out = np.zeros((len(self), len(cells)))
-        out[rows] = values
-        return out
+        group = self.group[cells]
+        share = self.used[cells] * (1.0 if self.pool is None else self.pool[group, cells])
+        mix = np.arange(len(self))[:, None] == group if self.mix is None else self.mix[:, group]
+        return np.asarray(mix * share)
 
 
-def _combine(matrix: Array | None, index: Array, values: Array) -> tuple[Array, Array]:
+def _combine(matrix: Array | None, index: Array, values: Array) -> Rows:
     if matrix is None:
         return index, values
     part = matrix[:, index]
@@ -64,6 +72,7 @@ def cell_target(sample: Sample, effects: Effects) -> Target:
     moments = sample.moments
     return Target(
         used=effects.ok,
+        group=np.arange(len(sample.grid)),
         pool=None,
         mix=None,
         excess=np.zeros(len(sample.grid)),
@@ -95,6 +104,7 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
     sums = sample.blocks.total("Shares", _kernel, effects, pool, row_of_cell, mix.shape)
     return Target(
         used=used,
+        group=group,
         pool=pool,
         mix=None if np.array_equal(row, np.arange(len(row))) else mix,
         excess=np.where(used, values - means[group], 0.0),

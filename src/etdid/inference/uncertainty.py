@@ -12,7 +12,7 @@ from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference.borrowing import Borrowed
 from etdid.inference.contrasts import Contrast, Differences
-from etdid.inference.correction import degrees_of_freedom
+from etdid.inference.freedom import degrees_of_freedom
 from etdid.inference.multipliers import multiplied_sums
 
 _DRAW_ENTRIES = 4_000_000
@@ -92,10 +92,10 @@ def measure(
 def _products(block: Block, contrast: Contrast | Differences, adjusted: bool) -> Sums:
     products, powers = np.zeros((len(contrast), len(contrast))), np.zeros((3, len(contrast)))
     for sheet in block.sheets():
-        (rows, scores), loads = contrast.scores(sheet, adjusted)
+        (rows, scores), *variances = contrast.scores(sheet, adjusted)
         products[np.ix_(rows, rows)] += scores @ scores.T
-        if loads:
-            variance, stretched = (np.square(values, out=values) for _, values in loads)
+        if variances:
+            (rows, variance), (_, stretched) = variances
             powers[0, rows] += variance.sum(axis=1)
             variance *= stretched
             powers[1, rows] += variance.sum(axis=1)

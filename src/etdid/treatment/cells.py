@@ -116,7 +116,7 @@ def why_no_pretrends(scheme: Scheme, choice: Choice) -> str:
         )
     if choice.cells is not None:
         return "cells= lists none. Add some as (t, s, r, e)."
-    return 'no cell has a period before its base. Use the rule "event", a later base= or a wider window=.'
+    return 'no cell has a period before its base. Use the rule "event", or another base or window.'
 
 
 def count_possible(scheme: Scheme, choice: Choice) -> int:
@@ -127,11 +127,12 @@ def count_possible(scheme: Scheme, choice: Choice) -> int:
     count = 0
     for t in range(len(scheme.present)):
         e = _reachable(scheme, choice.base, t, codes)[1]
-        count += np.count_nonzero(_in_window(t - (e - 1), choice))
-    return int(count)
+        count += int(np.count_nonzero(in_window(t - (e - 1), choice)))
+    return count
 
 
-def _in_window(event_time: Any, choice: Choice) -> Any:
+def in_window(event_time: Any, choice: Choice) -> Any:
+    """Whether each event time is one that was asked for."""
     low, high = choice.window or (None, None)
     return (event_time >= (-np.inf if low is None else low)) & (
         event_time <= (np.inf if high is None else high)
@@ -143,12 +144,12 @@ def _default(scheme: Scheme, choice: Choice) -> Iterator[Cell]:
     for t, present in enumerate(scheme.present):
         bases, codes = _reachable(scheme, choice.base, t, present)
         for s, e in zip(bases.tolist(), codes.tolist(), strict=True):
-            if _in_window(t - (e - 1), choice):
+            if in_window(t - (e - 1), choice):
                 yield Cell(t, s, POST, e)
             if choice.pretrends and not scheme.reverts and (s, e) not in tested:
                 tested.add((s, e))
                 earlier = np.array(_earlier(s, choice), dtype=int)
-                for r in earlier[_in_window(earlier - (e - 1), choice)].tolist():
+                for r in earlier[in_window(earlier - (e - 1), choice)].tolist():
                     yield Cell(t, s, r, e)
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from etdid.arrays import Array
 from etdid.errors import EtdidError
 
+Function = Callable[[Array], Any]
+
 _MOST_FRACTIONS = 100
 
 
-def apply_custom(
-    function: Callable[..., Any], name: str, treatment: Array, by_parts: bool
-) -> Array:
+def apply_custom(function: Function, name: str, treatment: Array, by_parts: bool) -> Array:
     """The rule's values as (periods, units), NaN where a missing treatment leaves them unknown."""
     paths = treatment.T.astype(float)
     if not len(paths):
@@ -31,7 +31,7 @@ def apply_custom(
     return np.ascontiguousarray(values.T)
 
 
-def _call(function: Callable[..., Any], name: str, paths: Array) -> Array:
+def _call(function: Function, name: str, paths: Array) -> Array:
     given = paths[:, :, 0].copy() if paths.shape[2] == 1 else paths.copy()
     try:
         result = np.asarray(function(given))
@@ -60,7 +60,7 @@ def _call(function: Callable[..., Any], name: str, paths: Array) -> Array:
     return values
 
 
-def _check_unitwise(function: Callable[..., Any], name: str, paths: Array, values: Array) -> None:
+def _check_unitwise(function: Function, name: str, paths: Array, values: Array) -> None:
     order = np.argsort(paths.sum(axis=(1, 2)))
     for units in np.array_split(order, min(3, len(order))):
         if not np.array_equal(_call(function, name, paths[units]), values[units]):

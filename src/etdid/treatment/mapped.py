@@ -11,6 +11,7 @@ from etdid.data.panel import Panel
 from etdid.data.shards import Shards
 from etdid.errors import EtdidError
 from etdid.treatment.cells import Scheme, too_many_cells
+from etdid.treatment.custom import Function
 from etdid.treatment.rules import UNKNOWN, Paths, Rule, effective_paths
 
 
@@ -22,14 +23,16 @@ class Mapped:
     paths: Paths
 
 
-def map_rule(loaded: Loaded, rule: Rule, by_parts: bool) -> tuple[Shards, Scheme, Sums]:
+def map_rule(
+    loaded: Loaded, rule: Rule, function: Function | None, by_parts: bool
+) -> tuple[Shards, Scheme, Sums]:
     """Shards of Mapped panels, the Scheme they share, and counts of units that cannot move."""
     if rule.anticipation > len(loaded.periods) - 2:
         raise EtdidError(
             f"anticipation={rule.anticipation} leaves fewer than two of the "
             f"{len(loaded.periods)} periods. Use a smaller value."
         )
-    shards = loaded.panels.map(_apply, rule, by_parts)
+    shards = loaded.panels.map(_apply, rule, function, by_parts)
     surveys = shards.collect(_survey, rule)
     levels = np.unique(np.concatenate([survey["levels"] for survey in surveys]))
     present = [
@@ -42,8 +45,8 @@ def map_rule(loaded: Loaded, rule: Rule, by_parts: bool) -> tuple[Shards, Scheme
     return shards, Scheme(rule, loaded.periods, levels, present, reverts), counts
 
 
-def _apply(panel: Panel, rule: Rule, by_parts: bool) -> Mapped:
-    return Mapped(panel, effective_paths(panel, rule, by_parts))
+def _apply(panel: Panel, rule: Rule, function: Function | None, by_parts: bool) -> Mapped:
+    return Mapped(panel, effective_paths(panel, rule, function, by_parts))
 
 
 def _survey(mapped: Mapped, rule: Rule) -> Sums:

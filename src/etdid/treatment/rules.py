@@ -1,6 +1,5 @@
 """Map treatment paths to effective treatments."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,17 +10,17 @@ from etdid.arrays import Array
 from etdid.data.panel import Panel
 from etdid.data.values import show
 from etdid.errors import EtdidError
-from etdid.treatment.custom import apply_custom
+from etdid.treatment.custom import Function, apply_custom
 
 UNKNOWN = -1
 
 
 @dataclass(frozen=True)
 class Rule:
-    """A built-in rule with its options, or the user's `function` under its name."""
+    """A built-in rule with its options, or the name of the user's own."""
 
     name: str
-    function: Callable[..., Any] | None = None
+    is_custom: bool = False
     cap: int | None = None
     bins: tuple[float, ...] | None = None
     anticipation: int = 0
@@ -29,7 +28,7 @@ class Rule:
     @property
     def kind(self) -> str:
         """The built-in rule's name, or "custom"."""
-        return "custom" if self.function else self.name
+        return "custom" if self.is_custom else self.name
 
 
 @dataclass(frozen=True)
@@ -47,10 +46,10 @@ class Paths:
         return np.asarray(lookup.astype(_code_type(len(levels)))[self.codes])
 
 
-def effective_paths(panel: Panel, rule: Rule, by_parts: bool) -> Paths:
+def effective_paths(panel: Panel, rule: Rule, function: Function | None, by_parts: bool) -> Paths:
     """Apply a rule. With anticipation k, period t takes the value of period t + k."""
-    if rule.function is not None:
-        paths = _coded(apply_custom(rule.function, rule.name, panel.treatment, by_parts))
+    if function is not None:
+        paths = _coded(apply_custom(function, rule.name, panel.treatment, by_parts))
     else:
         paths = _built_in(panel, rule)
     return Paths(paths.codes[rule.anticipation :], paths.levels)

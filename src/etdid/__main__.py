@@ -1,0 +1,7 @@
+"""`python -m etdid`."""
+
+import sys
+
+from etdid.cli import main
+
+sys.exit(main())

@@ -1,0 +1,178 @@
+"""The functions that users call."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+from etdid.cautions import failures
+from etdid.comparison import Comparison
+from etdid.errors import EtdidError, warn
+from etdid.fitting import fit_study, tabulate_cells
+from etdid.formula.parse import parse_formula
+from etdid.formula.spec import Spec
+from etdid.options import Options
+from etdid.parallel import working
+from etdid.paths import PathDescription, describe
+from etdid.results import Result
+from etdid.study import prepare
+
+
+def atem(
+    formula: str | Spec,
+    data: Any,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    method: str = "dr",
+    link: str = "logit",
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    inference: str = "adjusted",
+    multiplier: str = "mammen",
+    n_boot: int = 5000,
+    level: float = 0.95,
+    seed: int | None = 0,
+    base: Any = None,
+    cells: Sequence[Sequence[Any]] | None = None,
+    window: tuple[int | None, int | None] | None = None,
+    pretrends: str | None = "short",
+    missing: str = "pairwise",
+    fill_treatment: str | None = None,
+    trim: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate average treatment effects for movers (Yanagi 2023).
+
+    Parameters
+    ----------
+    formula : str or Spec
+        `outcome ~ et(treatment, rule) [| covariates [| propensity covariates]]`. A formula runs
+        as Python code, so it must come from someone you trust.
+    data : DataFrame, Table or path
+        A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
+    unit, time : str, optional
+        Columns or index levels. By default, the two levels of the index.
+    method : {"dr", "or", "ipw"}
+        Doubly robust, outcome regression or inverse probability weighting.
+    link : {"logit", "probit"}
+        The propensity model.
+    weights, cluster : str, optional
+        Columns of sampling weights, and of clusters that nest the units.
+    inference : {"adjusted", "bootstrap", "analytic"}
+        "bootstrap" is the paper's Procedure 4.1, and "analytic" uses the scores' covariance.
+        "adjusted" adds a small-sample correction to that. The estimates are the same.
+    multiplier : {"mammen", "rademacher", "normal", "webb"}
+        The bootstrap's weights.
+    n_boot : int
+        The number of draws behind the bootstrap, or behind the uniform band's critical value.
+    level : float
+        The confidence level.
+    seed : int or None
+        The same seed gives the same table. None draws afresh.
+    base : period or "previous", optional
+        The period s to compare with. "previous" is the one before each t.
+    cells : list of (t, s, e), optional
+        Estimate just these cells. A pre-trend cell is (t, s, r, e).
+    window : (earliest, latest), optional
+        The event times to estimate, under the rule "event". Either end may be None.
+    pretrends : {"short", "long", None}
+        Compare each period before the base with the one before it, or with the base.
+    missing : {"pairwise", "balance", "raise"}
+        A unit with a gap sits out the cells that need it, or is dropped, or is an error.
+    fill_treatment : {None, "zero", "carry"}
+        Leave a missing treatment unknown, read it as 0, or repeat the last known value.
+    trim : float, optional
+        Give no weight to stayers whose propensity exceeds this.
+    n_jobs : int, optional
+        The number of threads; by default, all cores. It changes no result.
+    progress : bool, optional
+        By default, a bar appears when the work is long and a person is watching.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    EtdidError
+        For any input that cannot be used.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> fit = etdid.atem('y ~ et(d, "event") | x', etdid.simulate(), unit="id", time="period")
+    >>> fit.aggregate("event_time").tidy()["event_time"].tolist()
+    [-2, -1, 0, 1, 2]
+    """
+    spec, options = _spec(formula), _options(locals())
+    with working(n_jobs, progress):
+        fit = fit_study(prepare(spec, data, options, _caller()), method, options.settings())
+        result = Result(tabulate_cells(fit))
+    if message := failures(fit):
+        warn(message)
+    return result
+
+
+def describe_paths(
+    formula: str | Spec,
+    data: Any,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    base: Any = None,
+    window: tuple[int | None, int | None] | None = None,
+    missing: str = "pairwise",
+    fill_treatment: str | None = None,
+) -> PathDescription:
+    """List the treatment paths, what the rule makes of them, and each cell's movers and stayers.
+
+    Nothing is estimated. The arguments are those of `atem`.
+    """
+    spec, options = _spec(formula), _options(locals())
+    with working(None, None):
+        return describe(prepare(spec, data, options, _caller()))
+
+
+def compare(results: Sequence[Result] | Mapping[str, Result]) -> Comparison:
+    """Put fits or aggregates side by side, with rows aligned by term.
+
+    Parameters
+    ----------
+    results : list or dict of Result
+        A dict's keys are the columns' titles. A list's columns are numbered.
+    """
+    named: list[tuple[Any, Any]] = []
+    if isinstance(results, Mapping):
+        named = list(results.items())
+    elif isinstance(results, Iterable):
+        named = [(f"({i})", result) for i, result in enumerate(results, 1)]
+    if not named or not all(isinstance(result, Result) for _, result in named):
+        raise EtdidError(
+            "compare takes a list or a dict of fits or aggregates, as in compare([fit1, fit2])."
+        )
+    models = tuple(replace(r._model, name=n if isinstance(n, str) else str(n)) for n, r in named)
+    if len({model.exhibits[0].level for model in models}) > 1:
+        raise EtdidError("These results have different confidence levels. Refit with one level=.")
+    return Comparison(models)
+
+
+def _spec(formula: str | Spec) -> Spec:
+    return formula if isinstance(formula, Spec) else parse_formula(formula)
+
+
+def _options(given: Mapping[str, Any]) -> Options:
+    """Options from a function's arguments, with `atem`'s defaults for the rest."""
+    values = ChainMap(dict(given), atem.__kwdefaults__ or {})
+    return Options(**{field.name: values[field.name] for field in fields(Options)})
+
+
+def _caller() -> Mapping[str, Any]:
+    """The names visible where the user called the function that calls this one."""
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back and frame.f_back.f_back
+    if frame is None or frame.f_globals.get("__name__") == "etdid.cli":
+        return {}
+    return {**frame.f_globals, **frame.f_locals}

@@ -1,0 +1,115 @@
+"""What might be wrong with a fit: failed cells, poor overlap, dominant weights, thin cells."""
+
+from collections import Counter
+
+import numpy as np
+
+from etdid.arrays import Array, ratio
+from etdid.errors import listing, plural
+from etdid.estimation.diagnostics import balance_columns
+from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.fitting import Estimates, Fit
+from etdid.treatment.cells import why_no_pretrends
+
+_DOMINANT_WEIGHT = 0.25
+_IMBALANCE_AFTER, _IMBALANCE_UNWEIGHTED = 0.25, 1.5
+_EFFECTIVE_FRACTION = 0.1
+_THIN = 30
+
+
+def failures(fit: Fit) -> str:
+    """One sentence on all the failed cells, or nothing."""
+    failed = fit.study.has_movers & ~fit.effects.ok
+    reasons = Counter(fit.effects.status[failed]).most_common()
+    if not reasons:
+        return ""
+    counted = listing((f"{reason} ({count})" for reason, count in reasons), 4, "; ")
+    return (
+        f"{failed.sum():,} of {plural(fit.study.has_movers.sum(), 'cell')} could not be estimated: "
+        f"{counted}. See the status column of tidy()."
+    )
+
+
+def cautions(estimates: Estimates) -> list[str]:
+    """Every caution that applies to one table."""
+    fit = estimates.fit
+    study, effects = fit.study, fit.effects
+    notes = [failures(fit), *_overlap(fit), *_weights(fit), *_inference(estimates)]
+    dropped = [f"{name} ({plural(count, 'cell')})" for name, count in effects.redundant.items()]
+    if dropped:
+        notes.append(f"Dropped where redundant: {listing(dropped)}.")
+    if effects.steps.trim is not None:
+        notes.append(
+            f"Trimming at a propensity of {effects.steps.trim:g} left out "
+            f"{plural(effects.trimmed.sum(), 'stayer')}, summed over "
+            f"{plural(np.count_nonzero(effects.trimmed), 'cell')}."
+        )
+    if study.scheme.reverts and study.options.pretrends:
+        notes.append(f"No pre-trend cells: {why_no_pretrends(study.scheme, study.options.choice)}")
+    return list(filter(None, notes))
+
+
+def _where(fit: Fit, cells: Array) -> str:
+    terms = (fit.study.scheme.term(fit.study.cells[cell]) for cell in np.flatnonzero(cells))
+    return listing(terms, 2, "; ")
+
+
+def _overlap(fit: Fit) -> list[str]:
+    effects = fit.effects
+    names, columns = balance_columns(fit.study.sample, effects)
+    modelled = np.isin(names, fit.study.sample.names[0 if fit.method == "or" else -1])
+    gap = np.abs(np.nan_to_num(columns["after"][:, modelled])).max(axis=1, initial=0)
+    if fit.method == "or":
+        poor = gap > _IMBALANCE_UNWEIGHTED
+        why = "movers and stayers differ so much that the regression extrapolates"
+    else:
+        poor = effects.weight_concentration < _EFFECTIVE_FRACTION * effects.odds_concentration
+        poor |= gap > _IMBALANCE_AFTER
+        why = "weighting leaves few effective stayers, or covariates out of balance"
+    poor &= effects.ok
+    note = f"Poor overlap in {_where(fit, poor)}: {why}. See overlap() and balance()."
+    return [note] * bool(poor.any())
+
+
+def _weights(fit: Fit) -> list[str]:
+    effects, moments = fit.effects, fit.study.sample.moments
+    notes = []
+    # Among a handful of units a large share is only to be expected.
+    heavy = effects.ok & (
+        effects.largest_weight > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[STAYERS]))
+    )
+    if heavy.any():
+        notes.append(
+            f"A dominant weight in {_where(fit, heavy)}: one stayer carries up to "
+            f"{effects.largest_weight[heavy].max():.0%} of the stayers' weight. See overlap()."
+        )
+    concentration = ratio(moments.unit_squares[MOVERS], moments.weight[MOVERS] ** 2)
+    heavy = effects.ok & (
+        concentration > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[MOVERS]))
+    )
+    if heavy.any():
+        notes.append(f"A dominant weight in {_where(fit, heavy)}: a few movers carry most of it.")
+    return notes
+
+
+def _inference(estimates: Estimates) -> list[str]:
+    fit, uncertainty = estimates.fit, estimates.uncertainty
+    draws = "cluster" if fit.study.sample.clustered else "unit"
+    notes = []
+    if uncertainty.borrows.any():
+        notes.append(
+            f"{uncertainty.borrows.sum():,} of these estimates rest on a single mover {draws}. Its "
+            "variance is borrowed from the stayers' residuals, which assumes that it is no noisier."
+        )
+    clusters = fit.study.sample.moments.clusters[:, fit.effects.ok]
+    if fit.settings.kind != "adjusted" and clusters.min() < _THIN:
+        notes.append(
+            f"Some cells have only {plural(clusters.min(), draws)} on one side, so these intervals "
+            'may be too narrow. inference="adjusted" corrects for that.'
+        )
+    if fit.settings.kind == "adjusted" and (uncertainty.df < 3).any():
+        notes.append(
+            f"{(uncertainty.df < 3).sum():,} of these estimates have under 3 degrees of freedom: "
+            f"very few {draws}s carry their weight, so their intervals are wide."
+        )
+    return notes

@@ -1,0 +1,154 @@
+"""Estimate OR, IPW and DR on one sample, and test their differences."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from etdid.cautions import failures
+from etdid.errors import EtdidError, warn
+from etdid.estimation.twfe import two_way_fixed_effects
+from etdid.exhibits import make_exhibit
+from etdid.fitting import Estimates, Fit, fit_study, restricted, tabulate_aggregate, tabulate_cells
+from etdid.inference.bands import critical_values, statistics, two_sided
+from etdid.inference.contrasts import Differences
+from etdid.inference.uncertainty import measure
+from etdid.options import CHOICES
+from etdid.report.exhibit import Line, Model
+from etdid.report.table import fixed
+
+
+@dataclass(frozen=True)
+class Methods:
+    """The columns of the comparison, the tests of their differences, and notes on both."""
+
+    models: tuple[Model, ...]
+    differences: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def compare_methods(estimates: Estimates, twfe: bool) -> Methods:
+    """The same table under each method, with the overall effect beneath."""
+    fits = _fits(estimates.fit)
+    # Averages are comparable only over the same cells.
+    everywhere = np.all([fit.effects.ok for fit in fits], axis=0)
+    common = [restricted(fit, everywhere, "failed under another method") for fit in fits]
+    overall = [tabulate_aggregate(fit, "overall") for fit in common]
+    models = []
+    for fit, shared, average in zip(fits, common, overall, strict=True):
+        if estimates.by is None:
+            tables = [estimates if fit is estimates.fit else tabulate_cells(fit), average]
+        elif estimates.by == "overall":
+            tables = [average]
+        else:
+            tables = [tabulate_aggregate(shared, estimates.by, estimates.balanced), average]
+        exhibits = [make_exhibit(table) for table in tables]
+        footer = {name: text for name, text in exhibits[0].footer.items() if name != "Method"}
+        models.append(
+            Model(fit.method.upper(), (replace(exhibits[0], footer=footer), *exhibits[1:]))
+        )
+    differences = _differences(overall)
+    notes = [
+        "OR is outcome regression, IPW inverse probability weighting and DR doubly robust.",
+        _differences_in_words(differences),
+    ]
+    notes += ["The overall effect is tested on its own."] * (estimates.by != "overall")
+    if twfe:
+        models.append(_twfe(estimates.fit, models[0]))
+        notes.append(
+            "TWFE is a different estimand: the coefficient on the current treatment in a two-way "
+            "fixed effects regression on all units, with clustered, pointwise inference."
+        )
+    return Methods(tuple(models), differences, tuple(notes))
+
+
+def _fits(given: Fit) -> list[Fit]:
+    fits = []
+    for method in CHOICES["method"]:
+        try:
+            fits.append(
+                given if method == given.method else fit_study(given.study, method, given.settings)
+            )
+        except EtdidError as error:
+            raise EtdidError(f"With method={method!r}: {error}") from None
+    new = [
+        f"{fit.method.upper()}: {failures(fit)}"
+        for fit in fits
+        if (given.effects.ok & ~fit.effects.ok).any()
+    ]
+    if new:
+        warn(" ".join(new))
+    return fits
+
+
+def _differences(overall: list[Estimates]) -> pd.DataFrame:
+    """Each pair's difference in the overall effect. Its error comes from the joint scores."""
+    fit, pairs = overall[0].fit, list(combinations(range(len(overall)), 2))
+    rows = pd.concat([table.frame for table in overall], ignore_index=True)
+    first, second = (rows.iloc[list(side)].reset_index() for side in zip(*pairs, strict=True))
+    contrast = Differences([table.contrast for table in overall], pairs)
+    std_error = measure(fit.study.sample, contrast, fit.settings, None).std_error
+    gap = (first["estimate"] - second["estimate"]).to_numpy()
+    # Without covariates, or with saturated ones, the methods differ by rounding error alone.
+    same = np.maximum(std_error, np.abs(gap)) < 1e-6 * first["std_error"].to_numpy()
+    gap, std_error = np.where(same, 0.0, gap), np.where(same, 0.0, std_error)
+    df = np.minimum(first["df"], second["df"]).to_numpy()
+    statistic, half = (
+        statistics(gap, std_error),
+        std_error * critical_values(1 - fit.study.options.level, df),
+    )
+    names = [table.fit.method.upper() for table in overall]
+    columns = {"term": [f"{names[a]} - {names[b]}" for a, b in pairs], "estimate": gap}
+    columns |= {"std_error": std_error, "statistic": statistic, "df": df}
+    columns |= {
+        "p_value": two_sided(statistic, df),
+        "conf_low": gap - half,
+        "conf_high": gap + half,
+    }
+    return pd.DataFrame(columns)
+
+
+def _differences_in_words(differences: pd.DataFrame) -> str:
+    if not differences["estimate"].any():
+        return "The three methods coincide here."
+    tests = (
+        f"{row.term.replace('-', '=')}, "
+        + ("p < 0.001" if row.p_value < 0.001 else f"p = {fixed(row.p_value, 3)}")
+        for row in differences.itertuples()
+    )
+    return f"Tests that the overall effects are equal: {'; '.join(tests)}."
+
+
+def _twfe(fit: Fit, like: Model) -> Model:
+    study = fit.study
+    if study.on_dask:
+        raise EtdidError(
+            "twfe=True would collect the whole Dask panel in this process. Leave it out, or fit "
+            "on a pandas frame."
+        )
+    rows = two_way_fixed_effects(study.sample, study.treatments, study.options.level)
+    frame = rows.reset_index(drop=True).assign(
+        term=[f"TWFE({name})" for name in rows.index],
+        p_uniform=lambda f: f["p_value"],
+        band_low=lambda f: f["conf_low"],
+        band_high=lambda f: f["conf_high"],
+        status="ok",
+    )
+    lines = tuple(
+        Line(term, name, "Two-way fixed effects", "", False, name, float(i))
+        for i, (term, name) in enumerate(zip(frame["term"], rows.index, strict=True))
+    )
+    first = like.exhibits[0]
+    footer = {"Units": first.footer["Units"], "Covariates": "No", "Inference": "Clustered"}
+    exhibit = replace(
+        first,
+        frame=frame,
+        lines=lines,
+        by="twfe",
+        rule="",
+        covariates=(),
+        footer=footer,
+        remarks=(),
+    )
+    return Model("TWFE", (exhibit,))

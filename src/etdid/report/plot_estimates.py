@@ -1,0 +1,141 @@
+"""Plot estimates with their intervals: a panel for each e, with any models overlaid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from etdid.errors import EtdidError, check_choice
+from etdid.report.canvas import COLORS, MARKERS, finish, literal, make_panels, set_ticks
+from etdid.report.exhibit import Line, Model
+from etdid.report.style import Style
+from etdid.report.table import percent
+
+# The tidy columns, the line's width, and its name.
+_BARS = {
+    "uniform": ("band", 0.9, "uniform band"),
+    "pointwise": ("conf", 2.4, "pointwise interval"),
+}
+
+
+@dataclass(frozen=True)
+class _Point:
+    panel: str
+    series: str
+    line: Line
+    row: Any
+
+
+def plot_estimates(
+    models: Sequence[Model], ax: Any, intervals: str | None, title: str | None, style: Style
+) -> Any:
+    """Draw each model's first exhibit. On a single given axis, the e's are overlaid too."""
+    check_choice("intervals", intervals, ("both", "uniform", "pointwise", None))
+    first = models[0].exhibits[0]
+    style = replace(style, labels=first.variable_labels)
+    points = _points(models, style, one_panel=isinstance(ax, Axes))
+    titles = list(dict.fromkeys(point.panel for point in points))
+    series = list(dict.fromkeys(point.series for point in points))
+    figure, axes = make_panels(len(titles), ax)
+    bars = [bar for name, bar in _BARS.items() if intervals in ("both", name)]
+    ticks = {point.line.position: style.name(point.line.x) for point in points}
+    for panel, name in zip(axes, titles, strict=True):
+        _draw(
+            panel,
+            [point for point in points if point.panel == name],
+            series,
+            bars,
+            len(ticks) * len(series) * (1 if len(axes) == 1 else 3),
+        )
+        set_ticks(panel.xaxis, ticks, 72 if len(axes) == 1 and ax is None else 30)
+        panel.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
+        panel.set_title(literal(style.name(name), 60 if len(axes) == 1 else 28), fontsize=10)
+    outcomes = {model.exhibits[0].outcome for model in models}
+    ylabel = f"Effect on {style.name(first.outcome)}" if len(outcomes) == 1 else "Effect"
+    handles = _handles(points, series, bars, first.level)
+    return finish(figure, axes, ax is None, (style.name(first.axis), ylabel, title), handles)
+
+
+def _points(models: Sequence[Model], style: Style, one_panel: bool) -> list[_Point]:
+    exhibits = [model.exhibits[0] for model in models]
+    if len({exhibit.axis for exhibit in exhibits}) > 1:
+        raise EtdidError("These results have different axes. Plot fits, or aggregates of one kind.")
+    shown = set(style.shown([line for exhibit in exhibits for line in exhibit.lines]))
+    same_rule = len({exhibit.rule for exhibit in exhibits}) == 1
+    overlay = one_panel and len({line.symbol for line in shown}) > 1
+    # Results with different periods share an axis only through their labels.
+    lines = sorted(shown, key=lambda line: (line.position, line.x))
+    places = {x: float(i) for i, x in enumerate(dict.fromkeys(line.x for line in lines))}
+    points = []
+    for model, exhibit in zip(models, exhibits, strict=True):
+        name = style.name(model.name) * (len(models) > 1)
+        for line, row in zip(exhibit.lines, exhibit.frame.itertuples(), strict=True):
+            if line in shown:
+                panel = "" if overlay else line.group if same_rule else line.symbol
+                series = f"{name} {line.symbol * overlay}".strip()
+                placed = (
+                    line if exhibit.by == "event_time" else replace(line, position=places[line.x])
+                )
+                points.append(_Point(panel, series, placed, row))
+    return points
+
+
+def _look(position: int, count: int, is_pre: bool) -> dict[str, Any]:
+    color = COLORS[position % len(COLORS)]
+    marker = "s" if is_pre and count == 1 else MARKERS[position % len(MARKERS)]
+    return {"color": color, "marker": marker, "mfc": "white" if is_pre else color, "ls": "none"}
+
+
+def _draw(
+    panel: Any, points: list[_Point], series: list[str], bars: list[Any], crowding: int
+) -> None:
+    scale = float(np.clip(50 / crowding, 0.55, 1))
+    panel.axhline(0, color="0.55", lw=0.8, zorder=1)
+    pre, post = (
+        [p.line.position for p in points if p.line.is_pre == kind] for kind in (True, False)
+    )
+    if pre and post and max(pre) < min(post):
+        panel.axvline(min(post) - 0.5, color="0.55", lw=0.8, ls=":", zorder=1)
+    for i, name in enumerate(series):
+        shift = (i - (len(series) - 1) / 2) * min(0.22, 0.8 / len(series))
+        for is_pre in (True, False):
+            chosen = [p for p in points if p.series == name and p.line.is_pre == is_pre]
+            if not chosen:
+                continue
+            x, look = (
+                np.array([p.line.position + shift for p in chosen]),
+                _look(i, len(series), is_pre),
+            )
+            for column, width, _ in bars:
+                low, high = (
+                    [getattr(p.row, f"{column}_{end}") for p in chosen] for end in ("low", "high")
+                )
+                panel.vlines(x, low, high, color=look["color"], lw=width * scale, zorder=2)
+            panel.plot(x, [p.row.estimate for p in chosen], ms=6 * scale, zorder=3, **look)
+            failed = x[[p.row.status != "ok" for p in chosen]]
+            if len(failed):  # At the foot of the panel, where it cannot be read as a zero effect.
+                panel.plot(
+                    failed,
+                    [0.03] * len(failed),
+                    "x",
+                    color=look["color"],
+                    ms=5 * scale,
+                    transform=panel.get_xaxis_transform(),
+                )
+
+
+def _handles(points: list[_Point], series: list[str], bars: list[Any], level: float) -> list[Any]:
+    handles = [
+        Line2D([], [], label=literal(name or "Effect", 40), **_look(i, len(series), False))
+        for i, name in enumerate(series)
+    ]
+    if any(point.line.is_pre for point in points):
+        handles.append(Line2D([], [], label="Pre-trend", **_look(0, len(series), True)))
+    if any(point.row.status != "ok" for point in points):
+        handles.append(Line2D([], [], label="Not estimated", marker="x", color="black", ls="none"))
+    for _, width, name in bars:
+        handles.append(Line2D([], [], label=f"{percent(level)} {name}", color="black", lw=width))
+    return handles

@@ -1,0 +1,121 @@
+"""The options that every table format shares."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from etdid.errors import EtdidError, check_choice, listing
+from etdid.report.exhibit import Exhibit, Line
+
+_STAR_LEVELS = (0.05, 0.01, 0.001)
+_KINDS = {"pre": True, "post": False}
+
+
+@dataclass(frozen=True)
+class Style:
+    """See `Result.to_latex` for the meaning of each option."""
+
+    caption: str | None = None
+    digits: int | None = None
+    beneath: str | None = "se"
+    stars: str | None = "auto"
+    rename: Mapping[str, str] | None = None
+    keep: str | Sequence[str] | None = None
+    drop: str | Sequence[str] | None = None
+    layout: str = "long"
+    notes: str | Sequence[str] | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("beneath", self.beneath, ("se", "interval", "band", None))
+        check_choice("stars", self.stars, ("auto", "uniform", "pointwise", "none", None))
+        check_choice("layout", self.layout, ("long", "wide"))
+        if self.digits is not None and not (
+            isinstance(self.digits, Integral) and 0 <= self.digits <= 15
+        ):
+            raise EtdidError(f"digits must be a whole number from 0 to 15, not {self.digits!r}.")
+        if not isinstance(self.caption, str | None):
+            raise EtdidError(f"caption must be text, not {self.caption!r}.")
+        if self.rename is not None and not isinstance(self.rename, Mapping):
+            raise EtdidError('rename must map old text to new, as in {"lwage": "Log wage"}.')
+
+    @property
+    def star_basis(self) -> str | None:
+        """Stars follow the interval shown, and are uniform where there is none."""
+        if self.stars == "auto":
+            return "pointwise" if self.beneath == "interval" else "uniform"
+        return None if self.stars == "none" else self.stars
+
+    def name(self, text: str, *aliases: str) -> str:
+        """The text, or what the user or a variable label puts in its place."""
+        renamed = {str(key): value for key, value in (self.rename or {}).items()}
+        found = next((renamed[key] for key in (*aliases, text) if key in renamed), None)
+        if found is None:
+            return self.labels.get(text, text)
+        return found if isinstance(found, str) else str(found)
+
+    def shown(self, lines: Sequence[Line]) -> list[Line]:
+        """The lines left by `keep` and `drop`."""
+        kept = set(lines) if self.keep is None else _matching("keep", self.keep, lines)
+        kept -= set() if self.drop is None else _matching("drop", self.drop, lines)
+        if not kept:
+            raise EtdidError("keep and drop leave no rows. Loosen them.")
+        return [line for line in lines if line in kept]
+
+    def decimals(self, exhibits: Iterable[Exhibit]) -> int:
+        """The digits asked for, or else three, or enough to show a typical standard error."""
+        if self.digits is not None:
+            return int(self.digits)
+        errors = np.concatenate([exhibit.frame["std_error"].to_numpy() for exhibit in exhibits])
+        errors = errors[errors > 1e-13]
+        return max(3, 1 - math.floor(math.log10(np.median(errors)))) if len(errors) else 3
+
+
+def as_list(value: Any) -> list[str]:
+    """One text or several, as a list."""
+    if value is None:
+        return []
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return [item if isinstance(item, str) else str(item) for item in items]
+
+
+def _matching(option: str, patterns: Any, lines: Sequence[Line]) -> set[Line]:
+    found: set[Line] = set()
+    for pattern in as_list(patterns):
+        if pattern in _KINDS:
+            found |= {line for line in lines if line.is_pre == _KINDS[pattern]}
+            continue
+        exact = {
+            line for line in lines if pattern in (line.term, line.label, line.group, line.symbol)
+        }
+        matches = exact or {line for line in lines if pattern in line.term}
+        if not matches:
+            raise EtdidError(
+                f'{option}={pattern!r} matches no row. Use "pre", "post", a heading, or all or '
+                f"part of a term: {listing((line.term for line in lines), 4, '; ')}."
+            )
+        found |= matches
+    return found
+
+
+def star_levels(level: float) -> list[float]:
+    """The first star is at the fit's own level, so stars and intervals cannot disagree."""
+    alpha = round(1 - level, 12)
+    return [alpha, *(stricter for stricter in _STAR_LEVELS if stricter < alpha)][:3]
+
+
+def star_text(p_value: float, level: float) -> str:
+    """The stars for one p-value."""
+    return "*" * sum(p_value < threshold for threshold in star_levels(level))
+
+
+def star_legend(basis: str, level: float) -> str:
+    """What the stars mean."""
+    steps = ", ".join(f"{'*' * i} p < {p:g}" for i, p in enumerate(star_levels(level), 1))
+    if basis == "pointwise":
+        return f"{steps}, pointwise: each estimate is tested on its own."
+    return f"{steps}, uniform: adjusted for testing all the rows of a result at once."

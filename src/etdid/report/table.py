@@ -1,0 +1,108 @@
+"""The one table model that every format renders."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+
+class Latex(str):
+    """Text that `to_latex` passes through unescaped, as in `caption=Latex(r"$\\tau$ by year")`.
+
+    Other formats show it as plain text.
+    """
+
+    __slots__ = ()
+
+
+class Phrase(str):
+    """Joined text that remembers its `pieces`, some of which may be raw LaTeX."""
+
+    pieces: tuple[str, ...]
+
+    @classmethod
+    def of(cls, *pieces: str) -> "Phrase":
+        """Join the pieces."""
+        phrase = cls("".join(pieces))
+        phrase.pieces = pieces
+        return phrase
+
+
+@dataclass(frozen=True)
+class Number:
+    """Finished text that aligns on its decimal point, such as "-0.157" or "(0.095)"."""
+
+    text: str
+    stars: str = ""
+
+    def __str__(self) -> str:
+        return self.text + self.stars
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The number of characters before the decimal point, and from it on."""
+        before = len(self.text.partition(".")[0].rstrip(")"))
+        return before, len(str(self)) - before
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Two finished numbers."""
+
+    low: str
+    high: str
+
+    def __str__(self) -> str:
+        return f"[{self.low}, {self.high}]"
+
+
+Entry = str | Number | Interval
+FAILED = "--"
+
+
+@dataclass(frozen=True)
+class Row:
+    """A "heading" spans the table; a "detail" belongs to the row above it."""
+
+    label: str
+    entries: tuple[Entry, ...] = ()
+    kind: Literal["heading", "main", "detail"] = "main"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Header rows, then sections with a rule between them, then footer rows and notes."""
+
+    header: tuple[Row, ...]
+    sections: tuple[tuple[Row, ...], ...]
+    footer: tuple[Row, ...] = ()
+    notes: tuple[str, ...] = ()
+    caption: str | None = None
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns after the labels."""
+        return len(self.header[0].entries)
+
+    @property
+    def body(self) -> list[Row]:
+        """The rows of every section."""
+        return [row for section in self.sections for row in section]
+
+    def column(self, position: int) -> list[Entry]:
+        """One column's entries in the body."""
+        return [row.entries[position] for row in self.body if row.entries]
+
+    def decimal_widths(self, position: int) -> tuple[int, int]:
+        """The most characters before the decimal point, and from it on, in one column."""
+        widths = [entry.widths for entry in self.column(position) if isinstance(entry, Number)]
+        return max((w[0] for w in widths), default=0), max((w[1] for w in widths), default=0)
+
+
+def fixed(value: float, digits: int) -> str:
+    """A number to fixed decimals, never "-0.000" or "nan"."""
+    return f"{value:z.{digits}f}" if math.isfinite(value) else FAILED
+
+
+def percent(level: float) -> str:
+    """0.95 as "95%"."""
+    return f"{100 * level:.10g}%"
