@@ -110,6 +110,7 @@ def _inference(estimates: Estimates) -> list[str]:
     if fit.settings.kind == "adjusted" and (uncertainty.df < 3).any():
         notes.append(
             f"{(uncertainty.df < 3).sum():,} of these estimates have under 3 degrees of freedom: "
-            f"very few {draws}s carry their weight, so their intervals are wide."
+            f"very few {draws}s carry their weight, so their intervals are wide. "
+            "Averages over more cells are more precise."
         )
     return notes

@@ -113,14 +113,18 @@ def sample_facts(study: Study) -> list[tuple[str, str]]:
 def _left_out(study: Study) -> dict[str, int]:
     tally = study.tally
     treated = "treated, or anticipating treatment," if study.scheme.rule.anticipation else "treated"
+    gaps = tally["units_with_outcome_gaps"] + tally["units_with_treatment_gaps"]
     idle = {
         f"{treated} from the first period": tally["treated_at_start"],
         "with treatment unknown from the first period (see fill_treatment)": tally[
             "unknown_at_start"
         ],
     }
+    chosen = (study.options.base, study.options.cells, study.options.window) != (None,) * 3
+    causes = ["a gap in a period that their cells need"] * bool(gaps)
+    causes += ["a path outside the cells"] * (chosen or study.scheme.reverts or not gaps)
     rest = tally["units"] - study.sample.moments.n_units - sum(idle.values())
-    return {**tally["dropped"], **idle, "neither a mover nor a stayer in any cell": rest}
+    return {**tally["dropped"], **idle, f"in no cell, because of {' or '.join(causes)}": rest}
 
 
 def _covariates(fit: Fit) -> str:

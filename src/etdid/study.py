@@ -16,7 +16,8 @@ from etdid.data.load import load
 from etdid.data.panel import Request
 from etdid.errors import EtdidError, listing, suggestion
 from etdid.estimation.grid import MOVERS, STAYERS, make_grid
-from etdid.estimation.sample import Sample, make_sample
+from etdid.estimation.moments import sum_moments
+from etdid.estimation.sample import Sample, cut_blocks
 from etdid.formula.spec import Expression, Spec, Treatment
 from etdid.formula.treatment import RULES, check_option
 from etdid.options import Options
@@ -78,7 +79,7 @@ def prepare(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) 
     tally = loaded.tally | counts
     tally["varying"] = dict(zip(request.unit_columns, tally["varying"].tolist(), strict=True))
     tally["file_notes"] = source.file_notes
-    del loaded
+    del loaded  # Each stage lets go of the one before, so that Dask's workers can free it.
 
     found = shards.collect(_levels)
     designs = [plan_design(m, [factors.index(f) for f in m.factors], found) for m in models]
@@ -87,7 +88,11 @@ def prepare(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) 
     )
     grid = make_grid(cells, options.pretrends == "long", tally["outcome_gaps"] > 0, absorbing)
     clustered = request.cluster not in (None, request.unit)
-    sample = make_sample(shards, scheme.levels, grid, designs, clustered)
+    blocks, bases = cut_blocks(shards, scheme.levels, grid, designs)
+    del shards
+    names = tuple(columns for _, columns in designs)
+    moments = sum_moments(blocks, grid, tuple(map(len, names)))
+    sample = Sample(blocks, grid, names, bases, moments, clustered)
     labels = tuple(variable.label for variable in variables)
     study = Study(
         spec, options, labels, scheme, cells, sample, tally, source.variable_labels, source.is_dask

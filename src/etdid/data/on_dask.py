@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,7 +34,7 @@ class DaskShards:
     parts: tuple[Any, ...]
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> "DaskShards":
-        return DaskShards(dask.persist(*self._tasks(function, arguments)))
+        return _kept(self._tasks(function, arguments))
 
     def collect(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return _compute(self._tasks(function, arguments), "Reading")
@@ -58,6 +58,7 @@ class _Call:
 
     def run(self, shard: Any) -> Any:
         """Errors about the input travel as values, so that workers do not log them as faults."""
+        shard = shard.value if isinstance(shard, _Held) else shard
         if isinstance(shard, EtdidError):
             return shard
         try:
@@ -65,6 +66,28 @@ class _Call:
                 return self.function(shard, *self.arguments)
         except EtdidError as error:
             return error
+
+
+class _Held:
+    """A shard that reports its true size, which Dask needs to place work and to spill."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __sizeof__(self) -> int:
+        return _bytes(self.value)
+
+
+def _bytes(value: Any) -> int:
+    if is_dataclass(value):
+        return _bytes(list(vars(value).values()))
+    return (
+        sum(map(_bytes, value)) if isinstance(value, list | tuple) else getattr(value, "nbytes", 0)
+    )
+
+
+def _kept(tasks: list[Any]) -> DaskShards:
+    return DaskShards(dask.persist(*map(dask.delayed(_Held), tasks)))
 
 
 def _shard_total(blocks: Any, kernel: Callable[..., Sums], arguments: tuple[Any, ...]) -> Sums:
@@ -175,7 +198,7 @@ def _gather_clusters(panels: DaskShards) -> DaskShards:
     count = len(panels.parts)
     pieces = panels._tasks(_split, (count,))
     joined = [dask.delayed(_join)([piece[i] for piece in pieces]) for i in range(count)]
-    return DaskShards(dask.persist(*joined))
+    return _kept(joined)
 
 
 def _split(panel: Panel, count: int) -> list[Panel]:

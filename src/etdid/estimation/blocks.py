@@ -18,8 +18,8 @@ from etdid.estimation.grid import MOVERS, STAYERS, Grid
 from etdid.estimation.linalg import Columns
 from etdid.parallel import each
 
-_TILE_ENTRIES = 160_000
-_TILES_PER_BLOCK = 6
+_TILE_ENTRIES = 160_000, 640_000
+_BLOCK_ENTRIES = 1_280_000
 _SMALLEST_RUN = 400
 
 
@@ -139,8 +139,7 @@ def make_blocks(
     if not len(panel.units):
         return []
     kind = _kinds(units)
-    size = _tile_size(len(grid), max(len(design) for design in units.designs))
-    block_size = max(_TILES_PER_BLOCK * _TILE_ENTRIES // max(len(grid), 80), size)
+    size, block_size = _sizes(len(kind), len(grid), max(map(len, units.designs)))
 
     def tiles(chosen: Array, cluster: Array | None) -> tuple[Tile, ...]:
         made = []
@@ -162,9 +161,15 @@ def make_blocks(
     return list(each(block, _block_members(kind, panel.cluster, block_size), "Sorting"))
 
 
-def _tile_size(n_cells: int, n_columns: int) -> int:
-    """With many cells, tiles stay wide enough to repay adding up their cross-products."""
-    return max(_TILE_ENTRIES // max(n_cells, n_columns, 40), min(n_cells // 8, 1_024), 256)
+def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
+    """The units in a tile and in a block.
+
+    Small tiles suit the cache, and large ones spare threads from queueing for the interpreter.
+    With many cells, both stay wide enough to repay adding up their cross-products.
+    """
+    entries = int(np.clip(2 * n_units, *_TILE_ENTRIES))
+    tile = max(entries // max(n_cells, n_columns, 40), min(n_cells // 8, 1_024), 256)
+    return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
 
 
 def _kinds(units: Units) -> Array:

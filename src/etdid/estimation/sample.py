@@ -13,7 +13,7 @@ from etdid.errors import EtdidError
 from etdid.estimation.basis import Basis, column_sums, dense_columns, make_basis, triangles
 from etdid.estimation.blocks import Units, make_blocks
 from etdid.estimation.grid import Grid
-from etdid.estimation.moments import Moments, sum_moments
+from etdid.estimation.moments import Moments
 from etdid.treatment.mapped import Mapped
 
 
@@ -29,19 +29,14 @@ class Sample:
     clustered: bool
 
 
-def make_sample(
-    mapped: Shards,
-    levels: Array,
-    grid: Grid,
-    designs: Sequence[tuple[Design, list[str]]],
-    clustered: bool,
-) -> Sample:
-    """Build the covariates, cut the shards into blocks and take the first pass."""
-    names = tuple(names for _, names in designs)
-    widths = tuple(map(len, names))
-    if len(grid) * max(widths) ** 2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
+def cut_blocks(
+    mapped: Shards, levels: Array, grid: Grid, designs: Sequence[tuple[Design, list[str]]]
+) -> tuple[Shards, tuple[Basis, ...]]:
+    """Build the covariates, choose their bases, and cut the shards into blocks."""
+    width = max(len(names) for _, names in designs)
+    if len(grid) * width**2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
         raise EtdidError(
-            f"{len(grid):,} cells with {max(widths):,} covariate columns each would not fit in "
+            f"{len(grid):,} cells with {width:,} covariate columns each would not fit in "
             "memory. Use fewer covariates, or fewer cells (window, cap, bins or cells)."
         )
     recipes = [design for design, _ in designs]
@@ -54,8 +49,7 @@ def make_sample(
         for i, total in enumerate(sums)
     )
     mean_weight = sum(survey["weight"] for survey in surveys) / sums[0]["nonzero"][0]
-    blocks = units.map(make_blocks, grid, bases, mean_weight)
-    return Sample(blocks, grid, names, bases, sum_moments(blocks, grid, widths), clustered)
+    return units.map(make_blocks, grid, bases, mean_weight), bases
 
 
 def _units(mapped: Mapped, levels: Array, designs: Sequence[Design]) -> Units:

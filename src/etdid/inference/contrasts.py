@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from etdid.arrays import Array
 from etdid.estimation.blocks import Sheet
 from etdid.estimation.effects import Effects
 from etdid.estimation.grid import MOVERS, STAYERS
 from etdid.estimation.scores import mover_scores, stayer_scores
-from etdid.inference.correction import correct_stayers, inflation
+from etdid.inference.correction import correct_stayers, shrinkage
 from etdid.inference.freedom import WorkingModel
-from etdid.inference.targets import Rows, Target
+from etdid.inference.targets import Rows, Target, add_rows
 
 
 @dataclass(frozen=True)
@@ -26,39 +27,38 @@ class Contrast:
     def __len__(self) -> int:
         return len(self.target)
 
-    def scores(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
-        """The scores and, if adjusted, the two arrays of `WorkingModel.variances`."""
-        sides = [s for s in (self._movers(sheet, adjusted), self._stayers(sheet, adjusted)) if s]
-        count = 3 if adjusted else 1
-        return [_add_rows([side[i] for side in sides], len(sheet.ids)) for i in range(count)]
+    def scores(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Array]:
+        """The scores, and `WorkingModel.power_sums`, which are zero unless adjusted."""
+        sides = {MOVERS: self._movers(sheet, adjusted), STAYERS: self._stayers(sheet, adjusted)}
+        scores = [self.target.mixed(*side[0]) for side in sides.values() if side]
+        loads = {role: side[1] for role, side in sides.items() if side and adjusted}
+        powers = self.working.power_sums(loads, len(self), sheet.clustered)
+        return add_rows(scores, len(sheet.ids)), powers
 
-    def _movers(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
+    def _movers(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Rows] | None:
+        """The scores by group, and the weights in the estimate by cell."""
         target = self.target
         cells, pieces = sheet.gather(MOVERS, partial(mover_scores, self.effects), target.used)
         if not pieces:
-            return []
-        if target.pool is not None:
-            pieces["score"] += pieces["share"] * target.excess[cells, None]
-        groups, score = target.pooled(cells, pieces["score"])
-        if not adjusted:
-            return [target.mixed(groups, score)]
-        # A lone mover's deviation is zero whatever its error: its variance is borrowed instead.
+            return None
         share = pieces["share"]
-        share[target.lone[cells]] = 0
-        concentration = target.mover_concentration * (target.mover_clusters > 1)
-        score *= inflation(target.pooled(cells, share)[1], concentration[groups])
-        return [target.mixed(groups, score), *self.working.variances(MOVERS, cells, share)]
+        if target.pool is not None:
+            pieces["score"] += share * target.excess[cells, None]
+        groups, score = target.pooled(cells, pieces["score"])
+        if adjusted:
+            # A lone mover's deviation is zero whatever its error: its variance is borrowed.
+            share[target.lone[cells]] = 0
+            concentration = target.mover_concentration * (target.mover_clusters > 1)
+            score /= shrinkage(target.pooled(cells, share)[1], concentration[groups])
+        return (groups, score), (cells, share)
 
-    def _stayers(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
+    def _stayers(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Rows] | None:
         target = self.target
         cells, pieces = sheet.gather(STAYERS, partial(stayer_scores, self.effects), target.used)
         if not pieces:
-            return []
-        if not adjusted:
-            return [target.mixed(*target.pooled(cells, pieces["score"]))]
-        score = correct_stayers(self.effects, sheet, cells, pieces)
-        variances = self.working.variances(STAYERS, cells, pieces["load"])
-        return [target.mixed(*target.pooled(cells, score)), *variances]
+            return None
+        score = correct_stayers(self.effects, sheet, cells, pieces) if adjusted else pieces["score"]
+        return target.pooled(cells, score), (cells, pieces["load"])
 
 
 @dataclass(frozen=True)
@@ -71,20 +71,8 @@ class Differences:
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def scores(self, sheet: Sheet, adjusted: bool) -> list[Rows]:
-        """The scores alone."""
+    def scores(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Array]:
+        """As `Contrast.scores`, with no power sums."""
         each = [contrast.scores(sheet, adjusted)[0][1].sum(axis=0) for contrast in self.contrasts]
-        return [(np.arange(len(self)), np.array([each[a] - each[b] for a, b in self.pairs]))]
-
-
-def _add_rows(parts: Sequence[Rows], width: int) -> Rows:
-    if len(parts) < 2:
-        return parts[0] if parts else (np.empty(0, dtype=int), np.empty((0, width)))
-    (first, upper), (second, lower) = parts
-    rows = np.union1d(first, second)
-    if len(rows) == len(first) + len(second):
-        return np.concatenate([first, second]), np.concatenate([upper, lower])
-    total = np.zeros((len(rows), width))
-    total[np.searchsorted(rows, first)] = upper
-    total[np.searchsorted(rows, second)] += lower
-    return rows, total
+        gaps = np.array([each[a] - each[b] for a, b in self.pairs])
+        return (np.arange(len(self)), gaps), np.zeros((3, len(self)))

@@ -15,16 +15,16 @@ from etdid.estimation.grid import STAYERS, Grid
 _FLOOR = 1e-6
 
 
-def inflation(share: Array, concentration: Array) -> Array:
-    """The factor that restores a deviation from a weighted mean to its error's variance.
+def shrinkage(share: Array, concentration: Array) -> Array:
+    """The standard deviation of a deviation from a weighted mean, relative to its error's.
 
     With shares w and equal variances, the deviation keeps 1 - 2 w + sum(w^2) of the variance.
     """
     kept = share * -2
     kept += 1 + concentration[:, None]
-    np.maximum(kept, _FLOOR, out=kept)
-    np.sqrt(kept, out=kept)
-    return np.asarray(np.reciprocal(kept, out=kept))
+    if kept.min(initial=1) < _FLOOR:
+        np.maximum(kept, _FLOOR, out=kept)
+    return np.asarray(np.sqrt(kept, out=kept))
 
 
 def stayer_leverage(effects: Effects, sheet: Sheet, cells: Array) -> tuple[Array, Array, Array]:
@@ -62,11 +62,11 @@ def correct_stayers(effects: Effects, sheet: Sheet, cells: Array, pieces: Pieces
         weight, kept, row = stayer_leverage(effects, sheet, cells)
         leads = cells[np.unique(row, return_index=True)[1]]
         share = weight / effects.weight[STAYERS, leads, None]
-        beyond_mean = 1 / (np.sqrt(kept) * inflation(share, effects.weight_concentration[leads]))
+        beyond_mean = shrinkage(share, effects.weight_concentration[leads]) / np.sqrt(kept)
         # Only the cluster's mean residual is shrunk by its leverage, so only that part grows.
         extra = ratio(beyond_mean - 1, weight)[row]
         extra *= pieces["residual"]
         extra *= pieces["load"]
         score -= extra
-    score *= inflation(pieces["share"], effects.odds_concentration[cells])
+    score /= shrinkage(pieces["share"], effects.odds_concentration[cells])
     return score

@@ -1,16 +1,17 @@
 """Degrees of freedom: how many independent units or clusters a variance really rests on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from etdid.arrays import Array
+from etdid.arrays import Array, row_dots
 from etdid.estimation.effects import Effects
 from etdid.estimation.grid import STAYERS
 from etdid.estimation.sample import Sample
-from etdid.inference.targets import Rows, Target
+from etdid.inference.targets import Rows, Target, add_rows
 
 # Degrees of freedom match the statistic's tail near the root of this, between the usual
 # pointwise and uniform critical values.
@@ -30,8 +31,29 @@ class WorkingModel:
     spread: Any = None
     row: Any = None
 
-    def variances(self, role: int, cells: Array, load: Array) -> list[Rows]:
-        """What each draw adds to each row's variance: plain, and stretched. Overwrites `load`."""
+    def power_sums(self, loads: Mapping[int, Rows], n_rows: int, clustered: bool) -> Array:
+        """The first three power sums of what each draw adds to each row's variance.
+
+        `loads` holds each role's weights in the cells' estimates, and is overwritten.
+        """
+        powers = np.zeros((3, n_rows))
+        if self.spread is None and not clustered:  # No unit has both roles in one cell.
+            for role, (cells, load) in loads.items():
+                variance = np.square(load, out=load)
+                powers[:, cells] += _power_sums(variance, variance) * (
+                    self.stretch[role, cells] ** np.arange(3)[:, None]
+                )
+        elif loads:
+            sides = zip(
+                *(self._variances(role, *rows) for role, rows in loads.items()), strict=True
+            )
+            width = next(iter(loads.values()))[1].shape[1]
+            (rows, variance), (_, stretched) = (add_rows(parts, width) for parts in sides)
+            powers[:, rows] = _power_sums(variance, stretched)
+        return powers
+
+    def _variances(self, role: int, cells: Array, load: Array) -> list[Rows]:
+        """What each draw adds to each row's variance in one role: plain, and stretched."""
         stretch = self.stretch[role, cells, None]
         if self.spread is None:
             np.square(load, out=load)
@@ -42,6 +64,11 @@ class WorkingModel:
         rows, starts = np.unique(self.row[pairs], return_index=True)
         squares = ((part @ values) ** 2 for values in (load, load * np.sqrt(stretch)))
         return [(rows, np.array([p.sum(axis=0) for p in np.split(s, starts[1:])])) for s in squares]
+
+
+def _power_sums(variance: Array, stretched: Array) -> Array:
+    product = variance * stretched
+    return np.array([variance.sum(axis=1), product.sum(axis=1), row_dots(product, stretched)])
 
 
 def working_model(sample: Sample, effects: Effects, target: Target) -> WorkingModel:

@@ -1,5 +1,6 @@
 """The rows of a table, as averages of cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -151,3 +152,17 @@ def _count(counts: Array, effects: Effects, role: int, tile: Tile, row_of_cell: 
     if len(members) > 1:
         members = np.array([part.any(axis=0) for part in np.split(members, starts[1:])])
     counts[rows] += np.count_nonzero(members, axis=1)
+
+
+def add_rows(parts: Sequence[Rows], width: int) -> Rows:
+    """Sum the movers' and the stayers' rows, either of which may be absent."""
+    if len(parts) < 2:
+        return parts[0] if parts else (np.empty(0, dtype=int), np.empty((0, width)))
+    (first, upper), (second, lower) = parts
+    rows = np.union1d(first, second)
+    if len(rows) == len(first) + len(second):
+        return np.concatenate([first, second]), np.concatenate([upper, lower])
+    total = np.zeros((len(rows), width))
+    total[np.searchsorted(rows, first)] = upper
+    total[np.searchsorted(rows, second)] += lower
+    return rows, total

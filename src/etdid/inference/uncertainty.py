@@ -92,14 +92,9 @@ def measure(
 def _products(block: Block, contrast: Contrast | Differences, adjusted: bool) -> Sums:
     products, powers = np.zeros((len(contrast), len(contrast))), np.zeros((3, len(contrast)))
     for sheet in block.sheets():
-        (rows, scores), *variances = contrast.scores(sheet, adjusted)
+        (rows, scores), sums = contrast.scores(sheet, adjusted)
         products[np.ix_(rows, rows)] += scores @ scores.T
-        if variances:
-            (rows, variance), (_, stretched) = variances
-            powers[0, rows] += variance.sum(axis=1)
-            variance *= stretched
-            powers[1, rows] += variance.sum(axis=1)
-            powers[2, rows] += row_dots(variance, stretched)
+        powers += sums
     return {"products": products, "powers": powers}
 
 

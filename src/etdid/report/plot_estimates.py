@@ -19,6 +19,8 @@ _BARS = {
     "uniform": ("band", 0.9, "uniform band"),
     "pointwise": ("conf", 2.4, "pointwise interval"),
 }
+_REACH = 4
+_GID = "etdid-interval"
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,9 @@ def plot_estimates(
         set_ticks(panel.xaxis, ticks, 72 if len(axes) == 1 and ax is None else 30)
         panel.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
         panel.set_title(literal(style.name(name), 60 if len(axes) == 1 else 28), fontsize=10)
+    handles = _handles(points, series, bars, first.level) + _limit_height(axes, points, bars)
     outcomes = {model.exhibits[0].outcome for model in models}
     ylabel = f"Effect on {style.name(first.outcome)}" if len(outcomes) == 1 else "Effect"
-    handles = _handles(points, series, bars, first.level)
     return finish(figure, axes, ax is None, (style.name(first.axis), ylabel, title), handles)
 
 
@@ -113,7 +115,9 @@ def _draw(
                 low, high = (
                     [getattr(p.row, f"{column}_{end}") for p in chosen] for end in ("low", "high")
                 )
-                panel.vlines(x, low, high, color=look["color"], lw=width * scale, zorder=2)
+                panel.vlines(
+                    x, low, high, color=look["color"], lw=width * scale, zorder=2, gid=_GID
+                )
             panel.plot(x, [p.row.estimate for p in chosen], ms=6 * scale, zorder=3, **look)
             failed = x[[p.row.status != "ok" for p in chosen]]
             if len(failed):  # At the foot of the panel, where it cannot be read as a zero effect.
@@ -125,6 +129,35 @@ def _draw(
                     ms=5 * scale,
                     transform=panel.get_xaxis_transform(),
                 )
+
+
+def _limit_height(axes: list[Any], points: list[_Point], bars: list[Any]) -> list[Any]:
+    """Keep a few very wide intervals from flattening the rest. Arrowheads show where they go on."""
+    rows = [point.row for point in points if point.row.status == "ok"]
+    if not bars or not rows:
+        return []
+    estimates = np.array([row.estimate for row in rows])
+    halves = np.array([getattr(row, f"{bars[0][0]}_high") for row in rows]) - estimates
+    reach = max(
+        _REACH * np.median([row.conf_high - row.estimate for row in rows]), np.ptp(estimates)
+    )
+    if halves.max() <= 2 * reach or reach == 0:
+        return []
+    limits = estimates.min() - reach, estimates.max() + reach
+    for panel in axes:
+        segments = [
+            s
+            for lines in panel.collections
+            if lines.get_gid() == _GID
+            for s in lines.get_segments()
+            if len(s)
+        ]
+        panel.set_ylim(limits)
+        for end, sign, marker in ((0, -1, 11), (1, 1, 10)):
+            x = [s[end, 0] for s in segments if sign * (s[end, 1] - limits[end]) > 0]
+            y = limits[end] - sign * 0.03 * (limits[1] - limits[0])
+            panel.plot(x, [y] * len(x), ls="none", marker=marker, color="black", ms=4)
+    return [Line2D([], [], label="Runs off the scale", marker=10, color="black", ls="none")]
 
 
 def _handles(points: list[_Point], series: list[str], bars: list[Any], level: float) -> list[Any]:
