@@ -1,6 +1,7 @@
 """Harder variations on the speed workload. Each returns a formula, a frame and options."""
 
 import numpy as np
+
 from workloads import staggered
 
 FORMULA = 'y ~ et(d, "event") | x1 + x2 + x3 + x4'

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
-from cases import FORMULA, KEYS
 from distributed import Client, LocalCluster
-from workloads import staggered
 
 import etdid
+from cases import FORMULA, KEYS
+from workloads import staggered
 
 UNITS_PER_FILE = 100_000
 

@@ -79,7 +79,7 @@ def single_units(seed, pretrend=0.0, tails=None):
 
 
 def heavy_single_units(seed, pretrend=0.0):
-    """As `single_units`, with each unit's noise scaled so that it is t with 4 degrees of freedom."""
+    """As `single_units`, with units' noise scaled so that it is t with 4 degrees of freedom."""
     return single_units(seed, pretrend, tails=4)
 
 

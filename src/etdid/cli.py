@@ -14,7 +14,7 @@ import pandas as pd
 
 from etdid import __version__
 from etdid.api import atem
-from etdid.data.files import read_panel
+from etdid.data.files import read_file
 from etdid.errors import EtdidError, EtdidWarning, check_choice, require
 from etdid.formula.parse import parse_formula
 from etdid.inference.aggregates import AGGREGATES
@@ -144,7 +144,7 @@ def _run(given: dict[str, Any]) -> None:
     if "balanced" in given and "aggregate" not in given:
         raise EtdidError("--balanced applies only with --aggregate event_time. Add that.")
     spec = parse_formula(given["formula"])
-    data = read_panel(
+    data = read_file(
         given["file"], **{k: given[k] for k in ("sheet", "encoding", "decimal") if k in given}
     )
     result = atem(spec, data, **_model_options(given))

@@ -1,9 +1,9 @@
 """Settle what each name in a formula means: a column, or a function or constant of the caller."""
 
 import builtins
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import reduce, wraps
+from functools import reduce
 from numbers import Real
 from types import ModuleType
 from typing import Any
@@ -28,25 +28,27 @@ def _category(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd.S
     return values.astype("category")
 
 
-def _bounded(basis: Callable[..., Any]) -> Callable[..., Any]:
-    """Refuse a basis of too many columns before it is allocated."""
+class _Basis:
+    """One of formulaic's bases, which refuses too many columns before they are allocated."""
 
-    @wraps(basis)
-    def checked(values: Any, *arguments: Any, **options: Any) -> Any:
+    __is_stateful_transform__ = True
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, values: Any, *arguments: Any, **options: Any) -> Any:
         sizes = [*arguments[:1], options.get("degree"), options.get("df")]
         if any(isinstance(size, int) and size > limits.COVARIATE_COLUMNS for size in sizes):
             raise ValueError(
                 f"the limit is {limits.COVARIATE_COLUMNS:,} covariate columns; use a lower degree"
             )
-        return basis(values, *arguments, **options)
-
-    return checked
+        return TRANSFORMS[self.name](values, *arguments, **options)
 
 
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(builtins, name) for name in ("float", "int", "bool", "str", "round")},
     **{name: value for name, value in TRANSFORMS.items() if name not in ("Q", "hashed")},
-    **{name: _bounded(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cc", "cs")},
+    **{name: _Basis(name) for name in ("poly", "bs", "cr", "cc", "cs")},
     **dict.fromkeys(("C", "factor", "as.factor"), _category),
     "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "asinh": np.arcsinh, "ifelse": np.where,
     "c": lambda *values: list(values), "pd": pd, "inf": np.inf, "Inf": np.inf,

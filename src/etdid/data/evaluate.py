@@ -101,8 +101,9 @@ class Evaluator:
         if found["numbers"] > found["words"]:
             raise EtdidError(
                 f"The column {column.name!r} holds numbers, but also the text "
-                f"{found['examples'][0]!r}. Correct that value or make it missing; "
-                f"if the values are categories, write C({column.name})."
+                f"{found['examples'][0]!r}. Correct that value or make it missing."
+                + f" If the values are categories, write C({column.name})."
+                * (role == "covariate")
             )
         return vals.labels(column)
 

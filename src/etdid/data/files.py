@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from etdid.data.delimited import read_rows
-from etdid.data.sheet import to_frame
+from etdid.data.sheet import AMBIGUOUS, to_frame
 from etdid.errors import EtdidError, check_choice, listing, require
 
 # Keys of DataFrame.attrs.
@@ -51,6 +51,19 @@ def read_panel(
     DataFrame
         Stata's variable labels are in `attrs["variable_labels"]`, where tables find them.
     """
+    frame = read_file(path, sheet, encoding, decimal)
+    for reason in frame.attrs.pop(AMBIGUOUS, {}).values():
+        raise EtdidError(f"{Path(path).name}: {reason}")
+    return frame
+
+
+def read_file(
+    path: Any,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """As `read_panel`, but an ambiguous column is an error only once a fit asks for it."""
     if not isinstance(path, str | os.PathLike):
         raise EtdidError(f"read_panel takes a file's path, not a {type(path).__name__}.")
     check_choice("decimal", decimal, (None, ".", ","))
@@ -129,16 +142,27 @@ def _excel_rows(file: Path, sheet: Any, notes: list[str]) -> list[list[Any]]:
         names = book.sheet_names
         if sheet is not None and sheet not in (*names, *range(len(names))):
             raise EtdidError(f"There is no sheet {sheet!r}. Use one of {listing(names, 10)}.")
-        chosen = names if sheet is None else [sheet]
-        sheets = {n: book.parse(n, header=None, dtype=object, na_filter=False) for n in chosen}
-    tables = [name for name, cells in sheets.items() if _is_table(cells)] or chosen[:1]
+        chosen = names if sheet is None else [sheet if sheet in names else names[sheet]]
+        sheets = {name: _sheet_rows(book, name) for name in chosen}
+    tables = [name for name, rows in sheets.items() if _is_table(rows)] or chosen[:1]
     if len(tables) > 1:
         raise EtdidError(f"Several sheets hold a table: {listing(tables)}. Choose with sheet=.")
     if len(chosen) > 1:
         notes.append(f"The data are from the sheet {tables[0]!r}.")
-    return list(sheets[tables[0]].fillna("#error").to_numpy().tolist())
+    return sheets[tables[0]]
 
 
-def _is_table(cells: pd.DataFrame) -> bool:
+def _sheet_rows(book: pd.ExcelFile, name: str) -> list[list[Any]]:
+    """Rows of equal length, with "" for a blank. Errors such as #DIV/0! stay text."""
+    if book.engine == "xlrd":
+        cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+        return list(cells.fillna("#error").to_numpy().tolist())
+    book.book[name].reset_dimensions()  # Some programs record the wrong ones.
+    rows = [["" if cell is None else cell for cell in row] for row in book.book[name].values]
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _is_table(rows: list[list[Any]]) -> bool:
     """A panel needs a unit, a period, an outcome and a treatment, in a header and some rows."""
-    return bool(((cells != "").sum(axis=1) >= 4).sum() >= 5)
+    return sum(len(row) - row.count("") >= 4 for row in rows) >= 5

@@ -9,7 +9,8 @@ from typing import Any
 import narwhals as nw
 import pandas as pd
 
-from etdid.data.files import FILE_NOTES, VALUE_CODES, VARIABLE_LABELS, read_panel
+from etdid.data.files import FILE_NOTES, VALUE_CODES, VARIABLE_LABELS, read_file
+from etdid.data.sheet import AMBIGUOUS
 from etdid.errors import EtdidError, listing, require, suggestion
 
 
@@ -84,6 +85,8 @@ class Source:
         """A pandas or Dask frame of just these columns. Their values are not copied."""
         names = list(dict.fromkeys(wanted))
         for name in names:
+            if name in self.attrs.get(AMBIGUOUS, {}):
+                raise EtdidError(self.attrs[AMBIGUOUS][name])
             if self.names.count(name) > 1:
                 raise EtdidError(f"The data have two columns named {name!r}. Rename or drop one.")
         if self.is_dask:
@@ -115,7 +118,7 @@ def _fold(name: Hashable) -> str:
 def open_source(data: Any) -> Source:
     """Wrap a pandas, polars, Arrow or Dask table, or read a path."""
     if isinstance(data, str | os.PathLike):
-        data = read_panel(data)
+        data = read_file(data)
     if isinstance(data, pd.DataFrame):
         levels = data.index.names
         index = tuple(

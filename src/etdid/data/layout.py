@@ -116,7 +116,7 @@ def identify(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd
         missing = np.count_nonzero((codes < 0) | np.isin(codes, blank))
         raise EtdidError(
             f"The {role} column {column.name!r} is missing in {plural(missing, 'row')}. "
-            "Fill it in, or drop those rows."
+            "Fill it in, or drop those rows, such as a row of totals or of measurement units."
         )
     if not sort or values.is_monotonic_increasing:
         return codes, values

@@ -49,15 +49,23 @@ class _Column:
 
 def type_columns(
     columns: list[pd.Series], decimal: str | None, delimiter: str | None
-) -> list[pd.Series]:
+) -> tuple[list[pd.Series], dict[str, str]]:
     """Turn columns of cells into numbers or text.
 
-    A column that could be read with either decimal mark follows the file's other columns.
+    A column that could be read with either decimal mark follows the file's other columns. If
+    they do not settle it, it stays text, and the second result says why.
     """
     surveyed = [_survey(column, decimal) for column in columns]
     certain = {column.marks[0] for column in surveyed if len(column.marks) == 1}
     usual = decimal or (certain.pop() if len(certain) == 1 else None)
-    return [_typed(column, usual, delimiter) for column in surveyed]
+    typed, doubts = [], {}
+    for column in surveyed:
+        try:
+            typed.append(_typed(column, usual, delimiter))
+        except EtdidError as error:
+            typed.append(pd.Series(_labels(column)[column.codes], name=column.name))
+            doubts[column.name] = str(error)
+    return typed, doubts
 
 
 def _survey(column: pd.Series, decimal: str | None) -> _Column:
@@ -66,7 +74,15 @@ def _survey(column: pd.Series, decimal: str | None) -> _Column:
     texts = [cell for cell in cells if isinstance(cell, str) and cell.lower() not in MISSING_MARKS]
     others = all(isinstance(cell, str | int | float) for cell in cells)
     marks = [m for m in decimal or ".," if others and all(map(_PATTERNS[m].fullmatch, texts))]
+    if len(marks) == 2:
+        marks = [mark for mark in marks if not _only_groups(texts, cells, mark)] or marks
     return _Column(str(column.name), codes, cells, texts, marks)
+
+
+def _only_groups(texts: list[str], cells: list[Any], mark: str) -> bool:
+    """Whether a mark must separate thousands: decimals would not give both 2,600 and a bare 950."""
+    bare = any(re.fullmatch("[1-9][0-9]{2}", show(cell)) for cell in cells)
+    return bare and any(mark in text and text.endswith("0") for text in texts)
 
 
 def _typed(column: _Column, usual: str | None, delimiter: str | None) -> pd.Series:
@@ -92,7 +108,8 @@ def _mark(column: _Column, usual: str | None, delimiter: str | None) -> str:
     if usual is None:
         raise EtdidError(
             f"{doubtful!r} in the column {column.name!r} is ambiguous: the mark could be a decimal "
-            'or a thousands separator. Say which is the decimal mark: decimal="." or decimal=",".'
+            'or a thousands separator. Give read_panel the decimal mark, as decimal="." or ","'
+            " (on the command line, --decimal)."
         )
     return usual
 

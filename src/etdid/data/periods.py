@@ -114,7 +114,9 @@ def _same_order(first: list[float], second: list[float]) -> bool:
 
 def _date_clock(dates: list[pd.Timestamp]) -> list[float]:
     """Count months where no two dates are close, since months differ in length; else seconds."""
-    seconds = [date.timestamp() for date in dates]
+    local = [date.tz_localize(None) for date in dates]
+    daily = all(date == date.normalize() for date in local)  # Whole days ignore summer time.
+    seconds = [date.timestamp() for date in (local if daily else dates)]
     months = [float(date.year * 12 + date.month) for date in dates]
     wide = np.diff(np.sort(seconds)).min() >= 27 * 86_400
     return months if wide and len(set(months)) == len(months) else seconds

@@ -8,6 +8,8 @@ import pandas as pd
 from etdid.data.numerals import is_numeral, type_columns
 from etdid.errors import EtdidError, listing, plural
 
+AMBIGUOUS = "ambiguous"  # The key in DataFrame.attrs of the columns that could not be read.
+
 _SEARCHED = 100
 
 
@@ -37,8 +39,12 @@ def to_frame(
         for i, cell in enumerate(header)
         if _filled(cell) or any(map(_filled, cells[i]))
     }
-    columns = type_columns([cells[i].rename(name) for i, name in names.items()], decimal, delimiter)
-    return pd.concat(columns, axis=1)
+    columns, doubts = type_columns(
+        [cells[i].rename(name) for i, name in names.items()], decimal, delimiter
+    )
+    frame = pd.concat(columns, axis=1)
+    frame.attrs[AMBIGUOUS] = doubts
+    return frame
 
 
 def _filled(cell: Any) -> bool:

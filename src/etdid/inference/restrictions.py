@@ -19,14 +19,18 @@ def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tu
         raise EtdidError('value= goes with a matrix. In text, write it in: "... = 0.1".')
     try:
         if isinstance(restrictions, str):
-            names = [f"b{i}" for i in range(len(terms))]
+            names = [f"_term{i}" for i in range(len(terms))]
             parsed = LinearConstraints.from_spec(_numbered(restrictions, terms), names)
             matrix, values = parsed.constraint_matrix, parsed.constraint_values
         else:
             matrix, values = _weights(restrictions, terms), 0.0 if value is None else value
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
         values = np.broadcast_to(np.asarray(values, dtype=float), len(matrix))
-        if matrix.shape[1:] == (len(terms),) and np.isfinite(np.c_[matrix, values]).all():
+        if (
+            matrix.size
+            and matrix.shape[1:] == (len(terms),)
+            and np.isfinite(np.c_[matrix, values]).all()
+        ):
             return matrix, values
     except Exception:  # formulaic raises several unrelated types, with colour codes.
         pass
@@ -38,11 +42,11 @@ def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tu
 
 
 def _numbered(text: str, terms: Sequence[str]) -> str:
-    """Replace the terms' names, which hold commas and brackets, by b0, b1, ..."""
+    """Replace the terms' names, which hold commas and brackets, by plain ones."""
     position = {"".join(term.split()): i for i, term in enumerate(terms)}
     pattern = "|".join(map(re.escape, sorted(position, key=len, reverse=True)))
     compact = "".join(text.replace("`", "").replace("==", "=").split())
-    return re.sub(pattern, lambda match: f" b{position[match[0]]} ", compact)
+    return re.sub(pattern, lambda match: f" _term{position[match[0]]} ", compact)
 
 
 def _weights(restrictions: Any, terms: Sequence[str]) -> Any:

@@ -1,0 +1,107 @@
+"""Measure the coverage of the default inference where it is hardest.
+
+Run: python benchmarks/band_coverage.py [--reps 2000] [--method dr]
+"""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+from tqdm import tqdm
+
+import designs
+import etdid
+
+KEYS = {"unit": "id", "time": "period", "n_jobs": 1}
+AGGREGATES = ("time", "event_time", "intensity", "overall", "pooled")
+# A panel, its options, and the pre-trend (in each period) at which power is measured.
+DESIGNS = {
+    "30 clusters": (designs.clusters, {"cluster": "state"}, 1.5),
+    "skewed weights": (designs.skewed_weights, {"weights": "w"}, 0.5),
+    "lone units": (designs.single_units, {}, 3.0),
+    "lone clusters": (designs.lone_clusters, {"cluster": "state"}, 3.0),
+    "lone units, heavy tails": (designs.heavy_single_units, {}, 3.0),
+}
+
+
+def covers(result, truth):
+    table = result.tidy().assign(truth=truth).query("status == 'ok'")
+    return table["truth"].between(table["band_low"], table["band_high"]).all()
+
+
+def one_run(design, method, seed, n_boot=5000):
+    """Whether each band covers, and whether each test rejects, on one draw of a design."""
+    make, options, pretrend = design
+    with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+        fit, drifting = (
+            etdid.atem(
+                "y ~ et(d) | x",
+                make(seed, slope),
+                method=method,
+                seed=seed,
+                n_boot=n_boot,
+                **KEYS,
+                **options,
+            )
+            for slope in (0.0, pretrend)
+        )
+    table = fit.tidy().dropna(subset="estimate")
+    truth = designs.EFFECT * fit.tidy()["r"].isna()
+    found = {
+        "pointwise": truth[table.index].between(table["conf_low"], table["conf_high"]).mean(),
+        "cells": covers(fit, truth),
+    }
+    for by in AGGREGATES:
+        average = fit.aggregate(by)
+        is_post = average.tidy()[by] >= 0 if by == "event_time" else True
+        found[by] = covers(average, designs.EFFECT * is_post)
+    try:
+        wald = fit.pretrend_test("wald", window=(-2, -1)).pval < 0.05
+    except etdid.EtdidError:
+        wald = np.nan
+    size, power = (result.pretrend_test().pval < 0.05 for result in (fit, drifting))
+    return found | {"sup-t size": size, "sup-t power": power, "Wald size": wald}
+
+
+def shuffled_run(method, seed):
+    """Whether the band finds no effect on the shuffled wage panel, and how wide it is."""
+    data, found = designs.shuffled_wages(seed), {}
+    for rule in ("once", "event", "number"):
+        formula = f'y ~ et(d, "{rule}") | black + educ + exper'
+        widths = []
+        for inference in ("adjusted", "bootstrap"):
+            fit = etdid.atem(formula, data, method=method, inference=inference, seed=seed, **KEYS)
+            found[rule, inference] = covers(fit, 0.0)
+            widths.append(fit.tidy()["band_high"] - fit.tidy()["band_low"])
+        found[rule, "median width ratio"] = (widths[0] / widths[1]).median()
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--method", default="dr")
+    arguments = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+
+        def repeat(name, run):
+            runs = pool.map(run, range(arguments.reps), chunksize=10)
+            return pd.DataFrame(tqdm(runs, name, arguments.reps, leave=False, disable=None)).astype(
+                float
+            )
+
+        rates = {
+            n: repeat(n, partial(one_run, d, arguments.method)).mean() for n, d in DESIGNS.items()
+        }
+        print(tabulate(pd.DataFrame(rates), "keys", "pipe", floatfmt=".3f"), end="\n\n", flush=True)
+        runs = repeat("shuffled wages", partial(shuffled_run, arguments.method))
+    summary = {key: runs[key].median() if "median" in key[1] else runs[key].mean() for key in runs}
+    print(tabulate(pd.Series(summary).unstack(sort=False), "keys", "pipe", floatfmt=".3f"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import etdid
+from helpers import METHODS, RULES, wage_fit
+
+REFERENCE = Path(__file__).parents[1] / "reference"
+
+
+def check(result, file, rule, method):
+    expected = pd.read_csv(REFERENCE / file).query("spec == @rule and method == @method")
+    table = result.tidy()
+    both = expected.merge(table, on=["t", "s", "r", "e", "n_movers", "n_stayers"])
+    assert len(both) == len(expected) == len(table)
+    np.testing.assert_allclose(both["estimate_y"], both["estimate_x"], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(both["std_error_y"], both["std_error_x"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rule", RULES)
+def test_union_matches_r_quietly(rule, method):
+    check(wage_fit(rule, method=method, inference="analytic"), "union.csv", rule, method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_weighted_union_matches_r(method):
+    result = wage_fit(method=method, inference="analytic", weights="hours")
+    check(result, "union_weighted.csv", "once", method)
+
+
+@pytest.mark.skipif("ETDID_TEST_DATA" not in os.environ, reason="see tests/reference/README.md")
+@pytest.mark.parametrize("method", METHODS)
+def test_mpdta_matches_r(method):
+    result = etdid.atem(
+        "lemp ~ et(first.treat > 0 & year >= first.treat) | lpop",
+        Path(os.environ["ETDID_TEST_DATA"]) / "mpdta.csv",
+        unit="countyreal",
+        time="year",
+        method=method,
+        inference="analytic",
+    )
+    check(result, "mpdta.csv", "event", method)
+
+
+@pytest.mark.parametrize(
+    ("covariates", "expected"),
+    [
+        ("black + educ + exper", [0.046725, 0.048912, 0.048151]),
+        ("black + hisp + educ + exper", [0.042957, 0.044341, 0.041072]),
+    ],
+)
+def test_overall_effects(covariates, expected):
+    found = [wage_fit(covariates=covariates, method=m).aggregate().params.item() for m in METHODS]
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_papers_overall_interval():
+    result = wage_fit(covariates="black + hisp + educ + exper", inference="bootstrap")
+    row = result.aggregate("overall").tidy().iloc[0]
+    assert round(row["estimate"], 3) == 0.041
+    assert [row["band_low"], row["band_high"]] == pytest.approx([-0.076, 0.159], abs=0.01)
+    assert [row["conf_low"], row["conf_high"]] == pytest.approx([-0.076, 0.159], abs=0.01)

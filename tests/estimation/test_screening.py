@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+
+from etdid import EtdidError, EtdidWarning
+from helpers import (
+    METHODS,
+    assert_same,
+    fit,
+    from_paths,
+    quiet_fit,
+    rich_panel,
+    with_failed_cells,
+    words,
+)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_movers_without_stayers_fail_by_name_with_one_warning(method):
+    with pytest.warns(EtdidWarning, match="odd") as caught:
+        result = fit("y ~ et(d) | x + odd", with_failed_cells(), method=method)
+    table = result.tidy()
+    failed = table["status"] != "ok"
+    assert len(caught) == 1
+    assert failed.equals(table["e"] == 4)
+    assert table.loc[failed, "status"].str.contains("odd").all()
+    assert table.loc[failed, "estimate":"band_high"].isna().all(axis=None)
+    assert np.isfinite(table.loc[~failed, "estimate":"band_high"]).all(axis=None)
+
+
+def test_everything_still_works_with_failed_cells():
+    result = quiet_fit("y ~ et(d) | x + odd", with_failed_cells())
+    assert "ATEM(4, 3, 4)" in words(result.aggregate("overall"))
+    assert result.aggregate("intensity").tidy()["status"].tolist() == [
+        "ok",
+        "ok",
+        "every cell failed",
+    ]
+    assert result.pretrend_test().df == 1
+    assert result.cov.isna().all().sum() == result.influence().isna().all().sum() == 3
+    assert result.overlap()["max_weight"].isna().sum() == 3
+    for shown in (result, result.aggregate("event_time"), result.compare_methods()):
+        for text in (shown.summary(), shown.to_latex(), shown.to_html(), shown.to_markdown()):
+            assert "nan" not in text.replace("dominant", "")
+    with pytest.raises(EtdidError, match="could not be estimated"):
+        result.test("ATEM(4, 3, 4) = 0")
+
+
+@pytest.mark.parametrize("extra", ["I(2*x + 1)", "I(0*x + 5)", "I(0*x)"])
+def test_redundant_columns_are_dropped_with_a_note(extra):
+    data = rich_panel()
+    result = fit(f"y ~ et(d) | x + {extra} + z", data)
+    assert_same(result, fit("y ~ et(d) | x + z", data))
+    assert f"Dropped where redundant: {extra} (9 cells)" in words(result)
+
+
+def test_a_full_set_of_dummies_equals_the_category():
+    data = rich_panel()
+    dummies = " + ".join(f'I(region == "{name}")' for name in ("north", "south", "west"))
+    assert_same(fit(f"y ~ et(d) | {dummies}", data), fit("y ~ et(d) | region", data))
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize("term", ["rare", "I(1 - rare)"])
+def test_stayers_without_movers_get_no_weight(term, link):
+    data = rich_panel()
+    never = data.groupby("id")["d"].transform("max") == 0
+    data["rare"] = (never & (data["id"] % 4 == 0)).astype(int)
+    options = {"method": "ipw", "link": link, "inference": "analytic"}
+    result = fit(f"y ~ et(d) | x + {term}", data, **options)
+    without = fit("y ~ et(d) | x", data[data["rare"] == 0], **options)
+    assert_same(result, without, 1e-6, ["estimate", "std_error"])
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_separation_names_the_column(link):
+    data = with_failed_cells()
+    data["z"] += 10 * data["odd"]
+    table = quiet_fit("y ~ et(d) | x + z", data, link=link).tidy()
+    assert table["status"].eq("ok").all(), "three outliers among other movers do not separate"
+    last = data.groupby("id")["d"].transform(lambda d: d.tolist() == [0, 0, 0, 1])
+    table = quiet_fit("y ~ et(d) | x + z", data.assign(z=data["z"] + 10 * last), link=link).tidy()
+    assert set(table.loc[table["e"] == 4, "status"]) == {
+        "no overlap: z separates movers from stayers"
+    }
+
+
+def test_a_cell_without_stayers_keeps_its_row():
+    table = quiet_fit("y ~ et(d)", from_paths([[0, 1, 1], [0, 0, 1]])).tidy()
+    assert table["status"].tolist() == ["ok", "no stayers", "no stayers", "no stayers"]
+
+
+@pytest.mark.parametrize(
+    ("paths", "message"),
+    [
+        ([[0, 0, 0]], "no movers, because no unit is ever treated"),
+        ([[1, 1, 1], [0, 0, 0]], "no movers. Of 8 units, 4 are treated from the first period"),
+        ([[0, 1, 1]], "no stayers"),
+        ([[np.nan, 1, 1], [0, 0, 0]], "fill_treatment"),
+    ],
+)
+def test_nothing_estimable_says_which_side_is_empty(paths, message):
+    with pytest.raises(EtdidError, match=message):
+        fit("y ~ et(d)", from_paths(paths))
+
+
+def test_too_few_stayers():
+    data = from_paths([[0, 1], [0, 0]], copies=3).assign(
+        x=lambda f: f["id"], g=lambda f: f["id"] // 3
+    )
+    with pytest.raises(EtdidError, match="too few stayers: 3 for 3 coefficients"):
+        fit("y ~ et(d) | poly(x, 2)", data)
+    with pytest.raises(EtdidError, match="all in one cluster"):
+        fit("y ~ et(d)", data, cluster="g")
+
+
+def test_balancing_that_removes_every_stayer_is_an_error():
+    data = from_paths([[0, 1, 1], [0, 0, 0]])
+    data.loc[(data["id"] >= 4) & (data["period"] == 3), "y"] = np.nan
+    with pytest.raises(EtdidError, match="no stayers.*4 not observed in every period"):
+        fit("y ~ et(d)", data, missing="balance")

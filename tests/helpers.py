@@ -1,0 +1,72 @@
+"""Panels and comparisons that many tests share."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from linearmodels.datasets import wage_panel
+
+import etdid
+from designs import long_frame
+
+KEYS = {"unit": "id", "time": "period"}
+WAGE_KEYS = {"unit": "nr", "time": "year"}
+NUMBERS = ["estimate", "std_error", "df", "band_low", "band_high", "n_movers", "n_stayers"]
+RULES = ["once", "event", "number"]
+METHODS = ["or", "ipw", "dr"]
+INFERENCES = ["adjusted", "analytic", "bootstrap"]
+
+
+def fit(formula, data, **options):
+    return etdid.atem(formula, data, **KEYS | options)
+
+
+def quiet_fit(formula, data, **options):
+    with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+        return fit(formula, data, **options)
+
+
+def wage_fit(rule="once", data=None, covariates="black + educ + exper", **options):
+    data = wage_panel.load() if data is None else data
+    return etdid.atem(f'lwage ~ et(union, "{rule}") | {covariates}', data, **WAGE_KEYS | options)
+
+
+def assert_same(first, second, tolerance=1e-8, columns=NUMBERS):
+    left, right = (result.tidy()[columns].to_numpy(dtype=float) for result in (first, second))
+    np.testing.assert_allclose(left, right, rtol=tolerance, atol=tolerance)
+
+
+def words(result):
+    """A summary on one line."""
+    return " ".join(result.summary().split())
+
+
+def rich_panel(n_units=300, n_periods=4, seed=0, gaps=0.0):
+    """The paper's design, with a second covariate, a category, weights and clusters."""
+    rng = np.random.default_rng([seed, 1])
+    data = etdid.simulate(n_units, n_periods, seed=seed)
+    extra = pd.DataFrame(
+        {
+            "id": np.arange(1, n_units + 1),
+            "z": rng.standard_normal(n_units),
+            "region": rng.choice(["north", "south", "west"], n_units),
+            "w": rng.lognormal(0, 0.5, n_units),
+            "state": rng.integers(25, size=n_units),
+        }
+    )
+    data = data.merge(extra)
+    return data.assign(y=data["y"].mask(rng.random(len(data)) < gaps))
+
+
+def from_paths(paths, copies=4, seed=0):
+    """A noisy panel in which each treatment path (NaN for a gap) has `copies` units."""
+    treatment = np.repeat(np.array(paths, dtype=float), copies, axis=0)
+    outcome = np.random.default_rng(seed).standard_normal(treatment.shape)
+    return long_frame(outcome, np.zeros(treatment.shape)).assign(d=treatment.ravel())
+
+
+def with_failed_cells():
+    """The cohort first treated in period 4 is the only one with odd = 1."""
+    data = rich_panel()
+    first = data[data["d"] > 0].groupby("id")["period"].min()
+    return data.assign(odd=data["id"].isin(first.index[first == 4][:3]).astype(int))

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from etdid import EtdidError
+from helpers import assert_same, fit, rich_panel, wage_fit, words
+
+
+@pytest.mark.parametrize("inference", ["analytic", "bootstrap"])
+@pytest.mark.parametrize(
+    "options", [{"method": "or"}, {"covariates": "1"}, {"method": "or", "weights": "hours"}]
+)
+def test_number_by_time_is_once(options, inference):
+    number, once = (wage_fit(rule, inference=inference, **options) for rule in ("number", "once"))
+    assert_same(number.aggregate("time"), once)
+    assert_same(number.aggregate("overall"), once.aggregate("overall"))
+
+
+def test_each_aggregate_is_the_average_it_names(event):
+    cells = event.tidy().assign(lag=lambda table: table["r"].fillna(table["t"]) - table["e"])
+    post = cells[cells["r"].isna()]
+
+    def by_movers(table, key):
+        return (table["estimate"] * table["n_movers"]).groupby(key).sum() / table[
+            "n_movers"
+        ].groupby(key).sum()
+
+    expected = {
+        "time": by_movers(post, post["t"]),
+        "event_time": by_movers(cells, cells["lag"]),
+        "intensity": post.groupby("e")["estimate"].mean(),
+        "overall": [by_movers(post, post["t"]).mean()],
+        "pooled": [np.average(post["estimate"], weights=post["n_movers"])],
+    }
+    for by, values in expected.items():
+        table = event.aggregate(by).tidy()
+        np.testing.assert_allclose(table["estimate"], values)
+        assert list(table.columns[:3]) == ["term", by, "estimate"]
+        assert len(table) == 1 or table[by].tolist() == values.index.tolist()
+
+
+def test_an_aggregate_of_single_cells_repeats_them(once):
+    assert_same(once.aggregate("time"), once)
+    assert_same(once.aggregate("intensity"), once.aggregate("overall"))
+
+
+def test_balanced_keeps_the_cohorts_fixed(event):
+    table = event.aggregate("event_time", balanced=4).tidy().set_index("event_time")
+    assert table.loc[0:, "n_movers"].tolist() == [45 + 39 + 16] * 5
+    spanned = event.aggregate("event_time", balanced=(-1, 4))
+    assert spanned.tidy()["n_movers"].tolist() == [39 + 16] * 6
+    assert "cohorts 1982, 1983" in words(spanned)
+    assert set(event.aggregate("event_time", balanced=True).tidy()["n_movers"]) == {45}
+
+
+@pytest.mark.parametrize(
+    ("rule", "by", "options", "message"),
+    [
+        ("once", "event_time", {}, 'needs the rule "event"'),
+        ("event", "overal", {}, "Did you mean 'overall'"),
+        ("event", "time", {"balanced": 1}, "applies only"),
+        ("event", "event_time", {"balanced": 9}, "No cohort"),
+        ("event", "event_time", {"balanced": "yes"}, "not an option"),
+    ],
+)
+def test_bad_aggregates(rule, by, options, message):
+    with pytest.raises(EtdidError, match=message):
+        fit(f'y ~ et(d, "{rule}")', rich_panel()).aggregate(by, **options)

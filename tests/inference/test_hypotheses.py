@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from designs import single_units, skewed_weights
+from etdid import EtdidError, EtdidWarning
+from helpers import INFERENCES, fit, from_paths, wage_fit
+
+
+@pytest.mark.parametrize("inference", INFERENCES)
+def test_one_restriction_repeats_the_table(inference):
+    result = wage_fit("event", inference=inference)
+    for term in result.params.index[::12]:
+        test = result.test(f"{term} = 0")
+        assert [test.stat, test.pval] == pytest.approx(
+            [result.tstats[term] ** 2, result.pvalues[term]]
+        )
+
+
+def test_every_way_of_writing_restrictions(once):
+    result = once.aggregate("time")
+    expected = result.test([[1, -1, 0, 0, 0, 0, 0], [0, 0, 2, 0, 0, 0, 0]], [0, 0.1])
+    for form in (
+        ("time(1981) = time(1982), 2*time(1983) = 0.1",),
+        (["`time(1981)` - `time(1982)`", "time( 1983 ) == 0.05", "time(1982) = time(1981)"],),
+        ({"time(1983)": [0, 2], "time(1981)": [1, 0], "time(1982)": [-1, 0]}, [0, 0.1]),
+    ):
+        found = result.test(*form)
+        assert (found.stat, found.pval, found.df) == pytest.approx(
+            (expected.stat, expected.pval, 2)
+        )
+
+
+@pytest.mark.parametrize(
+    "restrictions",
+    [
+        "nope = 0",
+        "b0 = 0",
+        "time(1981) * time(1982) = 0",
+        [1, 2],
+        "",
+        [],
+        [0] * 7,
+        {"nope": 1},
+        "time(1981) = 0, time(1981) = 1",
+    ],
+)
+def test_bad_restrictions(once, restrictions):
+    with pytest.raises(EtdidError, match="restrictions"):
+        once.aggregate("time").test(restrictions)
+
+
+def test_the_analytic_wald_test_is_chi_square():
+    result = fit("y ~ et(d) | x", skewed_weights(0), inference="analytic")
+    pre = result.params[result.tidy()["r"].notna().to_numpy()]
+    stat = pre @ np.linalg.solve(result.cov.loc[pre.index, pre.index], pre)
+    test = result.pretrend_test(kind="wald")
+    assert [test.stat, test.pval] == pytest.approx([stat, stats.chi2.sf(stat, 6)])
+
+
+@pytest.mark.parametrize("inference", INFERENCES)
+def test_the_sup_t_test_agrees_with_a_band_over_the_pretrends(inference):
+    whole, only_pre = (wage_fit("event", inference=inference, window=w) for w in (None, (-3, -1)))
+    test = whole.pretrend_test(window=(-3, -1))
+    assert test.df == len(only_pre.params) == 15
+    assert test.pval == pytest.approx(only_pre.tidy()["p_uniform"].min(), abs=1e-3)
+
+
+@pytest.mark.parametrize("inference", INFERENCES)
+def test_a_singular_covariance_never_gives_a_p_value_of_zero(inference):
+    result = fit(
+        "y ~ et(d)", from_paths([[0] * 7 + [1]] + [[0] * 8] * 10, copies=3), inference=inference
+    )
+    assert result.pretrend_test().pval > 0
+    with pytest.raises(EtdidError, match="too few movers|singular"):
+        result.pretrend_test(kind="wald")
+
+
+def test_thin_cohorts_do_not_fake_a_pretrend(event):
+    assert event.pretrend_test().pval > 0.05
+    assert event.pretrend_test(kind="wald").pval > 0.05
+    assert 0 < fit("y ~ et(d)", single_units(0)).pretrend_test("wald", window=(-2, -1)).pval <= 1
+    with pytest.warns(EtdidWarning, match="rejects too often"):
+        wage_fit("event", inference="analytic").pretrend_test(kind="wald")
+
+
+def test_without_pretrends_the_error_says_how_to_get_them(once, event):
+    with pytest.raises(EtdidError, match='Use the rule "event"'):
+        once.pretrend_test()
+    with pytest.raises(EtdidError, match="this aggregate has none"):
+        event.aggregate("time").pretrend_test()
+    with pytest.raises(EtdidError, match="Widen it"):
+        event.pretrend_test(window=(0, 3))

@@ -1,0 +1,112 @@
+"""Compile tables with pdflatex, and read them back from the PDF."""
+
+import os
+import re
+import shutil
+import subprocess
+import unicodedata
+
+import pytest
+from pypdf import PdfReader
+
+import etdid
+from helpers import quiet_fit, wage_fit, with_failed_cells
+
+pytestmark = pytest.mark.skipif(
+    not shutil.which("pdflatex") and not os.environ.get("ETDID_REQUIRE_TEX"),
+    reason="pdflatex is not installed, so the tables were not compiled",
+)
+SPECIAL = r"[a_b & 5% #1 $x$ {y} ~ ^ \ < > | *"
+
+
+@pytest.fixture
+def compiled(tmp_path):
+    def run(source, size=12):
+        if r"\documentclass" not in source:
+            packages = re.search(r"% Needs (.*)", source)[1]
+            preamble = rf"\documentclass[{size}pt]{{article}}{packages}"
+            source = "\n".join([preamble, r"\begin{document}", source, r"\end{document}"])
+        (tmp_path / "table.tex").write_text(source, encoding="ascii")
+        for _ in range(2):
+            command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
+            done = subprocess.run(
+                command, cwd=tmp_path, capture_output=True, text=True, errors="replace"
+            )
+            assert done.returncode == 0, done.stdout[-1500:]
+        assert not re.search(
+            "Overfull|too large|Missing character", (tmp_path / "table.log").read_text("latin-1")
+        )
+        pages = [page.extract_text() for page in PdfReader(tmp_path / "table.pdf").pages]
+        return unicodedata.normalize("NFKC", "\n".join(pages)).replace("−", "-")
+
+    return run
+
+
+def numbers(text):
+    """The three-decimal numbers above the notes."""
+    table = re.sub(r"(?<=-) | (?=\.)|(?<=\.) ", "", text.partition("Notes:")[0])
+    return re.findall(r"-?\d+\.\d{3}", table)
+
+
+def printed(result, *columns):
+    table = result.tidy().dropna(subset="estimate")
+    if "r" in table:
+        table = table.sort_values("r", key=lambda r: r.notna(), kind="stable")
+    return [f"{value:z.3f}" for value in table[["estimate", *columns]].to_numpy().ravel()]
+
+
+@pytest.mark.parametrize("size", [10, 12])
+def test_the_49_row_event_table_runs_over_pages(compiled, event, size):
+    text = compiled(event.to_latex(caption="Union wages", label="tab:event_1"), size)
+    assert numbers(text) == printed(event, "std_error")
+    assert "Continued" in text
+
+
+@pytest.mark.parametrize(
+    ("beneath", "columns"), [("se", ["std_error"]), ("band", ["band_low", "band_high"])]
+)
+def test_wide_tables_hold_every_number(compiled, event, number, beneath, columns):
+    for result in (event, number):
+        text = compiled(result.to_latex(layout="wide", beneath=beneath))
+        assert sorted(numbers(text)) == sorted(printed(result, *columns))
+
+
+def test_comparisons(compiled, once):
+    for comparison in (
+        once.compare_methods(twfe=True),
+        etdid.compare([once.aggregate("time")] * 9),
+    ):
+        text = compiled(comparison.to_latex(caption="Methods"))
+        assert sorted(numbers(text)) == sorted(printed(comparison, "std_error"))
+
+
+def test_aggregates_and_bare_tabulars(compiled, event):
+    study = event.aggregate("event_time")
+    assert numbers(compiled(study.to_latex(beneath="interval"))) == printed(
+        study, "conf_low", "conf_high"
+    )
+    assert numbers(compiled(study.to_latex(tabular_only=True, beneath=None))) == printed(study)
+    assert "Units" in compiled(wage_fit(level=0.5).to_latex(digits=0, longtable=True))
+
+
+def test_failed_cells(compiled):
+    result = quiet_fit("y ~ et(d) | x + odd", with_failed_cells())
+    text = compiled(result.to_latex())
+    assert numbers(text) == printed(result, "std_error")
+    assert text.count("–") == 3 and "odd" in text
+
+
+def test_special_characters_in_every_slot(compiled, wages):
+    name = SPECIAL + ' θ≥−1 -- é "q"'
+    data = wages.rename(columns={"lwage": name, "educ": name + "2"})
+    result = etdid.atem(f'`{name}` ~ et(union, "once") | `{name}2`', data, unit="nr", time="year")
+    options = {
+        "caption": name,
+        "notes": name,
+        "rename": {"1981 vs 1980": name, "1982 vs 1980": "*x"},
+    }
+    comparison = etdid.compare({name: result})
+    assert numbers(compiled(comparison.to_latex(**options))) == printed(result, "std_error")
+    text = "".join(compiled(comparison.to_latex(standalone=True, **options)).split())
+    assert text.count(SPECIAL.replace(" ", "")) == 6
+    assert "θ≥-1" in text and "*x" in text

@@ -1,0 +1,108 @@
+import subprocess
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import etdid
+from etdid import EtdidError
+from helpers import KEYS, fit, from_paths, quiet_fit, rich_panel, with_failed_cells
+from workloads import staggered
+
+
+def drawn(figure, marker):
+    lines = [line for panel in figure.axes for line in panel.lines if line.get_marker() == marker]
+    return np.concatenate([line.get_ydata() for line in lines])
+
+
+def assert_legible(figure):
+    """Nothing leaves the figure, and no two tick labels or panels touch."""
+    figure.canvas.draw()
+    box, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
+    assert box.x0 >= 0 and box.y0 >= 0 and box.x1 <= width and box.y1 <= height
+    for panel in figure.axes:
+        boxes = [label.get_window_extent() for label in panel.get_xticklabels() if label.get_text()]
+        assert not any(a.overlaps(b) for a, b in zip(boxes, boxes[1:], strict=False))
+        assert not any(
+            legend.get_window_extent().overlaps(panel.get_tightbbox()) for legend in figure.legends
+        )
+
+
+def test_a_panel_for_each_e_with_pretrends_marked(event):
+    figure, table = event.plot(intervals="uniform"), event.tidy()
+    assert [panel.get_title() for panel in figure.axes] == [
+        f"First treated in {e}" for e in range(1981, 1988)
+    ]
+    np.testing.assert_allclose(drawn(figure, "o"), table.loc[table["r"].isna(), "estimate"])
+    np.testing.assert_allclose(drawn(figure, "s"), table.loc[table["r"].notna(), "estimate"])
+    bars = [
+        s[:, 1]
+        for panel in figure.axes
+        for lines in panel.collections
+        for s in lines.get_segments()
+    ]
+    np.testing.assert_allclose(bars, table[["band_low", "band_high"]])
+
+
+def test_methods_are_told_apart_by_shape(once):
+    comparison = once.compare_methods(twfe=True)
+    for marker, method in zip("o^D", ("OR", "IPW", "DR"), strict=True):
+        expected = comparison.tidy().set_index("model").loc[method, "estimate"][:7]
+        np.testing.assert_allclose(drawn(comparison.plot(), marker), expected)
+
+
+def test_every_kind_is_legible(number):
+    data = staggered(1500, 30)
+    data = data.assign(period=np.datetime64("2001-01") + data["time"].to_numpy().astype("m8[M]"))
+    long = fit("y ~ et(d) | x1", data, n_boot=100)
+    gaps = from_paths([[0, 2, np.nan], [0, 0, 1]]).assign(b=lambda frame: frame["d"] > 1)
+    for figure in (
+        long.plot(keep=[f"e = 2002-0{month}-01" for month in range(1, 7)]),
+        long.aggregate("event_time").plot(title="A $5 title"),
+        long.aggregate("overall").compare_methods().plot(),
+        number.plot(rename={"lwage": "A very long name for the outcome " * 2}),
+        number.plot("overlap", keep="e = 1"),
+        number.aggregate("time").plot("balance"),
+        etdid.describe_paths("y ~ et(d)", data, **KEYS).plot(),
+        etdid.describe_paths("y ~ et(d, b)", gaps, **KEYS).plot(),
+    ):
+        assert_legible(figure)
+
+
+def test_failed_cells_are_marked_and_not_drawn_at_zero():
+    figure = quiet_fit("y ~ et(d) | x + odd", with_failed_cells()).plot()
+    assert np.isnan(drawn(figure, "o")).sum() == 1
+    assert len(drawn(figure, "x")) == 3
+
+
+def test_very_wide_bands_do_not_flatten_the_rest():
+    data = from_paths([[0, 1, 1]] * 20 + [[0, 0, 1]] + [[0, 0, 0]] * 40, copies=2)
+    result = fit("y ~ et(d)", data)
+    figure = result.plot()
+    assert figure.axes[0].get_ylim()[1] < result.tidy()["band_high"].max()
+    assert "Runs off the scale" in [text.get_text() for text in figure.legends[0].texts]
+
+
+def test_drawing_on_given_axes(number):
+    figure = Figure()
+    single, *panels = figure.subplots(1, 8)
+    assert number.plot(ax=single) is number.plot(ax=panels) is figure
+    assert "e = 7" in [text.get_text() for text in single.get_legend().texts]
+    assert panels[-1].get_title() == "Treated in 7 periods"
+    with pytest.raises(EtdidError, match="7 of them"):
+        number.plot(ax=panels[:2])
+    with pytest.raises(EtdidError, match="needs covariates"):
+        fit("y ~ et(d)", rich_panel()).plot("balance")
+
+
+def test_no_global_state(once):
+    before = dict(matplotlib.rcParams.copy())
+    once.plot()
+    assert dict(matplotlib.rcParams.copy()) == before
+    code = (
+        "import sys, etdid; etdid.atem('y ~ et(d)', etdid.simulate(), unit='id', time='period')"
+        ".plot(); print('matplotlib.pyplot' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -1,0 +1,99 @@
+import html
+import re
+
+import pytest
+
+from etdid import EtdidError, EtdidWarning, Latex, compare
+from helpers import fit, rich_panel
+
+
+def rows(markdown):
+    lines = [line for line in markdown.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]] for line in lines]
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95, 0.99])
+@pytest.mark.parametrize("beneath", ["interval", "band"])
+def test_stars_agree_with_the_interval_shown(beneath, level):
+    text = fit("y ~ et(d) | x", rich_panel(200), level=level).to_markdown(beneath=beneath)
+    cells = [row[1] for row in rows(text)]
+    pairs = [
+        (above, below)
+        for above, below in zip(cells, cells[1:], strict=False)
+        if below.startswith("[")
+    ]
+    assert len(pairs) == 9
+    for estimate, interval in pairs:
+        low, high = map(float, interval.strip("[]").split(","))
+        assert ("*" in estimate) == (low * high > 0)
+    assert f"{level:.0%} confidence" in text
+
+
+def test_options(event):
+    text = event.to_markdown(
+        keep="e = 1983", drop="pre", digits=2, stars=None, beneath=None, notes="From the NLS.",
+        rename={"lwage": "Log wage", "ATEM(1983, 1982, 1983)": "On impact", "Units": "Workers"},
+    )  # fmt: skip
+    assert rows(text)[2:5] == [
+        ["**First treated in 1983**", "", "", ""],
+        ["On impact", "-0.13", "16", "308"],
+        ["1984 vs 1982", "-0.11", "16", "294"],
+    ]
+    assert ["Workers", "545", "", ""] in rows(text)
+    assert "Outcome: Log wage." in text and text.endswith("From the NLS.\n")
+    assert "Pre-trends" not in text and "p \\<" not in text
+
+
+def test_the_wide_layout(number):
+    table, cells = rows(number.to_markdown(layout="wide")), number.tidy()
+    assert table[0] == ["Period", *(f"e = {e}" for e in range(1, 8))]
+    for cell in cells.itertuples():
+        assert next(row for row in table if row[0] == str(cell.t))[cell.e] == f"{cell.estimate:.3f}"
+
+
+def test_numbers_are_finished_text(event):
+    assert "-0.0 " not in event.to_markdown(digits=1)
+    small = fit("I(y / 1000) ~ et(d)", rich_panel())
+    assert re.search(r"\(0\.000\d\d\)", small.to_markdown())
+
+
+def test_users_text_stays_text(once):
+    nasty = "<b>a|b</b> & *c* $d$\n# e"
+    comparison = compare({nasty: once})
+    options = {"caption": nasty, "notes": nasty, "rename": {"1981 vs 1980": nasty, "educ": nasty}}
+    page = comparison.to_html(**options)
+    assert "<b>" not in page and page.count(html.escape(nasty)) == 5
+    markdown = comparison.to_markdown(**options)
+    assert {len(row) for row in rows(markdown)} == {4}
+    assert markdown.count(r"\<b\>a\|b\</b\> \& \*c\* \$d\$ \# e") == 5
+
+
+def test_raw_latex_must_be_asked_for(once):
+    text = once.to_latex(caption=Latex(r"$\tau$"), notes=r"$\tau$", rename={"educ": Latex("$x_1$")})
+    assert r"\caption{$\tau$}" in text and "black, $x_1$, exper" in text
+    assert r"\$\textbackslash{}tau\$" in text
+    with pytest.warns(EtdidWarning, match="U\\+8CC3"):
+        assert once.to_latex(caption="賃").isascii()
+
+
+def test_files_hold_what_is_returned(once, tmp_path):
+    for write in (once.to_latex, once.to_markdown, once.to_html):
+        assert write(tmp_path / "table", caption="é") == (tmp_path / "table").read_text("utf-8")
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"stars": "many"}, "Use one of"),
+        ({"digits": -1}, "whole number"),
+        ({"keep": "1999"}, "matches no row"),
+        ({"drop": "post"}, "leave no rows"),
+        ({"label": "a}b"}, "LaTeX label"),
+        ({"tabular_only": True, "caption": "A"}, "no caption"),
+        ({"path": "absent/table.tex"}, "Cannot write"),
+    ],
+)
+def test_bad_options(once, options, message):
+    with pytest.raises(EtdidError, match=message):
+        once.to_latex(**options)

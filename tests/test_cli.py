@@ -1,0 +1,99 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import etdid
+from etdid.cli import main
+from helpers import fit, rich_panel
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rich_panel().to_csv("panel.csv", index=False)
+
+    def call(*options, formula="y ~ et(d) | x", file="panel.csv"):
+        code = main(["fit", formula, file, "--unit", "id", "--time", "period", *options])
+        return code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (
+            "--method ipw --link probit --weights w --cluster state",
+            {"method": "ipw", "link": "probit", "weights": "w", "cluster": "state"},
+        ),
+        (
+            "--inference bootstrap --multiplier webb --n-boot 99 --seed 3 --level 0.9",
+            {"inference": "bootstrap", "multiplier": "webb", "n_boot": 99, "seed": 3, "level": 0.9},
+        ),
+        ("--window -1,1 --trim 0.8", {"window": (-1, 1), "trim": 0.8}),
+        ("--window -1 1", {"window": (-1, 1)}),
+        ("--base 2 --pretrends none --fill-treatment zero", {"base": 2, "pretrends": None}),
+        ("--cells 3,1,2 4,2,3", {"cells": [(3, 1, 2), (4, 2, 3)]}),
+    ],
+)
+def test_flags_are_the_python_options(run, flags, options):
+    code, out, err = run(*flags.split(), "--format", "csv")
+    assert (code, err) == (0, "")
+    expected = fit("y ~ et(d) | x", rich_panel(), **options).tidy()
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["band_high"], expected["band_high"])
+
+
+def test_formats_and_files(run, tmp_path):
+    for form, mark in (
+        ("text", "Movers"),
+        ("latex", r"\toprule"),
+        ("markdown", "|:--"),
+        ("html", "<table"),
+    ):
+        assert mark in run("--aggregate", "overall", "--format", form)[1]
+    assert run("--out", "table.tex", "--plot", "figure.png") == (0, "", "")
+    assert r"\toprule" in (tmp_path / "table.tex").read_text()
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments"),
+    [
+        ([], {"formula": "y ~ et(nope)"}),
+        ([], {"formula": "y ~ "}),
+        ([], {"file": "absent.csv"}),
+        (["--method", "magic"], {}),
+        (["--window", "a,b"], {}),
+        (["--balanced", "1"], {}),
+        (["--plot", "absent/figure.png"], {}),
+        (["--plot", "figure.doc"], {}),
+        (["--out", "panel.csv"], {}),
+        (["--aggregate", "event_time"], {"formula": 'y ~ et(d, "once")'}),
+    ],
+)
+def test_bad_input_gives_one_message_and_damages_nothing(run, tmp_path, options, arguments):
+    (tmp_path / "table.tex").write_text("kept")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    code, out, err = run("--out", "table.tex", *options, **arguments)
+    assert (code, out) == (2, "")
+    assert err.startswith("etdid: error: ") and err.count("etdid: ") == 1
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_labels_stay_text_in_csv(run):
+    data = rich_panel()
+    data.assign(period="=wave " + data["period"].astype(str)).to_csv("odd.csv", index=False)
+    assert pd.read_csv(io.StringIO(run("--format", "csv", file="odd.csv")[1]))["t"][0] == "'=wave 2"
+
+
+@pytest.mark.parametrize(
+    ("flags", "text"), [("--version", etdid.__version__), ("fit --help", "--cluster")]
+)
+def test_help_and_version(flags, text):
+    assert text in subprocess.check_output(
+        [sys.executable, "-m", "etdid", *flags.split()], text=True
+    )

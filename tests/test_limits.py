@@ -1,0 +1,56 @@
+"""Input past a limit must be refused before anything large is allocated."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import resource
+import numpy as np
+import etdid
+
+def refuse(formula, data, **options):
+    try:
+        etdid.atem(formula, data, unit="id", time="period", n_jobs=1, **options)
+    except etdid.EtdidError as error:
+        print(str(error).splitlines()[0])
+
+small, wide = etdid.simulate(50, 3), etdid.simulate(100_000, 3)
+long = etdid.simulate(2000, 400).assign(d=lambda f: f["period"] > 1 + f["id"] % 400)
+resource.setrlimit(resource.RLIMIT_AS, (2 * 2**30, 2 * 2**30))
+refuse("y ~ et(d)", long)
+refuse('y ~ et(d, "number")', long)
+refuse('y ~ et(d * x, "dose")', wide)
+refuse("y ~ et(d) | C(id)", wide)
+refuse("y ~ et(d) | C(id % 900):C(id % 901)", wide)
+refuse("y ~ et(d) | poly(x, 100000)", wide)
+refuse("y ~ et(d) | " + "*".join(f"I(x + {i})" for i in range(40)), small)
+refuse("y ~ et(d) | " + "*".join(f"I(x + {i})" for i in range(13)), wide)
+refuse("y ~ et(d) | (" + "+".join(f"I(x + {i})" for i in range(40)) + ")^9", small)
+refuse("y ~ et(d) | " + "x + " * 3000 + "x", small)
+refuse("y ~ et(d)", small, n_boot=10**9)
+refuse("y ~ et(d)", long, window=(0, 1), n_boot=10**6, inference="bootstrap")
+refuse("y ~ et(d) | C(id % 900)", long, window=(0, 1))
+refuse("y ~ et(d)", wide.assign(period=np.arange(len(wide))))
+"""
+EXPECTED = [
+    *["window=", "cap=", "bins="],
+    *["1,000 col", "1,000 col", "1,000 cov", "1,000 cov", "1,000 co", "1,000 cov"],
+    *["10,000", "1,000,000", "Lower n_boot", "fewer covariates", "periods that units share"],
+]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
+def test_each_limit_is_refused_under_a_2_gb_cap():
+    single = {
+        "OPENBLAS_NUM_THREADS": "1",
+        "MALLOC_ARENA_MAX": "1",
+        "ARROW_DEFAULT_MEMORY_POOL": "system",
+    }
+    output = subprocess.check_output(
+        [sys.executable, "-c", SCRIPT], text=True, env=os.environ | single
+    )
+    for line, expected in zip(output.splitlines(), EXPECTED, strict=True):
+        assert expected in line
