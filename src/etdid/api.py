@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from etdid.cautions import failures
+from etdid.cautions import failures, refusals
 from etdid.comparison import Comparison
 from etdid.errors import EtdidError, warn
 from etdid.fitting import fit_study, tabulate_cells
@@ -111,7 +111,7 @@ def atem(
     with working(n_jobs, progress):
         fit = fit_study(prepare(spec, data, options, _caller()), method, options.settings())
         result = Result(tabulate_cells(fit))
-    if message := failures(fit):
+    if message := f"{failures(fit)} {refusals(result._estimates)}".strip():
         warn(message)
     return result
 

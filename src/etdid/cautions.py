@@ -30,11 +30,24 @@ def failures(fit: Fit) -> str:
     )
 
 
+def refusals(estimates: Estimates) -> str:
+    """One sentence on the rows that have an estimate and no interval, or nothing."""
+    reasons = estimates.frame["status"][~estimates.ok & estimates.frame["estimate"].notna()]
+    counted = (f"{reason} ({count})" for reason, count in Counter(reasons).items())
+    return f"Some estimates have {listing(counted, 2, '; ')}." * bool(len(reasons))
+
+
 def cautions(estimates: Estimates) -> list[str]:
     """Every caution that applies to one table."""
     fit = estimates.fit
     study, effects = fit.study, fit.effects
-    notes = [failures(fit), *_overlap(fit), *_weights(fit), *_inference(estimates)]
+    notes = [
+        failures(fit),
+        refusals(estimates),
+        *_overlap(fit),
+        *_weights(fit),
+        *_inference(estimates),
+    ]
     dropped = [f"{name} ({plural(count, 'cell')})" for name, count in effects.redundant.items()]
     if dropped:
         notes.append(f"Dropped where redundant: {listing(dropped)}.")

@@ -34,9 +34,9 @@ class Fit:
 
 @dataclass(frozen=True)
 class Estimates:
-    """One table. `shown` gives its rows' places in the contrast; `ok` marks those estimated.
+    """One table. `shown` gives its rows' places in the contrast; `ok` marks those with inference.
 
-    `uncertainty` and `support` cover the estimated rows only. `row_of_cell` is each cell's row
+    `uncertainty` and `support` cover the `ok` rows only. `row_of_cell` is each cell's row
     in the contrast, or negative if it takes no part.
     """
 
@@ -123,18 +123,21 @@ class _Rows:
 def _estimates(fit: Fit, by: str | None, balanced: Any, target: Target, rows: _Rows) -> Estimates:
     sample, effects = fit.study.sample, fit.effects
     contrast = Contrast(effects, target, working_model(sample, effects, target))
-    ok = rows.status == OK
-    estimated = rows.shown[ok]
     uncertainty = measure(sample, contrast, fit.settings, borrow(sample, effects, target))
+    refusals = uncertainty.refusals[rows.shown]
+    status = np.where((rows.status == OK) & (refusals != ""), refusals, rows.status)
+    ok = status == OK
+    estimated = rows.shown[ok]
     uncertainty = uncertainty.take(estimated)
     columns = dict(rows.columns)
     numbers = inference_columns(target.estimate[estimated], uncertainty, fit.study.options.level)
     for name, values in numbers.items():
         columns[name] = np.full(len(ok), np.nan)
         columns[name][ok] = values
+    columns["estimate"] = target.estimate[rows.shown]
     columns["n_movers"] = target.counts[MOVERS, rows.shown]
     columns["n_stayers"] = target.counts[STAYERS, rows.shown]
-    columns["status"] = rows.status.tolist()
+    columns["status"] = status.tolist()
     movers = (
         target.mover_clusters
         if target.mix is None

@@ -89,6 +89,9 @@ def _differences(overall: list[Estimates]) -> pd.DataFrame:
     first, second = (rows.iloc[list(side)].reset_index() for side in zip(*pairs, strict=True))
     contrast = Differences([table.contrast for table in overall], pairs)
     std_error = measure(fit.study.sample, contrast, fit.settings, None).std_error
+    std_error = np.where(
+        first["std_error"].notna() & second["std_error"].notna(), std_error, np.nan
+    )
     gap = (first["estimate"] - second["estimate"]).to_numpy()
     # Without covariates, or with saturated ones, the methods differ by rounding error alone.
     same = np.maximum(std_error, np.abs(gap)) < 1e-6 * first["std_error"].to_numpy()
@@ -96,7 +99,7 @@ def _differences(overall: list[Estimates]) -> pd.DataFrame:
     df = np.minimum(first["df"], second["df"]).to_numpy()
     statistic, half = (
         statistics(gap, std_error),
-        std_error * critical_values(1 - fit.study.options.level, df),
+        std_error * critical_values(fit.study.options.level, df),
     )
     names = [table.fit.method.upper() for table in overall]
     columns = {"term": [f"{names[a]} - {names[b]}" for a, b in pairs], "estimate": gap}

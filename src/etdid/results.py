@@ -43,7 +43,7 @@ class Result(Tabulated):
         """One row for each estimate.
 
         `conf_low` and `conf_high` are pointwise; `band_low`, `band_high` and `p_uniform` hold
-        for all the rows at once. `status` is "ok", or the reason that the row is NaN.
+        for all the rows at once. `status` is "ok", or the reason for the row's NaNs.
         """
         return self._estimates.frame.copy()
 
@@ -89,7 +89,7 @@ class Result(Tabulated):
         """Pointwise intervals (`lower`, `upper`), at the fit's level by default."""
         level = self._estimates.fit.study.options.level if level is None else level
         check_fraction("level", level)
-        half = self.std_errors * critical_values(1 - level, self._estimates.frame["df"].to_numpy())
+        half = self.std_errors * critical_values(level, self._estimates.frame["df"].to_numpy())
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def summary(self) -> Summary:

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from designs import long_frame
+from etdid import EtdidWarning
 from etdid.inference.multipliers import MULTIPLIERS, multiplied_sums
 from helpers import INFERENCES, METHODS, assert_same, fit, from_paths, rich_panel, wage_fit, words
 
@@ -24,7 +25,7 @@ def test_every_column_comes_from_one_inference(inference, level):
         assert (table["band_high"] >= table["conf_high"]).all()
         assert (table["p_uniform"] >= table["p_value"]).all()
         excludes_zero = table["band_low"] * table["band_high"] > 0
-        assert excludes_zero.equals(table["p_uniform"] < 1 - level)
+        assert excludes_zero.equals(table["p_uniform"] < round(1 - level, 9))
         assert f"{level:.0%} band" in result.summary()
 
 
@@ -133,3 +134,23 @@ def test_noise_free_data_do_not_break_inference(method, inference):
     assert result.params.tolist() == pytest.approx([0, 2])
     assert result.pvalues.tolist() == pytest.approx([1, 0])
     assert "nan" not in result.summary()
+
+
+@pytest.mark.parametrize("inference", INFERENCES)
+def test_a_lone_cluster_with_its_own_dummy_gets_no_interval(inference):
+    data = from_paths([[0, 1]] + [[0, 0]] * 9).assign(state=lambda frame: frame["id"] // 8)
+    with pytest.warns(EtdidWarning, match="no residuals to borrow"):
+        result = fit(
+            "y ~ et(d) | C(state)", data, method="or", cluster="state", inference=inference
+        )
+    for shown in (result, result.aggregate("overall")):
+        row = shown.tidy().iloc[0]
+        assert np.isfinite(row["estimate"]) and row["std_error":"band_high"].isna().all()
+        assert "no interval" in shown.summary() and "no interval" in shown.to_latex()
+
+
+def test_a_bootstrap_whose_quartiles_coincide_gives_no_interval():
+    data = rich_panel().assign(half=lambda frame: frame["id"] % 2)
+    with pytest.warns(EtdidWarning, match="too few clusters"):
+        result = fit("y ~ et(d)", data, cluster="half", inference="bootstrap")
+    assert result.std_errors.isna().all()

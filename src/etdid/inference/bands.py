@@ -24,25 +24,28 @@ class Maxima:
     draws: Array
     bonferroni: float
 
-    def p_values(self, pointwise: Array) -> Array:
-        """How often the largest statistic is as extreme as each of these p-values."""
-        beyond = len(self.draws) - np.searchsorted(self.draws, -special.ndtri(pointwise / 2))
-        simulated = beyond / len(self.draws)
+    def p_values(self, statistic: Array, df: Array) -> Array:
+        """How often the largest statistic is as extreme as each of these."""
+        pointwise = two_sided(statistic, df)
+        normal = np.where(np.isinf(df), np.abs(statistic), -special.ndtri(pointwise / 2))
+        simulated = 1 - np.searchsorted(self.draws, normal) / len(self.draws)
         with np.errstate(invalid="ignore"):
-            bounded = np.fmin(simulated, pointwise * self.bonferroni)
+            bounded = np.fmin(simulated.round(12), pointwise * self.bonferroni)
         return np.asarray(np.maximum(bounded, pointwise))
 
-    def threshold(self, level: float) -> float:
-        """The pointwise p-value below which a uniform p-value is below 1 - level."""
+    def critical(self, level: float) -> float:
+        """The normal |t| beyond which a uniform p-value is below 1 - level."""
         alpha, size = 1 - level, len(self.draws)
-        critical = self.draws[size - max(1, math.ceil(round(alpha * size, 9)))]
-        return float(np.clip(2 * special.ndtr(-critical), alpha / self.bonferroni, alpha))
+        quantile = self.draws[size - max(1, math.ceil(round(alpha * size, 9)))]
+        return float(np.clip(quantile, *-special.ndtri([alpha / 2, alpha / 2 / self.bonferroni])))
 
 
 def draw_maxima(uncertainty: Uncertainty) -> Maxima:
     """From the bootstrap's draws, or from normal draws with the rows' correlation."""
     scale = ratio(1.0, uncertainty.std_error)
     settings, size = uncertainty.settings, len(scale)
+    if not size:
+        return Maxima(np.zeros(1), 1)
     if uncertainty.is_bootstrap:
         largest = np.zeros(settings.n_boot)
         for row, factor in zip(uncertainty.matrix, scale, strict=True):
@@ -82,29 +85,31 @@ def two_sided(statistic: Array, df: Array) -> Array:
     return np.asarray(2 * special.stdtr(np.minimum(df, 1e15), -np.abs(statistic)))
 
 
-def critical_values(p_value: float, df: Array) -> Array:
-    """The |t| at which each row has this two-sided p-value."""
-    normal = -special.ndtri(p_value / 2)
-    return np.where(df > 1e9, normal, -special.stdtrit(np.minimum(df, 1e9), p_value / 2))
+def critical_values(level: float, df: Array) -> Array:
+    """Each row's pointwise critical value."""
+    return _on_t_scale(special.ndtri((1 + level) / 2), df)
+
+
+def _on_t_scale(normal: float, df: Array) -> Array:
+    return np.where(df > 1e9, normal, -special.stdtrit(np.minimum(df, 1e9), special.ndtr(-normal)))
 
 
 def inference_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dict[str, Array]:
     """The tidy table's numbers, for rows that all have an estimate."""
     std_error, df = uncertainty.std_error, uncertainty.df
     statistic = statistics(estimate, std_error)
-    p_value = two_sided(statistic, df)
     maxima = draw_maxima(uncertainty)
-    pointwise = std_error * critical_values(1 - level, df)
-    uniform = std_error * critical_values(maxima.threshold(level), df)
+    pointwise = std_error * critical_values(level, df)
+    uniform = std_error * _on_t_scale(maxima.critical(level), df)
     return {
         "estimate": estimate,
         "std_error": std_error,
         "statistic": statistic,
         "df": df,
-        "p_value": p_value,
+        "p_value": two_sided(statistic, df),
         "conf_low": estimate - pointwise,
         "conf_high": estimate + pointwise,
-        "p_uniform": maxima.p_values(p_value),
+        "p_uniform": maxima.p_values(statistic, df),
         "band_low": estimate - uniform,
         "band_high": estimate + uniform,
     }

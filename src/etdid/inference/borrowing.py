@@ -17,14 +17,21 @@ from etdid.estimation.sample import Sample
 from etdid.inference.correction import stayer_leverage
 from etdid.inference.targets import Target, mover_shares
 
+_FEWEST_NEVER_TREATED = 10
+
 
 @dataclass(frozen=True)
 class Borrowed:
-    """The rows that borrow, a root F of what they borrow (F F' is its covariance), and its df."""
+    """The rows that borrow, a root F of what they borrow (F F' is its covariance), and its df.
+
+    A row is `unfunded` if the stayers' residuals are zero by construction, as they are for whole
+    clusters when the covariates include the clusters' own dummies.
+    """
 
     rows: Array
     root: Array
     df: Array
+    unfunded: Array
 
 
 def borrow(sample: Sample, effects: Effects, target: Target) -> Borrowed | None:
@@ -58,16 +65,23 @@ def borrow(sample: Sample, effects: Effects, target: Target) -> Borrowed | None:
     root *= np.sqrt(1 + ratio(np.maximum(overlap, 0), (root**2).sum(axis=1)))[:, None]
     uses = (loadings != 0) & is_lone
     rows = np.flatnonzero(uses.any(axis=1))
-    return Borrowed(rows, root[rows], np.where(uses[rows], _df(sums), np.inf).min(axis=1))
+    df = np.where(uses[rows], _df(sums), np.inf).min(axis=1)
+    return Borrowed(rows, root[rows], df, (uses[rows] & (np.diag(sums["pairs"]) < 2)).any(axis=1))
 
 
 def _df(sums: Sums) -> Array:
     """The residuals' degrees of freedom, or those of a t with their kurtosis if that is less.
 
-    One mover's error is not an average, so heavy tails in the residuals carry over to it.
+    One mover's error is not an average, so heavy tails in the residuals carry over to it. They
+    are judged on the never treated where there are enough, because a pre-trend among later
+    cohorts would pass for heavy tails and hide itself.
     """
-    kurtosis = ratio(sums["fourth"] * np.diag(sums["pairs"]), np.diag(sums["products"]) ** 2)
-    return np.maximum(np.minimum(sums["kept"], 4 + 6 / max(kurtosis.mean() - 3, 1e-9)), 1.0)
+    everyone, never = sums["powers"]
+    powers = np.where(never[0] >= _FEWEST_NEVER_TREATED, never, everyone)
+    mean, second, third, fourth = ratio(powers[1:], powers[0])
+    central = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+    excess = ratio(central, (second - mean**2) ** 2).mean() - 3
+    return np.maximum(np.minimum(sums["kept"], 4 + 6 / max(excess, 1e-9)), 1.0)
 
 
 def _root(covariance: Array) -> Array:
@@ -94,7 +108,7 @@ def _find(block: Block, effects: Effects, used: Array, in_lone_group: Array) -> 
 def _residuals(block: Block, effects: Effects, chosen: Array, noisiness: Array) -> Sums:
     size = len(chosen)
     sums: Sums = {name: np.zeros((size, size)) for name in ("products", "pairs")}
-    sums |= {name: np.zeros(size) for name in ("fourth", "kept")}
+    sums |= {"kept": np.zeros(size), "powers": np.zeros((2, 5, size))}
     wanted = np.isin(np.arange(len(noisiness)), chosen)
     for sheet in block.sheets():
         cells, pieces = sheet.gather(STAYERS, partial(_weighted_residuals, effects), wanted)
@@ -109,11 +123,21 @@ def _residuals(block: Block, effects: Effects, chosen: Array, noisiness: Array) 
         at = np.searchsorted(chosen, cells)
         sums["products"][np.ix_(at, at)] += residual @ residual.T
         sums["pairs"][np.ix_(at, at)] += present @ present.T
-        sums["fourth"][at] += ((residual**2) ** 2).sum(axis=1)
+        for powers, term in zip(
+            sums["powers"], (present, present * (pieces["treated"] == 0)), strict=True
+        ):
+            for power in powers:
+                power[at] += term.sum(axis=1)
+                term = term * residual
         sums["kept"][at] += (present * np.minimum(kept, 1)).sum(axis=1)
     return sums
 
 
 def _weighted_residuals(effects: Effects, tile: Tile, cells: Array) -> Pieces:
     weight = tile.weights(effects.steps.grid, STAYERS, cells)
-    return {"residual": weight * effects.steps.residuals(tile, cells), "squares": weight**2}
+    residual = weight * effects.steps.residuals(tile, cells)
+    return {
+        "residual": residual,
+        "squares": weight**2,
+        "treated": np.atleast_2d((tile.path > 0).any(axis=0)),
+    }

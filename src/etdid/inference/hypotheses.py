@@ -36,9 +36,8 @@ class TestResult:
 def sup_t_test(estimate: Array, uncertainty: Uncertainty, null: str) -> TestResult:
     """Reject where a uniform band over these rows alone would exclude zero."""
     statistic = statistics(estimate, uncertainty.std_error)
-    p_values = two_sided(statistic, uncertainty.df)
-    worst = int(p_values.argmin())
-    p_value = draw_maxima(uncertainty).p_values(p_values)[worst]
+    worst = np.lexsort((-np.abs(statistic), two_sided(statistic, uncertainty.df)))[0]
+    p_value = draw_maxima(uncertainty).p_values(statistic, uncertainty.df)[worst]
     return TestResult(abs(float(statistic[worst])), float(p_value), len(estimate), "sup-t", null)
 
 

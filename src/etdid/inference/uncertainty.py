@@ -41,6 +41,7 @@ class Uncertainty:
     df: Array
     matrix: Array  # (rows, rows), or (rows, draws) under the bootstrap
     borrows: Array
+    refusals: Array  # why a row can have no interval, or ""
 
     @property
     def is_bootstrap(self) -> bool:
@@ -60,7 +61,9 @@ class Uncertainty:
         if len(rows) == len(self.df):
             return self
         matrix = self.matrix[rows] if self.is_bootstrap else self.matrix[np.ix_(rows, rows)]
-        chosen = {name: getattr(self, name)[rows] for name in ("std_error", "df", "borrows")}
+        chosen = {
+            name: getattr(self, name)[rows] for name in ("std_error", "df", "borrows", "refusals")
+        }
         return replace(self, matrix=matrix, **chosen)
 
 
@@ -70,10 +73,13 @@ def measure(
     """Sum the scores' cross-products, or their bootstrap draws, and add what is borrowed."""
     size = len(contrast)
     df, borrows = np.full(size, np.inf), np.zeros(size, dtype=bool)
+    refusals = np.full(size, "", dtype=object)
     if settings.kind == "bootstrap":
         matrix = _bootstrap(sample, contrast, settings, borrowed)
         # Procedure 4.1: the interquartile range, rescaled by the normal's.
         std_error = _interquartile_ranges(matrix) / (2 * special.ndtri(0.75))
+        collapsed = std_error < 1e-3 * np.sqrt(row_dots(matrix, matrix) / settings.n_boot)
+        refusals[collapsed] = "no interval: too few clusters for the bootstrap's quartiles"
     else:
         sums = sample.blocks.total("Scores", _products, contrast, settings.kind == "adjusted")
         matrix, df = sums["products"], degrees_of_freedom(sums["powers"])
@@ -83,10 +89,11 @@ def measure(
     if borrowed:
         rows = borrowed.rows
         borrows[rows] = True
+        refusals[rows[borrowed.unfunded]] = "no interval: a lone mover, and no residuals to borrow"
         if settings.kind == "adjusted":
             part = ratio(row_dots(borrowed.root, borrowed.root), std_error[rows] ** 2)
             df[rows] = 1 / np.maximum(part / borrowed.df + (1 - part) / df[rows], 1e-12)
-    return Uncertainty(settings, std_error, df, matrix, borrows)
+    return Uncertainty(settings, std_error, df, matrix, borrows, refusals)
 
 
 def _products(block: Block, contrast: Contrast | Differences, adjusted: bool) -> Sums:

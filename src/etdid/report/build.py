@@ -203,7 +203,11 @@ def _legend(models: Sequence[Model], lines: Sequence[Line], style: Style) -> lis
     terms = {line.term for line in lines}
     frames = [e.frame[e.frame["term"].isin(terms)] for e in exhibits]
     reasons = dict.fromkeys(s for frame in frames for s in frame["status"] if s != "ok")
-    notes += [f"A dash marks a failed estimate ({listing(reasons, 3, '; ')})."] if reasons else []
+    notes += (
+        [f"A dash marks a row that cannot be reported ({listing(reasons, 3, '; ')})."]
+        if reasons
+        else []
+    )
     return notes + list(dict.fromkeys(remark for e in exhibits for remark in e.remarks))
 
 
