@@ -175,4 +175,8 @@ def _caller() -> Mapping[str, Any]:
     frame = frame and frame.f_back and frame.f_back.f_back
     if frame is None or frame.f_globals.get("__name__") == "etdid.cli":
         return {}
-    return {**frame.f_globals, **frame.f_locals}
+    names = dict(frame.f_locals)
+    while frame.f_back and frame.f_code.co_name.endswith(("comp>", "<genexpr>")):
+        frame = frame.f_back  # A comprehension has its own frame, without its function's names.
+        names = {**frame.f_locals, **names}
+    return {**frame.f_globals, **names}

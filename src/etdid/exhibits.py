@@ -38,7 +38,6 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
         level=study.options.level,
         outcome=study.spec.outcome.label,
         rule=rule_in_words(study),
-        method=fit.method.upper(),
         covariates=covariates,
         footer=_footer(estimates, bool(covariates)),
         remarks=tuple(filter(None, remarks)),

@@ -130,6 +130,17 @@ def test_functions_and_scalars_come_from_the_caller_and_data_do_not(data):
             etdid.atem(f"y ~ et(d) | {term}", data, **KEYS)
 
 
+def test_names_reach_a_comprehension_and_c_cannot_be_replaced(data):
+    from formulaic.transforms import C  # noqa: F401
+
+    cut = 0.5  # noqa: F841
+    fits = [
+        etdid.atem(f"y ~ et(d > cut) | {term}", data, **KEYS)
+        for term in ("C(k % 3)", "factor(k % 3)")
+    ]
+    assert_same(*fits)
+
+
 def test_text_from_data_is_never_evaluated(data):
     code = data.assign(region=data["region"].map({"north": "1/0", "south": "f0[T.1]", "west": "`"}))
     result = fit("y ~ et(d) | region", code)

@@ -125,6 +125,15 @@ def test_stata_labels(tmp_path):
     assert "Log hourly wage" in by_label.to_latex()
 
 
+def test_stata_periods_are_not_turned_into_days(tmp_path):
+    dates = pd.to_datetime(["1980-01-01", "1981-04-01"])
+    formats = {"a": "ty", "b": "tq"}
+    pd.DataFrame(dict.fromkeys(formats, dates)).to_stata(tmp_path / "a.dta", convert_dates=formats)
+    frame = read_panel(tmp_path / "a.dta")
+    assert frame["a"].tolist() == [1980, 1981]
+    assert frame["b"].astype(str).tolist() == ["1980Q1", "1981Q2"]
+
+
 def test_ids_stay_distinct(tmp_path):
     text = "a,b,c,d\n01001,9007199254740993,NA,1.1\n1001,9007199254740992,ZA,1.10\n"
     frame = read_panel(written(tmp_path, text))

@@ -70,6 +70,8 @@ def test_column_names_do_not_matter_and_the_frame_is_not_shared():
         (lambda d: d.assign(x=np.nan), {}, "every unit was left out: 300 missing the covariate x"),
         (lambda d: d.assign(y=np.inf), {}, "y is inf for unit 1 in period 1"),
         (lambda d: d.rename(columns={"z": "x"}), {}, "two columns named 'x'"),
+        (lambda d: d.assign(y=d["y"].mask(d.index == 4, 9e307)), {}, r"9e\+307 for unit 2"),
+        (lambda d: d.assign(x=[[1]] * len(d)), {}, "holds lists"),
         (lambda d: d.to_numpy(), {}, "data must be"),
         (lambda d: d.drop(index=6), {"missing": "raise"}, "unit 2 in period 3 is missing"),
     ],

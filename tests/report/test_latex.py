@@ -80,6 +80,10 @@ def test_comparisons(compiled, once):
         assert sorted(numbers(text)) == sorted(printed(comparison, "std_error"))
 
 
+def test_the_comparison_of_methods_stays_on_one_page(once):
+    assert r"\begin{table}" in once.compare_methods(twfe=True).to_latex(caption="Methods")
+
+
 def test_aggregates_and_bare_tabulars(compiled, event):
     study = event.aggregate("event_time")
     assert numbers(compiled(study.to_latex(beneath="interval"))) == printed(

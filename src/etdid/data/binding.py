@@ -102,9 +102,12 @@ def bind_constant(expression: Expression, caller: Mapping[str, Any]) -> Bound:
 
 
 def lookup(name: str, caller: Mapping[str, Any], called: bool = False) -> Any:
-    """A dotted name's value, from the caller or else from the formula functions."""
+    """A dotted name's value, from the caller or else from the formula functions.
+
+    C() and I() are syntax, so no function of the caller's replaces them.
+    """
     head, *rest = name.split(".")
-    value = caller.get(head, _ABSENT)
+    value = _ABSENT if called and name in ("C", "I") else caller.get(head, _ABSENT)
     if name in _FUNCTIONS and (value is _ABSENT or (called and not callable(value))):
         return _FUNCTIONS[name]
     value = _FUNCTIONS.get(head, _ABSENT) if value is _ABSENT else value

@@ -1,7 +1,6 @@
 """Evaluate a bound expression on rows of data, keeping track of what is missing."""
 
 import copy
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -16,6 +15,7 @@ from etdid.data import values as vals
 from etdid.data.binding import Bound, Column
 from etdid.errors import EtdidError
 
+_LARGEST = np.float64(1e60)  # Its fourth power is still finite.
 _HELPERS = {
     "_all": lambda *terms: reduce(np.logical_and, terms),
     "_any": lambda *terms: reduce(np.logical_or, terms),
@@ -138,8 +138,7 @@ def evaluate(bound: Bound, inputs: pd.DataFrame | None, state: dict[str, Any]) -
             else meaning
             for i, meaning in enumerate(bound.meanings)
         }
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             return stateful_eval(bound.expression.code, names | _HELPERS, None, state, None)
     except Exception as error:
         raise EtdidError(
@@ -171,9 +170,10 @@ def _shaped(result: Any, n_rows: int, bound: Bound) -> Any:
 
 
 def _finite(values: Array, present: Array | None, bound: Bound, where: Where) -> Array:
-    """Refuse infinite or undefined values, and put NaN in the rows that lacked an input."""
+    """Refuse huge or undefined values, and put NaN in the rows that lacked an input."""
     if values.dtype.kind == "f":
-        bad = np.isinf(values) if present is None else ~np.isfinite(values)
+        bad = (values > _LARGEST) | (values < -_LARGEST)
+        bad = bad if present is None else bad | np.isnan(values)
         if bad.any():
             first = np.argwhere(bad)[0]
             row = first[0] if present is None else np.flatnonzero(present)[first[0]]

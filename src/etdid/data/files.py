@@ -20,6 +20,7 @@ _KINDS = {
     ".dta": "Stata",
 }
 _APPLIES = {"encoding": ("text",), "decimal": ("text", "Excel"), "sheet": ("Excel",)}
+_STATA_PERIODS = {"%ty": "Y", "%tq": "Q", "%tm": "M"}
 _EXCEL_ENGINES = {b"PK": "openpyxl", b"\xd0\xcf": "xlrd"}
 
 
@@ -117,8 +118,13 @@ def _read_stata(file: Path) -> pd.DataFrame:
     with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
         labels, tables = reader.variable_labels(), reader.value_labels()
-        # pandas has no public way to ask which set of value labels a column uses.
+        # pandas has no public way to ask for a column's set of value labels, or its format.
         table_names = getattr(reader, "_lbllist", frame.columns)
+        formats = getattr(reader, "_fmtlist", ())
+    for name, form in zip(list(frame.columns), formats, strict=False):
+        if form[:3] in _STATA_PERIODS and frame[name].dtype.kind == "M":
+            dates, frequency = frame[name].dt, _STATA_PERIODS[form[:3]]
+            frame[name] = dates.year if frequency == "Y" else dates.to_period(frequency)
     codes = {}
     for name, table_name in zip(list(frame.columns), table_names, strict=True):
         table = tables.get(table_name, {})

@@ -10,7 +10,7 @@ import pandas as pd
 from etdid import limits
 from etdid.arrays import Array
 from etdid.data.periods import Periods
-from etdid.data.values import is_numeric, show
+from etdid.data.values import factorize, is_numeric, show
 from etdid.errors import EtdidError, listing, plural
 
 
@@ -52,11 +52,11 @@ class Layout:
         else:
             codes = pd.factorize(column)[0]
             values = np.where(codes < 0, np.nan, codes)
-        wide = self.wide(values)
-        differs = wide != values[self.first_rows()][:, None]
-        if differs.any():
-            differs &= wide == wide
-        return np.flatnonzero(differs.any(axis=1)) if differs.any() else np.empty(0, dtype=int)
+        wide, first = self.wide(values), values[self.first_rows()][:, None]
+        differs = wide != first
+        if not differs.any():
+            return np.empty(0, dtype=int)
+        return np.flatnonzero((differs & ~np.isnan(wide) & ~np.isnan(first)).any(axis=1))
 
     def describe(self, unit: int, period: int | None = None) -> str:
         """Name a unit, or a unit in a period, in the user's labels."""
@@ -101,12 +101,7 @@ def distinct(values: pd.Index) -> list[object]:
 
 def identify(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd.Index]:
     """Number a column's distinct values in sorted order, refusing blanks."""
-    try:
-        codes, values = pd.factorize(column)
-    except TypeError:
-        raise EtdidError(
-            f"The {role} column {column.name!r} holds lists or the like. Use numbers or text."
-        ) from None
+    codes, values = factorize(column)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.categories.dtype)
     blank: Any = (

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from etdid.arrays import Array, Sums
+from etdid.errors import EtdidError
 
 # A dash is not among them, because accounts use it for zero. ".a" to ".z" are Stata's.
 MISSING_MARKS = frozenset(
@@ -56,11 +57,22 @@ def labels(column: pd.Series, numeric: bool = False) -> pd.Series:
     return pd.Series(lookup[codes], dtype=object)
 
 
+def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes and distinct values, for a column whose values may be anything."""
+    try:
+        return pd.factorize(column)
+    except TypeError:
+        raise EtdidError(
+            f"The column {column.name!r} holds lists or the like. Use numbers or text."
+        ) from None
+
+
 def survey_text(column: pd.Series) -> Sums:
     """Count the rows of a text column that are numbers and that are words, with an example."""
-    counts = column.value_counts()
+    codes, distinct = factorize(column)
+    counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
     found: Sums = {"numbers": 0, "words": 0, "examples": []}
-    for value, count in counts[counts > 0].items():
+    for value, count in zip(distinct.tolist(), counts.tolist(), strict=True):
         if not np.isnan(_number(value)):
             found["numbers"] += count
         elif str(value).strip().lower() not in MISSING_MARKS:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import norm, solve_triangular
 
 from etdid.arrays import Array, Sums, ratio
 
@@ -80,7 +80,7 @@ def _gram_schmidt(matrix: Array, rounding: Array) -> tuple[Array, Array]:
             along = directions[:j] @ rest
             loadings[j, :j] += along
             rest = rest - along @ directions[:j]
-        length = np.linalg.norm(rest)
-        if length > max(_REDUNDANT * np.linalg.norm(column), rounding[j]):
+        length = norm(rest)
+        if length > max(_REDUNDANT * norm(column), rounding[j]):
             directions[j], loadings[j, j] = rest / length, length
     return loadings, np.diagonal(loadings) > 0

@@ -30,7 +30,6 @@ class Exhibit:
     level: float
     outcome: str
     rule: str
-    method: str
     covariates: tuple[str, ...]
     footer: Mapping[str, str]
     remarks: tuple[str, ...] = ()  # what a reader of a table must be told

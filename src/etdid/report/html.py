@@ -57,7 +57,7 @@ def _entry(entry: Entry, widths: tuple[int, int]) -> str:
     if isinstance(entry, str):
         return escape(entry)
     if not isinstance(entry, Number):
-        return f'<span style="white-space:nowrap">{entry}</span>'
+        return f'<span style="font-family:monospace;white-space:nowrap">{entry}</span>'
     # In a fixed-width font, padding by characters puts the decimal points in line.
     before, after = (most - own for most, own in zip(widths, entry.widths, strict=True))
     return f'<span style="font-family:monospace;padding:0 {after}ch 0 {before}ch">{entry}</span>'

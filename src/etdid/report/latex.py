@@ -73,7 +73,8 @@ def _float(table: Table, fitted: Plan, caption: str) -> list[str]:
     # The box measures the tabular, so that the notes can be set to its width.
     lines += [*_font(fitted), r"\sbox0{%", *_tabular(*fitted.panels)]
     lines[-1] += "}"
-    lines += [r"\dimen0=\wd0 \ifdim\dimen0<0.7\linewidth \dimen0=0.7\linewidth\fi", r"\usebox0\par"]
+    least = rf"{fitted.notes_width:g}\linewidth"
+    lines += [rf"\dimen0=\wd0 \ifdim\dimen0<{least} \dimen0={least}\fi", r"\usebox0\par"]
     return [*lines, *_notes(table, r"\dimen0"), r"\end{table}"]
 
 
@@ -93,19 +94,27 @@ def _longtable(table: Table, fitted: Plan, caption: str) -> list[str]:
         lines += [continued] if i else [rf"{caption} \\"] * bool(caption)
         lines += [*head, r"\endfirsthead", continued, *head, r"\endhead"]
         lines += [r"\bottomrule", r"\endfoot", r"\endlastfoot", *_body(panel, True)]
-        # This rule allows no page break, so that the notes stay with the last rows.
-        lines.append(r"\noalign{\nobreak\vskip\aboverulesep\hrule height\heavyrulewidth\nobreak}")
+        lines.append(_unbreakable_rule(panel, r"\heavyrulewidth"))
         if panel is fitted.panels[-1]:
-            notes = _notes(table, r"0.7\linewidth")
+            notes = _notes(table, rf"{fitted.notes_width:g}\linewidth")
             lines += [span + r"{@{}c@{}}{\makebox[0pt]{%", *notes[:-1], notes[-1] + r"}} \\"]
         # Every longtable takes a number, which only a captioned one should keep.
         lines += [r"\end{longtable}", *[r"\addtocounter{table}{-1}"] * (i > 0 or not caption)]
     return [*lines, r"\endgroup"]
 
 
+def _unbreakable_rule(table: Table, thickness: str) -> str:
+    """A longtable may break at booktabs' rules, which would strand its footer and notes."""
+    return (
+        rf"\noalign{{\nobreak\vskip\aboverulesep}}\multispan{{{table.n_columns + 1}}}"
+        rf"\leaders\hrule height{thickness}\hfill\cr\noalign{{\nobreak\vskip\belowrulesep}}"
+    )
+
+
 def _notes(table: Table, width: str) -> list[str]:
     opening = rf"\begin{{minipage}}[t]{{{width}}}\vspace{{2pt}}\footnotesize\raggedright"
-    return [opening + r"\textit{Notes:}", *map(escape, table.notes), r"\end{minipage}"]
+    notes = (escape(n).replace(r"} p \textless{} ", r"}~p~\textless{}~") for n in table.notes)
+    return [opening + r"\textit{Notes:}", *notes, r"\end{minipage}"]
 
 
 def _columns(panels: Sequence[Table]) -> str:
@@ -125,12 +134,15 @@ def _head(table: Table) -> list[str]:
 
 def _body(table: Table, breakable: bool) -> list[str]:
     lines: list[str] = []
+    rule = _unbreakable_rule(table, r"\lightrulewidth") if breakable else r"\midrule"
     for section in filter(None, (*table.sections, table.footer)):
-        lines += [r"\midrule"] * bool(lines)
+        lines += [rule] * bool(lines)
         indent = r"\quad " * any(row.kind == "heading" for row in section)
         for i, row in enumerate(section):
             following = section[i + 1].kind if i + 1 < len(section) else None
-            glued = row.kind == "heading" or following == "detail" or section is table.footer
+            glued = (
+                row.kind == "heading" or following in ("detail", None) or section is table.footer
+            )
             lines += [r"\addlinespace"] * (row.kind == "heading" and i > 0)
             text = _heading(row, table.n_columns) if row.kind == "heading" else _row(row, indent)
             lines.append(text + (r" \\*" if glued and breakable else r" \\"))

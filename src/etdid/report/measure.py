@@ -6,12 +6,14 @@ font sizes, which is the tightest page that a table is likely to meet.
 
 import textwrap
 from dataclasses import dataclass, replace
+from itertools import product
 
 from etdid.report.table import Entry, Interval, Latex, Row, Table
 
 PAGE_WIDTH, PAGE_LINES = 32.5, 38
+NOTES_WIDTH = 0.7
 LABEL_CHARACTERS, HEADER_CHARACTERS = 24, 14
-# A font command, its size relative to the text, and the space beside each column in ems.
+# A font command, its size relative to the text, and the least space beside a column in ems.
 _FONTS = (("", 1.0, 0.6), (r"\small", 0.94, 0.45), (r"\footnotesize", 0.84, 0.25))
 
 
@@ -22,6 +24,7 @@ class Plan:
     panels: tuple[Table, ...]
     font: str
     padding: float
+    notes_width: float  # at least this share of the line
     is_tall: bool
 
 
@@ -29,22 +32,23 @@ def plan(table: Table, may_split: bool) -> Plan:
     """Use the largest font in which the table fits, and only then split it or let it run on."""
     label = max(min(text_width(row.label), LABEL_CHARACTERS * 0.52) for row in _rows(table)) + 1
     widths = [_column_width(table, i) for i in range(table.n_columns)]
-    fonts = [
-        (font, scale, padding)
-        for font, scale, padding in _FONTS
-        if (label + sum(widths) + 2 * padding * len(widths)) * scale <= PAGE_WIDTH
-    ]
+    fonts = []
+    for font, scale, least in _FONTS:
+        padding = (PAGE_WIDTH / scale - label - sum(widths)) / (2 * len(widths))
+        fonts += [(font, scale, round(min(padding, _FONTS[0][2]), 2))] * (padding >= least)
     panels: tuple[Table, ...] = (table,)
     if not fonts:
         fonts = [_FONTS[-1]]
         _, scale, padding = _FONTS[-1]
         across = int((PAGE_WIDTH / scale - label) // (max(widths) + 2 * padding))
         panels = _split(table, max(across, 1)) if may_split else panels
-    # Notes are always small, and may be set only 0.7 of the page wide.
-    fixed = len(" ".join(table.notes)) / 68 + len(table.caption or "") / 60 + 3
-    short = [f for f in fonts if sum(map(_lines, panels)) * f[1] + fixed <= PAGE_LINES]
-    font, _, padding = (short or fonts)[0]
-    return Plan(panels, font, padding, is_tall=not short)
+    lines = sum(map(_lines, panels))
+    # Notes are always small. They are set narrow to suit the table, and wide to save height.
+    for (font, scale, padding), width in product(fonts, (NOTES_WIDTH, 1.0)):
+        around = len(" ".join(table.notes)) / (95 * width) + len(table.caption or "") / 60 + 3
+        if lines * scale + around <= PAGE_LINES:
+            return Plan(panels, font, padding, width, is_tall=False)
+    return Plan(panels, fonts[0][0], fonts[0][2], NOTES_WIDTH, is_tall=True)
 
 
 def _lines(table: Table) -> float:
