@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from etdid.arrays import Array
+from etdid.data.load import dropped_in_words
 from etdid.data.values import show
+from etdid.errors import EtdidError, listing
 from etdid.estimation.effects import Effects, estimate_effects
 from etdid.estimation.grid import MOVERS, STAYERS
 from etdid.estimation.screening import OK
@@ -19,7 +21,7 @@ from etdid.inference.freedom import working_model
 from etdid.inference.hypotheses import Support
 from etdid.inference.targets import Target, average_target, cell_target
 from etdid.inference.uncertainty import Settings, Uncertainty, measure
-from etdid.study import Study, nothing_estimable
+from etdid.study import Study
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,45 @@ class Estimates:
 def fit_study(study: Study, method: str, settings: Settings) -> Fit:
     """Estimate every cell, or explain why none can be."""
     if not study.has_movers.any():
-        raise nothing_estimable(study, [])
+        raise _nothing_estimable(study, [])
     options = study.options
     link, trim = ("logit", None) if method == "or" else (options.link, options.trim)
     effects = estimate_effects(study.sample, method, link, trim)
     post = study.has_movers & ~study.is_pre
     judged = post if post.any() else study.has_movers
     if not effects.ok[judged].any():
-        raise nothing_estimable(study, effects.status[judged].tolist())
+        raise _nothing_estimable(study, effects.status[judged].tolist())
     return Fit(study, method, settings, effects)
+
+
+def _nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
+    """Say which side is empty, and what to try."""
+    tally, units = study.tally, study.sample.moments.units
+    if not tally["ever_treated"]:
+        cause = "there are no movers, because no unit is ever treated. Check the treatment's coding"
+    elif not study.has_movers.any():
+        cause = (
+            f"there are no movers. Of {tally['units']:,} units, {tally['treated_at_start']:,} are "
+            "treated from the first period. Code the untreated state as 0, as in et(d > 1), or "
+            'try the rule "current", or another base, window or cells'
+        )
+    elif not units[STAYERS, study.has_movers].any():
+        cause = (
+            "there are no stayers: no unit stays untreated, and observed, while others move. "
+            'Add untreated units, or try the rule "current"'
+        )
+    else:
+        cause = (
+            f"every cell failed ({listing(dict.fromkeys(reasons), 3, '; ')}). "
+            "Use fewer covariates, a coarser rule or finer clusters"
+        )
+    notes = f" Units left out: {dropped_in_words(tally)}." * (tally["units"] < tally["units_read"])
+    if tally["units_with_treatment_gaps"]:
+        notes += (
+            f" {tally['units_with_treatment_gaps']:,} units have a missing treatment or row; "
+            'see fill_treatment="zero" or "carry".'
+        )
+    return EtdidError(f"Nothing is estimable: {cause}.{notes}")
 
 
 def restricted(fit: Fit, allowed: Array, reason: str) -> Fit:

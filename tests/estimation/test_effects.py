@@ -86,13 +86,13 @@ def test_whole_weights_are_repeated_units():
 @pytest.mark.parametrize("inference", INFERENCES)
 @pytest.mark.parametrize("cluster", [None, "state", "pair"])
 def test_blocks_and_threads_change_nothing(inference, cluster, monkeypatch):
-    from etdid.estimation import blocks
+    from etdid.estimation import cutting
 
     data = rich_panel(1500, gaps=0.02).assign(pair=lambda frame: frame["id"] // 2)
     options = {"weights": "w", "cluster": cluster, "inference": inference, "n_boot": 200}
     whole = fit("y ~ et(d) | x + region", data, **options)
-    monkeypatch.setattr(blocks, "_sizes", lambda *_: (60, 200))
-    monkeypatch.setattr(blocks, "_SMALLEST_RUN", 10)
+    monkeypatch.setattr(cutting, "_sizes", lambda *_: (60, 200))
+    monkeypatch.setattr(cutting, "_SMALLEST_RUN", 10)
     one, three = (fit("y ~ et(d) | x + region", data, n_jobs=n, **options) for n in (1, 3))
     assert one.tidy().equals(three.tidy())
     assert_same(whole, one)

@@ -47,12 +47,16 @@ def load(source: Source, request: Request) -> Loaded:
         panels = rows.map(build_panel, request, periods, evaluator)
     tally = merge(panels.collect(attrgetter("tally")))
     if not tally["units"]:
-        reasons = (f"{count:,} {reason}" for reason, count in tally["dropped"].items() if count)
         raise EtdidError(
-            f"Nothing is estimable, because every unit was left out: {listing(reasons)}. "
+            f"Nothing is estimable, because every unit was left out: {dropped_in_words(tally)}. "
             "Drop that covariate or option, or complete the data."
         )
     return Loaded(panels, periods, tally)
+
+
+def dropped_in_words(tally: Sums) -> str:
+    """How many units were dropped, and why."""
+    return listing(f"{count:,} {reason}" for reason, count in tally["dropped"].items() if count)
 
 
 def _survey(frame: pd.DataFrame, request: Request) -> Sums:

@@ -11,7 +11,7 @@ from etdid.data.design import Design
 from etdid.data.shards import Shards
 from etdid.errors import EtdidError
 from etdid.estimation.basis import Basis, column_sums, dense_columns, make_basis, triangles
-from etdid.estimation.blocks import Units, make_blocks
+from etdid.estimation.cutting import Units, make_blocks
 from etdid.estimation.grid import Grid
 from etdid.estimation.moments import Moments
 from etdid.treatment.mapped import Mapped

@@ -12,7 +12,6 @@ from etdid.estimation.propensity import Propensity
 from etdid.estimation.sample import Sample
 
 OK = "ok"
-NO_MOVERS = "no movers"
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def screen_counts(sample: Sample) -> Verdicts:
     """Fail the cells that lack a side."""
     units, clusters = sample.moments.units, sample.moments.clusters
     verdicts = Verdicts(np.full(len(sample.grid), OK, dtype=object))
-    verdicts.fail(units[MOVERS] == 0, NO_MOVERS)
+    verdicts.fail(units[MOVERS] == 0, "no movers")
     verdicts.fail(units[STAYERS] == 0, "no stayers")
     verdicts.fail(units[STAYERS] == 1, "too few stayers: 1")
     verdicts.fail(clusters[STAYERS] == 1, "too few stayers: all in one cluster")
