@@ -81,6 +81,29 @@ def shuffled_run(method, seed):
     return found
 
 
+def paper_truths():
+    """Each aggregate's true value in the paper's design, from a million units' true effects."""
+    data = etdid.simulate(1_000_000, 4).query("effect > 0")
+    first = data.groupby("id")["period"].transform("min")
+    by_time = data.groupby("period")["effect"].mean()
+    return {
+        "time": by_time.to_numpy(),
+        "event_time": np.r_[0, 0, data.groupby(data["period"] - first)["effect"].mean()],
+        "intensity": data.groupby(first)["effect"].mean().to_numpy(),
+        "overall": by_time.mean(),
+        "pooled": data["effect"].mean(),
+    }
+
+
+def paper_run(truths, method, seed):
+    """The paper's design at N = 250, where effects differ by cohort and so the shares matter."""
+    with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+        data = etdid.simulate(250, 4, seed=seed)
+        fit = etdid.atem("y ~ et(d) | x", data, method=method, seed=seed, **KEYS)
+    found = {by: covers(fit.aggregate(by), truth) for by, truth in truths.items()}
+    return found | {"sup-t size": fit.pretrend_test().pval < 0.05}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=2000)
@@ -97,7 +120,14 @@ def main():
         rates = {
             n: repeat(n, partial(one_run, d, arguments.method)).mean() for n, d in DESIGNS.items()
         }
-        print(tabulate(pd.DataFrame(rates), "keys", "pipe", floatfmt=".3f"), end="\n\n", flush=True)
+        rates["paper, N = 250"] = repeat(
+            "paper", partial(paper_run, paper_truths(), arguments.method)
+        ).mean()
+        print(
+            tabulate(pd.concat(rates, axis=1), "keys", "pipe", floatfmt=".3f"),
+            end="\n\n",
+            flush=True,
+        )
         runs = repeat("shuffled wages", partial(shuffled_run, arguments.method))
     summary = {key: runs[key].median() if "median" in key[1] else runs[key].mean() for key in runs}
     print(tabulate(pd.Series(summary).unstack(sort=False), "keys", "pipe", floatfmt=".3f"))

@@ -141,7 +141,7 @@ def test_an_interrupt_abandons_the_remaining_blocks_and_frees_blas():
 
 
 def test_importing_loads_nothing_heavy():
-    heavy = {"linearmodels", "scipy.stats", "matplotlib", "dask", "polars", "tqdm"}
+    heavy = {"linearmodels", "scipy.stats", "matplotlib", "dask", "polars", "tqdm", "tabulate"}
     code = f"import sys, etdid; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

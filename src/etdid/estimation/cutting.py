@@ -15,7 +15,7 @@ from etdid.estimation.grid import MOVERS, STAYERS, Grid
 from etdid.estimation.linalg import Columns
 from etdid.parallel import each
 
-_TILE_ENTRIES = 160_000, 640_000
+_TILE_ENTRIES = 160_000, 450_000
 _BLOCK_ENTRIES = 1_280_000
 _SMALLEST_RUN = 400
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.sparse.csgraph import connected_components
 
 from etdid.arrays import Array, ratio, row_dots
 from etdid.errors import EtdidError, warn
@@ -96,6 +95,8 @@ def _independent(gap: Array, matrix: Array) -> tuple[Array, Array]:
 
 def _blocks(matrix: Array, covariance: Array, df: Array, family: Array) -> tuple[Array, Array]:
     """Group restrictions that share movers. Returns each group's size and degrees of freedom."""
+    from scipy.sparse.csgraph import connected_components
+
     parts, least = [], []
     for rows in (np.flatnonzero(family == name) for name in np.unique(family)):
         part = matrix[:, rows]

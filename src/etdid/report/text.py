@@ -3,8 +3,6 @@
 import re
 import textwrap
 
-from tabulate import tabulate
-
 from etdid.report.table import Entry, Number, Row, Table
 
 WIDTH = 92
@@ -58,6 +56,8 @@ def _padded(entry: Entry, widths: tuple[int, int]) -> str:
 
 
 def _tabulate(cells: list[list[str]], form: str, align: str, headers: str | tuple[()] = ()) -> str:
+    from tabulate import tabulate  # Its width tables take a tenth of a second to load.
+
     return str(
         tabulate(
             cells,
