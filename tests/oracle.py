@@ -32,7 +32,7 @@ def event_cell(data, t, s, e, late, early):
     """The change in outcome, and the movers and stayers who have it, under the rule "event"."""
     y = data.pivot(index="id", columns="period", values="y")
     d = data.pivot(index="id", columns="period", values="d")
-    first = d.ne(0).idxmax(axis=1).where(d.ne(0).any(axis=1), np.inf).to_numpy()
+    first = d.ne(0).idxmax(axis=1).astype(float).where(d.ne(0).any(axis=1), np.inf).to_numpy()
     change = (y[late] - y[early]).to_numpy()
     seen = ~np.isnan(change)
     return np.nan_to_num(change), seen & (first == e) & (first > s), seen & (first > t)
