@@ -111,7 +111,7 @@ def _inference(estimates: Estimates) -> list[str]:
     notes = []
     if uncertainty.borrows.any():
         notes.append(
-            f"{uncertainty.borrows.sum():,} of these estimates rest on a single mover {draws}. Its "
+            f"A lone mover {draws} enters {uncertainty.borrows.sum():,} of these estimates. Its "
             "variance is borrowed from the stayers' residuals, which assumes that it is no noisier."
         )
     clusters = fit.study.sample.moments.clusters[:, fit.effects.ok]
@@ -122,7 +122,7 @@ def _inference(estimates: Estimates) -> list[str]:
         )
     if fit.settings.kind == "adjusted" and (uncertainty.df < 3).any():
         notes.append(
-            f"{(uncertainty.df < 3).sum():,} of these estimates have under 3 degrees of freedom: "
+            f"Degrees of freedom are under 3 in {(uncertainty.df < 3).sum():,} of these rows: "
             f"very few {draws}s carry their weight, so their intervals are wide. "
             "Averages over more cells are more precise."
         )
