@@ -63,8 +63,7 @@ def cautions(estimates: Estimates) -> list[str]:
 
 
 def _where(fit: Fit, cells: Array) -> str:
-    terms = (fit.study.scheme.term(fit.study.cells[cell]) for cell in np.flatnonzero(cells))
-    return listing(terms, 2, "; ")
+    return listing(fit.study.terms(np.flatnonzero(cells)), 2, "; ")
 
 
 def _overlap(fit: Fit) -> list[str]:
@@ -96,7 +95,7 @@ def _weights(fit: Fit) -> list[str]:
             f"A dominant weight in {_where(fit, heavy)}: one stayer carries up to "
             f"{effects.largest_weight[heavy].max():.0%} of the stayers' weight. See overlap()."
         )
-    concentration = ratio(moments.unit_squares[MOVERS], moments.weight[MOVERS] ** 2)
+    concentration = moments.unit_concentration[MOVERS]
     heavy = effects.ok & (
         concentration > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[MOVERS]))
     )

@@ -38,8 +38,8 @@ def draw(
     cells = np.flatnonzero(np.isin(estimates.row_of_cell, rows))
     if kind == "overlap":
         cells, edges, bins = diagnostics.histograms(fit, cells)
-        terms = [style.name(term) for term in study.cell_columns(cells)["term"]]
+        terms = [style.name(term) for term in study.terms(cells)]
         return plot_overlap(terms, edges, bins, ax, title)
     balance = diagnostics.balance(fit)
-    balance = balance[balance["term"].isin(study.cell_columns(cells)["term"])]
+    balance = balance[balance["term"].isin(study.terms(cells))]
     return plot_balance(balance.assign(covariate=balance["covariate"].map(style.name)), ax, title)

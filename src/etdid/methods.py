@@ -1,34 +1,26 @@
 """Estimate OR, IPW and DR on one sample, and test their differences."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from etdid.cautions import failures
+from etdid.comparison import Comparison
 from etdid.errors import EtdidError, warn
 from etdid.estimation.twfe import two_way_fixed_effects
 from etdid.exhibits import make_exhibit
 from etdid.fitting import Estimates, Fit, fit_study, restricted, tabulate_aggregate, tabulate_cells
-from etdid.inference.bands import critical_values, statistics, two_sided
+from etdid.inference.bands import pointwise_columns
 from etdid.inference.contrasts import Differences
+from etdid.inference.hypotheses import p_in_words
 from etdid.inference.uncertainty import measure
 from etdid.options import CHOICES
 from etdid.report.exhibit import Line, Model
-from etdid.report.table import fixed
 
 
-@dataclass(frozen=True)
-class Methods:
-    """The columns of the comparison, the tests of their differences, and notes on both."""
-
-    models: tuple[Model, ...]
-    differences: pd.DataFrame
-    notes: tuple[str, ...]
-
-
-def compare_methods(estimates: Estimates, twfe: bool) -> Methods:
+def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
     """The same table under each method, with the overall effect beneath."""
     fits = _fits(estimates.fit)
     # Averages are comparable only over the same cells.
@@ -60,7 +52,7 @@ def compare_methods(estimates: Estimates, twfe: bool) -> Methods:
             "TWFE is a different estimand: the coefficient on the current treatment in a two-way "
             "fixed effects regression on all units, with clustered, pointwise inference."
         )
-    return Methods(tuple(models), differences, tuple(notes))
+    return Comparison(tuple(models), tuple(notes), differences)
 
 
 def _fits(given: Fit) -> list[Fit]:
@@ -97,27 +89,18 @@ def _differences(overall: list[Estimates]) -> pd.DataFrame:
     same = np.maximum(std_error, np.abs(gap)) < 1e-6 * first["std_error"].to_numpy()
     gap, std_error = np.where(same, 0.0, gap), np.where(same, 0.0, std_error)
     df = np.minimum(first["df"], second["df"]).to_numpy()
-    statistic, half = (
-        statistics(gap, std_error),
-        std_error * critical_values(fit.study.options.level, df),
-    )
     names = [table.fit.method.upper() for table in overall]
-    columns = {"term": [f"{names[a]} - {names[b]}" for a, b in pairs], "estimate": gap}
-    columns |= {"std_error": std_error, "statistic": statistic, "df": df}
-    columns |= {
-        "p_value": two_sided(statistic, df),
-        "conf_low": gap - half,
-        "conf_high": gap + half,
-    }
-    return pd.DataFrame(columns)
+    terms = [f"{names[a]} - {names[b]}" for a, b in pairs]
+    return pd.DataFrame(
+        {"term": terms, **pointwise_columns(gap, std_error, df, fit.study.options.level)}
+    )
 
 
 def _differences_in_words(differences: pd.DataFrame) -> str:
     if not differences["estimate"].any():
         return "The three methods coincide here."
     tests = (
-        f"{row.term.replace('-', '=')}, "
-        + ("p < 0.001" if row.p_value < 0.001 else f"p = {fixed(row.p_value, 3)}")
+        f"{row.term.replace('-', '=')}, {p_in_words(row.p_value)}"
         for row in differences.itertuples()
     )
     return f"Tests that the overall effects are equal: {'; '.join(tests)}."

@@ -63,7 +63,7 @@ def left_out_of_average(estimates: Estimates) -> str:
     """The failed cells that an aggregate does without, by name."""
     study = estimates.fit.study
     failed = np.flatnonzero((estimates.row_of_cell >= 0) & ~estimates.fit.effects.ok)
-    terms = (study.scheme.term(study.cells[cell]) for cell in failed)
+    terms = study.terms(failed)
     return f"The average leaves out failed cells: {listing(terms, 8, '; ')}." * bool(len(failed))
 
 

@@ -9,7 +9,7 @@ from etdid.fitting import Estimates
 from etdid.inference.hypotheses import TestResult, sup_t_test, wald_test
 from etdid.inference.restrictions import read_restrictions
 from etdid.options import check_window
-from etdid.treatment.cells import Choice, in_window, why_no_pretrends
+from etdid.treatment.cells import in_window, why_no_pretrends
 
 
 def pretrend_test(estimates: Estimates, kind: str, window: Any) -> TestResult:
@@ -20,7 +20,7 @@ def pretrend_test(estimates: Estimates, kind: str, window: Any) -> TestResult:
     if not tested.any():
         raise EtdidError(f"There are no pre-trend estimates to test: {_why_none(estimates)}")
     if window is not None:
-        tested = tested & in_window(_event_times(estimates), Choice(window=check_window(window)))
+        tested = tested & in_window(_event_times(estimates), check_window(window))
         if not tested.any():
             raise EtdidError(f"No pre-trend estimate lies in window={window!r}. Widen it.")
     rows = np.flatnonzero(tested[estimates.ok])

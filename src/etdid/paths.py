@@ -18,6 +18,7 @@ from etdid.report.summary import Summary, make_summary
 from etdid.report.table import Number, Row, Table
 from etdid.report.tables import Displayed
 from etdid.study import Study
+from etdid.treatment.rules import UNKNOWN
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +83,7 @@ class PathDescription(Displayed):
     @cached_property
     def _paths(self) -> pd.DataFrame:
         scheme = self._study.scheme
-        words = {0: "0", -1: "."}
+        words = {0: "0", UNKNOWN: "."}
         words |= {
             c: show(scheme.intensity(c)).replace(" ", "")
             for c in np.unique(self._codes).tolist()

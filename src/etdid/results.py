@@ -161,8 +161,7 @@ class Result(Tabulated):
         """
         check_choice("twfe", twfe, (False, True))
         with self._working():
-            found = methods.compare_methods(self._estimates, twfe)
-        return Comparison(found.models, found.notes, found.differences)
+            return methods.compare_methods(self._estimates, twfe)
 
     def shares(self) -> pd.DataFrame:
         """For each cell, the shares of all units that move and that stay, with intervals."""

@@ -47,6 +47,10 @@ class Study:
         """The pre-trend cells."""
         return np.array([cell.r != POST for cell in self.cells], dtype=bool)
 
+    def terms(self, chosen: Array) -> list[str]:
+        """The names of some cells."""
+        return [self.scheme.term(self.cells[i]) for i in chosen]
+
     def cell_columns(self, chosen: Array) -> dict[str, Any]:
         """The columns term, t, s, r and e for some cells, in the user's labels."""
         cells = [self.cells[i] for i in chosen]
@@ -54,7 +58,7 @@ class Study:
         labels = pd.Index(self.scheme.periods.labels)
         codes, position = np.unique(e, return_inverse=True)
         return {
-            "term": [self.scheme.term(cell) for cell in cells],
+            "term": self.terms(chosen),
             "t": labels[t],
             "s": labels[s],
             "r": labels[r].where(r != POST),

@@ -114,7 +114,7 @@ def estimate_effects(sample: Sample, method: str, link: str, trim: float | None)
         weight=weight,
         total_odds=total,
         odds_concentration=concentration,
-        weight_concentration=ratio(moments.cluster_squares[STAYERS], weight[STAYERS] ** 2),
+        weight_concentration=moments.cluster_concentration[STAYERS],
         imbalance=apply(inverse_gram, mover_means - stayer_means[0]),
         feedback=apply(model.inverse_hessian, tilt),
         inverse_gram=inverse_gram,

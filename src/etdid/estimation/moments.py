@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from etdid.arrays import Array, Sums, row_dots
+from etdid.arrays import Array, Sums, ratio, row_dots
 from etdid.data.shards import Shards
 from etdid.estimation.blocks import Block, Pieces, Tile
 from etdid.estimation.grid import MOVERS, STAYERS, Grid
@@ -29,6 +29,16 @@ class Moments:
     def weight(self) -> Array:
         """The total weight."""
         return self.grams[0][:, :, 0, 0]
+
+    @property
+    def unit_concentration(self) -> Array:
+        """The sum over units of their squared share of the weight."""
+        return ratio(self.unit_squares, self.weight**2)
+
+    @property
+    def cluster_concentration(self) -> Array:
+        """The same over clusters."""
+        return ratio(self.cluster_squares, self.weight**2)
 
 
 def sum_moments(blocks: Shards, grid: Grid, widths: tuple[int, ...]) -> Moments:

@@ -94,22 +94,31 @@ def _on_t_scale(normal: float, df: Array) -> Array:
     return np.where(df > 1e9, normal, -special.stdtrit(np.minimum(df, 1e9), special.ndtr(-normal)))
 
 
-def inference_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dict[str, Array]:
-    """The tidy table's numbers, for rows that all have an estimate."""
-    std_error, df = uncertainty.std_error, uncertainty.df
+def pointwise_columns(
+    estimate: Array, std_error: Array, df: Array, level: float
+) -> dict[str, Array]:
+    """The tidy table's numbers that treat each row on its own."""
     statistic = statistics(estimate, std_error)
-    maxima = draw_maxima(uncertainty)
-    pointwise = std_error * critical_values(level, df)
-    uniform = std_error * _on_t_scale(maxima.critical(level), df)
+    half = std_error * critical_values(level, df)
     return {
         "estimate": estimate,
         "std_error": std_error,
         "statistic": statistic,
         "df": df,
         "p_value": two_sided(statistic, df),
-        "conf_low": estimate - pointwise,
-        "conf_high": estimate + pointwise,
-        "p_uniform": maxima.p_values(statistic, df),
-        "band_low": estimate - uniform,
-        "band_high": estimate + uniform,
+        "conf_low": estimate - half,
+        "conf_high": estimate + half,
+    }
+
+
+def inference_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dict[str, Array]:
+    """The tidy table's numbers, for rows that all have an estimate."""
+    std_error, df = uncertainty.std_error, uncertainty.df
+    columns = pointwise_columns(estimate, std_error, df, level)
+    maxima = draw_maxima(uncertainty)
+    half = std_error * _on_t_scale(maxima.critical(level), df)
+    return columns | {
+        "p_uniform": maxima.p_values(columns["statistic"], df),
+        "band_low": estimate - half,
+        "band_high": estimate + half,
     }

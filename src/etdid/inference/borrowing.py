@@ -46,8 +46,7 @@ def borrow(sample: Sample, effects: Effects, target: Target) -> Borrowed | None:
     if target.mix is None:
         movers = [share * in_lone_group for share in movers]
     cells = np.flatnonzero(np.any(movers, axis=0))
-    moments = sample.moments
-    noisiness = ratio(moments.unit_squares[MOVERS], moments.weight[MOVERS] ** 2)
+    noisiness = sample.moments.unit_concentration[MOVERS]
     sums = sample.blocks.total("Lone movers", _residuals, effects, cells, noisiness)
     covariance = ratio(sums["products"], sums["pairs"])
     loadings, is_lone = target.loadings(cells), in_lone_group[cells]
@@ -114,8 +113,8 @@ def _residuals(block: Block, effects: Effects, chosen: Array, noisiness: Array) 
         cells, pieces = sheet.gather(STAYERS, partial(_weighted_residuals, effects), wanted)
         if not pieces:
             continue
-        weight, kept, row = stayer_leverage(effects, sheet, cells)
-        weight, kept = weight[row], kept[row]
+        leverage = stayer_leverage(effects, sheet, cells)
+        weight, kept = leverage.weight[leverage.row], leverage.kept[leverage.row]
         present = ((weight > 0) & (kept > 1e-4)).astype(float)
         # A mover cluster with fewer units than a stayer cluster is at most this much noisier.
         scale = np.maximum(ratio(noisiness[cells, None] * weight**2, pieces["squares"]), 1)

@@ -4,6 +4,7 @@ This is not in the paper. docs/inference.md derives it and gives its measured co
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,11 +28,18 @@ def shrinkage(share: Array, concentration: Array) -> Array:
     return np.asarray(np.sqrt(kept, out=kept))
 
 
-def stayer_leverage(effects: Effects, sheet: Sheet, cells: Array) -> tuple[Array, Array, Array]:
-    """Each cluster's weight among the stayers, and the variance that its mean residual keeps.
+class Leverage(NamedTuple):
+    """The stayers' place in their regression, with a row for each distinct set of stayers."""
 
-    Both have a row for each distinct set of stayers; the third array gives each cell's row.
-    """
+    leads: Array  # a cell that has each set
+    row: Array  # each cell's set
+    weight: Array
+    share: Array  # of the set's weight
+    kept: Array  # the share of its variance that a cluster's mean residual keeps
+
+
+def stayer_leverage(effects: Effects, sheet: Sheet, cells: Array) -> Leverage:
+    """The leverage of each unit or cluster among the stayers of these cells."""
     grid = effects.steps.grid
     _, first, row = np.unique(grid.stayer_twin[cells], return_index=True, return_inverse=True)
     leads = cells[first]
@@ -48,7 +56,9 @@ def stayer_leverage(effects: Effects, sheet: Sheet, cells: Array) -> tuple[Array
     share = weight / effects.weight[STAYERS, leads, None]
     others = ratio(effects.weight_concentration[leads, None] - share**2, share * (1 - share))
     kept = (1 - leverage) * (1 - leverage + leverage * others)
-    return np.broadcast_to(weight, kept.shape), np.maximum(kept, _FLOOR), row
+    return Leverage(
+        leads, row, np.broadcast_to(weight, kept.shape), share, np.maximum(kept, _FLOOR)
+    )
 
 
 def _weighted_columns(grid: Grid, tile: Tile, cells: Array) -> Pieces:
@@ -59,9 +69,7 @@ def correct_stayers(effects: Effects, sheet: Sheet, cells: Array, pieces: Pieces
     """The stayers' scores, corrected for the regression's slopes and for the weighted mean."""
     score = pieces["score"]
     if effects.rank.max() > 1:
-        weight, kept, row = stayer_leverage(effects, sheet, cells)
-        leads = cells[np.unique(row, return_index=True)[1]]
-        share = weight / effects.weight[STAYERS, leads, None]
+        leads, row, weight, share, kept = stayer_leverage(effects, sheet, cells)
         beyond_mean = shrinkage(share, effects.weight_concentration[leads]) / np.sqrt(kept)
         # Only the cluster's mean residual is shrunk by its leverage, so only that part grows.
         extra = ratio(beyond_mean - 1, weight)[row]

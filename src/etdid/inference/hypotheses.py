@@ -26,10 +26,17 @@ class TestResult:
     null: str
 
     def __repr__(self) -> str:
-        p_value = "p < 0.001" if self.pval < 0.001 else f"p = {self.pval:.3f}"
+        p_value = p_in_words(self.pval)
         return (
             f"{self.kind.capitalize()} test that {self.null}: statistic {self.stat:.3f}, {p_value}"
         )
+
+
+def p_in_words(p_value: float) -> str:
+    """A p-value as it reads in a sentence."""
+    if p_value < 0.001:
+        return "p < 0.001"
+    return "p = --" if np.isnan(p_value) else f"p = {p_value:.3f}"
 
 
 def sup_t_test(estimate: Array, uncertainty: Uncertainty, null: str) -> TestResult:

@@ -79,7 +79,7 @@ def cell_target(sample: Sample, effects: Effects) -> Target:
         excess=np.zeros(len(sample.grid)),
         estimate=effects.estimate,
         mover_clusters=moments.clusters[MOVERS] * effects.ok,
-        mover_concentration=ratio(moments.cluster_squares[MOVERS], moments.weight[MOVERS] ** 2),
+        mover_concentration=moments.cluster_concentration[MOVERS],
         counts=moments.units - np.outer([0, 1], effects.trimmed),
     )
 

@@ -28,11 +28,10 @@ def paper_table(models: Sequence[Model], style: Style, notes: Sequence[str] = ()
     pairs = _Pairs(style, style.decimals(exhibits), exhibits[0].level)
     if style.layout == "wide":
         header, sections = _wide(models, lines, pairs)
+        notes = [*notes, _wide_note(lines)]
     else:
         header, sections = _long(models, lines, pairs)
     footer = _footer(models, style, len(header[0].entries))
-    if style.layout == "wide":
-        notes = [*notes, _wide_note(lines)]
     notes = [*_legend(models, lines, style), *notes, *as_list(style.notes)]
     return Table(header, sections, footer, tuple(notes), style.caption)
 

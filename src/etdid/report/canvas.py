@@ -29,7 +29,7 @@ class NotebookFigure(Figure):
 
 
 def make_panels(
-    count: int, ax: Any, share: bool = True, size: tuple[float, float] = (6.5, 4.0)
+    count: int, ax: Any, size: tuple[float, float] = (6.5, 4.0)
 ) -> tuple[Any, list[Any]]:
     """A new figure with this many panels, or the figure and panels that the user gave."""
     if ax is not None:
@@ -44,7 +44,7 @@ def make_panels(
     size = size if count == 1 else (max(6.5, 2.5 * columns), 2.1 * rows + 0.9)
     figure = NotebookFigure(figsize=size, dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
-    axes = list(figure.subplots(rows, columns, sharey=share, squeeze=False).ravel())
+    axes = list(figure.subplots(rows, columns, sharey=True, squeeze=False).ravel())
     for spare in axes[count:]:
         spare.remove()
     for panel in axes[:count]:

@@ -127,13 +127,13 @@ def count_possible(scheme: Scheme, choice: Choice) -> int:
     count = 0
     for t in range(len(scheme.present)):
         e = _reachable(scheme, choice.base, t, codes)[1]
-        count += int(np.count_nonzero(in_window(t - (e - 1), choice)))
+        count += int(np.count_nonzero(in_window(t - (e - 1), choice.window)))
     return count
 
 
-def in_window(event_time: Any, choice: Choice) -> Any:
+def in_window(event_time: Any, window: tuple[int | None, int | None] | None) -> Any:
     """Whether each event time is one that was asked for."""
-    low, high = choice.window or (None, None)
+    low, high = window or (None, None)
     return (event_time >= (-np.inf if low is None else low)) & (
         event_time <= (np.inf if high is None else high)
     )
@@ -144,12 +144,12 @@ def _default(scheme: Scheme, choice: Choice) -> Iterator[Cell]:
     for t, present in enumerate(scheme.present):
         bases, codes = _reachable(scheme, choice.base, t, present)
         for s, e in zip(bases.tolist(), codes.tolist(), strict=True):
-            if in_window(t - (e - 1), choice):
+            if in_window(t - (e - 1), choice.window):
                 yield Cell(t, s, POST, e)
             if choice.pretrends and not scheme.reverts and (s, e) not in tested:
                 tested.add((s, e))
                 earlier = np.array(_earlier(s, choice), dtype=int)
-                for r in earlier[in_window(earlier - (e - 1), choice)].tolist():
+                for r in earlier[in_window(earlier - (e - 1), choice.window)].tolist():
                     yield Cell(t, s, r, e)
 
 
