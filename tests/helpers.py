@@ -1,9 +1,12 @@
 """Panels and comparisons that many tests share."""
 
+import os
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from linearmodels.datasets import wage_panel
 
 import etdid
@@ -21,8 +24,34 @@ def fit(formula, data, **options):
     return etdid.atem(formula, data, **KEYS | options)
 
 
+def quietly():
+    return warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning)
+
+
+def real_panel(name):
+    """A public panel that is not distributed here. See tests/reference/README.md."""
+    if "ETDID_TEST_DATA" not in os.environ:
+        pytest.skip("needs ETDID_TEST_DATA; see tests/reference/README.md")
+    return etdid.read_panel(Path(os.environ["ETDID_TEST_DATA"]) / name)
+
+
+def exported(result, **options):
+    """The words of the Markdown, HTML and LaTeX tables."""
+    tables = (result.to_markdown(**options), result.to_html(**options), result.to_latex(**options))
+    return [" ".join(table.replace("\\", "").split()) for table in tables]
+
+
+def staggered_panel(first, periods, effect=0.0, noise=0.1, copies=100):
+    """Cohorts first treated in these periods (0 for never), with `effect(g, t)` or a constant."""
+    g, t = np.repeat(first, copies)[:, None], np.array(periods)
+    d = (g > 0) & (t >= g)
+    y = d * (effect(g, t) if callable(effect) else effect)
+    y = y + noise * np.random.default_rng(0).standard_normal(d.shape)
+    return long_frame(y, d, g=g[:, 0]).assign(period=np.tile(t, len(g)))
+
+
 def quiet_fit(formula, data, **options):
-    with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+    with quietly():
         return fit(formula, data, **options)
 
 

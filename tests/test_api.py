@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import etdid
 from etdid import EtdidError
-from helpers import KEYS, assert_same, fit, rich_panel, words
+from helpers import KEYS, assert_same, fit, quiet_fit, rich_panel, words
 
 CHANGES = {
     "estimate": [
@@ -33,7 +34,7 @@ CHANGES = {
 )
 def test_every_option_changes_what_it_should_and_no_more(column, option):
     data = rich_panel(gaps=0.03)
-    plain, changed = fit("y ~ et(d) | x", data).tidy(), fit("y ~ et(d) | x", data, **option).tidy()
+    plain, changed = (quiet_fit("y ~ et(d) | x", data, **given).tidy() for given in ({}, option))
     assert plain[column].sum() != pytest.approx(changed[column].sum(), rel=1e-6)
     for earlier in list(CHANGES)[: list(CHANGES).index(column)]:
         np.testing.assert_allclose(plain[earlier], changed[earlier], rtol=1e-10)
@@ -70,8 +71,10 @@ def test_the_tidy_table_and_the_linearmodels_attributes(event):
         "band_low band_high n_movers n_stayers status"
     )
     assert (event.nobs, event.n_units) == (4360, 545)
-    assert event.tstats.equals((event.params / event.std_errors).rename("tstat"))
-    assert (event.conf_int(0.99)["upper"] > event.conf_int()["upper"]).all()
+    table = event.tidy()
+    np.testing.assert_allclose(event.pvalues, 2 * stats.t.sf(abs(event.tstats), table["df"]))
+    expected = stats.t.interval(0.99, table["df"], table["estimate"], table["std_error"])
+    np.testing.assert_allclose(event.conf_int(0.99), np.transpose(expected))
 
 
 def test_the_summary_says_what_was_estimated(number):

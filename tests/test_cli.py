@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -36,14 +37,19 @@ def run(tmp_path, monkeypatch, capsys):
         ),
         ("--window -1,1 --trim 0.8", {"window": (-1, 1), "trim": 0.8}),
         ("--window -1 1", {"window": (-1, 1)}),
-        ("--base 2 --pretrends none --fill-treatment zero", {"base": 2, "pretrends": None}),
+        ("--base 2 --pretrends none", {"base": 2, "pretrends": None}),
+        ("--fill-treatment zero", {"fill_treatment": "zero"}),
         ("--cells 3,1,2 4,2,3", {"cells": [(3, 1, 2), (4, 2, 3)]}),
     ],
 )
 def test_flags_are_the_python_options(run, flags, options):
-    code, out, err = run(*flags.split(), "--format", "csv")
-    assert (code, err) == (0, "")
-    expected = fit("y ~ et(d) | x", rich_panel(), **options).tidy()
+    data = rich_panel().assign(d=lambda frame: frame["d"].mask(frame.index % 41 == 0))
+    data.to_csv("gaps.csv", index=False)
+    code, out, err = run(*flags.split(), "--format", "csv", file="gaps.csv")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        expected = fit("y ~ et(d) | x", data, **options).tidy()
+    assert (code, err) == (0, "".join(f"etdid: warning: {w.message}\n" for w in caught))
+    assert not expected.equals(fit("y ~ et(d) | x", data).tidy())
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["band_high"], expected["band_high"])
 
 

@@ -1,11 +1,24 @@
+import re
+
 import maketables
 import numpy as np
+import pandas as pd
 import pytest
 from linearmodels import PanelOLS
+from scipy import stats
 
 import etdid
 from etdid import EtdidError, EtdidWarning
-from helpers import METHODS, fit, quiet_fit, rich_panel, wage_fit, with_failed_cells
+from helpers import (
+    METHODS,
+    exported,
+    fit,
+    quiet_fit,
+    rich_panel,
+    staggered_panel,
+    wage_fit,
+    with_failed_cells,
+)
 
 
 def test_methods_side_by_side(once):
@@ -35,29 +48,59 @@ def test_without_covariates_the_methods_coincide():
 def test_overall_effects_are_compared_over_the_same_cells():
     data = with_failed_cells()
     result = fit("y ~ et(d) | x | x + odd", data, method="or")
-    with pytest.warns(EtdidWarning, match="IPW: 3 of 9 cells"):
+    with (
+        pytest.warns(EtdidWarning, match="IPW: 3 of 9 cells"),
+        pytest.warns(EtdidWarning, match="Movers lost"),
+    ):
         table = result.compare_methods().tidy().set_index(["model", "term"])["estimate"]
     shared = [(t, e - 1, e) for e in (2, 3) for t in range(e, 5)]
     expected = quiet_fit("y ~ et(d) | x", data, method="or", cells=shared).aggregate().params.item()
     assert table["OR", "overall"] == pytest.approx(expected)
 
 
-def test_twfe_takes_the_same_weights_and_clusters():
-    data = rich_panel(gaps=0.05)
-    row = (
-        fit("y ~ et(d) | x", data, weights="w", cluster="state")
-        .compare_methods(twfe=True)
-        .tidy()
-        .iloc[-1]
-    )
-    panel = data.dropna().set_index(["id", "period"])
-    model = PanelOLS(
-        panel["y"], panel[["d"]], weights=panel["w"], entity_effects=True, time_effects=True
-    )
-    expected = model.fit(cov_type="clustered", clusters=panel["state"])
-    assert [row["estimate"], row["std_error"]] == pytest.approx(
-        [expected.params["d"], expected.std_errors["d"]]
-    )
+def test_twfe_is_the_dummy_regression_with_the_same_weights_and_clusters():
+    data = rich_panel(120, gaps=0.15)
+    comparison = fit("y ~ et(d)", data, weights="w", cluster="state").compare_methods(twfe=True)
+    rows = data.dropna()
+    rows = rows[rows["id"].duplicated(keep=False)]
+    x = np.c_[rows["d"], pd.get_dummies(rows["id"]), pd.get_dummies(rows["period"]).iloc[:, 1:]]
+    root = np.sqrt(rows["w"].to_numpy())
+    x, y = x * root[:, None], rows["y"].to_numpy() * root
+    solve = np.linalg.pinv(x)
+    scores = pd.Series(solve[0] * (y - x @ solve @ y)).groupby(rows["state"].to_numpy()).sum()
+    n, g = len(rows), len(scores)
+    std_error = np.sqrt(scores @ scores * g / (g - 1) * (n - 1) / (n - 1 - 4))
+    p_value = 2 * stats.t.sf(abs(solve[0] @ y) / std_error, g - 1)
+    found = comparison.tidy().iloc[-1][["estimate", "std_error", "df", "p_value"]]
+    assert found.tolist() == pytest.approx([solve[0] @ y, std_error, g - 1, p_value])
+    assert re.search(rf"Units .* {rows['id'].nunique()} \|\n", comparison.to_markdown())
+
+
+@pytest.mark.parametrize(
+    ("last_year", "cluster", "std_error", "p_value"),
+    [
+        (1981, "nr", 0.0515297457, 0.0646819833),
+        (1987, "nr", 0.0232395738, 0.000273432688),
+        (1987, "eighth", 0.0226176845, 0.00703853249),
+    ],
+)
+def test_twfe_matches_pyfixest(wages, last_year, cluster, std_error, p_value):
+    data = wages[wages["year"] <= last_year].assign(eighth=wages["nr"] % 8)
+    row = wage_fit("once", data, "1", cluster=cluster).compare_methods(twfe=True).tidy().iloc[-1]
+    assert [row["std_error"], row["p_value"]] == pytest.approx([std_error, p_value], rel=1e-6)
+
+
+def test_each_average_beneath_an_event_study_says_what_it_weighs():
+    data = staggered_panel([0, 2, 5, 5, 5], range(1, 7), lambda g, t: 4.0 * (g == 5), noise=1e-3)
+    comparison = fit("y ~ et(d)", data).aggregate("event_time").compare_methods()
+    last = comparison.tidy().tail(2)
+    assert last["term"].tolist() == ["pooled", "overall"]
+    assert last["estimate"].tolist() == pytest.approx([6 * 4 / 11, 2 * 3 / 5], abs=1e-3)
+    for text in exported(comparison):
+        assert "Pooled effect (movers weighted equally)" in text
+        assert "Overall effect (periods weighted equally)" in text
+    short = comparison.to_markdown(keep="Overall effect", rename={"Overall effect": "Mean"})
+    assert "| Mean " in short and "| Pooled" not in short
 
 
 def test_rows_align_across_rules_and_outcomes(wages, once, number):

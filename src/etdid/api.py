@@ -15,6 +15,7 @@ from etdid.formula.spec import Spec
 from etdid.options import Options
 from etdid.parallel import working
 from etdid.paths import PathDescription, describe
+from etdid.pitfalls import fit_pitfalls
 from etdid.results import Result
 from etdid.study import prepare
 
@@ -85,7 +86,7 @@ def atem(
     fill_treatment : {None, "zero", "carry"}
         Leave a missing treatment unknown, read it as 0, or repeat the last known value.
     trim : float, optional
-        Give no weight to stayers whose propensity exceeds this.
+        Give no weight to stayers whose propensity exceeds this. It can bias IPW and DR.
     n_jobs : int, optional
         The number of threads; by default, all cores. It changes no result.
     progress : bool, optional
@@ -113,6 +114,8 @@ def atem(
         result = Result(tabulate_cells(fit))
     if message := f"{failures(fit)} {refusals(result._estimates)}".strip():
         warn(message)
+    for pitfall in fit_pitfalls(fit):
+        warn(str(pitfall))
     return result
 
 
@@ -154,7 +157,7 @@ def compare(results: Sequence[Result] | Mapping[str, Result]) -> Comparison:
             "compare takes a list or a dict of fits or aggregates, as in compare([fit1, fit2])."
         )
     models = tuple(replace(r._model, name=n if isinstance(n, str) else str(n)) for n, r in named)
-    if len({model.exhibits[0].level for model in models}) > 1:
+    if len({model.main.level for model in models}) > 1:
         raise EtdidError("These results have different confidence levels. Refit with one level=.")
     return Comparison(models)
 

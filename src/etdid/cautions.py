@@ -9,6 +9,7 @@ from etdid.errors import listing, plural
 from etdid.estimation.diagnostics import balance_columns
 from etdid.estimation.grid import MOVERS, STAYERS
 from etdid.fitting import Estimates, Fit
+from etdid.pitfalls import fit_pitfalls, lost_movers
 from etdid.treatment.cells import why_no_pretrends
 
 _DOMINANT_WEIGHT = 0.25
@@ -42,6 +43,7 @@ def cautions(estimates: Estimates) -> list[str]:
     fit = estimates.fit
     study, effects = fit.study, fit.effects
     notes = [
+        *map(str, lost_movers(estimates) + fit_pitfalls(fit)),
         failures(fit),
         refusals(estimates),
         *_overlap(fit),
@@ -51,12 +53,6 @@ def cautions(estimates: Estimates) -> list[str]:
     dropped = [f"{name} ({plural(count, 'cell')})" for name, count in effects.redundant.items()]
     if dropped:
         notes.append(f"Dropped where redundant: {listing(dropped)}.")
-    if effects.steps.trim is not None:
-        notes.append(
-            f"Trimming at a propensity of {effects.steps.trim:g} left out "
-            f"{plural(effects.trimmed.sum(), 'stayer')}, summed over "
-            f"{plural(np.count_nonzero(effects.trimmed), 'cell')}."
-        )
     if study.scheme.reverts and study.options.pretrends:
         notes.append(f"No pre-trend cells: {why_no_pretrends(study.scheme, study.options.choice)}")
     return list(filter(None, notes))

@@ -33,6 +33,8 @@ class Comparison(Tabulated):
         ]
         stacked = pd.concat(frames, ignore_index=True)
         numbers = list(frames[0].loc[:, "estimate":"status"].columns)
+        if "lost_share" in stacked:
+            numbers.append("lost_share")
         keys = [name for name in stacked.columns if name not in ("model", *numbers)]
         return stacked[["model", *keys, *numbers]]
 
@@ -65,7 +67,7 @@ class Comparison(Tabulated):
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plot_estimates import plot_estimates
 
-        models = [model for model in self._models if model.exhibits[0].by != "twfe"]
+        models = [model for model in self._models if model.main.by != "twfe"]
         return plot_estimates(
             models, ax, intervals, title, Style(rename=rename, keep=keep, drop=drop)
         )

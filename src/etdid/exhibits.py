@@ -4,8 +4,9 @@ import pandas as pd
 
 from etdid.data.values import show
 from etdid.fitting import Estimates
-from etdid.narrative import averaging, covariate_names, left_out_of_average, rule_in_words
-from etdid.report.exhibit import Exhibit, Line
+from etdid.narrative import averaging, pretrends_in_words, reading_notes, rule_in_words
+from etdid.pitfalls import fit_pitfalls, lost_movers
+from etdid.report.exhibit import Exhibit, Line, Stage
 from etdid.study import Study
 from etdid.treatment.cells import POST, Scheme
 
@@ -16,14 +17,17 @@ _AXES = {
     "intensity": "Effective treatment",
 }
 _SINGLE_ROWS = {"overall": "Overall effect", "pooled": "Pooled effect"}
+_WEIGHING = {"overall": "periods weighted equally", "pooled": "movers weighted equally"}
 
 
 def make_exhibit(estimates: Estimates) -> Exhibit:
     """Everything needed to show one table."""
     fit, by = estimates.fit, estimates.by
     study = fit.study
-    covariates = covariate_names(study, fit.method)
-    remarks = [averaging(estimates), left_out_of_average(estimates)] if by else []
+    covariates = fit.effects.used_terms
+    remarks = [averaging(estimates)] if by else []
+    remarks += [pitfall.note for pitfall in lost_movers(estimates) + fit_pitfalls(fit)]
+    remarks += reading_notes(study)
     if study.options.weights is not None:
         remarks.append(f"Weighted by {study.options.weights}.")
     if study.sample.clustered:
@@ -39,6 +43,7 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
         outcome=study.spec.outcome.label,
         rule=rule_in_words(study),
         covariates=covariates,
+        pretrends=pretrends_in_words(estimates),
         footer=_footer(estimates, bool(covariates)),
         remarks=tuple(filter(None, remarks)),
         variable_labels=study.variable_labels,
@@ -46,14 +51,10 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
 
 
 def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
-    fit, frame = estimates.fit, estimates.frame
-    moments = fit.study.sample.moments
-    counts = (
-        frame[["n_movers", "n_stayers"]].to_numpy()[0] if len(frame) == 1 else moments.n_by_role
-    )
-    footer = {"Units": fit.study.tally["units"], "Movers": counts[0], "Stayers": counts[1]}
+    fit, heads = estimates.fit, estimates.heads
+    footer = {"Units": heads.units, "Movers": heads.movers, "Stayers": heads.stayers}
     if fit.study.sample.clustered:
-        footer["Clusters"] = moments.n_clusters
+        footer["Clusters"] = heads.clusters
     return {name: f"{count:,}" for name, count in footer.items()} | {
         "Covariates": "Yes" if has_covariates else "No",
         "Method": fit.method.upper(),
@@ -83,6 +84,12 @@ def _position(scheme: Scheme, period: int) -> float:
     return float(label if isinstance(label, int | float) and rising else period)
 
 
+def _stage(is_pre: bool, before_treatment: bool) -> Stage:
+    if is_pre:
+        return "pre"
+    return "anticipation" if before_treatment else "post"
+
+
 def _cell_lines(estimates: Estimates) -> tuple[Line, ...]:
     study: Study = estimates.fit.study
     scheme, grid = study.scheme, study.sample.grid
@@ -99,10 +106,10 @@ def _cell_lines(estimates: Estimates) -> tuple[Line, ...]:
         label = f"{names[late]} vs {names[early]}"
         if is_pre and len(movers[cell.e]) > 1:
             label += f", movers of {names[cell.t]}"
-        symbol = f"e = {show(intensity)}"
+        symbol, stage = f"e = {show(intensity)}", _stage(is_pre, scheme.is_anticipation(cell))
         lines.append(
             Line(
-                term, label, _group(scheme, intensity), symbol, is_pre, names[late], positions[late]
+                term, label, _group(scheme, intensity), symbol, stage, names[late], positions[late]
             )
         )
     return tuple(lines)
@@ -117,5 +124,8 @@ def _aggregate_lines(estimates: Estimates, by: str) -> tuple[Line, ...]:
         position = float(key if by == "event_time" else i)
         if by == "time":
             position = _position(scheme, scheme.periods.position(key, by))
-        lines.append(Line(term, label, "", "", bool(estimates.is_pre[i]), tick, position))
+        if by in _WEIGHING:
+            label += f" ({_WEIGHING[by]})"
+        stage = _stage(estimates.is_pre[i], by == "event_time" and key < 0)
+        lines.append(Line(term, label, "", "", stage, tick, position))
     return tuple(lines)

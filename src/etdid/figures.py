@@ -26,7 +26,7 @@ def draw(
     """See `Result.plot`."""
     if kind == "estimates":
         return plot_estimates([model], ax, intervals, title, style)
-    fit, lines = estimates.fit, model.exhibits[0].lines
+    fit, lines = estimates.fit, model.main.lines
     study = fit.study
     if intervals != "both":
         raise EtdidError('intervals applies only to kind="estimates". Remove it.')

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from etdid.arrays import Array
-from etdid.data.load import dropped_in_words
+from etdid.arrays import Array, ratio
 from etdid.data.values import show
-from etdid.errors import EtdidError, listing
 from etdid.estimation.effects import Effects, estimate_effects
 from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.estimation.headcount import Headcount, count_heads
 from etdid.estimation.screening import OK
+from etdid.inestimable import nothing_estimable
 from etdid.inference.aggregates import group_cells
 from etdid.inference.bands import inference_columns
 from etdid.inference.borrowing import borrow
@@ -53,50 +53,21 @@ class Estimates:
     row_of_cell: Array
     uncertainty: Uncertainty
     support: Support
+    heads: Headcount
 
 
 def fit_study(study: Study, method: str, settings: Settings) -> Fit:
     """Estimate every cell, or explain why none can be."""
     if not study.has_movers.any():
-        raise _nothing_estimable(study, [])
+        raise nothing_estimable(study, [])
     options = study.options
     link, trim = ("logit", None) if method == "or" else (options.link, options.trim)
     effects = estimate_effects(study.sample, method, link, trim)
     post = study.has_movers & ~study.is_pre
     judged = post if post.any() else study.has_movers
     if not effects.ok[judged].any():
-        raise _nothing_estimable(study, effects.status[judged].tolist())
+        raise nothing_estimable(study, effects.status[judged].tolist())
     return Fit(study, method, settings, effects)
-
-
-def _nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
-    """Say which side is empty, and what to try."""
-    tally, units = study.tally, study.sample.moments.units
-    if not tally["ever_treated"]:
-        cause = "there are no movers, because no unit is ever treated. Check the treatment's coding"
-    elif not study.has_movers.any():
-        cause = (
-            f"there are no movers. Of {tally['units']:,} units, {tally['treated_at_start']:,} are "
-            "treated from the first period. Code the untreated state as 0, as in et(d > 1), or "
-            'try the rule "current", or another base, window or cells'
-        )
-    elif not units[STAYERS, study.has_movers].any():
-        cause = (
-            "there are no stayers: no unit stays untreated, and observed, while others move. "
-            'Add untreated units, or try the rule "current"'
-        )
-    else:
-        cause = (
-            f"every cell failed ({listing(dict.fromkeys(reasons), 3, '; ')}). "
-            "Use fewer covariates, a coarser rule or finer clusters"
-        )
-    notes = f" Units left out: {dropped_in_words(tally)}." * (tally["units"] < tally["units_read"])
-    if tally["units_with_treatment_gaps"]:
-        notes += (
-            f" {tally['units_with_treatment_gaps']:,} units have a missing treatment or row; "
-            'see fill_treatment="zero" or "carry".'
-        )
-    return EtdidError(f"Nothing is estimable: {cause}.{notes}")
 
 
 def restricted(fit: Fit, allowed: Array, reason: str) -> Fit:
@@ -152,6 +123,14 @@ class _Rows:
     family: Array
 
 
+def _lost_shares(fit: Fit, rows: _Rows) -> Array:
+    """The share of each row's movers, counted by weight in each of its cells, in failed cells."""
+    cells = rows.row_of_cell >= 0
+    weight, row = fit.effects.weight[MOVERS, cells], rows.row_of_cell[cells]
+    shares = ratio(np.bincount(row, weight * ~fit.effects.ok[cells]), np.bincount(row, weight))
+    return np.asarray(shares[rows.shown])
+
+
 def _estimates(fit: Fit, by: str | None, balanced: Any, target: Target, rows: _Rows) -> Estimates:
     sample, effects = fit.study.sample, fit.effects
     contrast = Contrast(effects, target, working_model(sample, effects, target))
@@ -170,6 +149,9 @@ def _estimates(fit: Fit, by: str | None, balanced: Any, target: Target, rows: _R
     columns["n_movers"] = target.counts[MOVERS, rows.shown]
     columns["n_stayers"] = target.counts[STAYERS, rows.shown]
     columns["status"] = status.tolist()
+    lost = _lost_shares(fit, rows)
+    if by is not None and lost.any():
+        columns["lost_share"] = lost
     movers = (
         target.mover_clusters
         if target.mix is None
@@ -178,5 +160,5 @@ def _estimates(fit: Fit, by: str | None, balanced: Any, target: Target, rows: _R
     support = Support(rows.family[ok], movers[estimated], sample.moments.n_clusters)
     return Estimates(
         fit, by, balanced, pd.DataFrame(columns), contrast, rows.shown, ok, rows.is_pre,
-        rows.row_of_cell, uncertainty, support,
+        rows.row_of_cell, uncertainty, support, count_heads(sample, effects.steps, target.used),
     )  # fmt: skip

@@ -17,35 +17,44 @@ from etdid.inference.contrasts import Differences
 from etdid.inference.hypotheses import p_in_words
 from etdid.inference.uncertainty import measure
 from etdid.options import CHOICES
-from etdid.report.exhibit import Line, Model
+from etdid.pitfalls import fit_pitfalls, lost_movers
+from etdid.report.exhibit import Exhibit, Line, Model
 
 
 def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
-    """The same table under each method, with the overall effect beneath."""
+    """The same table under each method, with average effects beneath."""
     fits = _fits(estimates.fit)
     # Averages are comparable only over the same cells.
     everywhere = np.all([fit.effects.ok for fit in fits], axis=0)
-    common = [restricted(fit, everywhere, "failed under another method") for fit in fits]
-    overall = [tabulate_aggregate(fit, "overall") for fit in common]
-    models = []
-    for fit, shared, average in zip(fits, common, overall, strict=True):
+    names = (
+        ("pooled", "overall") if estimates.fit.study.scheme.rule.kind == "event" else ("overall",)
+    )
+    # The averages beneath a balanced event study use every cohort.
+    balanced = None if estimates.by == "event_time" else estimates.balanced
+    models, overall = [], []
+    for fit in fits:
+        shared = restricted(fit, everywhere, "failed under another method")
+        averages = {by: tabulate_aggregate(shared, by, balanced) for by in names}
+        exhibits = {by: _exhibit(table) for by, table in averages.items()}
         if estimates.by is None:
-            tables = [estimates if fit is estimates.fit else tabulate_cells(fit), average]
-        elif estimates.by == "overall":
-            tables = [average]
+            main = _exhibit(estimates if fit is estimates.fit else tabulate_cells(fit))
+        elif estimates.by in exhibits:
+            main = exhibits[estimates.by]
         else:
-            tables = [tabulate_aggregate(shared, estimates.by, estimates.balanced), average]
-        exhibits = [make_exhibit(table) for table in tables]
-        footer = {name: text for name, text in exhibits[0].footer.items() if name != "Method"}
-        models.append(
-            Model(fit.method.upper(), (replace(exhibits[0], footer=footer), *exhibits[1:]))
-        )
+            main = _exhibit(tabulate_aggregate(shared, estimates.by, estimates.balanced))
+        models.append(Model(fit.method.upper(), main, tuple(exhibits.values())))
+        overall.append(averages["overall"])
+    for pitfall in lost_movers(overall[0]):
+        warn(str(pitfall))
     differences = _differences(overall)
     notes = [
         "OR is outcome regression, IPW inverse probability weighting and DR doubly robust.",
         _differences_in_words(differences),
     ]
-    notes += ["The overall effect is tested on its own."] * (estimates.by != "overall")
+    if len(models[0].exhibits) > 1:
+        notes.append("Each average effect is tested on its own.")
+    if estimates.balanced is not None and balanced is None:
+        notes.append("The average effects use every cohort.")
     if twfe:
         models.append(_twfe(estimates.fit, models[0]))
         notes.append(
@@ -53,6 +62,13 @@ def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
             "fixed effects regression on all units, with clustered, pointwise inference."
         )
     return Comparison(tuple(models), tuple(notes), differences)
+
+
+def _exhibit(estimates: Estimates) -> Exhibit:
+    """Without the footer's method, which heads the column."""
+    exhibit = make_exhibit(estimates)
+    footer = {name: text for name, text in exhibit.footer.items() if name != "Method"}
+    return replace(exhibit, footer=footer)
 
 
 def _fits(given: Fit) -> list[Fit]:
@@ -71,6 +87,10 @@ def _fits(given: Fit) -> list[Fit]:
     ]
     if new:
         warn(" ".join(new))
+    known = fit_pitfalls(given)
+    for pitfall in dict.fromkeys(pitfall for fit in fits for pitfall in fit_pitfalls(fit)):
+        if pitfall not in known:
+            warn(str(pitfall))
     return fits
 
 
@@ -113,28 +133,32 @@ def _twfe(fit: Fit, like: Model) -> Model:
             "twfe=True would collect the whole Dask panel in this process. Leave it out, or fit "
             "on a pandas frame."
         )
-    rows = two_way_fixed_effects(study.sample, study.treatments, study.options.level)
-    frame = rows.reset_index(drop=True).assign(
-        term=[f"TWFE({name})" for name in rows.index],
-        p_uniform=lambda f: f["p_value"],
-        band_low=lambda f: f["conf_low"],
-        band_high=lambda f: f["conf_high"],
+    found, names = two_way_fixed_effects(study.sample), study.treatments
+    df = np.full(len(names), found.n_clusters - 1.0)
+    numbers = pointwise_columns(found.estimate, found.std_error, df, study.options.level)
+    frame = pd.DataFrame(numbers).assign(
+        term=[f"TWFE({name})" for name in names],
+        p_uniform=numbers["p_value"],
+        band_low=numbers["conf_low"],
+        band_high=numbers["conf_high"],
         status="ok",
     )
     lines = tuple(
-        Line(term, name, "Two-way fixed effects", "", False, name, float(i))
-        for i, (term, name) in enumerate(zip(frame["term"], rows.index, strict=True))
+        Line(term, name, "Two-way fixed effects", "", "post", name, float(i))
+        for i, (term, name) in enumerate(zip(frame["term"], names, strict=True))
     )
-    first = like.exhibits[0]
-    footer = {"Units": first.footer["Units"], "Covariates": "No", "Inference": "Clustered"}
+    footer = {"Units": f"{found.n_units:,}", "Covariates": "No", "Inference": "Clustered"}
+    if study.sample.clustered:
+        footer["Clusters"] = f"{found.n_clusters:,}"
     exhibit = replace(
-        first,
+        like.main,
         frame=frame,
         lines=lines,
         by="twfe",
         rule="",
         covariates=(),
+        pretrends="",
         footer=footer,
         remarks=(),
     )
-    return Model("TWFE", (exhibit,))
+    return Model("TWFE", exhibit)

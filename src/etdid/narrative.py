@@ -4,7 +4,7 @@ import numpy as np
 
 from etdid.data.values import show
 from etdid.errors import listing, plural
-from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.estimation.headcount import Headcount
 from etdid.fitting import Estimates, Fit
 from etdid.study import Study
 
@@ -51,11 +51,18 @@ def covariate_names(study: Study, method: str) -> tuple[str, ...]:
 def averaging(estimates: Estimates) -> str:
     """What an aggregate averages."""
     text = _AVERAGES[estimates.by or ""]
+    if estimates.by != "event_time" and estimates.fit.study.is_anticipation.any():
+        text += " Anticipation periods are left out."
     if estimates.balanced is not None:
         study = estimates.fit.study
-        codes = np.unique(study.sample.grid.e[estimates.row_of_cell >= 0])
+        used = estimates.row_of_cell >= 0
+        codes = np.unique(study.sample.grid.e[used])
         cohorts = listing((show(study.scheme.intensity(code)) for code in codes), 8)
-        text += f" Balanced on the cohorts {cohorts}."
+        text += f" Balanced on the cohorts {cohorts}"
+        if estimates.by != "event_time":
+            last = max(study.scheme.event_time(study.cells[i]) for i in np.flatnonzero(used))
+            text += f", up to event time {last}"
+        text += "."
     return text
 
 
@@ -67,8 +74,17 @@ def left_out_of_average(estimates: Estimates) -> str:
     return f"The average leaves out failed cells: {listing(terms, 8, '; ')}." * bool(len(failed))
 
 
-def fit_facts(fit: Fit) -> list[tuple[str, str]]:
-    """The head of a fit's summary."""
+def pretrends_in_words(estimates: Estimates) -> str:
+    """What the pre-trend rows compare, if there are any."""
+    if not estimates.is_pre.any():
+        return ""
+    long = estimates.fit.study.options.pretrends == "long"
+    return "contrasts with the base period" if long else "one-period changes"
+
+
+def fit_facts(estimates: Estimates) -> list[tuple[str, str]]:
+    """The head of a result's summary."""
+    fit, heads = estimates.fit, estimates.heads
     study = fit.study
     method = _METHODS[fit.method]
     method += f", {fit.effects.steps.link} propensity" * (fit.method != "or")
@@ -76,7 +92,9 @@ def fit_facts(fit: Fit) -> list[tuple[str, str]]:
     facts += [("Covariates", _covariates(fit)), ("Inference", _inference(fit))]
     if study.options.weights is not None:
         facts.append(("Weights", f"{study.options.weights}, from each unit's first row"))
-    return facts + sample_facts(study)
+    if pretrends := pretrends_in_words(estimates):
+        facts.append(("Pre-trends", pretrends))
+    return facts + sample_facts(study, heads)
 
 
 def treatment_facts(study: Study) -> list[tuple[str, str]]:
@@ -85,25 +103,31 @@ def treatment_facts(study: Study) -> list[tuple[str, str]]:
     return [("Treatment", f"{treatment} (any nonzero value)"), ("Rule", rule_in_words(study))]
 
 
-def sample_facts(study: Study) -> list[tuple[str, str]]:
-    """Periods, units and rows, with every unit accounted for."""
+def sample_facts(study: Study, heads: Headcount | None = None) -> list[tuple[str, str]]:
+    """Periods, units and rows, with every unit accounted for. `heads` are those behind a table."""
     tally, moments, labels = study.tally, study.sample.moments, study.scheme.periods.labels
+    if heads is None:
+        movers, stayers = moments.n_by_role
+        heads = Headcount(moments.n_units, movers, stayers, moments.n_clusters)
+    entering = f"{moments.n_units:,} enter a cell"
+    if heads.units < moments.n_units:
+        entering += f", and {heads.units:,} are behind these estimates"
     units = f"{tally['units']:,}"
     units += f" of the {tally['units_read']:,} read" * (tally["units"] < tally["units_read"])
     facts = [
         ("Periods", f"{len(labels)}, from {show(labels[0])} to {show(labels[-1])}"),
         (
             "Units",
-            f"{units}, with {plural(tally['rows'], 'row')}; {moments.n_units:,} enter a cell",
+            f"{units}, with {plural(tally['rows'], 'row')}; {entering}",
         ),
         (
             "Roles",
-            f"{plural(moments.n_by_role[MOVERS], 'mover')} and "
-            f"{plural(moments.n_by_role[STAYERS], 'stayer')} (a mover may be a stayer earlier)",
+            f"{plural(heads.movers, 'mover')} and "
+            f"{plural(heads.stayers, 'stayer')} (a mover may be a stayer earlier)",
         ),
     ]
     if study.sample.clustered:
-        facts.append(("Clusters", f"{moments.n_clusters:,}, by {study.options.cluster}"))
+        facts.append(("Clusters", f"{heads.clusters:,}, by {study.options.cluster}"))
     left_out = [
         f"{plural(count, 'unit')} {why}" for why, count in _left_out(study).items() if count
     ]
@@ -131,6 +155,8 @@ def _covariates(fit: Fit) -> str:
     study = fit.study
     if not covariate_names(study, fit.method):
         return "none"
+    if not fit.effects.used_terms:
+        return "none; all were dropped as constant"
     lists = [", ".join(covariate_names(study, method)) or "none" for method in ("or", "ipw")]
     text = lists[fit.method == "ipw"]
     if fit.method == "dr" and lists[0] != lists[1]:
@@ -170,6 +196,19 @@ def data_notes(study: Study) -> list[str]:
             f"The treatment has gaps for {plural(tally['units_with_treatment_gaps'], 'unit')}. "
             "Each sits out the cells in which that leaves its effective treatment unknown."
         )
+    notes += reading_notes(study)
+    if scheme.rule.anticipation:
+        notes.append(f"Anticipation drops the last {plural(scheme.rule.anticipation, 'period')}.")
+    if tally["cells_without_movers"]:
+        notes.append(
+            f"No movers, and so no row, in {plural(tally['cells_without_movers'], 'cell')}."
+        )
+    return notes
+
+
+def reading_notes(study: Study) -> list[str]:
+    """The readings of the data that shape every estimate. Exported tables repeat them."""
+    tally, scheme, notes = study.tally, study.scheme, []
     if tally["treatments_filled"]:
         how = "with 0" if study.options.fill_treatment == "zero" else "from the period before"
         notes.append(f"Filled {plural(tally['treatments_filled'], 'missing treatment')} {how}.")
@@ -177,10 +216,9 @@ def data_notes(study: Study) -> list[str]:
         notes.append(
             "The periods are unevenly spaced. Lags and event times count observed periods."
         )
-    if scheme.rule.anticipation:
-        notes.append(f"Anticipation drops the last {plural(scheme.rule.anticipation, 'period')}.")
-    if tally["cells_without_movers"]:
+    if blank := len(scheme.periods) - len(scheme.observed):
         notes.append(
-            f"No movers, and so no row, in {plural(tally['cells_without_movers'], 'cell')}."
+            f"No unit has an outcome in {blank:,} of the {len(scheme.periods):,} periods. Bases "
+            "and pre-trends pass over them; event times count them."
         )
     return notes

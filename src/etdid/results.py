@@ -12,13 +12,15 @@ import pandas as pd
 from etdid import diagnostics, methods, narrative, nulls
 from etdid.cautions import cautions
 from etdid.comparison import Comparison
-from etdid.errors import check_choice, require
+from etdid.errors import EtdidError, check_choice, require, warn
 from etdid.exhibits import make_exhibit
 from etdid.fitting import Estimates, tabulate_aggregate
+from etdid.inference.aggregates import AGGREGATES
 from etdid.inference.bands import critical_values
 from etdid.inference.hypotheses import TestResult
 from etdid.options import check_fraction
 from etdid.parallel import working
+from etdid.pitfalls import lost_movers
 from etdid.report.build import paper_table, summary_table
 from etdid.report.exhibit import Model
 from etdid.report.style import Style, star_legend
@@ -94,8 +96,8 @@ class Result(Tabulated):
 
     def summary(self) -> Summary:
         """What was estimated, the table, and anything that needs a second look."""
-        estimates, exhibit = self._estimates, self._model.exhibits[0]
-        facts, notes = narrative.fit_facts(estimates.fit), [star_legend("uniform", exhibit.level)]
+        estimates, exhibit = self._estimates, self._model.main
+        facts, notes = narrative.fit_facts(estimates), [star_legend("uniform", exhibit.level)]
         notes[0] += " The interval is pointwise; the band covers every row at once."
         if estimates.by is not None:
             facts.append(("Aggregate", f"{estimates.by}. {narrative.averaging(estimates)}"))
@@ -118,12 +120,21 @@ class Result(Tabulated):
             equally, "overall" the "time" rows equally, and "pooled" all cells by mover count.
         balanced : int, (int, int) or True, optional
             For "event_time": keep only the cohorts estimated at every event time from 0 to this
-            one, or over this span, or (True) at every post-treatment event time.
+            one, or over this span, or (True) at every post-treatment event time. An aggregate of
+            that result keeps to the same cells, unless it is given False.
         """
+        check_choice("by", by, AGGREGATES)
+        if balanced is None:
+            balanced = self._estimates.balanced
+        elif balanced is False:
+            balanced = None
+        elif by != "event_time":
+            raise EtdidError('balanced applies only to by="event_time". Remove it.')
         with self._working():
-            return Result(
-                tabulate_aggregate(self._estimates.fit, by, None if balanced is False else balanced)
-            )
+            estimates = tabulate_aggregate(self._estimates.fit, by, balanced)
+        for pitfall in lost_movers(estimates):
+            warn(str(pitfall))
+        return Result(estimates)
 
     def pretrend_test(
         self, kind: str = "sup-t", *, window: tuple[int | None, int | None] | None = None
@@ -155,7 +166,7 @@ class Result(Tabulated):
             return nulls.linear_test(self._estimates, restrictions, value)
 
     def compare_methods(self, twfe: bool = False) -> Comparison:
-        """OR, IPW and DR on the same sample, with the overall effect and tests of its differences.
+        """OR, IPW and DR on the same sample, with average effects and tests of differences.
 
         `twfe=True` adds the two-way fixed effects coefficient, which is a different estimand.
         """
@@ -184,7 +195,9 @@ class Result(Tabulated):
     def influence(self) -> pd.DataFrame:
         """Each unit's score for each estimate, without the small-sample correction.
 
-        A column's sum of squares, after summing within clusters, is the "analytic" variance.
+        A column's sum of squares, after summing within clusters, is the "analytic" variance,
+        except in a row that rests on a lone mover. That mover's score cannot show its own noise,
+        so the variance also holds a part borrowed from the stayers.
         This table has a row for each unit, so on Dask it is the one large thing that returns.
         """
         with self._working():
@@ -232,11 +245,11 @@ class Result(Tabulated):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._model.exhibits[0].outcome
+        return self._model.main.outcome
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        return dict(self._model.exhibits[0].variable_labels)
+        return dict(self._model.main.variable_labels)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -245,15 +258,15 @@ class Result(Tabulated):
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {name.lower(): name for name in self._model.exhibits[0].footer}
+        return {name.lower(): name for name in self._model.main.footer}
 
     def __maketables_stat__(self, key: str) -> Any:
-        footer = {name.lower(): text for name, text in self._model.exhibits[0].footer.items()}
+        footer = {name.lower(): text for name, text in self._model.main.footer.items()}
         return {"N": self.nobs, "se_type": footer["inference"], **footer}.get(key)
 
     @cached_property
     def _model(self) -> Model:
-        return Model("Estimate", (make_exhibit(self._estimates),))
+        return Model("Estimate", make_exhibit(self._estimates))
 
     def _table(self, style: Style) -> Table:
         return paper_table([self._model], style)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from etdid.arrays import Array, Sums
-from etdid.data.binding import bind
+from etdid.data.binding import Column, bind
 from etdid.data.design import Levels, factor_levels, plan_design
 from etdid.data.frames import Source, open_source
 from etdid.data.load import load
@@ -33,6 +33,8 @@ class Study:
     scheme: Scheme
     cells: list[Cell]
     sample: Sample
+    identifiers: Mapping[str, str]
+    varying: tuple[str, ...]
     tally: Sums
     variable_labels: Mapping[str, str]
     on_dask: bool
@@ -46,6 +48,11 @@ class Study:
     def is_pre(self) -> Array:
         """The pre-trend cells."""
         return np.array([cell.r != POST for cell in self.cells], dtype=bool)
+
+    @property
+    def is_anticipation(self) -> Array:
+        """The cells that end before the real first treatment, and are not pre-trends."""
+        return np.array([self.scheme.is_anticipation(cell) for cell in self.cells], dtype=bool)
 
     def terms(self, chosen: Array) -> list[str]:
         """The names of some cells."""
@@ -86,19 +93,53 @@ def prepare(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) 
     absorbing = not scheme.reverts and not (
         rule.kind == "current" and tally["units_with_treatment_gaps"]
     )
-    grid = make_grid(cells, options.pretrends == "long", tally["outcome_gaps"] > 0, absorbing)
+    long = options.pretrends == "long"
+    grid = make_grid(cells, scheme, long, tally["outcome_gaps"] > 0, absorbing)
     clustered = request.cluster not in (None, request.unit)
     blocks, bases = cut_blocks(shards, scheme.levels, grid, designs)
     del shards
     names = tuple(columns for _, columns in designs)
     moments = sum_moments(blocks, grid, tuple(map(len, names)))
-    sample = Sample(blocks, grid, names, bases, moments, clustered)
+    terms = tuple(design.terms() for design, _ in designs)
+    sample = Sample(blocks, grid, names, terms, bases, moments, clustered)
     labels = tuple(variable.label for variable in variables)
     study = Study(
-        spec, options, labels, scheme, cells, sample, tally, source.variable_labels, source.is_dask
+        spec,
+        options,
+        labels,
+        scheme,
+        cells,
+        sample,
+        _identifiers(request),
+        _varying(request, tally),
+        tally,
+        source.variable_labels,
+        source.is_dask,
     )
     empty = count_possible(scheme, options.choice) - np.sum(study.has_movers & ~study.is_pre)
     return replace(study, tally=tally | {"cells_without_movers": int(empty)})
+
+
+def _identifiers(request: Request) -> dict[str, str]:
+    """The covariates that are an id column, taken as it stands, and the option that names each."""
+    roles = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
+    found = {}
+    for factor in request.factors:
+        role, expression = roles.get(factor.columns[0]), factor.expression
+        as_category = expression.code == "_0(_1)" and expression.reads_labels
+        as_number = expression.is_column and factor.meanings[0] == Column(factor.columns[0])
+        if role and (as_number or (as_category and role != "cluster")):
+            found[expression.label] = role
+    return found
+
+
+def _varying(request: Request, tally: Sums) -> tuple[str, ...]:
+    """The covariates that read a column which varies over time."""
+    return tuple(
+        factor.expression.label
+        for factor in request.factors
+        if any(tally["varying"][name] for name in factor.columns)
+    )
 
 
 def _levels(mapped: Mapped) -> list[Levels]:

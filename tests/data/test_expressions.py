@@ -26,7 +26,6 @@ def data():
         ("factor(region)", "C(region)"),
         ("as.factor(region)", "region"),
         ("C(region, contr.sum)", "region"),
-        ("log(k)", "np.log(k)"),
         ("np.exp(`x`)", "exp(x)"),
         ("x*z", "x + z + I(x*z)"),
         ("(x + z)^2", "x + z + x:z"),

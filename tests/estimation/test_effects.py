@@ -4,7 +4,7 @@ from scipy.special import expit
 
 import oracle
 from designs import long_frame
-from helpers import INFERENCES, METHODS, assert_same, fit, rich_panel, words
+from helpers import INFERENCES, METHODS, assert_same, fit, quiet_fit, rich_panel, words
 
 MODELS = [("or", "logit"), ("ipw", "logit"), ("ipw", "probit"), ("dr", "logit"), ("dr", "probit")]
 
@@ -14,7 +14,7 @@ MODELS = [("or", "logit"), ("ipw", "logit"), ("ipw", "probit"), ("dr", "logit"),
 def test_every_cell_matches_the_papers_equations(method, link, pretrends):
     data, trim = rich_panel(gaps=0.1), None if method == "or" else 0.5
     options = {"method": method, "link": link, "trim": trim}
-    result = fit(
+    result = quiet_fit(
         "y ~ et(d) | x + z | x + I(z^2)", data, weights="w", pretrends=pretrends, **options
     )
     units = data[data["period"] == 1]
@@ -102,7 +102,7 @@ def test_blocks_and_threads_change_nothing(inference, cluster, monkeypatch):
 
 def test_trimming_is_counted():
     data = rich_panel()
-    full, trimmed = (fit('y ~ et(d, "once") | x', data, trim=trim) for trim in (None, 0.7))
+    full, trimmed = (quiet_fit('y ~ et(d, "once") | x', data, trim=trim) for trim in (None, 0.7))
     lost = full.tidy()["n_stayers"] - trimmed.tidy()["n_stayers"]
     assert lost.sum() > 0
     assert lost.tolist() == trimmed.overlap()["n_trimmed"].tolist()

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +5,7 @@ import pandas as pd
 import pytest
 
 import etdid
-from helpers import METHODS, RULES, wage_fit
+from helpers import METHODS, RULES, real_panel, wage_fit
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
@@ -32,12 +31,11 @@ def test_weighted_union_matches_r(method):
     check(result, "union_weighted.csv", "once", method)
 
 
-@pytest.mark.skipif("ETDID_TEST_DATA" not in os.environ, reason="see tests/reference/README.md")
 @pytest.mark.parametrize("method", METHODS)
 def test_mpdta_matches_r(method):
     result = etdid.atem(
         "lemp ~ et(first.treat > 0 & year >= first.treat) | lpop",
-        Path(os.environ["ETDID_TEST_DATA"]) / "mpdta.csv",
+        real_panel("mpdta.csv"),
         unit="countyreal",
         time="year",
         method=method,

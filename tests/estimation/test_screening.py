@@ -9,6 +9,7 @@ from helpers import (
     from_paths,
     quiet_fit,
     rich_panel,
+    staggered_panel,
     with_failed_cells,
     words,
 )
@@ -27,6 +28,7 @@ def test_movers_without_stayers_fail_by_name_with_one_warning(method):
     assert np.isfinite(table.loc[~failed, "estimate":"band_high"]).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:Movers lost")
 def test_everything_still_works_with_failed_cells():
     result = quiet_fit("y ~ et(d) | x + odd", with_failed_cells())
     assert "ATEM(4, 3, 4)" in words(result.aggregate("overall"))
@@ -118,3 +120,38 @@ def test_balancing_that_removes_every_stayer_is_an_error():
     data.loc[(data["id"] >= 4) & (data["period"] == 3), "y"] = np.nan
     with pytest.raises(EtdidError, match="no stayers.*4 not observed in every period"):
         fit("y ~ et(d)", data, missing="balance")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("culprit", ["AL", "CA", "TX"])
+def test_no_overlap_names_the_level_even_if_it_is_the_reference(culprit, method):
+    data = staggered_panel([0, 2, 3], [1, 2, 3])
+    data["state"] = np.array(["AL", "CA", "NY", "TX"])[data["id"] % 4]
+    data["d"] |= (data["state"] == culprit) & (data["period"] > 1)
+    data["odd"] = data["id"] % 3 == 0
+    found = quiet_fit("y ~ et(d) | state", data, method=method).tidy()["status"][0]
+    assert f"on state[{culprit}]" in found
+    found = quiet_fit("y ~ et(d) | state:C(odd)", data, method=method).tidy()["status"][0]
+    assert "on state:C(odd)" in found and "[" not in found
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda d: d.assign(id=d.index), {}, "an outcome in one period only.*needs a panel"),
+        (lambda d: d.assign(id=d.index), {"fill_treatment": "zero"}, "needs a panel"),
+        (lambda d: d.assign(period=d["period"] + d["id"] / 1e3), {}, "No two units share a period"),
+        (lambda d: d[(d["id"] + d["period"]) % 3 == 0], {}, "treated, but none is observed"),
+        (
+            lambda d: d.assign(y=d["y"].where((d["id"] + d["period"]) % 4 == 0)),
+            {},
+            "starts for 100 units, but none is observed in the two periods",
+        ),
+        (lambda d: d.assign(d=1 - d["d"]), {}, r"only turns off, for 100 units.*et\(1 - d\)"),
+        (lambda d: d, {"window": (-10, -8)}, "starts for 100 units.*run from -2 to 2"),
+        (lambda d: d, {"base": 5}, "no movers in the cells that base= gives"),
+    ],
+)
+def test_nothing_estimable_names_the_true_cause(change, options, message):
+    with pytest.raises(EtdidError, match=message):
+        fit("y ~ et(d)", change(staggered_panel([0, 4], range(1, 7))), **options)

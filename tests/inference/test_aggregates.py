@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from etdid import EtdidError
-from helpers import assert_same, fit, rich_panel, wage_fit, words
+from helpers import assert_same, exported, fit, rich_panel, staggered_panel, wage_fit, words
 
 
 @pytest.mark.parametrize("inference", ["analytic", "bootstrap"])
@@ -65,3 +65,33 @@ def test_balanced_keeps_the_cohorts_fixed(event):
 def test_bad_aggregates(rule, by, options, message):
     with pytest.raises(EtdidError, match=message):
         fit(f'y ~ et(d, "{rule}")', rich_panel()).aggregate(by, **options)
+
+
+@pytest.mark.parametrize("by", ["overall", "pooled", "time", "intensity"])
+def test_averages_start_at_the_real_first_treatment(by):
+    result = fit("y ~ et(d, anticipation=2)", staggered_panel([0, 5, 7], range(1, 10), 3.0))
+    average = result.aggregate(by)
+    np.testing.assert_allclose(average.params, 3, atol=0.05)
+    assert by != "time" or average.tidy()["time"].tolist() == [5, 6, 7]
+    assert all("Anticipation periods are left out" in text for text in exported(average))
+
+
+def test_anticipation_rows_are_shown_as_such():
+    result = fit("y ~ et(d, anticipation=2)", staggered_panel([0, 5, 7], range(1, 10), 3.0))
+    assert "Anticipation: first treated in 5 3 vs 2" in words(result)
+    study = result.aggregate("event_time")
+    labels = [
+        line.split("|")[1].strip() for line in study.to_markdown(beneath=None).splitlines()[2:13]
+    ]
+    assert " ".join(labels) == "**Pre-trends** -5 -4 -3 **Anticipation** -2 -1 **Effects** 0 1 2"
+    assert study.pretrend_test().df == 3
+    assert "Anticipation" in [text.get_text() for text in study.plot().legends[0].texts]
+
+
+def test_an_aggregate_of_a_balanced_event_study_keeps_its_cells(event):
+    study = event.aggregate("event_time", balanced=4)
+    pooled = study.aggregate("pooled")
+    assert pooled.params.item() == pytest.approx(study.params["event_time(0)":].mean())
+    assert "cohorts 1981, 1982, 1983, up to event time 4" in pooled.to_markdown()
+    assert_same(study.aggregate("event_time"), study)
+    assert_same(study.aggregate("pooled", balanced=False), event.aggregate("pooled"))

@@ -5,7 +5,7 @@ import pytest
 
 import designs
 from band_coverage import DESIGNS, one_run
-from helpers import fit
+from helpers import fit, quiet_fit
 
 REPETITIONS = 200
 
@@ -48,7 +48,9 @@ def test_standard_errors_match_the_monte_carlo_spread(options):
     for seed in range(REPETITIONS):
         data = designs.skewed_weights(seed)
         data = data.assign(pair=data["id"] // 2, y=data["y"].mask(data.index % 37 == 0))
-        result = fit("y ~ et(d) | x", data, n_boot=200, seed=seed, **options).aggregate("overall")
+        result = quiet_fit("y ~ et(d) | x", data, n_boot=200, seed=seed, **options).aggregate(
+            "overall"
+        )
         rows.append([result.params.item(), result.std_errors.item()])
     estimates, errors = np.transpose(rows)
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(

@@ -4,7 +4,7 @@ from scipy import stats
 
 from designs import single_units, skewed_weights
 from etdid import EtdidError, EtdidWarning
-from helpers import INFERENCES, fit, from_paths, wage_fit
+from helpers import INFERENCES, fit, from_paths, rich_panel, wage_fit
 
 
 @pytest.mark.parametrize("inference", INFERENCES)
@@ -36,6 +36,12 @@ def test_every_way_of_writing_restrictions(once):
     [
         "nope = 0",
         "b0 = 0",
+        "time(1981) = 1 2",
+        "time(1981) / time(1982) = 1",
+        "time(1981) / 0 = 1",
+        "time(1981) > 0",
+        "time(1981) != 0",
+        "time(1981) =",
         "time(1981) * time(1982) = 0",
         [1, 2],
         "",
@@ -48,6 +54,27 @@ def test_every_way_of_writing_restrictions(once):
 def test_bad_restrictions(once, restrictions):
     with pytest.raises(EtdidError, match="restrictions"):
         once.aggregate("time").test(restrictions)
+
+
+@pytest.mark.parametrize(
+    ("text", "matrix", "values"),
+    [
+        ("A = B = C", [[1, -1, 0], [0, 1, -1]], [0, 0]),
+        ("A = B = 0.1, C", [[1, 0, 0], [0, 1, 0], [0, 0, 1]], [0.1, 0.1, 0]),
+        ("A = -0.1", [[1, 0, 0]], [-0.1]),
+        ("-A = 1e-3 + -2.5E-1 * B", [[-1, 0.25, 0]], [0.001]),
+        ("(A + B) / 2 - (C - .1) = 0", [[0.5, 0.5, -1]], [-0.1]),
+        ("A - B - C = A / 4 * 2", [[0.5, -1, -1]], [0]),
+    ],
+)
+def test_equations_mean_what_they_say(text, matrix, values):
+    result = fit("y ~ et(d)", rich_panel(), inference="analytic").aggregate("time")
+    for letter, term in zip("ABC", result.params.index, strict=True):
+        text = text.replace(letter, term)
+    matrix = np.array(matrix)
+    gap = matrix @ result.params - values
+    stat = gap @ np.linalg.solve(matrix @ result.cov @ matrix.T, gap)
+    assert (result.test(text).stat, result.test(text).df) == pytest.approx((stat, len(matrix)))
 
 
 def test_the_analytic_wald_test_is_chi_square():

@@ -121,6 +121,8 @@ def test_a_lone_mover_gets_the_prediction_interval():
     assert row["std_error"] == pytest.approx(np.std(change[1:], ddof=1) * np.sqrt(1 + 1 / 20))
     assert row["df"] == pytest.approx(19)
     assert "borrowed from the stayers" in words(result)
+    analytic = fit("y ~ et(d)", data, inference="analytic")
+    assert analytic.std_errors.item() > 4 * np.linalg.norm(analytic.influence())
     for inference in ("analytic", "bootstrap"):
         other = fit("y ~ et(d)", data, inference=inference).aggregate("overall")
         assert other.std_errors.item() == pytest.approx(row["std_error"], rel=0.05)

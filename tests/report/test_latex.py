@@ -12,9 +12,20 @@ from pypdf import PdfReader
 import etdid
 from helpers import quiet_fit, wage_fit, with_failed_cells
 
+
+def lacks(*packages):
+    """Whether to skip for want of LaTeX packages. With ETDID_REQUIRE_TEX, tests fail instead."""
+    if os.environ.get("ETDID_REQUIRE_TEX"):
+        return False
+    if not (shutil.which("pdflatex") and shutil.which("kpsewhich")):
+        return True
+    commands = (["kpsewhich", f"{name}.sty"] for name in packages)
+    return any(subprocess.run(command, capture_output=True).returncode for command in commands)
+
+
 pytestmark = pytest.mark.skipif(
-    not shutil.which("pdflatex") and not os.environ.get("ETDID_REQUIRE_TEX"),
-    reason="pdflatex is not installed, so the tables were not compiled",
+    lacks("booktabs", "dcolumn", "longtable"),
+    reason="pdflatex, booktabs, dcolumn or longtable is missing, so the tables were not compiled",
 )
 SPECIAL = r"[a_b & 5% #1 $x$ {y} ~ ^ \ < > | *"
 
@@ -93,6 +104,12 @@ def test_aggregates_and_bare_tabulars(compiled, event):
     assert "Units" in compiled(wage_fit(level=0.5).to_latex(digits=0, longtable=True))
 
 
+@pytest.mark.parametrize("longtable", [False, True])
+def test_a_table_without_notes(compiled, once, longtable):
+    text = compiled(once.to_latex(notes=False, longtable=longtable))
+    assert numbers(text) == printed(once, "std_error") and "Notes" not in text
+
+
 def test_failed_cells(compiled):
     result = quiet_fit("y ~ et(d) | x + odd", with_failed_cells())
     text = compiled(result.to_latex())
@@ -112,5 +129,7 @@ def test_special_characters_in_every_slot(compiled, wages):
     comparison = etdid.compare({name: result})
     assert numbers(compiled(comparison.to_latex(**options))) == printed(result, "std_error")
     text = "".join(compiled(comparison.to_latex(standalone=True, **options)).split())
+    if lacks("lmodern"):
+        pytest.skip("without lmodern, _ and ~ are drawn and cannot be read back from the PDF")
     assert text.count(SPECIAL.replace(" ", "")) == 6
     assert "θ≥-1" in text and "*x" in text

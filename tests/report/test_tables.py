@@ -4,7 +4,7 @@ import re
 import pytest
 
 from etdid import EtdidError, EtdidWarning, Latex, compare
-from helpers import fit, rich_panel
+from helpers import exported, fit, from_paths, quiet_fit, rich_panel, wage_fit
 
 
 def rows(markdown):
@@ -39,7 +39,7 @@ def test_options(event):
         ["On impact", "-0.13", "16", "308"],
         ["1984 vs 1982", "-0.11", "16", "294"],
     ]
-    assert ["Workers", "545", "", ""] in rows(text)
+    assert ["Workers", "408", "", ""] in rows(text)
     assert "Outcome: Log wage." in text and text.endswith("From the NLS.\n")
     assert "Pre-trends" not in text and "p \\<" not in text
 
@@ -97,3 +97,61 @@ def test_files_hold_what_is_returned(once, tmp_path):
 def test_bad_options(once, options, message):
     with pytest.raises(EtdidError, match=message):
         once.to_latex(**options)
+
+
+def footer(result):
+    return {row[0]: row[1] for row in rows(result.to_markdown())}
+
+
+def test_the_footer_counts_the_sample_behind_the_rows():
+    paths = [[1, 1, 1], [0, 1, 1], [0, 0, 1], [0, 0, 0], [0, 0, 0]]
+    data = from_paths(paths, copies=6).assign(pair=lambda frame: frame["id"] // 2)
+    data["odd"] = data["id"].isin([6, 7]) | (data["id"] % 3 == 0) & (data["id"] < 12)
+    result = quiet_fit("y ~ et(d) | odd", data, cluster="pair")
+    counts = [footer(result)[name] for name in ("Units", "Movers", "Stayers", "Clusters")]
+    assert counts == ["18", "6", "12", "9"]
+    assert result.n_units == 30
+    assert footer(fit("y ~ et(d)", data).aggregate("event_time", balanced=1))["Movers"] == "6"
+
+
+def test_tables_say_how_the_data_were_read():
+    data = rich_panel().assign(period=lambda frame: frame["period"] ** 2).drop(index=[5, 9])
+    for text in exported(fit("y ~ et(d)", data, fill_treatment="zero").aggregate("event_time")):
+        assert "Filled 2 missing treatments with 0" in text and "unevenly spaced" in text
+
+
+def test_tables_and_plots_say_what_pretrends_compare():
+    words = {"short": "one-period changes", "long": "contrasts with the base period"}
+    studies = {
+        kind: fit("y ~ et(d)", rich_panel(), pretrends=kind).aggregate("event_time")
+        for kind in words
+    }
+    for kind, study in studies.items():
+        legend = [text.get_text() for text in study.plot().legends[0].texts]
+        for text in (*exported(study), legend):
+            assert f"Pre-trends: {words[kind]}" in text
+    legend = [text.get_text() for text in compare(studies).plot().legends[0].texts]
+    for kind in words:
+        assert f"Pre-trends in {kind}: {words[kind]}" in compare(studies).to_markdown()
+        assert f"Pre-trends, {kind}: {words[kind]}" in legend
+
+
+def test_a_remark_on_one_column_names_it(once):
+    text = compare({"Plain": once, "Heavy": wage_fit(weights="hours")}).to_markdown()
+    assert "Heavy: Weighted by hours." in text
+
+
+def test_in_markdown_nothing_falls_under_the_heading_of_the_pretrends(event):
+    table = rows(event.aggregate("event_time").compare_methods().to_markdown())
+    heading, under = "", {}
+    for label, *_ in table:
+        heading = label.strip("*") if label.startswith("**") else heading
+        under[label.partition(" ")[0]] = heading
+    found = [under[label] for label in ("-1", "0", "Overall", "Units")]
+    assert found == ["Pre-trends: by event time", "By event time", "Averages", "Sample and method"]
+
+
+def test_notes_can_be_turned_off(once):
+    for text in exported(once, notes=False):
+        assert "False" not in text and "Yanagi" not in text and "Notes" not in text
+    assert once.to_latex(notes=True) == once.to_latex()

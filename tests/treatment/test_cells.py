@@ -2,7 +2,16 @@ import pytest
 
 import etdid
 from etdid import EtdidError
-from helpers import WAGE_KEYS, fit, from_paths, rich_panel, words
+from helpers import (
+    WAGE_KEYS,
+    exported,
+    fit,
+    from_paths,
+    quiet_fit,
+    rich_panel,
+    staggered_panel,
+    words,
+)
 
 
 @pytest.mark.parametrize(
@@ -15,7 +24,7 @@ from helpers import WAGE_KEYS, fit, from_paths, rich_panel, words
         ('"event"', {"pretrends": None}, "212 312 412 323 423 434"),
         ('"event"', {"window": (-1, 0)}, "212 3223 323 4334 434"),
         ('"event"', {"window": (1, None)}, "312 412 423"),
-        ('"event"', {"base": 2}, "3223 323 423 4224 424"),
+        ('"event"', {"base": 2}, "3223 323 423 4224 4234 424"),
         ('"event", anticipation=1', {}, "213 313 3224 324"),
         ('"once"', {"base": 3}, "4321 4331 431"),
         ('"once"', {"base": "previous", "pretrends": None}, "211 321 431"),
@@ -23,7 +32,7 @@ from helpers import WAGE_KEYS, fit, from_paths, rich_panel, words
     ],
 )
 def test_which_cells_are_estimated(rule, options, terms):
-    found = fit(f"y ~ et(d, {rule})", rich_panel(), **options).params.index
+    found = quiet_fit(f"y ~ et(d, {rule})", rich_panel(), **options).params.index
     assert " ".join(found.str.replace(r"\D", "", regex=True)) == terms
 
 
@@ -39,7 +48,7 @@ def test_which_cells_are_estimated(rule, options, terms):
         ('"once"', {"cells": [(2, 1, 5)]}, "not an effective treatment"),
         ('"once"', {"cells": (2, 1, 1)}, "For one cell"),
         ('"once"', {"cells": [(2, 1, 1)] * 2}, "twice"),
-        ('"event"', {"window": (7, 9)}, "no movers"),
+        ('"event"', {"window": (7, 9)}, "event times run from -2 to 2"),
         ('"event", anticipation=3', {}, "fewer than two"),
     ],
 )
@@ -61,3 +70,58 @@ def test_the_wage_panels_paths(wages, number):
     assert described.paths["n_units"].sum() == 545
     assert described.cells.equals(number.tidy()[described.cells.columns])
     assert "95, of which 53" in repr(described)
+
+
+def biennial():
+    data = staggered_panel([0, 2003, 2004], range(1999, 2009), lambda g, t: 1 + 4 * (g == 2004))
+    return data.assign(y=data["y"].where(data["period"] % 2 == 0))
+
+
+@pytest.mark.parametrize(
+    ("rule", "options"),
+    [
+        ("event", {}),
+        ("event", {"pretrends": "long"}),
+        ("event", {"base": "previous"}),
+        ("once", {}),
+        ("once", {"base": 2002}),
+        ("dose", {}),
+        ("current", {}),
+    ],
+)
+def test_a_period_without_outcomes_is_never_a_base(rule, options):
+    data = biennial()
+    with_blanks, without = (
+        fit(f'y ~ et(d, "{rule}")', frame, **options) for frame in (data, data.dropna())
+    )
+    table = with_blanks.tidy()
+    assert set(table["s"]) <= {2000, 2002, 2004, 2006}
+    assert (table["n_movers"] * table["r"].isna()).sum() == without.tidy().eval(
+        "n_movers * (r != r)"
+    ).sum()
+    assert with_blanks.aggregate().params.item() == pytest.approx(without.aggregate().params.item())
+    assert all("No unit has an outcome in 5 of the 10" in text for text in exported(with_blanks))
+
+
+def test_biennial_outcomes_keep_every_cohort_and_pretrend():
+    result = fit("y ~ et(d)", biennial())
+    assert result.aggregate().params.item() == pytest.approx(3, abs=0.03)
+    pre = result.params[result.tidy()["r"].notna().to_numpy()]
+    assert pre.index.tolist() == ["ATEM(2004, 2002, 2002, 2003)", "ATEM(2004, 2002, 2002, 2004)"]
+    assert "2002 vs 2000" in words(result)
+    for options in ({"base": 2001}, {"cells": [(2004, 2003, 2004)]}):
+        with pytest.raises(EtdidError, match="in which no unit has an outcome"):
+            fit("y ~ et(d)", biennial(), **options)
+
+
+@pytest.mark.parametrize(
+    ("pretrends", "expected"), [("short", [0.4] * 4), ("long", [-0.4, 0.4, 0.8, 1.2])]
+)
+def test_periods_between_the_base_and_adoption_get_pretrend_rows(pretrends, expected):
+    data = staggered_panel([0, 6], range(1, 7))
+    data["y"] += 0.4 * (data["g"] > 0) * data["period"]
+    with pytest.warns(etdid.EtdidWarning, match="drift between the base period and adoption"):
+        result = fit("y ~ et(d)", data, base=2, pretrends=pretrends)
+    assert result.params.tolist() == pytest.approx([*expected, 1.6], abs=0.08)
+    assert result.pretrend_test(window=(-3, -1)).pval < 0.001
+    assert all("include any drift" in text for text in exported(result.aggregate()))

@@ -91,6 +91,7 @@ def anticipated(d):
         ('d, "once"', lambda d: so_far(d) > 0, {"trim": 0.65}, lambda row: 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Trimming")
 def test_each_rule_and_option_recovers_a_known_truth(treatment, effect, options, truth):
     table = etdid.atem(f"y ~ et({treatment}) | x", panel_with(effect), **KEYS, **options).tidy()
     expected = [truth(row) if np.isnan(row.r) else 0 for row in table.itertuples()]

@@ -1,6 +1,5 @@
 """Settle what each name in a formula means: a column, or a function or constant of the caller."""
 
-import builtins
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -10,49 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
-from etdid import limits
 from etdid.data.frames import Source
+from etdid.data.functions import FUNCTIONS
 from etdid.errors import EtdidError, suggestion
 from etdid.formula.spec import Expression, Name
 
 _ABSENT = object()
-
-
-def _category(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd.Series:
-    """C(x). Every choice of contrasts spans the same columns, so it changes no estimate."""
-    values = pd.Series(values)
-    if levels is not None and not values.isin(list(levels)).all():
-        raise ValueError("some values are not among the levels")
-    return values.astype("category")
-
-
-class _Basis:
-    """One of formulaic's bases, which refuses too many columns before they are allocated."""
-
-    __is_stateful_transform__ = True
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __call__(self, values: Any, *arguments: Any, **options: Any) -> Any:
-        sizes = [*arguments[:1], options.get("degree"), options.get("df")]
-        if any(isinstance(size, int) and size > limits.COVARIATE_COLUMNS for size in sizes):
-            raise ValueError(
-                f"the limit is {limits.COVARIATE_COLUMNS:,} covariate columns; use a lower degree"
-            )
-        return TRANSFORMS[self.name](values, *arguments, **options)
-
-
-_FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(builtins, name) for name in ("float", "int", "bool", "str", "round")},
-    **{name: value for name, value in TRANSFORMS.items() if name not in ("Q", "hashed")},
-    **{name: _Basis(name) for name in ("poly", "bs", "cr", "cc", "cs")},
-    **dict.fromkeys(("C", "factor", "as.factor"), _category),
-    "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "asinh": np.arcsinh, "ifelse": np.where,
-    "c": lambda *values: list(values), "pd": pd, "inf": np.inf, "Inf": np.inf,
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -108,9 +71,9 @@ def lookup(name: str, caller: Mapping[str, Any], called: bool = False) -> Any:
     """
     head, *rest = name.split(".")
     value = _ABSENT if called and name in ("C", "I") else caller.get(head, _ABSENT)
-    if name in _FUNCTIONS and (value is _ABSENT or (called and not callable(value))):
-        return _FUNCTIONS[name]
-    value = _FUNCTIONS.get(head, _ABSENT) if value is _ABSENT else value
+    if name in FUNCTIONS and (value is _ABSENT or (called and not callable(value))):
+        return FUNCTIONS[name]
+    value = FUNCTIONS.get(head, _ABSENT) if value is _ABSENT else value
     return reduce(lambda owner, part: getattr(owner, part, _ABSENT), rest, value)
 
 
@@ -126,7 +89,7 @@ def _meaning(name: Name, source: Source, caller: Mapping[str, Any]) -> Any:
             return Column(found, tuple(parts[cut:]))
     value = lookup(name.text, caller, name.called)
     if name.called and not callable(value):
-        known = [key for key, item in {**_FUNCTIONS, **caller}.items() if callable(item)]
+        known = [key for key, item in {**FUNCTIONS, **caller}.items() if callable(item)]
         raise EtdidError(
             f"The formula calls {name.text}(), which is not defined.{suggestion(name.text, known)} "
             "Define or import it where you call etdid."

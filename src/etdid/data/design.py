@@ -21,6 +21,15 @@ Levels = list[Any] | int  # A category's levels, or a numeric factor's number of
 
 
 @dataclass(frozen=True)
+class Term:
+    """One term of a model and its columns. A category on its own has one level without a column."""
+
+    label: str
+    columns: tuple[int, ...]
+    reference: str | None
+
+
+@dataclass(frozen=True)
 class Design:
     """The recipe for one model's columns, the same on every partition of the data."""
 
@@ -35,16 +44,35 @@ class Design:
 
     def names(self) -> list[str]:
         """The columns' names."""
+        return [re.sub(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", self._name, name) for name in self._codes()]
+
+    def terms(self) -> tuple[Term, ...]:
+        """The terms, with the columns that each makes."""
+        written = [set(term) for term in self.covariates.terms]
+        columns: list[list[int]] = [[] for _ in written]
+        for j, name in enumerate(self._codes()[1:], 1):
+            used = set(map(int, re.findall(r"f(\d+)", name)))
+            # An interaction takes the columns of any main effect that is not written.
+            owners = [i for i, factors in enumerate(written) if used <= factors]
+            columns[min(owners, key=lambda i: len(written[i]))].append(j)
+        return tuple(map(self._term, self.covariates.terms, columns))
+
+    def _term(self, factors: tuple[int, ...], columns: list[int]) -> Term:
+        label = ":".join(self.covariates.factors[i].label for i in factors)
+        levels = self.levels[factors[0]]
+        if len(factors) > 1 or isinstance(levels, int):
+            return Term(label, tuple(columns), None)
+        return Term(label, tuple(columns), f"{label}[{show(levels[0])}]")
+
+    def _codes(self) -> list[str]:
+        """The columns' names, with factors and levels as numbers."""
         blanks = [
             np.zeros((1, levels))
             if isinstance(levels, int)
             else pd.Categorical.from_codes([0], levels)
             for levels in self.levels
         ]
-        return [
-            re.sub(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", self._name, name)
-            for name in self._build(blanks, 1)[0]
-        ]
+        return self._build(blanks, 1)[0]
 
     def _name(self, match: re.Match[str]) -> str:
         label, levels = self.covariates.factors[int(match[1])].label, self.levels[int(match[1])]

@@ -51,7 +51,24 @@ def load(source: Source, request: Request) -> Loaded:
             f"Nothing is estimable, because every unit was left out: {dropped_in_words(tally)}. "
             "Drop that covariate or option, or complete the data."
         )
+    _check_is_panel(tally, request)
     return Loaded(panels, periods, tally)
+
+
+def _check_is_panel(tally: Sums, request: Request) -> None:
+    """Refuse data in which no unit can be compared with another, or with itself."""
+    if tally["units"] > 1 and (tally["units"] - tally["outcome_gaps"]).max() < 2:
+        raise EtdidError(
+            f"No two units share a period: each value of {request.time!r} has one outcome at "
+            "most. Round timestamps or interview dates to the months, years or waves that units "
+            "share."
+        )
+    if not tally["units_seen_twice"]:
+        raise EtdidError(
+            f"Each unit has an outcome in one period only, and etdid needs a panel. Check that "
+            f"{request.unit!r} names the same unit over time. For repeated cross-sections, average "
+            "the rows of each group, such as a state, in each period, and use the groups as units."
+        )
 
 
 def dropped_in_words(tally: Sums) -> str:

@@ -205,6 +205,11 @@ def _screen(panel: Panel, request: Request, layout: Layout) -> Panel:
         "outcome_gaps": unseen.sum(axis=0) if gaps else np.zeros(unseen.shape[1], dtype=int),
         "units_with_outcome_gaps": np.count_nonzero(unseen.any(axis=1)) if gaps else 0,
         "units_with_treatment_gaps": np.count_nonzero(unknown.any(axis=1)),
+        "units_seen_twice": np.count_nonzero(unseen.sum(axis=1) < unseen.shape[1] - 1)
+        if gaps
+        else len(panel.units),
+        "positive": np.count_nonzero(panel.treatment > 0, axis=(1, 2)),
+        "negative": np.count_nonzero(panel.treatment < 0, axis=(1, 2)),
     }
     return replace(panel, tally=panel.tally | counts)
 

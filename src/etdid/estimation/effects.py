@@ -76,6 +76,7 @@ class Effects:
     largest_weight: Array
     stayer_means: tuple[Array, ...]  # odds-weighted, for each design
     redundant: Counter[str]
+    used_terms: tuple[str, ...]  # those with a column that some cell kept
 
 
 def estimate_effects(sample: Sample, method: str, link: str, trim: float | None) -> Effects:
@@ -123,7 +124,14 @@ def estimate_effects(sample: Sample, method: str, link: str, trim: float | None)
         largest_weight=ratio(sums["max_odds"], total),
         stayer_means=stayer_means,
         redundant=_redundant(sample, method, keep_x, keep_z, ok),
+        used_terms=_used_terms(sample, keep_x[ok], keep_z[ok]),
     )
+
+
+def _used_terms(sample: Sample, kept_x: Array, kept_z: Array) -> tuple[str, ...]:
+    models = ((sample.terms[0], kept_x), (sample.terms[-1], kept_z))
+    used = (term.label for terms, kept in models for term in terms if kept[:, term.columns].any())
+    return tuple(dict.fromkeys(used))
 
 
 def _redundant(

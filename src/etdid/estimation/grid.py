@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from etdid.arrays import Array
-from etdid.treatment.cells import POST, Cell
+from etdid.treatment.cells import POST, Cell, Scheme
 
 MOVERS, STAYERS = 0, 1
 
@@ -45,7 +45,9 @@ class Grid:
         return np.asarray(mask)
 
 
-def make_grid(cells: Sequence[Cell], long: bool, has_gaps: Array, absorbing: bool) -> Grid:
+def make_grid(
+    cells: Sequence[Cell], scheme: Scheme, long: bool, has_gaps: Array, absorbing: bool
+) -> Grid:
     """Lay out the cells.
 
     `has_gaps` marks the periods with a missing outcome. `absorbing` says that a comparison unit
@@ -53,7 +55,7 @@ def make_grid(cells: Sequence[Cell], long: bool, has_gaps: Array, absorbing: boo
     """
     t, s, r, e = list(np.array(cells, dtype=int).reshape(-1, 4).T)
     late: Array = np.asarray(np.where(r == POST, t, r))
-    early = np.where((r == POST) | long, s, r - 1)
+    early = np.where((r == POST) | long, s, scheme.observed_by(r - 1))
     needs = [
         frozenset(period for period in pair if has_gaps[period])
         for pair in zip(late.tolist(), early.tolist(), strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from etdid import limits
 from etdid.arrays import Array, Sums, merge
-from etdid.data.design import Design
+from etdid.data.design import Design, Term
 from etdid.data.shards import Shards
 from etdid.errors import EtdidError
 from etdid.estimation.basis import Basis, column_sums, dense_columns, make_basis, triangles
@@ -24,6 +24,7 @@ class Sample:
     blocks: Shards
     grid: Grid
     names: tuple[list[str], ...]
+    terms: tuple[tuple[Term, ...], ...]
     bases: tuple[Basis, ...]
     moments: Moments
     clustered: bool

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from etdid.arrays import Array
+from etdid.errors import listing
 from etdid.estimation.grid import MOVERS, STAYERS
 from etdid.estimation.linalg import independent
 from etdid.estimation.propensity import Propensity
@@ -59,18 +60,40 @@ def screen_columns(sample: Sample, design: int, used: bool, verdicts: Verdicts) 
     unmatched = keep & ~among_stayers
     verdicts.fail(
         among_stayers.sum(axis=1) < rank,
-        lambda c: f"no overlap: no stayers match the movers on {names[unmatched[c].argmax()]}",
+        lambda c: (
+            "no overlap: no stayers match the movers on "
+            + _culprit(sample, design, c, int(unmatched[c].argmax()))
+        ),
     )
     return among_stayers
 
 
+def _culprit(sample: Sample, design: int, cell: int, column: int) -> str:
+    """The level or the term to blame for a column.
+
+    Where a category's reference level is at fault, the trouble shows in another level's column.
+    So a level is named only if it is seen to have movers and no stayers.
+    """
+    term = next(term for term in sample.terms[design] if column in term.columns)
+    if term.reference is None:
+        return term.label
+    basis, grams = sample.bases[design], sample.moments.grams[design][:, cell]
+    means = (grams[:, 0] / grams[:, :1, 0]) @ basis.backward.T + basis.center
+    shares = means[:, term.columns]
+    shares = np.c_[1 - shares.sum(axis=1), shares]
+    names = [term.reference, *(sample.names[design][j] for j in term.columns)]
+    alone = np.flatnonzero((shares[STAYERS] < 1e-10) & (shares[MOVERS] > 1e-10))
+    return listing((names[level] for level in alone), 2) or term.label
+
+
 def screen_propensity(sample: Sample, model: Propensity, verdicts: Verdicts) -> None:
     """Fail the cells whose propensity model has no maximum, naming the column most to blame."""
-    basis, names = sample.bases[-1], sample.names[-1]
+    basis = sample.bases[-1]
     spread = np.linalg.norm(basis.backward, axis=1)
 
     def culprit(cell: int) -> str:
-        return names[1 + np.abs(model.drift[cell] @ basis.forward * spread)[1:].argmax()]
+        column = 1 + np.abs(model.drift[cell] @ basis.forward * spread)[1:].argmax()
+        return _culprit(sample, -1, cell, int(column))
 
     verdicts.fail(
         model.separated, lambda c: f"no overlap: {culprit(c)} separates movers from stayers"

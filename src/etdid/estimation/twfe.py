@@ -1,26 +1,39 @@
 """The two-way fixed effects regression, for comparison, from linearmodels."""
 
 import warnings
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from etdid.arrays import Sums
+from etdid.arrays import Array, Sums
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 
 
-def two_way_fixed_effects(sample: Sample, names: Sequence[str], level: float) -> pd.DataFrame:
-    """Regress the outcome on the treatments with unit and period effects: one row for each.
+@dataclass(frozen=True)
+class FixedEffects:
+    """A coefficient for each treatment, and the units and clusters that inform them."""
 
-    It takes every unit of the panel, with the sample's weights, and clusters as the sample does.
+    estimate: Array
+    std_error: Array
+    n_units: int
+    n_clusters: int
+
+
+def two_way_fixed_effects(sample: Sample) -> FixedEffects:
+    """Regress the outcome on the treatments with unit and period effects.
+
+    It takes every unit with two rows or more, and the sample's weights and clusters. The
+    small-sample factor is reghdfe's and fixest's: the unit effects are nested in the clusters,
+    so they do not count among the coefficients.
     """
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
 
     rows = _long_rows(sample.blocks.total("Fixed effects", _itself)["blocks"])
+    rows = rows[rows.index.get_level_values("unit").duplicated(keep=False)]
     treatments = [column for column in rows.columns if column.startswith("d")]
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -31,17 +44,23 @@ def two_way_fixed_effects(sample: Sample, names: Sequence[str], level: float) ->
                 entity_effects=True,
                 time_effects=True,
             )
-            fit = model.fit(cov_type="clustered", clusters=rows["cluster"])
+            fit = model.fit(
+                cov_type="clustered",
+                clusters=rows["cluster"],
+                debiased=False,
+                auto_df=False,
+                count_effects=False,
+            )
     except (AbsorbingEffectError, ValueError) as error:
         raise EtdidError(
             "The two-way fixed effects regression cannot be fitted: its treatments are collinear "
             "with one another or with the fixed effects. Use twfe=False."
         ) from error
-    interval = fit.conf_int(level)
-    columns = {"estimate": fit.params, "std_error": fit.std_errors, "statistic": fit.tstats}
-    columns |= {"df": fit.df_resid, "p_value": fit.pvalues}
-    columns |= {"conf_low": interval["lower"], "conf_high": interval["upper"]}
-    return pd.DataFrame(columns).set_axis(list(names))
+    n_units, n_periods = (len(rows.index.unique(level)) for level in ("unit", "period"))
+    n_rows, n_clusters = len(rows), rows["cluster"].nunique()
+    factor = n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - len(treatments) - n_periods)
+    std_error = fit.std_errors.to_numpy() * np.sqrt(factor)
+    return FixedEffects(fit.params.to_numpy(), std_error, n_units, n_clusters)
 
 
 def _itself(block: Block) -> Sums:

@@ -78,8 +78,9 @@ def _check_name(tokens: Tokens, i: int, called: bool) -> None:
         raise token.error("et(...) appears once, right after the ~. Remove this one.")
     if called and token.text.rpartition(".")[2] in ("lag", "lead", "shift", "diff", "cumsum"):
         raise token.error(
-            f"{token.text}() would run across units. Make the column first, "
-            "as in data.sort_values(time).groupby(unit)[column].shift()."
+            f"{token.text}() would run across units. Make the column first, as in "
+            "data.sort_values(time).groupby(unit)[column].shift(), and then drop the periods "
+            "that this leaves blank: covariates come from each unit's first row."
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from etdid.arrays import Array
-from etdid.errors import EtdidError, check_choice
+from etdid.errors import EtdidError
 from etdid.inference.targets import LEFT_OUT
 from etdid.treatment.cells import POST, Cell, Scheme
 
@@ -33,15 +33,21 @@ def group_cells(
     scheme: Scheme, cells: Sequence[Cell], has_movers: Array, ok: Array, by: str, balanced: Any
 ) -> Grouping:
     """Lay out one aggregate over the cells that have movers."""
-    check_choice("by", by, AGGREGATES)
-    if balanced is not None and by != "event_time":
-        raise EtdidError('balanced applies only to by="event_time". Remove it.')
     t, _, r, e = np.array(cells).T
-    post = has_movers & (r == POST)
+    chosen = has_movers
+    if by == "event_time" or balanced is not None:
+        lag = _event_times(scheme, cells)
+    if balanced is not None:
+        chosen = _balanced(lag, e, chosen, ok, balanced)
     if by == "event_time":
-        return _by_event_time(scheme, cells, has_movers, ok, balanced)
+        lags, group = _numbered(lag, chosen)
+        is_pre = np.bincount(group[chosen], r[chosen] == POST) == 0
+        return Grouping(group, np.arange(len(lags)), lags, is_pre)
+    post = chosen & (r == POST) & ~np.array([scheme.is_anticipation(cell) for cell in cells])
     if not post.any():
-        raise EtdidError("This fit has only pre-trend cells. Widen window= or add to cells=.")
+        raise EtdidError(
+            "This fit has no cell from the first treatment on. Widen window= or add to cells=."
+        )
     if by == "intensity":
         codes, row = _numbered(e, post)
         keys = [scheme.intensity(code) for code in codes]
@@ -59,29 +65,26 @@ def _numbered(values: Array, chosen: Array) -> tuple[list[int], Array]:
     return distinct.tolist(), np.where(chosen, np.searchsorted(distinct, values), LEFT_OUT)
 
 
-def _by_event_time(
-    scheme: Scheme, cells: Sequence[Cell], chosen: Array, ok: Array, balanced: Any
-) -> Grouping:
+def _event_times(scheme: Scheme, cells: Sequence[Cell]) -> Array:
     if scheme.rule.kind != "event":
         raise EtdidError(
             'by="event_time" needs the rule "event", where e is the first treatment period. '
             'Use by="time" or by="intensity", or refit with et(d, "event").'
         )
-    _, _, r, cohort = np.array(cells).T
-    lag = np.array([scheme.event_time(cell) for cell in cells])
-    if balanced is not None:
-        low, high, earliest = _span(balanced, lag[chosen & (r == POST)])
-        inside = ok & (lag >= low) & (lag <= high)
-        whole = [e for e in np.unique(cohort) if len(set(lag[inside & (cohort == e)])) > high - low]
-        if not whole:
-            raise EtdidError(
-                f"No cohort has an estimate at every event time from {low} to {high}. "
-                "Give balanced= a shorter span."
-            )
-        chosen = chosen & np.isin(cohort, whole) & (lag >= earliest) & (lag <= high)
-    lags, group = _numbered(lag, chosen)
-    is_pre = np.bincount(group[chosen], r[chosen] == POST) == 0
-    return Grouping(group, np.arange(len(lags)), lags, is_pre)
+    return np.array([scheme.event_time(cell) for cell in cells])
+
+
+def _balanced(lag: Array, cohort: Array, chosen: Array, ok: Array, balanced: Any) -> Array:
+    """The cells of the cohorts that have an estimate at every event time of the span."""
+    low, high, earliest = _span(balanced, lag[chosen & (lag >= 0)])
+    inside = ok & (lag >= low) & (lag <= high)
+    whole = [e for e in np.unique(cohort) if len(set(lag[inside & (cohort == e)])) > high - low]
+    if not whole:
+        raise EtdidError(
+            f"No cohort has an estimate at every event time from {low} to {high}. "
+            "Give balanced= a shorter span."
+        )
+    return np.asarray(chosen & np.isin(cohort, whole) & (lag >= earliest) & (lag <= high))
 
 
 def _span(balanced: Any, post_lags: Array) -> tuple[int, int, float]:

@@ -1,11 +1,12 @@
 """Read linear restrictions from equations in the terms' names, or from numbers."""
 
+import ast
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from formulaic.utils.constraints import LinearConstraints
 
 from etdid.arrays import Array
 from etdid.errors import EtdidError, listing
@@ -17,11 +18,11 @@ def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tu
         restrictions = ", ".join(restrictions)
     if isinstance(restrictions, str) and value is not None:
         raise EtdidError('value= goes with a matrix. In text, write it in: "... = 0.1".')
+    values: Any
     try:
         if isinstance(restrictions, str):
-            names = [f"_term{i}" for i in range(len(terms))]
-            parsed = LinearConstraints.from_spec(_numbered(restrictions, terms), names)
-            matrix, values = parsed.constraint_matrix, parsed.constraint_values
+            forms = _equations(restrictions, terms)
+            matrix, values = forms[:, :-1], -forms[:, -1]
         else:
             matrix, values = _weights(restrictions, terms), 0.0 if value is None else value
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
@@ -32,7 +33,7 @@ def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tu
             and np.isfinite(np.c_[matrix, values]).all()
         ):
             return matrix, values
-    except Exception:  # formulaic raises several unrelated types, with colour codes.
+    except (ValueError, TypeError, SyntaxError, RecursionError, OverflowError):
         pass
     raise EtdidError(
         f"Cannot read the restrictions. Write linear equations in the terms, as in "
@@ -41,12 +42,62 @@ def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tu
     )
 
 
+def _equations(text: str, terms: Sequence[str]) -> Array:
+    """A form for each equation, which it sets to zero. `a = b = c` is two equations."""
+    forms = []
+    for equation in _numbered(text.replace("`", "").replace("==", "="), terms).split(","):
+        sides = [
+            _form(ast.parse(side.strip(), mode="eval").body, len(terms))
+            for side in equation.split("=")
+        ]
+        if len(sides) == 1:
+            forms += sides
+        forms += [left - right for left, right in pairwise(sides)]
+    return np.array(forms)
+
+
 def _numbered(text: str, terms: Sequence[str]) -> str:
     """Replace the terms' names, which hold commas and brackets, by plain ones."""
+    text = re.sub(r"\s", " ", text)
     position = {"".join(term.split()): i for i, term in enumerate(terms)}
-    pattern = "|".join(map(re.escape, sorted(position, key=len, reverse=True)))
-    compact = "".join(text.replace("`", "").replace("==", "=").split())
-    return re.sub(pattern, lambda match: f" _term{position[match[0]]} ", compact)
+    compact = "".join(text.split())
+    named = sorted((name for name in position if name in compact), key=len, reverse=True)
+    pattern = "|".join(r"\s*".join(map(re.escape, name)) for name in named)
+    if not pattern:
+        raise ValueError("no term is named")
+    return re.sub(pattern, lambda match: f" _term{position[''.join(match[0].split())]} ", text)
+
+
+def _form(node: ast.expr, size: int) -> Array:
+    """A linear expression as its weight on each of `size` terms, and then its constant."""
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return np.r_[np.zeros(size), float(number)]
+        case ast.Name(id=name) if re.fullmatch(r"_term\d+", name):
+            return np.eye(1, size + 1, int(name.removeprefix("_term")))[0]
+        case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+            return _form(operand, size)
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return -_form(operand, size)
+        case ast.BinOp(left=left, op=operator, right=right):
+            return _combined(_form(left, size), operator, _form(right, size))
+    raise ValueError("not linear")
+
+
+def _combined(left: Array, operator: ast.operator, right: Array) -> Array:
+    left_is_number, right_is_number = not left[:-1].any(), not right[:-1].any()
+    match operator:
+        case ast.Add():
+            return np.add(left, right)
+        case ast.Sub():
+            return np.subtract(left, right)
+        case ast.Mult() if left_is_number:
+            return np.multiply(left[-1], right)
+        case ast.Mult() if right_is_number:
+            return np.multiply(left, right[-1])
+        case ast.Div() if right_is_number and right[-1]:
+            return np.divide(left, right[-1])
+    raise ValueError("not linear")
 
 
 def _weights(restrictions: Any, terms: Sequence[str]) -> Any:

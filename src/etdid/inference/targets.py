@@ -10,6 +10,7 @@ from etdid.arrays import Array, Sums, ratio, row_dots
 from etdid.estimation.blocks import Block, Pieces, Tile
 from etdid.estimation.effects import Effects
 from etdid.estimation.grid import MOVERS, STAYERS
+from etdid.estimation.headcount import counted
 from etdid.estimation.sample import Sample
 
 LEFT_OUT = -1
@@ -146,9 +147,7 @@ def _count(counts: Array, effects: Effects, role: int, tile: Tile, row_of_cell: 
         return
     cells = cells[np.argsort(row_of_cell[cells], kind="stable")]
     rows, starts = np.unique(row_of_cell[cells], return_index=True)
-    members = tile.members(effects.steps.grid, role, cells)
-    if role == STAYERS and effects.steps.trim is not None:
-        members = members & (effects.steps.odds(tile, cells)[0] > 0)
+    members = counted(effects.steps, tile, role, cells)
     if len(members) > 1:
         members = np.array([part.any(axis=0) for part in np.split(members, starts[1:])])
     counts[rows] += np.count_nonzero(members, axis=1)

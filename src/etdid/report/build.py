@@ -6,15 +6,30 @@ from itertools import groupby
 from typing import Any
 
 from etdid.errors import EtdidError, listing
-from etdid.report.exhibit import Exhibit, Line, Model
+from etdid.report.exhibit import Exhibit, Line, Model, Stage
 from etdid.report.style import Style, as_list, star_legend, star_text
-from etdid.report.table import FAILED, Entry, Interval, Number, Phrase, Row, Table, fixed, percent
+from etdid.report.table import (
+    FAILED,
+    Entry,
+    Interval,
+    Number,
+    Phrase,
+    Row,
+    Table,
+    fixed,
+    percent,
+    share_in_words,
+)
 
 _AGGREGATE_HEADINGS = {
     "time": "By period",
     "event_time": "By event time",
     "intensity": "By effective treatment",
+    "pooled": "Averages",
+    "overall": "Averages",
 }
+_STAGE_HEADINGS = {"pre": "Pre-trends", "anticipation": "Anticipation"}
+_STAGE_ORDER = {"post": 0, "anticipation": 1, "pre": 2}
 _COUNTS = {"Movers": "n_movers", "Stayers": "n_stayers"}
 
 Records = dict[str, Any]  # a column's rows of the tidy table, by term
@@ -32,7 +47,11 @@ def paper_table(models: Sequence[Model], style: Style, notes: Sequence[str] = ()
     else:
         header, sections = _long(models, lines, pairs)
     footer = _footer(models, style, len(header[0].entries))
-    notes = [*_legend(models, lines, style), *notes, *as_list(style.notes)]
+    if style.notes is False:
+        notes = []
+    else:
+        added = [] if style.notes is True else as_list(style.notes)
+        notes = [*_legend(models, lines, style), *notes, *added]
     return Table(header, sections, footer, tuple(notes), style.caption)
 
 
@@ -53,7 +72,10 @@ def summary_table(exhibit: Exhibit) -> Table:
             )
         return [Row(line.label, numbers + _counts(row))]
 
-    header = Row("", ("Estimate", "Std. error", f"{level} interval", f"{level} band", *_COUNTS))
+    header = Row(
+        "",
+        ("Estimate", "Std. error", f"{level} interval", f"{level} band", *_count_titles(exhibit)),
+    )
     return Table((header,), _sections(_lines([exhibit]), style, rows))
 
 
@@ -89,7 +111,14 @@ def _records(exhibits: Iterable[Exhibit]) -> Records:
 
 
 def _counts(row: Any) -> tuple[Entry, ...]:
-    return tuple(Number(f"{getattr(row, column):,}") for column in _COUNTS.values())
+    counts = tuple(Number(f"{getattr(row, column):,}") for column in _COUNTS.values())
+    if hasattr(row, "lost_share"):
+        return (*counts, share_in_words(row.lost_share))
+    return counts
+
+
+def _count_titles(exhibit: Exhibit) -> tuple[str, ...]:
+    return (*_COUNTS, "Movers lost") if "lost_share" in exhibit.frame else tuple(_COUNTS)
 
 
 def _lines(exhibits: Sequence[Exhibit]) -> list[Line]:
@@ -109,24 +138,33 @@ def _lines(exhibits: Sequence[Exhibit]) -> list[Line]:
 
     def order(line: Line) -> tuple[Any, ...]:
         is_cell = bool(line.symbol)
-        return not is_cell, line.is_pre if is_cell else False, rank[line.group], line.position
+        stage = _STAGE_ORDER[line.stage] if is_cell else 0
+        return not is_cell, stage, rank[line.group], line.position
 
     return sorted(found.values(), key=order)
 
 
 def _sections(lines: Sequence[Line], style: Style, rows: Any) -> tuple[tuple[Row, ...], ...]:
-    """A rule between pre-trends and effects, and a heading over each group."""
-    sections = []
-    for (_, is_pre), part in groupby(lines, lambda line: (not line.symbol, line.is_pre)):
+    """A rule between the stages, and a heading over each group."""
+    sections, headed = [], False
+    for (_, stage), part in groupby(lines, lambda line: (not line.symbol, line.stage)):
         section: list[Row] = []
         for group, members in groupby(part, lambda line: line.group):
-            heading = group
-            if is_pre:
-                heading = f"Pre-trends: {group[:1].lower()}{group[1:]}" if group else "Pre-trends"
-            section += [Row(style.name(heading), kind="heading")] * bool(heading)
+            # Once there is a heading, rows without their own would seem to fall under it.
+            heading = _heading(stage, group) or ("Effects" if headed else "")
+            if heading:
+                headed = True
+                section.append(Row(style.name(heading), kind="heading"))
             section += [row for line in members for row in rows(line)]
         sections.append(tuple(section))
     return tuple(sections)
+
+
+def _heading(stage: Stage, group: str) -> str:
+    if stage == "post":
+        return group
+    title = _STAGE_HEADINGS[stage]
+    return f"{title}: {group[:1].lower()}{group[1:]}" if group else title
 
 
 def _long(models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs) -> tuple[Any, Any]:
@@ -136,19 +174,21 @@ def _long(models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs) -> tupl
     def rows(line: Line) -> list[Row]:
         extra = _counts(records[0][line.term]) if alone else ()
         return pairs.rows(
-            style.name(line.label, line.term), [r.get(line.term) for r in records], extra
+            style.name(line.label, *line.names), [r.get(line.term) for r in records], extra
         )
 
-    outcomes = tuple(style.name(model.exhibits[0].outcome) for model in models)
+    outcomes = tuple(style.name(model.main.outcome) for model in models)
     names = tuple(style.name(model.name) for model in models)
-    header = [Row("", names + (tuple(map(style.name, _COUNTS)) if alone else ()))]
+    header = [
+        Row("", names + (tuple(map(style.name, _count_titles(models[0].main))) if alone else ()))
+    ]
     if len(set(outcomes)) > 1:
         header.append(Row("", outcomes))
     return tuple(header), _sections(lines, style, rows)
 
 
 def _wide(models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs) -> tuple[Any, Any]:
-    exhibit, style = models[0].exhibits[0], pairs.style
+    exhibit, style = models[0].main, pairs.style
     places = {(line.is_pre, line.x, line.symbol): line.term for line in lines}
     if len(models) > 1 or exhibit.by is not None or len(places) < len(lines):
         raise EtdidError(
@@ -162,7 +202,13 @@ def _wide(models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs) -> tupl
         found = [records.get(places.get((line.is_pre, line.x, symbol), "")) for symbol in symbols]
         return pairs.rows(style.name(line.x), found)
 
-    periods = {(line.is_pre, line.position): replace(line, group="") for line in lines}
+    # One period's row can hold anticipation under one e and an effect under another.
+    periods = {
+        (line.is_pre, line.position): replace(
+            line, group="", stage="pre" if line.is_pre else "post"
+        )
+        for line in lines
+    }
     header = Row(style.name("Period"), tuple(map(style.name, symbols)))
     return (header,), _sections([periods[key] for key in sorted(periods)], style, rows)
 
@@ -170,11 +216,14 @@ def _wide(models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs) -> tupl
 def _wide_note(lines: Sequence[Line]) -> str:
     """The wide layout drops the base periods from its labels, so give one cell in full."""
     line = lines[0]
-    return f"Columns are effective treatments; {line.x} under {line.symbol} is {line.label}."
+    note = f"Columns are effective treatments; {line.x} under {line.symbol} is {line.label}."
+    if any(line.stage == "anticipation" for line in lines):
+        note += " An entry in a period before its e is anticipation."
+    return note
 
 
 def _footer(models: Sequence[Model], style: Style, n_columns: int) -> tuple[Row, ...]:
-    footers = [model.exhibits[0].footer for model in models]
+    footers = [model.main.footer for model in models]
     blanks = ("",) * (n_columns - len(models))
     return tuple(
         Row(style.name(key), tuple(style.name(footer.get(key, "")) for footer in footers) + blanks)
@@ -185,11 +234,13 @@ def _footer(models: Sequence[Model], style: Style, n_columns: int) -> tuple[Row,
 def _legend(models: Sequence[Model], lines: Sequence[Line], style: Style) -> list[str]:
     exhibits = [exhibit for model in models for exhibit in model.exhibits]
     level = percent(exhibits[0].level)
+    has_pre = any(line.is_pre for line in lines)
     notes = ["Average treatment effects for movers (Yanagi 2023)."]
     for title, parts in (
-        ("Outcome", [(model.exhibits[0].outcome,) for model in models]),
-        ("Effective treatment", [(model.exhibits[0].rule,) for model in models]),
-        ("Covariates", [model.exhibits[0].covariates for model in models]),
+        ("Outcome", [(model.main.outcome,) for model in models]),
+        ("Effective treatment", [(model.main.rule,) for model in models]),
+        ("Covariates", [model.main.covariates for model in models]),
+        ("Pre-trends", [(model.main.pretrends if has_pre else "",) for model in models]),
     ):
         notes += _described(title, models, parts, style)
     beneath = {
@@ -207,7 +258,20 @@ def _legend(models: Sequence[Model], lines: Sequence[Line], style: Style) -> lis
         if reasons
         else []
     )
-    return notes + list(dict.fromkeys(remark for e in exhibits for remark in e.remarks))
+    return notes + _remarks(models, style)
+
+
+def _remarks(models: Sequence[Model], style: Style) -> list[str]:
+    """Each remark once, after the titles of its columns unless it holds for all that have any."""
+    columns: dict[str, list[str]] = {}
+    for model in models:
+        for remark in dict.fromkeys(remark for e in model.exhibits for remark in e.remarks):
+            columns.setdefault(remark, []).append(style.name(model.name))
+    everyone = sum(model.main.by != "twfe" for model in models)
+    return [
+        remark if len(names) == everyone else Phrase.of(*_commas(names), ": ", remark)
+        for remark, names in columns.items()
+    ]
 
 
 def _described(

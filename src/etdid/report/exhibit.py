@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import pandas as pd
+
+Stage = Literal["pre", "anticipation", "post"]
 
 
 @dataclass(frozen=True)
@@ -14,9 +17,20 @@ class Line:
     label: str  # "1982 vs 1980"
     group: str  # "First treated in 1981"; empty in an aggregate
     symbol: str  # "e = 1981", which names the group under any rule
-    is_pre: bool
+    stage: Stage
     x: str  # its tick on a plot
     position: float  # where that tick stands
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What a user may call this row. An average's label need not be given with its gloss."""
+        is_average = self.label.startswith(f"{self.x} (")
+        return (self.term, self.label, self.x) if is_average else (self.term, self.label)
+
+    @property
+    def is_pre(self) -> bool:
+        """Whether this is a pre-trend."""
+        return self.stage == "pre"
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,7 @@ class Exhibit:
     outcome: str
     rule: str
     covariates: tuple[str, ...]
+    pretrends: str  # what its pre-trend rows compare; empty if it has none
     footer: Mapping[str, str]
     remarks: tuple[str, ...] = ()  # what a reader of a table must be told
     variable_labels: Mapping[str, str] = field(default_factory=dict)
@@ -38,7 +53,15 @@ class Exhibit:
 
 @dataclass(frozen=True)
 class Model:
-    """One column of a table: a result, and any others that go beneath it."""
+    """One column of a table: a result, and any averages that go with it."""
 
     name: str
-    exhibits: tuple[Exhibit, ...]
+    main: Exhibit
+    averages: tuple[Exhibit, ...] = ()
+
+    @property
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        """All of them in the order shown. A main result that is among the averages stands there."""
+        if any(average is self.main for average in self.averages):
+            return self.averages
+        return (self.main, *self.averages)

@@ -95,7 +95,7 @@ def _longtable(table: Table, fitted: Plan, caption: str) -> list[str]:
         lines += [*head, r"\endfirsthead", continued, *head, r"\endhead"]
         lines += [r"\bottomrule", r"\endfoot", r"\endlastfoot", *_body(panel, True)]
         lines.append(_unbreakable_rule(panel, r"\heavyrulewidth"))
-        if panel is fitted.panels[-1]:
+        if panel is fitted.panels[-1] and table.notes:
             notes = _notes(table, rf"{fitted.notes_width:g}\linewidth")
             lines += [span + r"{@{}c@{}}{\makebox[0pt]{%", *notes[:-1], notes[-1] + r"}} \\"]
         # Every longtable takes a number, which only a captioned one should keep.
@@ -112,6 +112,8 @@ def _unbreakable_rule(table: Table, thickness: str) -> str:
 
 
 def _notes(table: Table, width: str) -> list[str]:
+    if not table.notes:
+        return []
     opening = rf"\begin{{minipage}}[t]{{{width}}}\vspace{{2pt}}\footnotesize\raggedright"
     notes = (escape(n).replace(r"} p \textless{} ", r"}~p~\textless{}~") for n in table.notes)
     return [opening + r"\textit{Notes:}", *notes, r"\end{minipage}"]

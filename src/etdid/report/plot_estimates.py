@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from etdid.errors import EtdidError, check_choice
 from etdid.report.canvas import COLORS, MARKERS, finish, literal, make_panels, set_ticks
-from etdid.report.exhibit import Line, Model
+from etdid.report.exhibit import Line, Model, Stage
 from etdid.report.style import Style
 from etdid.report.table import percent
 
@@ -29,6 +29,7 @@ class _Point:
     series: str
     line: Line
     row: Any
+    pretrends: str
 
 
 def plot_estimates(
@@ -36,7 +37,7 @@ def plot_estimates(
 ) -> Any:
     """Draw each model's first exhibit. On a single given axis, the e's are overlaid too."""
     check_choice("intervals", intervals, ("both", "uniform", "pointwise", None))
-    first = models[0].exhibits[0]
+    first = models[0].main
     style = replace(style, labels=first.variable_labels)
     points = _points(models, style, one_panel=isinstance(ax, Axes))
     titles = list(dict.fromkeys(point.panel for point in points))
@@ -56,13 +57,13 @@ def plot_estimates(
         panel.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
         panel.set_title(literal(style.name(name), 60 if len(axes) == 1 else 28), fontsize=10)
     handles = _handles(points, series, bars, first.level) + _limit_height(axes, points, bars)
-    outcomes = {model.exhibits[0].outcome for model in models}
+    outcomes = {model.main.outcome for model in models}
     ylabel = f"Effect on {style.name(first.outcome)}" if len(outcomes) == 1 else "Effect"
     return finish(figure, axes, ax is None, (style.name(first.axis), ylabel, title), handles)
 
 
 def _points(models: Sequence[Model], style: Style, one_panel: bool) -> list[_Point]:
-    exhibits = [model.exhibits[0] for model in models]
+    exhibits = [model.main for model in models]
     if len({exhibit.axis for exhibit in exhibits}) > 1:
         raise EtdidError("These results have different axes. Plot fits, or aggregates of one kind.")
     shown = set(style.shown([line for exhibit in exhibits for line in exhibit.lines]))
@@ -81,14 +82,15 @@ def _points(models: Sequence[Model], style: Style, one_panel: bool) -> list[_Poi
                 placed = (
                     line if exhibit.by == "event_time" else replace(line, position=places[line.x])
                 )
-                points.append(_Point(panel, series, placed, row))
+                points.append(_Point(panel, series, placed, row, exhibit.pretrends))
     return points
 
 
-def _look(position: int, count: int, is_pre: bool) -> dict[str, Any]:
+def _look(position: int, count: int, stage: Stage) -> dict[str, Any]:
     color = COLORS[position % len(COLORS)]
-    marker = "s" if is_pre and count == 1 else MARKERS[position % len(MARKERS)]
-    return {"color": color, "marker": marker, "mfc": "white" if is_pre else color, "ls": "none"}
+    marker = "s" if stage == "pre" and count == 1 else MARKERS[position % len(MARKERS)]
+    fill = {"pre": "white", "anticipation": "0.7", "post": color}[stage]
+    return {"color": color, "marker": marker, "mfc": fill, "ls": "none"}
 
 
 def _draw(
@@ -96,20 +98,19 @@ def _draw(
 ) -> None:
     scale = float(np.clip(50 / crowding, 0.55, 1))
     panel.axhline(0, color="0.55", lw=0.8, zorder=1)
-    pre, post = (
-        [p.line.position for p in points if p.line.is_pre == kind] for kind in (True, False)
-    )
+    pre = [point.line.position for point in points if point.line.stage != "post"]
+    post = [point.line.position for point in points if point.line.stage == "post"]
     if pre and post and max(pre) < min(post):
         panel.axvline(min(post) - 0.5, color="0.55", lw=0.8, ls=":", zorder=1)
     for i, name in enumerate(series):
         shift = (i - (len(series) - 1) / 2) * min(0.22, 0.8 / len(series))
-        for is_pre in (True, False):
-            chosen = [p for p in points if p.series == name and p.line.is_pre == is_pre]
+        for stage in get_args(Stage):
+            chosen = [p for p in points if p.series == name and p.line.stage == stage]
             if not chosen:
                 continue
             x, look = (
                 np.array([p.line.position + shift for p in chosen]),
-                _look(i, len(series), is_pre),
+                _look(i, len(series), stage),
             )
             for column, width, _ in bars:
                 low, high = (
@@ -162,11 +163,18 @@ def _limit_height(axes: list[Any], points: list[_Point], bars: list[Any]) -> lis
 
 def _handles(points: list[_Point], series: list[str], bars: list[Any], level: float) -> list[Any]:
     handles = [
-        Line2D([], [], label=literal(name or "Effect", 40), **_look(i, len(series), False))
+        Line2D([], [], label=literal(name or "Effect", 40), **_look(i, len(series), "post"))
         for i, name in enumerate(series)
     ]
-    if any(point.line.is_pre for point in points):
-        handles.append(Line2D([], [], label="Pre-trend", **_look(0, len(series), True)))
+    kinds = {point.series: point.pretrends for point in points if point.line.is_pre}
+    mixed = len(set(kinds.values())) > 1
+    for name, kind in list(kinds.items())[: None if mixed else 1]:
+        label = f"Pre-trends, {name}: {kind}" if mixed else f"Pre-trends: {kind}"
+        look = _look(series.index(name), len(series), "pre")
+        handles.append(Line2D([], [], label=literal(label), **look))
+    if any(point.line.stage == "anticipation" for point in points):
+        look = _look(0, len(series), "anticipation")
+        handles.append(Line2D([], [], label="Anticipation", **look))
     if any(point.row.status != "ok" for point in points):
         handles.append(Line2D([], [], label="Not estimated", marker="x", color="black", ls="none"))
     for _, width, name in bars:

@@ -12,7 +12,7 @@ from etdid.errors import EtdidError, check_choice, listing
 from etdid.report.exhibit import Exhibit, Line
 
 _STAR_LEVELS = (0.05, 0.01, 0.001)
-_KINDS = {"pre": True, "post": False}
+_STAGES = {"pre": ("pre",), "anticipation": ("anticipation",), "post": ("anticipation", "post")}
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Style:
     keep: str | Sequence[str] | None = None
     drop: str | Sequence[str] | None = None
     layout: str = "long"
-    notes: str | Sequence[str] | None = None
+    notes: str | Sequence[str] | bool | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -86,12 +86,10 @@ def as_list(value: Any) -> list[str]:
 def _matching(option: str, patterns: Any, lines: Sequence[Line]) -> set[Line]:
     found: set[Line] = set()
     for pattern in as_list(patterns):
-        if pattern in _KINDS:
-            found |= {line for line in lines if line.is_pre == _KINDS[pattern]}
+        if pattern in _STAGES:
+            found |= {line for line in lines if line.stage in _STAGES[pattern]}
             continue
-        exact = {
-            line for line in lines if pattern in (line.term, line.label, line.group, line.symbol)
-        }
+        exact = {line for line in lines if pattern in (*line.names, line.group, line.symbol)}
         matches = exact or {line for line in lines if pattern in line.term}
         if not matches:
             raise EtdidError(

@@ -106,3 +106,10 @@ def fixed(value: float, digits: int) -> str:
 def percent(level: float) -> str:
     """0.95 as "95%"."""
     return f"{100 * level:.10g}%"
+
+
+def share_in_words(share: float) -> str:
+    """A whole percentage that is 0% or 100% only if the share is."""
+    if 0 < share < 0.005:
+        return "<1%"
+    return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"

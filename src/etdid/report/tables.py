@@ -45,7 +45,7 @@ class Tabulated(Displayed):
         keep: Patterns = None,
         drop: Patterns = None,
         layout: str = "long",
-        notes: Patterns = None,
+        notes: Patterns | bool = None,
         tabular_only: bool = False,
         standalone: bool = False,
         longtable: bool | None = None,
@@ -72,8 +72,8 @@ class Tabulated(Displayed):
             Rows, by "pre", "post", a label, a heading, or all or part of a term.
         layout : {"long", "wide"}
             "wide" has a row for each period and a column for each e.
-        notes : str or list of str, optional
-            Sentences to add to the notes.
+        notes : str, list of str or False, optional
+            Sentences to add to the notes, or False for no notes at all.
         tabular_only : bool
             Give only the tabular, with the notes as comments.
         standalone : bool
@@ -99,7 +99,7 @@ class Tabulated(Displayed):
         keep: Patterns = None,
         drop: Patterns = None,
         layout: str = "long",
-        notes: Patterns = None,
+        notes: Patterns | bool = None,
     ) -> str:
         """Return a Markdown table, and write it to `path` if one is given. See `to_latex`."""
         table = self._table(
@@ -119,7 +119,7 @@ class Tabulated(Displayed):
         keep: Patterns = None,
         drop: Patterns = None,
         layout: str = "long",
-        notes: Patterns = None,
+        notes: Patterns | bool = None,
     ) -> str:
         """Return an HTML table, and write it to `path` if one is given. See `to_latex`."""
         table = self._table(

@@ -72,7 +72,11 @@ def _tabulate(cells: list[list[str]], form: str, align: str, headers: str | tupl
 
 def to_markdown(table: Table) -> str:
     """A pipe table, with the caption above it and the notes below."""
-    rows = [*table.header, *table.body, *table.footer]
+    rows = [*table.header, *table.body]
+    # Markdown has no rules, so the footer would fall under the last heading.
+    if table.footer and any(row.kind == "heading" for row in rows):
+        rows.append(Row("Sample and method", kind="heading"))
+    rows += table.footer
     cells = [_markdown_row(row, table.n_columns) for row in rows]
     blocks = [f"**{_markdown(table.caption)}**"] if table.caption else []
     blocks += [_tabulate(cells, "pipe", "right", "firstrow"), _markdown(" ".join(table.notes))]

@@ -1,7 +1,7 @@
 """Choose the cells to estimate: which movers, against which stayers, over which periods."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -40,16 +40,30 @@ class Choice:
 class Scheme:
     """A rule as it falls on the data.
 
-    `present[t]` holds the codes reached in period t by former comparison units.
-    `reverts` says whether any unit returns
-    to the comparison group, against the paper's Assumption 5.1.
+    `observed` holds the periods in which some unit has an outcome, and `present[t]` the codes
+    reached in period t by former comparison units. `reverts` says whether any unit returns to the
+    comparison group, against the paper's Assumption 5.1.
     """
 
     rule: Rule
     periods: Periods
+    observed: Array
     levels: Array
     present: Sequence[Array]
     reverts: bool
+
+    @property
+    def ends(self) -> list[int]:
+        """The periods that can be a cell's t."""
+        return self.observed[self.observed < len(self.present)].tolist()
+
+    def observed_by(self, period: Any) -> Any:
+        """The last period with outcomes up to each of these, or -1."""
+        return np.r_[-1, self.observed][np.searchsorted(self.observed, period, "right")]
+
+    def is_anticipation(self, cell: Cell) -> bool:
+        """Whether a cell is known to end before its movers' real first treatment."""
+        return self.rule.kind == "event" and cell.r == POST and self.event_time(cell) < 0
 
     def intensity(self, code: int) -> Any:
         """The label of an effective treatment."""
@@ -125,10 +139,16 @@ def count_possible(scheme: Scheme, choice: Choice) -> int:
         return sum(len(entry) == 3 for entry in choice.cells)
     codes = np.arange(1, len(scheme.levels) + 1)
     count = 0
-    for t in range(len(scheme.present)):
+    for t in scheme.ends:
         e = _reachable(scheme, choice.base, t, codes)[1]
         count += int(np.count_nonzero(in_window(t - (e - 1), choice.window)))
     return count
+
+
+def event_time_range(scheme: Scheme, choice: Choice) -> tuple[int, int] | None:
+    """The first and the last event time that there would be without a window."""
+    lags = [scheme.event_time(cell) for cell in _default(scheme, replace(choice, window=None))]
+    return (min(lags), max(lags)) if lags else None
 
 
 def in_window(event_time: Any, window: tuple[int | None, int | None] | None) -> Any:
@@ -141,20 +161,23 @@ def in_window(event_time: Any, window: tuple[int | None, int | None] | None) -> 
 
 def _default(scheme: Scheme, choice: Choice) -> Iterator[Cell]:
     tested: set[tuple[int, int]] = set()
-    for t, present in enumerate(scheme.present):
-        bases, codes = _reachable(scheme, choice.base, t, present)
+    for t in scheme.ends:
+        bases, codes = _reachable(scheme, choice.base, t, scheme.present[t])
         for s, e in zip(bases.tolist(), codes.tolist(), strict=True):
             if in_window(t - (e - 1), choice.window):
                 yield Cell(t, s, POST, e)
             if choice.pretrends and not scheme.reverts and (s, e) not in tested:
                 tested.add((s, e))
-                earlier = np.array(_earlier(s, choice), dtype=int)
+                earlier = _untreated(scheme, s, e, choice)
                 for r in earlier[in_window(earlier - (e - 1), choice.window)].tolist():
                     yield Cell(t, s, r, e)
 
 
-def _earlier(s: int, choice: Choice) -> range:
-    return range(s) if choice.pretrends == "long" else range(1, s + 1)
+def _untreated(scheme: Scheme, s: int, e: int, choice: Choice) -> Array:
+    """The periods r that get a pre-trend: those in which the movers are known to be untreated."""
+    last = max(s, e - 2 - scheme.rule.anticipation) if scheme.rule.kind == "event" else s
+    periods = scheme.observed[scheme.observed <= last]
+    return periods[periods != s] if choice.pretrends == "long" else periods[1:]
 
 
 def _reachable(scheme: Scheme, base: Any, t: int, codes: Array) -> tuple[Array, Array]:
@@ -162,12 +185,13 @@ def _reachable(scheme: Scheme, base: Any, t: int, codes: Array) -> tuple[Array, 
     rule, e = scheme.rule, codes.astype(int)
     latest = e - 2 - rule.anticipation if rule.kind == "event" else np.full(len(e), t - 1)
     if base is None:
-        s = latest if rule.kind in ("event", "current") else np.zeros_like(e)
+        recent = rule.kind in ("event", "current")
+        s = scheme.observed_by(latest) if recent else np.full(len(e), scheme.observed[0])
     elif isinstance(base, str) and base == "previous":
-        s = np.full(len(e), t - 1)
+        s = np.full(len(e), scheme.observed_by(t - 1))
     else:
-        position = scheme.periods.position(base, "base")
-        if position >= len(scheme.present) - 1:
+        position = _position(scheme, base, "base")
+        if position >= max(scheme.ends, default=0):
             raise EtdidError(f"base={base!r} leaves no later period. Use an earlier one.")
         s = np.full(len(e), position)
     possible = (s >= 0) & (s <= latest) & (latest < t)
@@ -188,14 +212,30 @@ def _explicit(scheme: Scheme, entry: Any, choice: Choice) -> Cell:
             f"In the cell {entry!r}, s must come before t, and t cannot be one of the last "
             "periods that anticipation drops. The order is (t, s, e)."
         )
-    if r and (scheme.reverts or not choice.pretrends or r[0] not in _earlier(s, choice)):
-        blocked = scheme.reverts or not choice.pretrends
-        reason = why_no_pretrends(scheme, choice) if blocked else "r must lie up to the base s."
-        raise EtdidError(f"The pre-trend cell {entry!r} cannot be estimated: {reason}")
+    _position(scheme, entry[1], f"The cell {entry!r}")
     known = {show(scheme.intensity(code)): code for code in range(1, len(scheme.levels) + 1)}
     if show(entry[-1]) not in known:
         raise EtdidError(
             f"In the cell {entry!r}, e={entry[-1]!r} is not an effective treatment under this "
             f"rule. Use one of {listing(known, 12)}."
         )
-    return Cell(t, s, r[0] if r else POST, known[show(entry[-1])])
+    e = known[show(entry[-1])]
+    blocked = scheme.reverts or not choice.pretrends
+    if r and (blocked or r[0] not in _untreated(scheme, s, e, choice)):
+        reason = "r must be a period with outcomes, before the movers are treated."
+        if blocked:
+            reason = why_no_pretrends(scheme, choice)
+        raise EtdidError(f"The pre-trend cell {entry!r} cannot be estimated: {reason}")
+    return Cell(t, s, r[0] if r else POST, e)
+
+
+def _position(scheme: Scheme, base: Any, argument: str) -> int:
+    """Where a base period that the user named stands."""
+    position = scheme.periods.position(base, argument)
+    if position not in scheme.observed:
+        labels = (show(scheme.periods.labels[period]) for period in scheme.observed)
+        raise EtdidError(
+            f"{argument} compares with the period {show(base)}, in which no unit has an outcome. "
+            f"Use one of {listing(labels, 12)}."
+        )
+    return position

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from etdid import limits
-from etdid.arrays import Sums
+from etdid.arrays import Array, Sums
 from etdid.data.load import Loaded
 from etdid.data.panel import Panel
 from etdid.data.shards import Shards
@@ -40,9 +40,11 @@ def map_rule(
         for parts in zip(*(survey["present"] for survey in surveys), strict=True)
     ]
     reverts = any(survey["reverts"] for survey in surveys)
-    names = ("treated_at_start", "unknown_at_start", "ever_treated")
+    names = ("treated_at_start", "unknown_at_start", "ever_treated", "entering", "leaving")
     counts = {name: sum(survey[name] for survey in surveys) for name in names}
-    return shards, Scheme(rule, loaded.periods, levels, present, reverts), counts
+    observed = np.flatnonzero(loaded.tally["outcome_gaps"] < loaded.tally["units"])
+    scheme = Scheme(rule, loaded.periods, observed, levels, present, reverts)
+    return shards, scheme, counts
 
 
 def _apply(panel: Panel, rule: Rule, function: Function | None, by_parts: bool) -> Mapped:
@@ -52,10 +54,13 @@ def _apply(panel: Panel, rule: Rule, function: Function | None, by_parts: bool) 
 def _survey(mapped: Mapped, rule: Rule) -> Sums:
     codes, levels = mapped.paths.codes, mapped.paths.levels
     was_comparison, was_treated = np.zeros((2, codes.shape[1]), dtype=bool)
+    entered = was_treated.copy()
     present, reverts = [], False
     for row in codes:
         treated, comparison = row > 0, row == 0
-        seen = np.bincount(row * (treated & was_comparison), minlength=len(levels) + 1)
+        moved = treated & was_comparison
+        entered |= moved
+        seen = np.bincount(row * moved, minlength=len(levels) + 1)
         present.append(levels[seen[1:] > 0])
         if len(present[-1]) > limits.CELLS:
             raise too_many_cells(rule)
@@ -69,4 +74,11 @@ def _survey(mapped: Mapped, rule: Rule) -> Sums:
         "treated_at_start": np.count_nonzero((codes[0] > 0) & ~was_comparison),
         "unknown_at_start": np.count_nonzero((codes[0] == UNKNOWN) & ~was_comparison),
         "ever_treated": np.count_nonzero(was_treated),
+        "entering": np.count_nonzero(entered),
+        "leaving": np.count_nonzero(_leaves(mapped.panel.treatment[:, :, codes[0] > 0])),
     }
+
+
+def _leaves(treatment: Array) -> Array:
+    """Which units are ever seen untreated."""
+    return np.asarray((treatment == 0).all(axis=0).any(axis=0))
