@@ -3,15 +3,14 @@
 The names in `__all__` are the public interface. Every submodule is internal.
 """
 
-from etdid.api import atem, compare, describe_paths
-from etdid.comparison import Comparison
-from etdid.data.files import read_panel
-from etdid.data.simulate import simulate
+from etdid.api import atem, compare, describe_paths, parse_formula
 from etdid.errors import EtdidError, EtdidWarning
-from etdid.formula.parse import parse_formula
+from etdid.files.read import read_panel
 from etdid.formula.spec import Spec
-from etdid.report.table import Latex
-from etdid.results import Result
+from etdid.report.tables.table import Latex
+from etdid.results.comparison import Comparison
+from etdid.results.result import Result
+from etdid.simulate import simulate
 
 __version__ = "0.1.0"
 

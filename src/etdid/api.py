@@ -6,18 +6,21 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from etdid.cautions import failures, refusals
-from etdid.comparison import Comparison
+from etdid.engine import working
 from etdid.errors import EtdidError, warn
-from etdid.fitting import fit_study, tabulate_cells
-from etdid.formula.parse import parse_formula
+from etdid.estimation.models import METHODS
+from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
-from etdid.options import Options
-from etdid.parallel import working
-from etdid.paths import PathDescription, describe
-from etdid.pitfalls import fit_pitfalls
-from etdid.results import Result
-from etdid.study import prepare
+from etdid.model.estimates import tabulate_cells
+from etdid.model.fit import fit_study
+from etdid.model.options import Options
+from etdid.model.study import prepare
+from etdid.results.comparison import Comparison
+from etdid.results.paths import PathDescription, describe
+from etdid.results.result import Result
+from etdid.treatment.rules import RULES
+from etdid.wording.cautions import failures, refusals
+from etdid.wording.pitfalls import fit_pitfalls
 
 
 def atem(
@@ -35,7 +38,7 @@ def atem(
     n_boot: int = 5000,
     level: float = 0.95,
     seed: int | None = 0,
-    base: Any = None,
+    base: object = None,
     cells: Sequence[Sequence[Any]] | None = None,
     window: tuple[int | None, int | None] | None = None,
     pretrends: str | None = "short",
@@ -110,7 +113,9 @@ def atem(
     """
     spec, options = _spec(formula), _options(locals())
     with working(n_jobs, progress):
-        fit = fit_study(prepare(spec, data, options, _caller()), method, options.settings())
+        fit = fit_study(
+            prepare(spec, data, options, _caller()), METHODS[method], options.settings()
+        )
         result = Result(tabulate_cells(fit))
     if message := f"{failures(fit)} {refusals(result._estimates)}".strip():
         warn(message)
@@ -125,7 +130,7 @@ def describe_paths(
     *,
     unit: Hashable | None = None,
     time: Hashable | None = None,
-    base: Any = None,
+    base: object = None,
     window: tuple[int | None, int | None] | None = None,
     missing: str = "pairwise",
     fill_treatment: str | None = None,
@@ -147,7 +152,7 @@ def compare(results: Sequence[Result] | Mapping[str, Result]) -> Comparison:
     results : list or dict of Result
         A dict's keys are the columns' titles. A list's columns are numbered.
     """
-    named: list[tuple[Any, Any]] = []
+    named: list[tuple[object, Result]] = []
     if isinstance(results, Mapping):
         named = list(results.items())
     elif isinstance(results, Iterable):
@@ -160,6 +165,27 @@ def compare(results: Sequence[Result] | Mapping[str, Result]) -> Comparison:
     if len({model.main.level for model in models}) > 1:
         raise EtdidError("These results have different confidence levels. Refit with one level=.")
     return Comparison(models)
+
+
+def parse_formula(text: str) -> Spec:
+    """Parse `outcome ~ et(...) [| covariates [| propensity covariates]]`.
+
+    Parameters
+    ----------
+    text : str
+        The formula. Parsing needs no data and runs none of the formula's code.
+
+    Returns
+    -------
+    Spec
+        An immutable description, which `atem` accepts in place of the text.
+
+    Raises
+    ------
+    EtdidError
+        With a caret under the place that could not be read.
+    """
+    return parse(text, RULES)
 
 
 def _spec(formula: str | Spec) -> Spec:

@@ -13,14 +13,13 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from etdid import __version__
-from etdid.api import atem
-from etdid.data.files import read_file
+from etdid.api import atem, parse_formula
 from etdid.errors import EtdidError, EtdidWarning, check_choice, require
-from etdid.formula.parse import parse_formula
+from etdid.files.read import read_file
+from etdid.files.write import check_writable, write_file
 from etdid.inference.aggregates import AGGREGATES
-from etdid.options import CHOICES
-from etdid.report.output import check_writable, write_file
-from etdid.results import Result
+from etdid.model.options import CHOICES
+from etdid.results.result import Result
 
 _IMAGES = ("png", "pdf", "svg")
 _EXTENSIONS = {".csv": "csv", ".tex": "latex", ".md": "markdown", ".html": "html"}
@@ -30,7 +29,7 @@ _SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]")
 def _csv(result: Result) -> str:
     """The tidy table, with a quote before any text that a spreadsheet would run."""
 
-    def guard(value: Any) -> Any:
+    def guard(value: object) -> object:
         return (
             f"'{value}" if isinstance(value, str) and _SPREADSHEET_FORMULA.match(value) else value
         )
@@ -106,15 +105,15 @@ def _parser() -> _Parser:
     return parser
 
 
-def _add_model_options(group: Any) -> None:
+def _add_model_options(group: argparse._ArgumentGroup) -> None:
     def add(name: str, text: str, **options: Any) -> None:
         default = (atem.__kwdefaults__ or {})[name]
         if name in CHOICES and "action" not in options:
             options["choices"] = [choice or "none" for choice in CHOICES[name]]
         flags = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
-        group.add_argument(
-            *flags, help=text + f" (default: {default})" * (default is not None), **options
-        )
+        if default is not None:
+            text += f" (default: {default})"
+        group.add_argument(*flags, help=text, **options)
 
     add("unit", "the column of unit ids", metavar="COLUMN")
     add("time", "the column of periods", metavar="COLUMN")

@@ -1,12 +1,16 @@
-"""The package's error and warning, and the wording that its messages share."""
+"""The package's error and warning, and the checks and wording that its messages share."""
 
 import difflib
 import importlib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from types import ModuleType
-from typing import Any, SupportsInt
+from typing import SupportsInt, TypeGuard
+
+import numpy as np
+import pandas as pd
 
 
 class EtdidError(ValueError):
@@ -23,6 +27,20 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "etdid":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EtdidWarning, stacklevel=level)
+
+
+def plain(value: object) -> object:
+    """A label as a Python value, with 1980.0 as 1980."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def show(value: object) -> str:
+    """A label as short text."""
+    value = plain(value)
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def listing(items: Iterable[object], most: int = 5, separator: str = ", ") -> str:
@@ -44,13 +62,34 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
-def check_choice(name: str, value: object, choices: Sequence[Any]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     """Refuse a value that is not one of the choices, and list them."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise EtdidError(
             f"{name}={value!r} is not an option.{suggestion(value, choices)} "
             f"Use one of {', '.join(map(repr, choices))}."
         )
+
+
+def is_whole(value: object, allow_bool: bool = False) -> TypeGuard[int]:
+    """Whether the value is a whole number. Some options have always read True as 1."""
+    return isinstance(value, Integral) and (allow_bool or not isinstance(value, bool))
+
+
+def check_whole(
+    name: str, value: object, least: int, most: int | None = None, allow_bool: bool = False
+) -> int:
+    """Return a whole number in the range, or refuse the value."""
+    if is_whole(value, allow_bool) and value >= least and (most is None or value <= most):
+        return int(value)
+    span = f", {least} or more" if most is None else f" from {least} to {most:,}"
+    raise EtdidError(f"{name} must be a whole number{span}, not {value!r}.")
+
+
+def check_fraction(name: str, value: object) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise EtdidError(f"{name} must lie between 0 and 1, as in {name}=0.95, not {value!r}.")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,9 +1,16 @@
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 import pytest
 
 import etdid
 from designs import long_frame
 from etdid import EtdidError
+from etdid.errors import check_whole
+from etdid.treatment.paths import Paths
+from etdid.treatment.rule import Rule
+from etdid.treatment.rules import RULES
 from helpers import KEYS, assert_same, fit, from_paths, rich_panel, words
 
 GAP = np.nan
@@ -150,3 +157,23 @@ def test_a_users_rule_cannot_damage_the_data():
     assert (
         result.compare_methods(twfe=True).tidy().equals(built_in.compare_methods(twfe=True).tidy())
     )
+
+
+def test_a_new_rule_is_one_class_in_the_list(monkeypatch):
+    @dataclass(frozen=True)
+    class Heavy(Rule):
+        above: int = 0
+
+        name, meaning = "heavy", "given a high dose at least once"
+        accepts = {"above": partial(check_whole, "above", least=0), **Rule.accepts}
+
+        def effective(self, panel):
+            return Paths.of(np.maximum.accumulate(panel.treatment[0] > self.above) * 1.0)
+
+    monkeypatch.setitem(RULES, "heavy", Heavy)
+    data = panel_with(lambda d: so_far(d > 1) > 0, 500)
+    result = fit('y ~ et(d, "heavy", above=1) | x', data)
+    assert_same(result, fit('y ~ et(d > 1, "once") | x', data))
+    assert "heavy (given a high dose at least once)" in result.aggregate().to_markdown()
+    with pytest.raises(EtdidError, match='above applies only to the rule "heavy"'):
+        fit('y ~ et(d, "once", above=1)', data)

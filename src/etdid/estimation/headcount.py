@@ -1,18 +1,16 @@
 """Count the distinct units and clusters behind some cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from etdid.arrays import Array, Sums
-from etdid.estimation.blocks import Block, Tile
-from etdid.estimation.effects import FirstSteps
-from etdid.estimation.grid import MOVERS, STAYERS
-from etdid.estimation.sample import Sample
+from etdid.engine import Array, Record, Shards
+from etdid.estimation.blocks import ROLES, Block, Side
 
 
 @dataclass(frozen=True)
-class Headcount:
+class Headcount(Record):
     """A unit can be a stayer in one cell and a mover in another, and counts once among `units`."""
 
     units: int
@@ -21,30 +19,25 @@ class Headcount:
     clusters: int
 
 
-def count_heads(sample: Sample, steps: FirstSteps, chosen: Array) -> Headcount:
-    """The units that carry weight in at least one of the chosen cells."""
-    return Headcount(*sample.blocks.total("Counts", _kernel, steps, chosen)["counts"].tolist())
+def count_heads(
+    blocks: Shards[list[Block]],
+    wanted: Array | None = None,
+    counted: Callable[[Side], Array] = Side.members,
+) -> Headcount:
+    """The units that are `counted` in at least one of the `wanted` cells."""
+    return blocks.total("Counts", _kernel, wanted, counted)
 
 
-def counted(steps: FirstSteps, tile: Tile, role: int, cells: Array) -> Array:
-    """`Tile.members`, less the stayers who are trimmed."""
-    members = tile.members(steps.grid, role, cells)
-    if role == STAYERS and steps.trim is not None:
-        return np.asarray(members & (steps.odds(tile, cells)[0] > 0))
-    return members
-
-
-def _kernel(block: Block, steps: FirstSteps, chosen: Array) -> Sums:
-    counts, clusters = np.zeros(4, dtype=int), set()
+def _kernel(block: Block, wanted: Array | None, counted: Callable[[Side], Array]) -> Headcount:
+    counts, clusters = np.zeros(3, dtype=int), set()
     for tile in block.tiles:
         has_role = np.zeros((2, len(tile)), dtype=bool)
-        for role in (MOVERS, STAYERS):
-            cells = tile.cells[role][chosen[tile.cells[role]]]
-            if len(cells):
-                has_role[role] = counted(steps, tile, role, cells).any(axis=0)
+        for role in ROLES:
+            for side in tile.sides(role, wanted):
+                has_role[role] |= counted(side).any(axis=0)
         used = has_role.any(axis=0)
-        counts[:3] += [used.sum(), *has_role.sum(axis=1)]
+        counts += [np.count_nonzero(units) for units in (used, *has_role)]
         if tile.cluster is not None:
             clusters.update(tile.cluster[used].tolist())
-    counts[3] = counts[0] if block.clusters is None else len(clusters)
-    return {"counts": counts}
+    units, movers, stayers = counts.tolist()
+    return Headcount(units, movers, stayers, units if block.clusters is None else len(clusters))

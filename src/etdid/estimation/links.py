@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from etdid.arrays import Array
+from etdid.engine import Array
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 

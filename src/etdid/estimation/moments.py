@@ -5,30 +5,26 @@ from functools import partial
 
 import numpy as np
 
-from etdid.arrays import Array, Sums, ratio, row_dots
-from etdid.data.shards import Shards
-from etdid.estimation.blocks import Block, Pieces, Tile
-from etdid.estimation.grid import MOVERS, STAYERS, Grid
+from etdid.engine import Array, Record, Shards, ratio, row_dots
+from etdid.estimation.blocks import ROLES, Block, Grid, Side
+from etdid.estimation.models import Models
 
 
 @dataclass(frozen=True)
-class Moments:
+class Moments(Record):
     """Weighted sums, each indexed first by role and then by cell."""
 
     units: Array
     clusters: Array  # the same as `units` without clustering
-    cluster_squares: Array  # the sum over clusters of their squared weight
-    unit_squares: Array
-    grams: tuple[Array, ...]  # one for each design
+    unit_squares: Array  # the sum over units of their squared weight
+    cluster_squares: Array
+    grams: Models[Array]
     cross: Array  # X'(w * change), for the outcome model's X
-    n_units: int  # in any cell
-    n_by_role: Array  # units that have the role in any cell
-    n_clusters: int  # with a unit in any cell
 
     @property
     def weight(self) -> Array:
         """The total weight."""
-        return self.grams[0][:, :, 0, 0]
+        return self.grams.outcome[:, :, 0, 0]
 
     @property
     def unit_concentration(self) -> Array:
@@ -41,70 +37,50 @@ class Moments:
         return ratio(self.cluster_squares, self.weight**2)
 
 
-def sum_moments(blocks: Shards, grid: Grid, widths: tuple[int, ...]) -> Moments:
+def sum_moments(blocks: Shards[list[Block]], grid: Grid, widths: Models[int]) -> Moments:
     """Sum over the blocks, and copy each twin's sums to the cells that share them."""
     sums = blocks.total("Sums", _kernel, grid, widths)
 
-    def shared(name: str) -> Array:
-        return np.stack([sums[name][role][grid.twins(role)] for role in (MOVERS, STAYERS)])
+    def shared(values: Array) -> Array:
+        return np.stack([values[role][grid.twins[role]] for role in ROLES])
 
     return Moments(
-        units=shared("units").astype(int),
-        clusters=shared("clusters").astype(int),
-        cluster_squares=shared("cluster_squares"),
-        unit_squares=shared("unit_squares"),
-        grams=tuple(shared(f"gram{i}") for i in range(len(widths))),
-        cross=sums["cross"],
-        n_units=int(sums["n_units"]),
-        n_by_role=sums["n_by_role"],
-        n_clusters=int(sums["n_clusters"]),
+        units=shared(sums.units),
+        clusters=shared(sums.clusters),
+        unit_squares=shared(sums.unit_squares),
+        cluster_squares=shared(sums.cluster_squares),
+        grams=sums.grams.map(shared),
+        cross=sums.cross,
     )
 
 
-def _kernel(block: Block, grid: Grid, widths: tuple[int, ...]) -> Sums:
+def _kernel(block: Block, grid: Grid, widths: Models[int]) -> Moments:
     shape = (2, len(grid))
-    sums: Sums = {
-        n: np.zeros(shape) for n in ("units", "clusters", "cluster_squares", "unit_squares")
-    }
-    sums |= {f"gram{i}": np.zeros((*shape, k, k)) for i, k in enumerate(widths)}
-    sums |= {"cross": np.zeros((*shape, widths[0])), "n_by_role": np.zeros(2, dtype=int)}
-    sums |= {"n_units": 0, "n_clusters": 0}
-    for sheet in block.sheets():
-        active = np.zeros(len(sheet.ids), dtype=bool)
-        for role in (MOVERS, STAYERS):
-            leads = grid.twins(role) == np.arange(len(grid))
-            cells, pieces = sheet.gather(role, partial(_add_grams, sums, grid, role), leads)
-            if pieces:
-                weight = pieces["weight"]
-                sums["clusters"][role, cells] += np.count_nonzero(weight, axis=1)
-                sums["cluster_squares"][role, cells] += row_dots(weight, weight)
-                active |= weight.any(axis=0)
-        sums["n_clusters"] += np.count_nonzero(active)
-    for tile in block.tiles:
-        has_role = np.array([_add_cross(sums, grid, role, tile) for role in (MOVERS, STAYERS)])
-        sums["n_by_role"] += has_role.sum(axis=1)
-        sums["n_units"] += np.count_nonzero(has_role.any(axis=0))
+    sums = Moments(
+        units=np.zeros(shape, dtype=int),
+        clusters=np.zeros(shape, dtype=int),
+        unit_squares=np.zeros(shape),
+        cluster_squares=np.zeros(shape),
+        grams=widths.map(lambda width: np.zeros((*shape, width, width))),
+        cross=np.zeros((*shape, widths.outcome)),
+    )
+    for role in ROLES:
+        leads = grid.leads(role)
+        for clusters in block.cluster_sets():
+            if found := clusters.sum(role, partial(_add_grams, sums), leads):
+                cells, weight = found
+                sums.clusters[role, cells] += np.count_nonzero(weight, axis=1)
+                sums.cluster_squares[role, cells] += row_dots(weight, weight)
+        for side in block.sides(role):
+            sums.cross[role, side.cells] += side.change_totals(side.x, side.weights())
     return sums
 
 
-def _add_grams(sums: Sums, grid: Grid, role: int, tile: Tile, cells: Array) -> Pieces:
-    weight = tile.weights(grid, role, cells)
-    sums["units"][role, cells] += np.count_nonzero(weight, axis=1)
-    sums["unit_squares"][role, cells] += row_dots(weight, weight)
-    for i, design in enumerate(tile.designs):
-        sums[f"gram{i}"][role, cells] += design.grams(weight)
-    return {"weight": weight}
-
-
-def _add_cross(sums: Sums, grid: Grid, role: int, tile: Tile) -> Array:
-    """Add X'(w * change), and return which units have the role in some cell."""
-    cells, x = tile.cells[role], tile.designs[0].values
-    if not len(cells):
-        return np.zeros(len(tile), dtype=bool)
-    weight = tile.weights(grid, role, cells)
-    if tile.uniform[role]:
-        by_period = tile.outcome @ (x * weight).T
-        sums["cross"][role, cells] += by_period[grid.late[cells]] - by_period[grid.early[cells]]
-    else:
-        sums["cross"][role, cells] += (tile.changes(grid, cells) * weight) @ x.T
-    return np.asarray(weight.any(axis=0))
+def _add_grams(sums: Moments, side: Side) -> Array:
+    """Add the sums over units, and return their weights for the sums over clusters."""
+    weight, place = side.weights(), (side.role, side.cells)
+    sums.units[place] += np.count_nonzero(weight, axis=1)
+    sums.unit_squares[place] += row_dots(weight, weight)
+    for grams, columns in zip(sums.grams, side.designs, strict=True):
+        grams[place] += columns.grams(weight)
+    return weight

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etdid.arrays import Array, Sums, ratio, row_dots
-from etdid.data.shards import Shards
-from etdid.estimation.blocks import Block
-from etdid.estimation.grid import MOVERS, STAYERS, Grid
+from etdid.engine import Array, Record, Shards, ratio, row_dots
+from etdid.estimation.blocks import MOVERS, STAYERS, Block, Grid
 from etdid.estimation.linalg import apply, inverses
 from etdid.estimation.links import LINKS
 
@@ -29,8 +27,17 @@ class Propensity:
     drift: Array
 
 
+@dataclass(frozen=True)
+class _Likelihood(Record):
+    """Minus the log-likelihood of each cell, its downhill gradient, and its Hessian."""
+
+    loss: Array
+    gradient: Array
+    hessian: Array
+
+
 def fit_propensity(
-    blocks: Shards, grid: Grid, link: str, grams: Array, keep: Array, usable: Array
+    blocks: Shards[list[Block]], grid: Grid, link: str, grams: Array, keep: Array, usable: Array
 ) -> Propensity:
     """Maximise the usable cells' likelihoods over their `keep` columns.
 
@@ -42,26 +49,26 @@ def fit_propensity(
     inverse, step = np.zeros_like(grams[0]), np.zeros_like(coefficients)
     best = np.full(len(grid), np.inf)
     # An intercept alone is solved by its starting value, and adds nothing to the scores.
-    active = usable & (grid.twin == np.arange(len(grid))) & (keep.sum(axis=1) > 1)
+    active = usable & grid.leads(MOVERS) & (keep.sum(axis=1) > 1)
     for _ in range(_MOST_STEPS):
         if not active.any():
             break
-        sums = blocks.total("Propensity", _kernel, grid, link, coefficients, active)
-        worse = active & (sums["loss"] > best * (1 + 1e-10))
+        sums = blocks.total("Propensity", _kernel, link, coefficients, active)
+        worse = active & (sums.loss > best * (1 + 1e-10))
         step[worse] /= 2
         coefficients[worse] -= step[worse]
         moving = np.flatnonzero(active & ~worse)
-        best[moving] = sums["loss"][moving]
-        inverse[moving] = inverses(sums["hessian"][moving], keep[moving])
-        newton = apply(inverse[moving], sums["gradient"][moving])
-        decrement = row_dots(newton, sums["gradient"][moving]) / weight[:, moving].min(axis=0)
+        best[moving] = sums.loss[moving]
+        inverse[moving] = inverses(sums.hessian[moving], keep[moving])
+        newton = apply(inverse[moving], sums.gradient[moving])
+        decrement = row_dots(newton, sums.gradient[moving]) / weight[:, moving].min(axis=0)
         step[moving] = _limited(newton, coefficients[moving])
         coefficients[moving] += step[moving]
         active[moving] = np.abs(decrement) > _TOLERANCE
     # Where only stayers are separated, the last step moves no mover's index.
     moved = ratio(row_dots(step, apply(grams[MOVERS], step)), weight[MOVERS])
     separated = moved > _DRIFT / np.maximum(weight[MOVERS], 1)
-    twin = grid.twin
+    twin = grid.twins[MOVERS]
     return Propensity(coefficients[twin], inverse[twin], ~active[twin], separated[twin], step[twin])
 
 
@@ -87,22 +94,15 @@ def _limited(step: Array, coefficients: Array) -> Array:
     return np.asarray(step * (reach / np.maximum(np.abs(step).max(axis=1), reach))[:, None])
 
 
-def _kernel(block: Block, grid: Grid, link: str, coefficients: Array, active: Array) -> Sums:
+def _kernel(block: Block, link: str, coefficients: Array, active: Array) -> _Likelihood:
     size, width = coefficients.shape
-    loss, gradient = np.zeros(size), np.zeros((size, width))
-    hessian = np.zeros((size, width, width))
-    for tile in block.tiles:
-        z = tile.designs[-1]
-        for role, sign in ((MOVERS, -1), (STAYERS, 1)):
-            cells = tile.cells[role][active[tile.cells[role]]]
-            if not len(cells):
-                continue
-            terms = LINKS[link].loss((sign * coefficients[cells]) @ z.values)
-            if not tile.is_plain(role):
-                weight = tile.weights(grid, role, cells)
-                for term in terms:
-                    term *= weight
-            loss[cells] += terms[0].sum(axis=1)
-            gradient[cells] -= sign * (terms[1] @ z.values.T)
-            hessian[cells] += z.grams(terms[2])
-    return {"loss": loss, "gradient": gradient, "hessian": hessian}
+    sums = _Likelihood(np.zeros(size), np.zeros((size, width)), np.zeros((size, width, width)))
+    for role, sign in ((MOVERS, -1), (STAYERS, 1)):
+        for side in block.sides(role, active):
+            against = side.z.predict(sign * coefficients[side.cells])
+            loss, slope, curvature = LINKS[link].loss(against)
+            side.weigh(loss, slope, curvature)
+            sums.loss[side.cells] += loss.sum(axis=1)
+            sums.gradient[side.cells] -= sign * side.z.totals(slope)
+            sums.hessian[side.cells] += side.z.grams(curvature)
+    return sums

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from etdid.arrays import Array, Sums
+from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
@@ -32,7 +32,7 @@ def two_way_fixed_effects(sample: Sample) -> FixedEffects:
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
 
-    rows = _long_rows(sample.blocks.total("Fixed effects", _itself)["blocks"])
+    rows = _long_rows(sample.blocks.total("Fixed effects", _itself))
     rows = rows[rows.index.get_level_values("unit").duplicated(keep=False)]
     treatments = [column for column in rows.columns if column.startswith("d")]
     try:
@@ -63,8 +63,8 @@ def two_way_fixed_effects(sample: Sample) -> FixedEffects:
     return FixedEffects(fit.params.to_numpy(), std_error, n_units, n_clusters)
 
 
-def _itself(block: Block) -> Sums:
-    return {"blocks": [block]}
+def _itself(block: Block) -> list[Block]:
+    return [block]
 
 
 def _long_rows(blocks: list[Block]) -> pd.DataFrame:
@@ -77,7 +77,7 @@ def _long_rows(blocks: list[Block]) -> pd.DataFrame:
                 unit + first_unit if tile.cluster is None else tile.cluster[unit] + first_cluster
             )
             columns = {"unit": unit + first_unit, "period": period, "cluster": cluster}
-            columns |= {"y": tile.outcome[period, unit], "w": tile.unit_weights()[0, unit]}
+            columns |= {"y": tile.outcome[period, unit], "w": tile.unit_weights()[unit]}
             columns |= {
                 f"d{i}": d[period, unit].astype(float) for i, d in enumerate(tile.treatment)
             }

@@ -1,36 +1,18 @@
 """Split a formula into outcome, treatment and covariates."""
 
-from functools import lru_cache
-
 from etdid import limits
 from etdid.errors import EtdidError
 from etdid.formula.covariates import parse_covariates
 from etdid.formula.expression import parse_expression
 from etdid.formula.spec import Covariates, Expression, Spec
 from etdid.formula.tokens import Token, Tokens, factor_end, source, split, tokenize
-from etdid.formula.treatment import parse_treatment
+from etdid.formula.treatment import Rules, parse_treatment
 
 _EXAMPLE = 'y ~ et(d, "event") | x1 + x2'
 
 
-def parse_formula(text: str) -> Spec:
-    """Parse `outcome ~ et(...) [| covariates [| propensity covariates]]`.
-
-    Parameters
-    ----------
-    text : str
-        The formula. Parsing needs no data and runs none of the formula's code.
-
-    Returns
-    -------
-    Spec
-        An immutable description, which `atem` accepts in place of the text.
-
-    Raises
-    ------
-    EtdidError
-        With a caret under the place that could not be read.
-    """
+def parse(text: object, rules: Rules) -> Spec:
+    """Read a formula that may name these rules."""
     if not isinstance(text, str) or not text.strip():
         given = repr(text) if isinstance(text, str) else type(text).__name__
         raise EtdidError(f"The formula must be text such as '{_EXAMPLE}', not {given}.")
@@ -39,11 +21,6 @@ def parse_formula(text: str) -> Spec:
             f"The formula has {len(text):,} characters and the limit is "
             f"{limits.FORMULA_CHARACTERS:,}. Shorten it: C(x) replaces a list of dummies."
         )
-    return _parse(text)
-
-
-@lru_cache(maxsize=64)
-def _parse(text: str) -> Spec:
     tokens = tokenize(text)
     sides, tildes = split(tokens, "~")
     if len(tildes) != 1:
@@ -57,7 +34,7 @@ def _parse(text: str) -> Spec:
         )
     if not parts[0]:
         raise tildes[0].error(f"The treatment is missing after the ~. Write {_EXAMPLE}.")
-    treatment = parse_treatment(parts[0])
+    treatment = parse_treatment(parts[0], rules)
     for part, bar in zip(parts[1:], bars, strict=True):
         if not part:
             raise bar.error("Nothing follows this |. Remove it, or write 1 for no covariates.")

@@ -48,9 +48,7 @@ class Treatment:
     text: str = field(compare=False)
     variables: tuple[Expression, ...]
     rule: str | None
-    cap: Expression | None = None
-    bins: Expression | None = None
-    anticipation: Expression | None = None
+    options: tuple[tuple[str, Expression], ...] = ()  # sorted by name
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from etdid.arrays import Array, ratio
+from etdid.engine import Array, each, ratio
+from etdid.inference.bootstrap import max_t
 from etdid.inference.uncertainty import Uncertainty
-from etdid.parallel import each
 
 _CHUNK_ENTRIES = 1_000_000
 
@@ -47,10 +47,7 @@ def draw_maxima(uncertainty: Uncertainty) -> Maxima:
     if not size:
         return Maxima(np.zeros(1), 1)
     if uncertainty.is_bootstrap:
-        largest = np.zeros(settings.n_boot)
-        for row, factor in zip(uncertainty.matrix, scale, strict=True):
-            np.maximum(largest, np.abs(row) * factor, out=largest)
-        return Maxima(np.sort(largest), math.inf)
+        return Maxima(np.sort(max_t(uncertainty.matrix, uncertainty.std_error)), math.inf)
     correlation = uncertainty.matrix * scale
     correlation *= scale[:, None]
     # The ridge lets a singular table be factorised, and keeps the draws continuous in the data.
@@ -111,14 +108,13 @@ def pointwise_columns(
     }
 
 
-def inference_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dict[str, Array]:
-    """The tidy table's numbers, for rows that all have an estimate."""
+def band_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dict[str, Array]:
+    """The tidy table's numbers that treat the rows together."""
     std_error, df = uncertainty.std_error, uncertainty.df
-    columns = pointwise_columns(estimate, std_error, df, level)
     maxima = draw_maxima(uncertainty)
     half = std_error * _on_t_scale(maxima.critical(level), df)
-    return columns | {
-        "p_uniform": maxima.p_values(columns["statistic"], df),
+    return {
+        "p_uniform": maxima.p_values(statistics(estimate, std_error), df),
         "band_low": estimate - half,
         "band_high": estimate + half,
     }

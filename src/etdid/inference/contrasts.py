@@ -1,4 +1,4 @@
-"""The scores of a table's rows, for one sheet of independent units or clusters."""
+"""The scores of a table's rows, for one set of clusters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from etdid.arrays import Array
-from etdid.estimation.blocks import Sheet
-from etdid.estimation.effects import Effects
-from etdid.estimation.grid import MOVERS, STAYERS
-from etdid.estimation.scores import mover_scores, stayer_scores
-from etdid.inference.correction import correct_stayers, shrinkage
+from etdid.engine import Array
+from etdid.estimation.blocks import MOVERS, STAYERS, ClusterSet
+from etdid.estimation.estimator import Effects
+from etdid.estimation.influence import mover_scores, stayer_scores
+from etdid.inference.correction import Correction, shrinkage
 from etdid.inference.freedom import WorkingModel
 from etdid.inference.targets import Rows, Target, add_rows
 
@@ -23,28 +22,32 @@ class Contrast:
     effects: Effects
     target: Target
     working: WorkingModel
+    correction: Correction
 
     def __len__(self) -> int:
         return len(self.target)
 
-    def scores(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Array]:
+    def scores(self, clusters: ClusterSet, adjusted: bool) -> tuple[Rows, Array]:
         """The scores, and `WorkingModel.power_sums`, which are zero unless adjusted."""
-        sides = {MOVERS: self._movers(sheet, adjusted), STAYERS: self._stayers(sheet, adjusted)}
+        sides = {
+            MOVERS: self._movers(clusters, adjusted),
+            STAYERS: self._stayers(clusters, adjusted),
+        }
         scores = [self.target.mixed(*side[0]) for side in sides.values() if side]
         loads = {role: side[1] for role, side in sides.items() if side and adjusted}
-        powers = self.working.power_sums(loads, len(self), sheet.clustered)
-        return add_rows(scores, len(sheet.ids)), powers
+        powers = self.working.power_sums(loads, len(self), clusters.clustered)
+        return add_rows(scores, len(clusters.ids)), powers
 
-    def _movers(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Rows] | None:
+    def _movers(self, clusters: ClusterSet, adjusted: bool) -> tuple[Rows, Rows] | None:
         """The scores by group, and the weights in the estimate by cell."""
         target = self.target
-        cells, pieces = sheet.gather(MOVERS, partial(mover_scores, self.effects), target.used)
-        if not pieces:
+        found = clusters.gather(MOVERS, partial(mover_scores, self.effects), target.used)
+        if not found:
             return None
-        share = pieces["share"]
+        cells, (score, share) = found
         if target.pool is not None:
-            pieces["score"] += share * target.excess[cells, None]
-        groups, score = target.pooled(cells, pieces["score"])
+            score += share * target.excess[cells, None]
+        groups, score = target.pooled(cells, score)
         if adjusted:
             # A lone mover's deviation is zero whatever its error: its variance is borrowed.
             share[target.lone[cells]] = 0
@@ -52,13 +55,15 @@ class Contrast:
             score /= shrinkage(target.pooled(cells, share)[1], concentration[groups])
         return (groups, score), (cells, share)
 
-    def _stayers(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Rows] | None:
-        target = self.target
-        cells, pieces = sheet.gather(STAYERS, partial(stayer_scores, self.effects), target.used)
-        if not pieces:
+    def _stayers(self, clusters: ClusterSet, adjusted: bool) -> tuple[Rows, Rows] | None:
+        found = clusters.gather(STAYERS, partial(stayer_scores, self.effects), self.target.used)
+        if not found:
             return None
-        score = correct_stayers(self.effects, sheet, cells, pieces) if adjusted else pieces["score"]
-        return target.pooled(cells, score), (cells, pieces["load"])
+        cells, parts = found
+        score = parts.score
+        if adjusted:
+            score = self.correction.stayers(clusters, cells, parts)
+        return self.target.pooled(cells, score), (cells, parts.load)
 
 
 @dataclass(frozen=True)
@@ -71,8 +76,10 @@ class Differences:
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def scores(self, sheet: Sheet, adjusted: bool) -> tuple[Rows, Array]:
+    def scores(self, clusters: ClusterSet, adjusted: bool) -> tuple[Rows, Array]:
         """As `Contrast.scores`, with no power sums."""
-        each = [contrast.scores(sheet, adjusted)[0][1].sum(axis=0) for contrast in self.contrasts]
+        each = [
+            contrast.scores(clusters, adjusted)[0][1].sum(axis=0) for contrast in self.contrasts
+        ]
         gaps = np.array([each[a] - each[b] for a, b in self.pairs])
         return (np.arange(len(self)), gaps), np.zeros((3, len(self)))

@@ -3,15 +3,16 @@
 This is not in the paper. docs/inference.md derives it and gives its measured coverage.
 """
 
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from etdid.arrays import Array, ratio
-from etdid.estimation.blocks import Pieces, Sheet, Tile
-from etdid.estimation.effects import Effects
-from etdid.estimation.grid import STAYERS, Grid
+from etdid.engine import Array, ratio
+from etdid.estimation.blocks import STAYERS, ClusterSet, Side
+from etdid.estimation.estimator import Effects
+from etdid.estimation.influence import StayerScores
+from etdid.estimation.sample import Sample
 
 _FLOOR = 1e-6
 
@@ -38,43 +39,64 @@ class Leverage(NamedTuple):
     kept: Array  # the share of its variance that a cluster's mean residual keeps
 
 
-def stayer_leverage(effects: Effects, sheet: Sheet, cells: Array) -> Leverage:
-    """The leverage of each unit or cluster among the stayers of these cells."""
-    grid = effects.steps.grid
-    _, first, row = np.unique(grid.stayer_twin[cells], return_index=True, return_inverse=True)
-    leads = cells[first]
-    if sheet.clustered:
-        wanted = np.isin(np.arange(len(grid)), leads)
-        found, pieces = sheet.gather(STAYERS, partial(_weighted_columns, grid), wanted)
-        sums = pieces["columns"][np.searchsorted(found, leads)]
-        weight = sums[:, 0]
-        leverage = ratio(((effects.inverse_gram[leads] @ sums) * sums).sum(axis=1), weight)
-    else:
-        tile = sheet.tiles[0]
-        weight = tile.weights(grid, STAYERS, leads)
-        leverage = tile.designs[0].quadratic(effects.inverse_gram[leads]) * weight
-    share = weight / effects.weight[STAYERS, leads, None]
-    others = ratio(effects.weight_concentration[leads, None] - share**2, share * (1 - share))
-    kept = (1 - leverage) * (1 - leverage + leverage * others)
-    return Leverage(
-        leads, row, np.broadcast_to(weight, kept.shape), share, np.maximum(kept, _FLOOR)
-    )
+@dataclass(frozen=True)
+class Correction:
+    """What the correction needs to know of each cell's stayers."""
+
+    twin: Array
+    weight: Array
+    weight_concentration: Array
+    odds_concentration: Array
+    inverse_gram: Array
+    has_slopes: bool
+
+    @classmethod
+    def of(cls, sample: Sample, effects: Effects) -> "Correction":
+        """The correction for one method."""
+        return cls(
+            twin=sample.grid.twins[STAYERS],
+            weight=sample.moments.weight[STAYERS],
+            weight_concentration=sample.moments.cluster_concentration[STAYERS],
+            odds_concentration=effects.odds_concentration,
+            inverse_gram=effects.inverse_gram,
+            has_slopes=bool(effects.kept.rank.max() > 1),
+        )
+
+    def leverage(self, clusters: ClusterSet, cells: Array) -> Leverage:
+        """The leverage of each cluster among the stayers of these cells."""
+        _, first, row = np.unique(self.twin[cells], return_index=True, return_inverse=True)
+        leads = cells[first]
+        if clusters.clustered:
+            found = clusters.sum(
+                STAYERS, _weighted_columns, np.isin(np.arange(len(self.twin)), leads)
+            )
+            assert found is not None
+            sums = found[1][np.searchsorted(found[0], leads)]
+            weight = sums[:, 0]
+            leverage = ratio(((self.inverse_gram[leads] @ sums) * sums).sum(axis=1), weight)
+        else:
+            side = Side(clusters.tiles[0], STAYERS, leads, clusters.tiles[0].designs)
+            weight = side.weights()
+            leverage = side.x.quadratic(self.inverse_gram[leads]) * weight
+        share = weight / self.weight[leads, None]
+        others = ratio(self.weight_concentration[leads, None] - share**2, share * (1 - share))
+        kept = np.maximum((1 - leverage) * (1 - leverage + leverage * others), _FLOOR)
+        return Leverage(leads, row, np.broadcast_to(weight, kept.shape), share, kept)
+
+    def stayers(self, clusters: ClusterSet, cells: Array, parts: StayerScores) -> Array:
+        """The stayers' scores, corrected for the regression's slopes and for the weighted mean."""
+        score = parts.score
+        if self.has_slopes:
+            leads, row, weight, share, kept = self.leverage(clusters, cells)
+            beyond_mean = shrinkage(share, self.weight_concentration[leads]) / np.sqrt(kept)
+            # Only the cluster's mean residual is shrunk by its leverage, so only that part grows.
+            extra = ratio(beyond_mean - 1, weight)[row]
+            extra *= parts.residual
+            extra *= parts.load
+            score -= extra
+        score /= shrinkage(parts.share, self.odds_concentration[cells])
+        return score
 
 
-def _weighted_columns(grid: Grid, tile: Tile, cells: Array) -> Pieces:
-    return {"columns": tile.weights(grid, STAYERS, cells)[:, None] * tile.designs[0].values}
-
-
-def correct_stayers(effects: Effects, sheet: Sheet, cells: Array, pieces: Pieces) -> Array:
-    """The stayers' scores, corrected for the regression's slopes and for the weighted mean."""
-    score = pieces["score"]
-    if effects.rank.max() > 1:
-        leads, row, weight, share, kept = stayer_leverage(effects, sheet, cells)
-        beyond_mean = shrinkage(share, effects.weight_concentration[leads]) / np.sqrt(kept)
-        # Only the cluster's mean residual is shrunk by its leverage, so only that part grows.
-        extra = ratio(beyond_mean - 1, weight)[row]
-        extra *= pieces["residual"]
-        extra *= pieces["load"]
-        score -= extra
-    score /= shrinkage(pieces["share"], effects.odds_concentration[cells])
-    return score
+def _weighted_columns(side: Side) -> Array:
+    return np.asarray(side.weights()[:, None] * side.x.values)

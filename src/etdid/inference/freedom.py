@@ -1,15 +1,14 @@
 """Degrees of freedom: how many independent units or clusters a variance really rests on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
-from etdid.arrays import Array, row_dots
-from etdid.estimation.effects import Effects
-from etdid.estimation.grid import STAYERS
+from etdid.engine import Array, row_dots
+from etdid.estimation.blocks import STAYERS
+from etdid.estimation.estimator import Effects
 from etdid.estimation.sample import Sample
 from etdid.inference.targets import Rows, Target, add_rows
 
@@ -28,8 +27,8 @@ class WorkingModel:
     """
 
     stretch: Array
-    spread: Any = None
-    row: Any = None
+    spread: sparse.csc_array | None = None
+    row: Array = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def power_sums(self, loads: Mapping[int, Rows], n_rows: int, clustered: bool) -> Array:
         """The first three power sums of what each draw adds to each row's variance.
@@ -75,11 +74,11 @@ def working_model(sample: Sample, effects: Effects, target: Target) -> WorkingMo
     """The working model for one table."""
     movers = np.maximum(target.mover_clusters[target.group], 2)
     stayers = np.maximum(sample.moments.clusters[STAYERS], 2)
-    left = np.maximum(stayers - (1 if sample.clustered else effects.rank), 1)
+    left = np.maximum(stayers - (1 if sample.clustered else effects.kept.rank), 1)
     stretch = np.array([movers / (movers - 1), stayers / left])
     if target.pool is None and target.mix is None:
         return WorkingModel(stretch)
-    grid, n_periods = sample.grid, sample.grid.t.max() + 1
+    grid, n_periods = sample.grid.cells, sample.grid.cells.t.max() + 1
     loadings = target.loadings(np.arange(len(grid)))
     rows, cells = np.nonzero(loadings)
     keys = np.r_[rows * n_periods + grid.late[cells], rows * n_periods + grid.early[cells]]

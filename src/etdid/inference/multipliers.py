@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from etdid.arrays import Array
-from etdid.data.values import id_keys
+from etdid.engine import Array
+from etdid.panel.values import id_keys
 
 MULTIPLIERS = ("mammen", "rademacher", "normal", "webb")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from etdid.arrays import Array
+from etdid.engine import Array
 from etdid.errors import EtdidError, listing
 
 

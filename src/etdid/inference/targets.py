@@ -1,16 +1,16 @@
-"""The rows of a table, as averages of cells."""
+"""The rows of a table, as averages of cells (Appendix C.1 of the paper)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 
-from etdid.arrays import Array, Sums, ratio, row_dots
-from etdid.estimation.blocks import Block, Pieces, Tile
-from etdid.estimation.effects import Effects
-from etdid.estimation.grid import MOVERS, STAYERS
-from etdid.estimation.headcount import counted
+from etdid.engine import Array, Record, ratio, row_dots
+from etdid.estimation.blocks import MOVERS, ROLES, Block
+from etdid.estimation.estimator import Effects
+from etdid.estimation.influence import mover_shares
 from etdid.estimation.sample import Sample
 
 LEFT_OUT = -1
@@ -81,7 +81,7 @@ def cell_target(sample: Sample, effects: Effects) -> Target:
         estimate=effects.estimate,
         mover_clusters=moments.clusters[MOVERS] * effects.ok,
         mover_concentration=moments.cluster_concentration[MOVERS],
-        counts=moments.units - np.outer([0, 1], effects.trimmed),
+        counts=moments.units - np.outer([0, 1], effects.stayers.trimmed),
     )
 
 
@@ -92,7 +92,7 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
     Failed cells, and groups left with none, drop out of their averages.
     """
     used = effects.ok & (group != LEFT_OUT)
-    weight = np.where(used, effects.weight[MOVERS], 0.0)
+    weight = np.where(used, effects.mover_weight, 0.0)
     values = np.where(used, effects.estimate, 0.0)
     size = np.bincount(group[used], weight[used], len(row))
     members = (row == np.arange(row.max() + 1)[:, None]) & (size > 0)
@@ -111,46 +111,41 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
         mix=None if np.array_equal(row, np.arange(len(row))) else mix,
         excess=np.where(used, values - means[group], 0.0),
         estimate=np.where(members.any(axis=1), mix @ means, np.nan),
-        mover_clusters=sums["clusters"],
-        mover_concentration=sums["concentration"],
-        counts=sums["counts"],
+        mover_clusters=sums.mover_clusters,
+        mover_concentration=sums.mover_concentration,
+        counts=sums.counts,
     )
 
 
-def mover_shares(effects: Effects, tile: Tile, cells: Array) -> Pieces:
-    """Each mover's share of its cells' mover weight."""
-    weight = tile.weights(effects.steps.grid, MOVERS, cells)
-    return {"share": weight / effects.weight[MOVERS, cells, None]}
+@dataclass(frozen=True)
+class _Counts(Record):
+    """See the same fields of Target."""
+
+    mover_clusters: Array
+    mover_concentration: Array
+    counts: Array
 
 
 def _kernel(
     block: Block, effects: Effects, pool: Array | None, row_of_cell: Array, shape: tuple[int, int]
-) -> Sums:
-    clusters, concentration = np.zeros(shape[1], dtype=int), np.zeros(shape[1])
-    counts = np.zeros((2, shape[0]), dtype=int)
-    for sheet in block.sheets():
-        cells, pieces = sheet.gather(MOVERS, partial(mover_shares, effects), row_of_cell >= 0)
-        if pieces:
-            groups, share = _combine(pool, cells, pieces["share"])
-            clusters[groups] += np.count_nonzero(share, axis=1)
-            concentration[groups] += row_dots(share, share)
-    for tile in block.tiles:
-        for role in (MOVERS, STAYERS):
-            _count(counts[role], effects, role, tile, row_of_cell)
-    return {"clusters": clusters, "concentration": concentration, "counts": counts}
-
-
-def _count(counts: Array, effects: Effects, role: int, tile: Tile, row_of_cell: Array) -> None:
-    """Add the units that have the role in at least one of each row's cells."""
-    cells = tile.cells[role][row_of_cell[tile.cells[role]] >= 0]
-    if not len(cells):
-        return
-    cells = cells[np.argsort(row_of_cell[cells], kind="stable")]
-    rows, starts = np.unique(row_of_cell[cells], return_index=True)
-    members = counted(effects.steps, tile, role, cells)
-    if len(members) > 1:
-        members = np.array([part.any(axis=0) for part in np.split(members, starts[1:])])
-    counts[rows] += np.count_nonzero(members, axis=1)
+) -> _Counts:
+    n_rows, n_groups = shape
+    sums = _Counts(np.zeros(n_groups, int), np.zeros(n_groups), np.zeros((2, n_rows), int))
+    used = row_of_cell >= 0
+    for clusters in block.cluster_sets():
+        if found := clusters.sum(MOVERS, partial(mover_shares, effects), used):
+            groups, share = _combine(pool, *found)
+            sums.mover_clusters[groups] += np.count_nonzero(share, axis=1)
+            sums.mover_concentration[groups] += row_dots(share, share)
+    for tile, role in product(block.tiles, ROLES):
+        # A unit counts once in a row, however many of the row's cells it is in.
+        in_row = np.zeros((n_rows, len(tile)), dtype=bool)
+        for side in tile.sides(role, used):
+            rows, members = row_of_cell[side.cells], effects.steps.counted(side)
+            for row in np.unique(rows):
+                in_row[row] |= members[0] if len(members) == 1 else members[rows == row].any(axis=0)
+        sums.counts[role] += np.count_nonzero(in_row, axis=1)
+    return sums
 
 
 def add_rows(parts: Sequence[Rows], width: int) -> Rows:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
+TidyRow = Any  # One of `frame.itertuples()`, whose fields are the frame's columns.
 Stage = Literal["pre", "anticipation", "post"]
 
 
@@ -40,6 +41,7 @@ class Exhibit:
     frame: pd.DataFrame
     lines: tuple[Line, ...]
     by: str | None
+    heading: str  # over an aggregate's rows, where it shares a table
     axis: str
     level: float
     outcome: str

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 
-from etdid.errors import EtdidError, check_choice, listing
+from etdid.errors import EtdidError, check_choice, check_whole, listing
 from etdid.report.exhibit import Exhibit, Line
 
 _STAR_LEVELS = (0.05, 0.01, 0.001)
@@ -34,10 +32,8 @@ class Style:
         check_choice("beneath", self.beneath, ("se", "interval", "band", None))
         check_choice("stars", self.stars, ("auto", "uniform", "pointwise", "none", None))
         check_choice("layout", self.layout, ("long", "wide"))
-        if self.digits is not None and not (
-            isinstance(self.digits, Integral) and 0 <= self.digits <= 15
-        ):
-            raise EtdidError(f"digits must be a whole number from 0 to 15, not {self.digits!r}.")
+        if self.digits is not None:
+            check_whole("digits", self.digits, 0, 15, allow_bool=True)
         if not isinstance(self.caption, str | None):
             raise EtdidError(f"caption must be text, not {self.caption!r}.")
         if self.rename is not None and not isinstance(self.rename, Mapping):
@@ -75,7 +71,7 @@ class Style:
         return max(3, 1 - math.floor(math.log10(np.median(errors)))) if len(errors) else 3
 
 
-def as_list(value: Any) -> list[str]:
+def as_list(value: object) -> list[str]:
     """One text or several, as a list."""
     if value is None:
         return []
@@ -83,7 +79,7 @@ def as_list(value: Any) -> list[str]:
     return [item if isinstance(item, str) else str(item) for item in items]
 
 
-def _matching(option: str, patterns: Any, lines: Sequence[Line]) -> set[Line]:
+def _matching(option: str, patterns: object, lines: Sequence[Line]) -> set[Line]:
     found: set[Line] = set()
     for pattern in as_list(patterns):
         if pattern in _STAGES:

@@ -1,19 +1,46 @@
 """Run a user's own rule, and check what it returns."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from etdid.arrays import Array
+from etdid.engine import Array
 from etdid.errors import EtdidError
+from etdid.panel.build import Panel
+from etdid.treatment.paths import Paths
+from etdid.treatment.rule import Rule
 
-Function = Callable[[Array], Any]
+Function = Callable[[Array], object]
 
 _MOST_FRACTIONS = 100
 
 
-def apply_custom(function: Function, name: str, treatment: Array, by_parts: bool) -> Array:
+@dataclass(frozen=True)
+class Custom(Rule):
+    """The user's function. With `by_parts` it sees one shard of many at a time."""
+
+    function: Function | None = None
+    called: str = ""
+    by_parts: bool = False
+
+    meaning = "a user-defined rule"
+    pools_signs = ""
+
+    def effective(self, panel: Panel) -> Paths:
+        assert self.function is not None
+        return Paths.of(_apply(self.function, self.called, panel.treatment, self.by_parts))
+
+    def for_keeping(self) -> Rule:
+        """Without the function, which may not survive pickling."""
+        return replace(self, function=None)
+
+    @property
+    def title(self) -> str:
+        return self.called
+
+
+def _apply(function: Function, name: str, treatment: Array, by_parts: bool) -> Array:
     """The rule's values as (periods, units), NaN where a missing treatment leaves them unknown."""
     paths = treatment.T.astype(float)
     if not len(paths):

@@ -1,108 +1,167 @@
-"""Map treatment paths to effective treatments."""
+"""The built-in rules. To add one, write its class and list it in RULES."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from itertools import pairwise
+from numbers import Real
 
 import numpy as np
-import pandas as pd
 
-from etdid.arrays import Array
-from etdid.data.panel import Panel
-from etdid.data.values import show
-from etdid.errors import EtdidError
-from etdid.treatment.custom import Function, apply_custom
+from etdid.engine import Array
+from etdid.errors import EtdidError, check_whole, plain, show
+from etdid.panel.build import Panel
+from etdid.panel.periods import Periods
+from etdid.treatment.paths import UNKNOWN, Paths, code_type, running_total, treated_and_unknown
+from etdid.treatment.rule import Rule
 
-UNKNOWN = -1
+# A dose looks continuous if it has this many values, and they have few movers or are fractions.
+_MANY_DOSES, _FEW_MOVERS, _MANY_FRACTIONS = 8, 3, 25
+
+
+class Once(Rule):
+    """Equation 2.1."""
+
+    name = "once"
+    meaning = "treated at least once so far"
+
+    def effective(self, panel: Panel) -> Paths:
+        steps = np.ones(panel.treatment.shape[1])
+        return Paths(running_total(panel.treatment, steps, 1), np.array([1]))
+
+    def heading(self, label: object) -> str:
+        return "Treated at least once"
+
+
+class Event(Rule):
+    """Equation 2.2. The code e is the period of first treatment, counted from 1."""
+
+    name = "event"
+    meaning = "the period of first treatment"
+    has_recent_base = has_cohorts = has_event_time = True
+    for_fewer_cells = "Narrow the event times with window=(-5, 5)"
+
+    def effective(self, panel: Panel) -> Paths:
+        dates = np.arange(1, panel.treatment.shape[1] + 1)
+        return Paths(running_total(panel.treatment, dates, 1), dates)
+
+    def start(self, e: Array) -> Array:
+        return e - 1
+
+    def latest_base(self, t: int, e: Array) -> Array:
+        return self.start(e) - 1 - self.anticipation
+
+    def last_pretrend(self, s: int, e: int) -> int:
+        return max(s, self.latest_base(s, np.array([e])).item())
+
+    def label(self, level: float, periods: Periods) -> object:
+        return periods.labels[int(level) - 1]
+
+    def heading(self, label: object) -> str:
+        return f"First treated in {show(label)}"
 
 
 @dataclass(frozen=True)
-class Rule:
-    """A built-in rule with its options, or the name of the user's own."""
+class Number(Rule):
+    """Equation 2.3."""
 
-    name: str
-    is_custom: bool = False
     cap: int | None = None
-    bins: tuple[float, ...] | None = None
-    anticipation: int = 0
 
-    @property
-    def kind(self) -> str:
-        """The built-in rule's name, or "custom"."""
-        return "custom" if self.is_custom else self.name
+    name = "number"
+    meaning = "the number of treated periods so far"
+    accepts = {"cap": partial(check_whole, "cap", least=1), **Rule.accepts}
+    for_fewer_cells = 'Pool high counts with et(d, "number", cap=3)'
+
+    def effective(self, panel: Panel) -> Paths:
+        n_periods = panel.treatment.shape[1]
+        top = min(self.cap or n_periods, n_periods)
+        return Paths(running_total(panel.treatment, np.ones(n_periods), top), np.arange(1, top + 1))
+
+    def can_reach(self, t: int, s: Array, e: Array) -> Array:
+        return e <= t - s
+
+    def heading(self, label: object) -> str:
+        if label == self.cap:
+            return f"Treated in {label} or more periods"
+        return "Treated in 1 period" if label == 1 else f"Treated in {label} periods"
+
+    def details(self) -> list[str]:
+        return [f"{self.cap} or more pooled"] if self.cap else []
+
+
+def _check_bins(value: object) -> tuple[float, ...]:
+    edges = list(value) if isinstance(value, Iterable) else []
+    numeric = len(edges) > 1 and all(isinstance(edge, Real) for edge in edges)
+    if not numeric or not all(low < high for low, high in pairwise(edges)):
+        raise EtdidError(f"bins must be two or more rising edges, like [0, 1, 5], not {value!r}.")
+    return tuple(float(edge) for edge in edges)
 
 
 @dataclass(frozen=True)
-class Paths:
-    """Effective treatments as (periods, units) codes: UNKNOWN, 0, or c for `levels[c - 1]`."""
+class Dose(Rule):
+    """The size of the first treatment, or its bin."""
 
-    codes: Array
-    levels: Array
+    bins: tuple[float, ...] | None = None
 
-    def recoded(self, levels: Array) -> Array:
-        """The codes under a longer, sorted list of levels."""
-        if np.array_equal(levels, self.levels):
-            return self.codes
-        lookup = np.r_[0, np.searchsorted(levels, self.levels) + 1, UNKNOWN]
-        return np.asarray(lookup.astype(_code_type(len(levels)))[self.codes])
+    name = "dose"
+    meaning = "the size of the first treatment"
+    accepts = {"bins": _check_bins, **Rule.accepts}
+    takes_several = False
+    has_cohorts = True
+    pools_signs = "Averages pool"
+    for_fewer_cells = 'Group the doses with et(d, "dose", bins=[0, 1, 5])'
 
+    def effective(self, panel: Panel) -> Paths:
+        dates = Event().effective(panel).codes
+        movers = np.flatnonzero(dates[-1] > 0)
+        size = panel.treatment[0, dates[-1, movers] - 1, movers].astype(float)
+        if self.bins is not None:
+            outside = np.flatnonzero((size <= self.bins[0]) | (size > self.bins[-1]))
+            if len(outside):
+                raise EtdidError(
+                    f"The first dose of unit {show(panel.units[movers[outside[0]]])} is "
+                    f"{show(size[outside[0]])}, outside the bins, which cover "
+                    f"({show(self.bins[0])}, {show(self.bins[-1])}]. Widen them; the last edge "
+                    "can be inf."
+                )
+            size = np.searchsorted(self.bins, size).astype(float)
+        levels, position = np.unique(size, return_inverse=True)
+        code = np.zeros(dates.shape[1], dtype=code_type(len(levels)))
+        code[movers] = position + 1
+        return Paths(np.where(dates > 0, code, np.minimum(dates, 0).astype(code.dtype)), levels)
 
-def effective_paths(panel: Panel, rule: Rule, function: Function | None, by_parts: bool) -> Paths:
-    """Apply a rule. With anticipation k, period t takes the value of period t + k."""
-    if function is not None:
-        paths = _coded(apply_custom(function, rule.name, panel.treatment, by_parts))
-    else:
-        paths = _built_in(panel, rule)
-    return Paths(paths.codes[rule.anticipation :], paths.levels)
+    def label(self, level: float, periods: Periods) -> object:
+        if self.bins is None:
+            return plain(level)
+        return f"({show(self.bins[int(level) - 1])}, {show(self.bins[int(level)])}]"
 
+    def heading(self, label: object) -> str:
+        return f"First dose {'in' if self.bins else 'of'} {show(label)}"
 
-def _built_in(panel: Panel, rule: Rule) -> Paths:
-    gaps = np.isnan(panel.treatment)
-    treated = ((panel.treatment != 0) & ~gaps).any(axis=0)
-    unknown = gaps.any(axis=0) & ~treated
-    n_periods = len(treated)
-    small = _code_type(n_periods)
-    if rule.name == "current":
-        return Paths(np.where(unknown, UNKNOWN, treated).astype(small), np.array([1]))
-    codes = np.zeros(treated.shape, dtype=small)
-    top = {"once": 1, "number": min(rule.cap or n_periods, n_periods)}.get(rule.name, n_periods)
-    state = codes[0].copy()
-    for t in range(n_periods):
-        # A gap loses track of a unit only while its effective treatment can still change.
-        unsettled = (state >= 0) & (state < top) if rule.name == "number" else state == 0
-        state += (unsettled & treated[t]) * small(1 if rule.name in ("once", "number") else t + 1)
-        state[unsettled & unknown[t]] = UNKNOWN
-        codes[t] = state
-    if rule.name == "dose":
-        return _doses(panel, codes, rule.bins)
-    return Paths(codes, np.arange(1, top + 1))
+    def details(self) -> list[str]:
+        return ["binned"] if self.bins else []
 
-
-def _doses(panel: Panel, events: Array, bins: tuple[float, ...] | None) -> Paths:
-    """Replace each first-treatment date by the size of that treatment, or by its bin."""
-    movers = np.flatnonzero(events[-1] > 0)
-    size = panel.treatment[0, events[-1, movers] - 1, movers].astype(float)
-    if bins is not None:
-        outside = np.flatnonzero((size <= bins[0]) | (size > bins[-1]))
-        if len(outside):
-            raise EtdidError(
-                f"The first dose of unit {show(panel.units[movers[outside[0]]])} is "
-                f"{show(size[outside[0]])}, outside the bins, which cover ({show(bins[0])}, "
-                f"{show(bins[-1])}]. Widen them; the last edge can be inf."
-            )
-        size = np.searchsorted(bins, size).astype(float)
-    levels, position = np.unique(size, return_inverse=True)
-    code = np.zeros(events.shape[1], dtype=_code_type(len(levels)))
-    code[movers] = position + 1
-    return Paths(np.where(events > 0, code, np.minimum(events, 0).astype(code.dtype)), levels)
+    def looks_continuous(self, levels: Array, movers: Array) -> bool:
+        if self.bins is not None or len(levels) < _MANY_DOSES:
+            return False
+        fractions = np.count_nonzero(levels % 1)
+        return bool(np.median(movers) < _FEW_MOVERS or fractions >= _MANY_FRACTIONS)
 
 
-def _coded(values: Array) -> Paths:
-    levels = np.sort(pd.unique(values.ravel()))
-    levels = levels[(levels != 0) & ~np.isnan(levels)]
-    codes = np.where(values == 0, 0, np.searchsorted(levels, values) + 1)
-    codes[np.isnan(values)] = UNKNOWN
-    return Paths(codes.astype(_code_type(len(levels))), levels)
+class Current(Rule):
+    """Whether the unit is treated now."""
+
+    name = "current"
+    meaning = "treated in the period itself, which assumes no carry-over from earlier treatment"
+    has_recent_base = recovers_from_gaps = True
+    for_more_stayers = "Add untreated units"
+
+    def effective(self, panel: Panel) -> Paths:
+        treated, unknown = treated_and_unknown(panel.treatment)
+        return Paths(np.where(unknown, UNKNOWN, treated).astype(np.int8), np.array([1]))
+
+    def heading(self, label: object) -> str:
+        return "Newly treated"
 
 
-def _code_type(n_levels: int) -> Any:
-    return np.int8 if n_levels < 127 else np.int16 if n_levels < 32_767 else np.int32
+RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (Once, Event, Number, Dose, Current)}

@@ -1,0 +1,19 @@
+"""The array type, and two operations that every numerical stage uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
+    """Divide, with 0 wherever the denominator is 0."""
+    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
+    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """The dot product of each row of one matrix with the same row of another."""
+    return np.vecdot(left, right)

@@ -1,0 +1,40 @@
+"""Where the data live. Every stage is a function of one shard, and only small results return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+from etdid.engine.records import total
+from etdid.engine.threads import each
+
+Shard = TypeVar("Shard", covariant=True)
+Out = TypeVar("Out")
+
+
+class Shards(Protocol[Shard]):
+    """Pieces of the panel, each of whole units: in memory, or on Dask workers."""
+
+    def map(self, function: Callable[..., Out], *arguments: object) -> "Shards[Out]":
+        """New shards, made by `function(shard, *arguments)` and kept where they are."""
+
+    def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
+        """`function(shard, *arguments)` for every shard."""
+
+    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
+        """One pass: the total of `kernel(block, *arguments)`, where shards are lists of blocks."""
+
+
+@dataclass(frozen=True)
+class LocalShards(Generic[Shard]):
+    """One shard in this process; its blocks run on threads."""
+
+    shard: Any
+
+    def map(self, function: Callable[..., Out], *arguments: object) -> Shards[Out]:
+        return LocalShards(function(self.shard, *arguments))
+
+    def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
+        return [function(self.shard, *arguments)]
+
+    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
+        return total(each(lambda block: kernel(block, *arguments), self.shard, stage))

@@ -1,0 +1,141 @@
+"""Threads, the BLAS thread limit and the progress bar for one piece of work."""
+
+import os
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cache
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+    from tqdm import tqdm
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+_QUIET_SECONDS = 2.0
+
+
+@dataclass
+class _Work:
+    pool: ThreadPoolExecutor | None
+    threads: int
+    progress: bool | None
+    started: float = field(default_factory=time.monotonic)
+    bar: "tqdm | None" = None
+
+
+_current: ContextVar[_Work | None] = ContextVar("etdid_work", default=None)
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any fit runs, so that our threads have the cores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._restore: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                limiter = _controller().limit(limits=1, user_api="blas")
+                self._restore = limiter.restore_original_limits
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._restore()
+
+
+one_blas_thread = _BlasLimit()
+
+
+@cache
+def _controller() -> "ThreadpoolController":
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def working(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
+    """Provide threads and a progress bar to every `each` inside the block."""
+    if _current.get() is not None:
+        yield
+        return
+    threads = _cores() if n_jobs in (None, -1) else int(n_jobs or 1)
+    pool = ThreadPoolExecutor(threads, "etdid") if threads > 1 else None
+    work = _Work(pool, threads, progress)
+    token = _current.set(work)
+    try:
+        with one_blas_thread:
+            yield
+    finally:
+        _current.reset(token)
+        if pool:
+            pool.shutdown(wait=False, cancel_futures=True)
+        if work.bar is not None:
+            work.bar.close()
+
+
+def each(function: Callable[[Item], Out], items: Sequence[Item], stage: str = "") -> Iterator[Out]:
+    """Yield function(item) in the items' order, so that no sum depends on the thread count."""
+    work = _current.get()
+    if work is None or work.pool is None or len(items) < 2:
+        results: Iterator[Out] = map(function, items)
+    else:
+        results = _threaded(work.pool, work.threads + 2, function, items)
+    for done, result in enumerate(results, 1):
+        report(stage, done, len(items))
+        yield result
+
+
+def _threaded(
+    pool: ThreadPoolExecutor, ahead: int, function: Callable[[Item], Out], items: Sequence[Item]
+) -> Iterator[Out]:
+    pending: deque[Future[Out]] = deque()
+    for item in items:
+        pending.append(pool.submit(function, item))
+        if len(pending) > ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def report(stage: str, done: int, total: int) -> None:
+    """Move the progress bar, opening it once the work has proved long."""
+    work = _current.get()
+    if work is None or not stage or not _wants_bar(work):
+        return
+    if work.bar is None:
+        from tqdm import tqdm
+
+        work.bar = tqdm(total=total, desc=stage, unit="block", leave=False)
+    elif done <= work.bar.n or stage != work.bar.desc:
+        work.bar.set_description_str(stage, refresh=False)
+        work.bar.reset(total)
+    work.bar.update(done - work.bar.n)
+
+
+def _wants_bar(work: _Work) -> bool:
+    if work.progress is not None:
+        return work.progress
+    if time.monotonic() - work.started < _QUIET_SECONDS:
+        return False
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,77 @@
+"""Blocks, the pieces of work that every pass sums over. A block holds whole clusters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from etdid.engine import Array
+from etdid.estimation.blocks.tile import Side, Tile
+
+Parts = TypeVar("Parts", bound=NamedTuple)
+
+
+class _One(NamedTuple):
+    values: Array
+
+
+@dataclass(frozen=True)
+class ClusterSet:
+    """Whole clusters side by side: all those of a block, or else one tile's units."""
+
+    tiles: tuple[Tile, ...]
+    ids: pd.Index
+    clustered: bool
+
+    def gather(
+        self, role: int, compute: Callable[[Side], Parts], wanted: Array | None = None
+    ) -> tuple[Array, Parts] | None:
+        """The cells in which some unit has the role, and `compute(side)` summed within clusters.
+
+        Each part has cells, or one row for all, on its first axis, and units on its last.
+        """
+        sides = [side for tile in self.tiles for side in tile.sides(role, wanted)]
+        if not sides:
+            return None
+        if not self.clustered:
+            return sides[0].cells, compute(sides[0])
+        cells = np.unique(np.concatenate([side.cells for side in sides]))
+        sums: list[Array] = []
+        for side in sides:
+            parts, cluster = compute(side), np.asarray(side.tile.cluster)
+            sums = sums or [np.zeros((len(self.ids), len(cells), *p.shape[1:-1])) for p in parts]
+            starts = np.flatnonzero(np.diff(cluster, prepend=-1))
+            place = cluster[starts, None], np.searchsorted(cells, side.cells)
+            for running, part in zip(sums, parts, strict=True):
+                summed = np.add.reduceat(part, starts, axis=-1, dtype=float)
+                running[place] += np.moveaxis(summed, -1, 0)
+        return cells, parts._make(np.moveaxis(running, 0, -1) for running in sums)
+
+    def sum(
+        self, role: int, compute: Callable[[Side], Array], wanted: Array | None = None
+    ) -> tuple[Array, Array] | None:
+        """As `gather`, for one array."""
+        found = self.gather(role, lambda side: _One(compute(side)), wanted)
+        return None if found is None else (found[0], found[1].values)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Tiles, and the ids of the clusters that they fill."""
+
+    tiles: tuple[Tile, ...]
+    clusters: pd.Index | None
+
+    def sides(self, role: int, wanted: Array | None = None) -> Iterator[Side]:
+        """The block's part in the `wanted` cells, in one role."""
+        for tile in self.tiles:
+            yield from tile.sides(role, wanted)
+
+    def cluster_sets(self) -> Iterator[ClusterSet]:
+        """The block's clusters, a set at a time. Without cluster=, each unit is one."""
+        if self.clusters is None:
+            yield from (ClusterSet((tile,), tile.units, False) for tile in self.tiles)
+        else:
+            yield ClusterSet(self.tiles, self.clusters, True)

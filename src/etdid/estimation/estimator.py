@@ -1,0 +1,90 @@
+"""The estimator of Yanagi (2023), for every cell at once.
+
+With u = change in Y - m(X), the three estimands of equation 3.3 are
+
+    OR    E[ wM u ]
+    IPW   E[ (wM - wS) change in Y ]
+    DR    E[ (wM - wS) u ]
+
+where wM = M / E[M] weighs the movers, and wS = r(X) S / E[r(X) S] weighs the stayers by their
+odds of moving. There is one estimator, DR's. If the propensity model is an intercept alone, the
+stayers' mean residual is zero, and DR is OR. If the outcome model is, m cancels, and DR is IPW.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from etdid.engine import Array, ratio, row_dots
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.first_steps import FirstSteps, StayerSums, sum_stayers
+from etdid.estimation.linalg import apply, inverses
+from etdid.estimation.models import Method
+from etdid.estimation.propensity import fit_propensity
+from etdid.estimation.sample import Sample
+from etdid.estimation.screening import Kept, screen_cells, screen_propensity, screen_weights
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The estimates, and all that their influence functions need. Arrays are indexed by cell."""
+
+    estimate: Array  # NaN where the cell failed
+    status: Array
+    ok: Array  # the cells that did not fail
+    kept: Kept
+    steps: FirstSteps
+    stayers: StayerSums
+    mover_weight: Array
+    residual_means: Array  # by role: E[wM u] and E[wS u]
+    inverse_gram: Array  # of the stayers' X
+    imbalance: Array  # the paper's M1, times the inverse Gram matrix
+    feedback: Array  # the paper's M2, times the inverse Hessian
+
+    @property
+    def odds_concentration(self) -> Array:
+        """The sum over stayer clusters of their squared share of the odds."""
+        return ratio(self.stayers.squares, self.stayers.odds**2)
+
+
+def estimate_effects(sample: Sample, method: Method, link: str, trim: float | None) -> Effects:
+    """The two-step procedure of Section 4.1."""
+    moments = sample.moments
+    verdicts, kept = screen_cells(sample, method)
+
+    # First step: m(X) by least squares among the stayers, and p(X) by maximum likelihood.
+    inverse_gram = inverses(moments.grams.outcome[STAYERS], kept.outcome)
+    gamma = apply(inverse_gram, moments.cross[STAYERS])
+    propensity = fit_propensity(
+        sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, verdicts.ok
+    )
+    screen_propensity(sample, propensity, verdicts)
+    steps = FirstSteps(link, trim, gamma, propensity.coefficients)
+
+    # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
+    mover_weight = moments.weight[MOVERS]
+    mover_x = ratio(moments.grams.outcome[MOVERS, :, 0], mover_weight[:, None])
+    mover_u = ratio(moments.cross[MOVERS, :, 0], mover_weight) - row_dots(mover_x, gamma)
+    stayers = sum_stayers(sample, steps, verdicts.ok)
+    screen_weights(stayers, verdicts)
+    stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
+    stayer_u = ratio(stayers.residual, stayers.odds)
+    estimate = mover_u - stayer_u
+
+    # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
+    m1 = mover_x - stayer_x
+    m2 = ratio(stayers.tilted - stayer_u[:, None] * stayers.tilt, stayers.odds[:, None])
+
+    return Effects(
+        estimate=np.where(verdicts.ok, estimate, np.nan),
+        status=verdicts.status,
+        ok=verdicts.ok,
+        kept=kept,
+        steps=steps,
+        stayers=stayers,
+        mover_weight=mover_weight,
+        residual_means=np.stack([mover_u, stayer_u]),
+        inverse_gram=inverse_gram,
+        imbalance=apply(inverse_gram, m1),
+        feedback=apply(propensity.inverse_hessian, m2),
+    )

@@ -1,0 +1,110 @@
+"""The fitted first steps of Section 4.1, as functions of a unit's covariates."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from etdid.engine import Array, Record, merged_by, row_dots
+from etdid.estimation.blocks import STAYERS, Block, Side
+from etdid.estimation.links import LINKS
+from etdid.estimation.models import Models
+from etdid.estimation.sample import Sample
+
+
+@dataclass(frozen=True)
+class FirstSteps:
+    """Each cell's coefficients: `outcome` is the paper's gamma, and `propensity` its pi."""
+
+    link: str
+    trim: float | None
+    outcome: Array
+    propensity: Array
+
+    def residuals(self, side: Side, less: Array | None = None) -> Array:
+        """u = change in Y - m(X), less any constant for each cell."""
+        coefficients = self.outcome[side.cells]
+        if less is not None:
+            coefficients[:, 0] += less[side.cells]
+        change = side.changes()
+        change -= side.x.predict(coefficients)
+        return change
+
+    def index(self, side: Side) -> Array:
+        """The propensity model's linear index."""
+        return side.z.predict(self.propensity[side.cells])
+
+    def odds(self, side: Side) -> tuple[Array, Array, Array | None]:
+        """r(X) = p / (1 - p) of equation 3.5, and 0 if trimmed, with the rest of `Link.odds`."""
+        odds, slope, growth = LINKS[self.link].odds(self.index(side))
+        if self.trim is not None:
+            odds[odds > self.trim / (1 - self.trim)] = 0
+        return odds, slope, growth
+
+    def counted(self, side: Side) -> Array:
+        """`Side.members`, less the stayers who are trimmed."""
+        if side.role == STAYERS and self.trim is not None:
+            return np.asarray(side.members() & (self.odds(side)[0] > 0))
+        return side.members()
+
+
+@dataclass(frozen=True)
+class StayerSums(Record):
+    """Each cell's sums over its stayers, with r for their odds and r' for its derivative."""
+
+    columns: Models[Array]  # r X, whose first column is r
+    residual: Array  # r u
+    tilt: Array  # r' Z
+    tilted: Array  # r' Z u
+    squares: Array  # r^2, with r first summed within clusters
+    trimmed: Array  # a count
+    largest: Array = merged_by(np.maximum)  # r
+
+    @property
+    def odds(self) -> Array:
+        """The sum of r."""
+        return self.columns.outcome[:, 0]
+
+
+def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
+    """One pass over the stayers of the usable cells."""
+    widths = sample.designs.map(lambda design: len(design.names))
+    return sample.blocks.total("Means", _kernel, steps, usable, widths)
+
+
+def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int]) -> StayerSums:
+    size = len(usable)
+    sums = StayerSums(
+        columns=widths.map(lambda width: np.zeros((size, width))),
+        residual=np.zeros(size),
+        tilt=np.zeros((size, widths.propensity)),
+        tilted=np.zeros((size, widths.propensity)),
+        squares=np.zeros(size),
+        trimmed=np.zeros(size, dtype=int),
+        largest=np.zeros(size),
+    )
+    for clusters in block.cluster_sets():
+        if found := clusters.sum(STAYERS, partial(_add_units, sums, steps), usable):
+            cells, odds = found
+            sums.squares[cells] += row_dots(odds, odds)
+    return sums
+
+
+def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
+    """Add the sums over units, and return their odds for the sum over clusters."""
+    cells = side.cells
+    odds, slope, growth = steps.odds(side)
+    if steps.trim is not None:
+        sums.trimmed[cells] += np.count_nonzero((odds == 0) & (slope > 0) & side.members(), axis=1)
+    side.weigh(odds)
+    sums.largest[cells] = np.maximum(sums.largest[cells], odds.max(axis=1))
+    totals = side.designs.map(lambda columns: columns.totals(odds))
+    for running, part in zip(sums.columns, totals, strict=True):
+        running[cells] += part
+    residual = steps.residuals(side)
+    sums.residual[cells] += row_dots(odds, residual)
+    tilt = odds if growth is None else odds * growth
+    sums.tilt[cells] += totals.propensity if growth is None else side.z.totals(tilt)
+    residual *= tilt
+    sums.tilted[cells] += side.z.totals(residual)
+    return odds

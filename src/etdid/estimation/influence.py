@@ -1,0 +1,69 @@
+"""The influence function of equation C.3, divided by N: each unit's score in each cell.
+
+    psi = psi_M - psi_S - psi_gamma' M1 - psi_pi' M2
+
+A unit is a mover or a stayer, so each role has only some of these terms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from etdid.engine import Array
+from etdid.estimation.blocks import MOVERS, STAYERS, Side
+from etdid.estimation.estimator import Effects
+from etdid.estimation.links import LINKS
+
+
+class MoverScores(NamedTuple):
+    """As (cells, units)."""
+
+    score: Array
+    share: Array  # wM
+
+
+class StayerScores(NamedTuple):
+    """As (cells, units)."""
+
+    score: Array
+    share: Array  # wS
+    load: Array  # its outcome's weight in the estimate, through wS and through m(X)
+    residual: Array  # u, times its sampling weight
+
+
+def mover_shares(effects: Effects, side: Side) -> Array:
+    """wM: each mover's share of its cell's mover weight."""
+    return np.asarray(side.weights() / effects.mover_weight[side.cells, None])
+
+
+def mover_scores(effects: Effects, side: Side) -> MoverScores:
+    """psi_M - psi_pi' M2."""
+    steps, cells = effects.steps, side.cells
+    # psi_M = wM (u - E[wM u])
+    score = steps.residuals(side, less=effects.residual_means[MOVERS])
+    score *= 1 / effects.mover_weight[cells, None]
+    if effects.feedback.any():
+        # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
+        slope = LINKS[steps.link].odds(-steps.index(side))[1]
+        slope *= side.z.predict(effects.feedback[cells])
+        score -= slope
+    side.weigh(score)
+    return MoverScores(score, mover_shares(effects, side))
+
+
+def stayer_scores(effects: Effects, side: Side) -> StayerScores:
+    """-psi_S - psi_gamma' M1 - psi_pi' M2."""
+    steps, cells = effects.steps, side.cells
+    share, slope, _ = steps.odds(side)
+    share *= 1 / effects.stayers.odds[cells, None]
+    residual = steps.residuals(side)
+    # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
+    score = np.multiply(slope, side.z.predict(effects.feedback[cells]), out=slope)
+    # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
+    load = side.x.predict(effects.imbalance[cells])
+    load += share
+    scratch = load * residual
+    score -= scratch
+    score += np.multiply(share, effects.residual_means[STAYERS, cells, None], out=scratch)
+    side.weigh(score, share, load, residual)
+    return StayerScores(score, share, load, residual)

@@ -1,0 +1,1 @@
+"""A path to a DataFrame, and text to a path."""

@@ -1,0 +1,72 @@
+"""The paper's Procedure 4.1, the multiplier bootstrap."""
+
+import numpy as np
+from scipy import special
+
+from etdid import limits
+from etdid.engine import Array, ratio, row_dots
+from etdid.errors import EtdidError
+from etdid.estimation.blocks import Block
+from etdid.estimation.sample import Sample
+from etdid.inference.borrowing import Borrowed
+from etdid.inference.contrasts import Contrast, Differences
+from etdid.inference.multipliers import multiplied_sums
+from etdid.inference.settings import Settings
+
+_DRAW_ENTRIES = 4_000_000
+
+
+def draw(
+    sample: Sample, contrast: Contrast | Differences, settings: Settings, borrowed: Borrowed | None
+) -> Array:
+    """Step 1: R* = the sum over clusters of V* times the score, as (rows, draws)."""
+    if len(contrast) * settings.n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
+        raise EtdidError(
+            f"{settings.n_boot:,} bootstrap draws of {len(contrast):,} cells would not fit in "
+            'memory. Lower n_boot, or use inference="analytic", which keeps no draws.'
+        )
+    out = np.empty((len(contrast), settings.n_boot))
+    step = 2 * int(np.clip(_DRAW_ENTRIES // len(contrast) // 2, 512, 4_096))
+    rng = settings.generator(1)
+    for start in range(0, settings.n_boot, step):
+        draws = range(start, min(start + step, settings.n_boot))
+        part = out[:, draws.start : draws.stop]
+        part[:] = sample.blocks.total("Bootstrap", _kernel, contrast, settings, draws)
+        if borrowed:
+            noise = rng.standard_normal((borrowed.root.shape[1], len(draws)))
+            part[borrowed.rows] += borrowed.root @ noise
+    return out
+
+
+def standard_errors(draws: Array) -> Array:
+    """Step 2: the interquartile range of R*, over that of the standard normal."""
+    step = max(1, _DRAW_ENTRIES // draws.shape[1])
+    parts = (draws[i : i + step] for i in range(0, len(draws), step))
+    low, high = np.hstack([np.quantile(part, [0.25, 0.75], axis=1) for part in parts])
+    return np.asarray((high - low) / (2 * special.ndtri(0.75)))
+
+
+def max_t(draws: Array, std_error: Array) -> Array:
+    """Step 3: each draw's largest |R*| / SE. A quantile of these is the band's critical value."""
+    largest = np.zeros(draws.shape[1])
+    for row, factor in zip(draws, ratio(1.0, std_error), strict=True):
+        np.maximum(largest, np.abs(row) * factor, out=largest)
+    return largest
+
+
+def collapsed(draws: Array, std_error: Array) -> Array:
+    """The rows whose draws take so few values that their quartiles coincide."""
+    return np.asarray(std_error < 1e-3 * np.sqrt(row_dots(draws, draws) / draws.shape[1]))
+
+
+def _kernel(
+    block: Block, contrast: Contrast | Differences, settings: Settings, draws: range
+) -> Array:
+    total = np.zeros((len(contrast), len(draws)))
+    for clusters in block.cluster_sets():
+        rows, scores = contrast.scores(clusters, adjusted=False)[0]
+        if len(rows):
+            total[rows] += multiplied_sums(
+                scores, clusters.ids, settings.multiplier, settings.seed, draws
+            )
+    return total

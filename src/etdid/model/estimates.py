@@ -1,0 +1,199 @@
+"""A table of a fit's cells, or of an aggregate. Its inference is made when first asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from etdid.engine import Array, ratio
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.headcount import Headcount, count_heads
+from etdid.estimation.screening import OK
+from etdid.inference import bootstrap
+from etdid.inference.aggregates import AGGREGATES, Balanced, balance, term
+from etdid.inference.bands import band_columns, pointwise_columns
+from etdid.inference.borrowing import borrow, unfunded
+from etdid.inference.contrasts import Contrast
+from etdid.inference.correction import Correction
+from etdid.inference.freedom import working_model
+from etdid.inference.joint_tests import Support
+from etdid.inference.targets import LEFT_OUT, Target, average_target, cell_target
+from etdid.inference.uncertainty import Uncertainty, measure
+from etdid.model.fit import Fit
+from etdid.model.options import Options
+from etdid.model.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """`shown` gives the rows' places in the target, and `row_of_cell` each cell's, or LEFT_OUT."""
+
+    fit: Fit
+    target: Target
+    shown: Array
+    row_of_cell: Array
+    by: str | None = None
+    keys: tuple[object, ...] = ()  # an aggregate's, by row
+    balanced: Balanced = None
+
+    @property
+    def study(self) -> Study:
+        """The data behind the table."""
+        return self.fit.study
+
+    @property
+    def options(self) -> Options:
+        """The options of `atem`."""
+        return self.fit.study.options
+
+    @property
+    def estimate(self) -> Array:
+        """The estimates, by row."""
+        return self.target.estimate[self.shown]
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The rows' names."""
+        if self.by is None:
+            return self.study.terms(self.shown)
+        return [term(self.by, key) for key in self.keys]
+
+    @cached_property
+    def is_pre(self) -> Array:
+        """The rows that hold only pre-trend cells."""
+        return np.asarray(self._by_row(~self.study.cells.is_pre) == 0)
+
+    @cached_property
+    def lost_share(self) -> Array:
+        """The share of an average's mover weight, summed over its cells, that is in failed ones."""
+        if self.by is None:
+            return np.zeros(len(self.shown))
+        weight, failed = self.fit.effects.mover_weight, ~self.fit.effects.ok
+        return ratio(self._by_row(weight * failed), self._by_row(weight))
+
+    @cached_property
+    def status(self) -> Array:
+        """OK, or why each row has no estimate or no interval."""
+        if self.by is None:
+            status = self.fit.effects.status[self.shown]
+        else:
+            status = np.where(np.isnan(self.estimate), "every cell failed", OK).astype(object)
+        estimated = status == OK
+        if self.fit.settings.kind == "bootstrap":
+            collapsed = bootstrap.collapsed(self._measured.matrix, self._measured.std_error)
+            reason = "no interval: too few clusters for the bootstrap's quartiles"
+            status[estimated & collapsed[self.shown]] = reason
+        with self.fit.working():
+            alone = unfunded(self.study.sample, self._correction, self.target)[self.shown]
+        status[estimated & alone] = "no interval: a lone mover, and no residuals to borrow"
+        return status
+
+    @property
+    def ok(self) -> Array:
+        """The rows that have inference."""
+        return np.asarray(self.status == OK)
+
+    @cached_property
+    def heads(self) -> Headcount:
+        """The units behind the rows."""
+        with self.fit.working():
+            counted = self.fit.effects.steps.counted
+            return count_heads(self.study.sample.blocks, self.target.used, counted)
+
+    @cached_property
+    def contrast(self) -> Contrast:
+        """The rows' scores."""
+        effects = self.fit.effects
+        working = working_model(self.study.sample, effects, self.target)
+        return Contrast(effects, self.target, working, self._correction)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The joint error of the `ok` rows."""
+        return self._measured.take(self.shown[self.ok])
+
+    @cached_property
+    def pointwise(self) -> dict[str, Array]:
+        """The numbers that need no band."""
+        error = self.uncertainty
+        level, estimate = self.options.level, self.estimate[self.ok]
+        numbers = self._spread(pointwise_columns(estimate, error.std_error, error.df, level))
+        return numbers | {"estimate": self.estimate}
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The tidy table."""
+        if self.by is None:
+            labels = self.study.cell_columns(self.shown)
+        else:
+            labels = {"term": self.terms, self.by: list(self.keys)}
+        with self.fit.working():
+            bands = band_columns(self.estimate[self.ok], self.uncertainty, self.options.level)
+        counts = self.target.counts[:, self.shown]
+        rest = {
+            "n_movers": counts[MOVERS],
+            "n_stayers": counts[STAYERS],
+            "status": list(self.status),
+        }
+        if self.lost_share.any():
+            rest["lost_share"] = self.lost_share
+        return pd.DataFrame({**labels, **self.pointwise, **self._spread(bands), **rest})
+
+    @property
+    def support(self) -> Support:
+        """What the variance of the `ok` rows rests on."""
+        target, rows = self.target, self.shown[self.ok]
+        movers = target.mover_clusters
+        if target.mix is not None:
+            movers = np.where(target.mix > 0, movers, 0).max(axis=1)
+        by_cohort = self.by is None and self.study.rule.has_cohorts
+        family = self.study.cells.e[rows] if by_cohort else np.zeros(len(rows), dtype=int)
+        return Support(family, movers[rows], self.study.sample.heads.clusters)
+
+    def settled(self) -> "Estimates":
+        """Make now the passes that warnings need, and on Dask all that tables need."""
+        needed = ("status", "uncertainty", "heads") if self.study.on_dask else ("status",)
+        for name in needed:
+            getattr(self, name)
+        return self
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return Correction.of(self.study.sample, self.fit.effects)
+
+    @cached_property
+    def _measured(self) -> Uncertainty:
+        fit, sample = self.fit, self.study.sample
+        with fit.working():
+            borrowed = borrow(sample, fit.effects, self._correction, self.target)
+            return measure(sample, self.contrast, fit.settings, borrowed)
+
+    def _by_row(self, values: Array) -> Array:
+        """Sum values of the cells within each row."""
+        cells = self.row_of_cell != LEFT_OUT
+        return np.bincount(self.row_of_cell[cells], values[cells], len(self.target))[self.shown]
+
+    def _spread(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """Columns of the `ok` rows, with NaN in the others."""
+        position = np.where(self.ok, np.cumsum(self.ok) - 1, -1)
+        return {name: np.append(values, np.nan)[position] for name, values in columns.items()}
+
+
+def tabulate_cells(fit: Fit) -> Estimates:
+    """A row for each cell that has movers."""
+    has_movers = fit.study.has_movers
+    row_of_cell = np.where(has_movers, np.arange(len(has_movers)), LEFT_OUT)
+    target = cell_target(fit.study.sample, fit.effects)
+    return Estimates(fit, target, np.flatnonzero(has_movers), row_of_cell).settled()
+
+
+def tabulate_aggregate(fit: Fit, by: str, balanced: Balanced = None) -> Estimates:
+    """A row for each average of cells."""
+    study, chosen = fit.study, fit.study.has_movers
+    if balanced is not None:
+        chosen = balance(study.scheme, study.cells, chosen, fit.effects.ok, balanced)
+    grouping = AGGREGATES[by](study.scheme, study.cells, chosen)
+    target = average_target(study.sample, fit.effects, grouping.group, grouping.row)
+    keys, shown = tuple(grouping.keys), np.arange(len(grouping.keys))
+    return Estimates(fit, target, shown, grouping.row_of_cell(), by, keys, balanced).settled()

@@ -1,0 +1,78 @@
+"""Estimate a Study by one method."""
+
+from collections import Counter
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from etdid.engine import Array, working
+from etdid.estimation.estimator import Effects, estimate_effects
+from etdid.estimation.models import Method
+from etdid.inference.settings import Settings
+from etdid.model.inestimable import nothing_estimable
+from etdid.model.study import Study
+from etdid.panel.design import Design
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A Study under one method."""
+
+    study: Study
+    method: Method
+    settings: Settings
+    effects: Effects
+
+    def working(self) -> AbstractContextManager[None]:
+        """The threads and the progress bar for a further pass."""
+        options = self.study.options
+        return working(options.n_jobs, options.progress)
+
+    def models(self) -> list[tuple[Design, Array]]:
+        """The models that have covariates, with the columns that each estimated cell kept."""
+        designs, kept, models = self.study.sample.designs, self.effects.kept, []
+        if self.method.regresses:
+            models.append((designs.outcome, kept.outcome[self.effects.ok]))
+        if self.method.reweights:
+            models.append((designs.propensity, kept.propensity[self.effects.ok]))
+        return models
+
+    def covariates(self, used_only: bool = False) -> tuple[str, ...]:
+        """The terms of its models, or those of which some cell kept a column."""
+        labels = (
+            term.label
+            for design, kept in self.models()
+            for term in design.terms
+            if not used_only or kept[:, term.columns].any()
+        )
+        return tuple(dict.fromkeys(labels))
+
+    def redundant(self) -> Counter[str]:
+        """In how many cells each column was dropped."""
+        found: Counter[str] = Counter()
+        for design, kept in self.models():
+            found |= Counter(dict(zip(design.names, (~kept).sum(axis=0).tolist(), strict=True)))
+        return found
+
+    def restricted(self, allowed: Array, reason: str) -> "Fit":
+        """The fit with only the allowed cells left standing."""
+        effects = self.effects
+        ok = effects.ok & allowed
+        status = np.where(effects.ok & ~allowed, reason, effects.status)
+        estimate = np.where(ok, effects.estimate, np.nan)
+        return replace(self, effects=replace(effects, ok=ok, status=status, estimate=estimate))
+
+
+def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
+    """Estimate every cell, or explain why none can be."""
+    if not study.has_movers.any():
+        raise nothing_estimable(study, [])
+    options = study.options
+    link, trim = (options.link, options.trim) if method.reweights else ("logit", None)
+    effects = estimate_effects(study.sample, method, link, trim)
+    post = study.has_movers & ~study.cells.is_pre
+    judged = post if post.any() else study.has_movers
+    if not effects.ok[judged].any():
+        raise nothing_estimable(study, effects.status[judged].tolist())
+    return Fit(study, method, settings, effects)

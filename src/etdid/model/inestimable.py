@@ -1,0 +1,80 @@
+"""Find out why a study has nothing to estimate, and say what to try."""
+
+import numpy as np
+
+from etdid.errors import EtdidError, listing, plural
+from etdid.estimation.blocks import STAYERS
+from etdid.model.study import Study
+from etdid.treatment.choice import event_time_range, in_window
+
+
+def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
+    """The error for a study whose cells have no movers, or all failed for these reasons."""
+    tally = study.tally
+    if not study.has_movers.any():
+        cause = _why_no_movers(study)
+    elif not study.sample.moments.units[STAYERS, study.has_movers].any():
+        cause = "there are no stayers: no unit stays untreated, and observed, while others move. "
+        cause += study.rule.for_more_stayers
+    else:
+        cause = (
+            f"every cell failed ({listing(dict.fromkeys(reasons), 3, '; ')}). "
+            "Use fewer covariates, a coarser rule or finer clusters"
+        )
+    message = f"Nothing is estimable: {cause}."
+    if tally.units < tally.read.units:
+        message += f" Units left out: {tally.dropped_in_words()}."
+    if tally.units_with_treatment_gaps:
+        message += (
+            f" {tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
+            'see fill_treatment="zero" or "carry".'
+        )
+    return EtdidError(message)
+
+
+def _why_no_movers(study: Study) -> str:
+    tally, survey = study.tally, study.scheme.survey
+    if not (tally.positive.any() or tally.negative.any()):
+        return "there are no movers, because no unit is ever treated. Check the treatment's coding"
+    if survey.entering:
+        return _why_in_no_cell(study)
+    if survey.leaving:
+        return (
+            f"there are no movers, because the treatment only turns off, for "
+            f"{plural(survey.leaving, 'unit')}. For the effect of its removal, code that as the "
+            f"treatment, as in et(1 - {study.spec.treatment.variables[0].text})"
+        )
+    if survey.treated_at_start and not tally.units_with_treatment_gaps:
+        return (
+            f"there are no movers. Of {tally.units:,} units, {survey.treated_at_start:,} are "
+            "treated from the first period. Code the untreated state as 0, as in et(d > 1)"
+        )
+    if tally.units_with_treatment_gaps:
+        return (
+            "there are no movers. Some units are treated, but none is observed in the periods "
+            "that a cell needs: untreated from the first period on, and then treated"
+        )
+    return "there are no movers, because the rule gives 0 for every unit. Check the rule"
+
+
+def _why_in_no_cell(study: Study) -> str:
+    """Some units do go from the comparison group into treatment."""
+    options, moving = study.options, plural(study.scheme.survey.entering, "unit")
+    window = options.window
+    span = event_time_range(study.scheme, options.choice) if window else None
+    if window and span and not in_window(np.arange(span[0], span[1] + 1), window).any():
+        return (
+            f"there are no movers in window={options.window}. Treatment starts for {moving}, and "
+            f"event times run from {span[0]} to {span[1]}. Choose a window among them"
+        )
+    for name in ("cells", "base"):
+        if getattr(options, name) is not None:
+            return (
+                f"there are no movers in the cells that {name}= gives, though treatment starts "
+                f"for {moving}. See describe_paths(), and change or remove {name}="
+            )
+    return (
+        f"there are no movers. Treatment starts for {moving}, but none is observed in the two "
+        "periods that a cell needs, its base and its end. Try another base=, or pool the periods "
+        "into longer ones"
+    )

@@ -1,0 +1,110 @@
+"""The options of `atem`, checked before any data are read."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from etdid import limits
+from etdid.errors import EtdidError, check_choice, check_fraction, check_whole, is_whole
+from etdid.estimation.links import LINKS
+from etdid.estimation.models import METHODS
+from etdid.inference.multipliers import MULTIPLIERS
+from etdid.inference.settings import Settings
+from etdid.treatment.choice import Choice, Window, check_window
+
+CHOICES: dict[str, tuple[object, ...]] = {
+    "method": tuple(METHODS),
+    "link": tuple(LINKS),
+    "inference": ("adjusted", "bootstrap", "analytic"),
+    "multiplier": MULTIPLIERS,
+    "pretrends": ("short", "long", None),
+    "missing": ("pairwise", "balance", "raise"),
+    "fill_treatment": (None, "zero", "carry"),
+    "progress": (None, True, False),
+}
+_FEWEST_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every keyword of `atem`. The defaults are in its signature."""
+
+    unit: Hashable
+    time: Hashable
+    method: str
+    link: str
+    weights: Hashable
+    cluster: Hashable
+    inference: str
+    multiplier: str
+    n_boot: int
+    level: float
+    seed: int | None
+    base: object
+    cells: tuple[Any, ...] | None
+    window: Window | None
+    pretrends: str | None
+    missing: str
+    fill_treatment: str | None
+    trim: float | None
+    n_jobs: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        self._check_numbers()
+        self._check_cells()
+        self._check_combinations()
+
+    def _check_numbers(self) -> None:
+        check_fraction("level", self.level)
+        if self.trim is not None:
+            check_fraction("trim", self.trim)
+        check_whole("n_boot", self.n_boot, _FEWEST_DRAWS, limits.DRAWS)
+        if self.seed is not None:
+            check_whole("seed", self.seed, 0)
+        jobs = self.n_jobs
+        if jobs is not None and not (is_whole(jobs) and (jobs > 0 or jobs == -1)):
+            raise EtdidError(f"n_jobs must be 1 or more, or None for all cores, not {jobs!r}.")
+
+    def _check_cells(self) -> None:
+        if self.window is not None:
+            object.__setattr__(self, "window", check_window(self.window))
+        if self.cells is not None:
+            listed = isinstance(self.cells, Iterable) and not isinstance(self.cells, str)
+            object.__setattr__(self, "cells", tuple(self.cells) if listed else ())
+            if not self.cells:
+                raise EtdidError("cells must be a list of at least one (t, s, e), or None.")
+
+    def _check_combinations(self) -> None:
+        no_propensity = 'method="or", which has no propensity model'
+        clashes = {
+            "link": (self.link != "logit" and self.method == "or", no_propensity),
+            "trim": (self.trim is not None and self.method == "or", no_propensity),
+            "multiplier": (
+                self.multiplier != "mammen" and self.inference != "bootstrap",
+                f'inference="{self.inference}"; only inference="bootstrap" draws multipliers',
+            ),
+            "base": (
+                self.base is not None and self.cells is not None,
+                "cells=, which gives each s",
+            ),
+            "window": (self.window is not None and self.cells is not None, "cells=, a full list"),
+        }
+        for name, (clash, other) in clashes.items():
+            if clash:
+                raise EtdidError(f"{name} cannot apply with {other}. Remove one of them.")
+
+    @property
+    def choice(self) -> Choice:
+        """The options that select cells."""
+        return Choice(self.base, self.cells, self.window, self.pretrends)
+
+    def settings(self) -> Settings:
+        """The options for inference. With seed=None, each call draws a new seed."""
+        entropy = None if self.seed is None else int(self.seed)
+        seed = int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+        return Settings(self.inference, self.multiplier, int(self.n_boot), seed)

@@ -1,0 +1,1 @@
+"""A DataFrame to validated Panels."""

@@ -1,0 +1,145 @@
+"""Find each unit's row in each period, without pivoting the frame."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from etdid import limits
+from etdid.engine import Array
+from etdid.errors import EtdidError, listing, plural, show
+from etdid.panel.periods import Periods
+from etdid.panel.values import factorize, is_numeric
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Units in sorted order, and `rows[unit, period]`: a row number, or -1 where there is none.
+
+    `rows` is None for a balanced frame that is already sorted, which reshapes without a copy.
+    """
+
+    units: pd.Index
+    periods: Periods
+    rows: Array | None
+
+    def wide(self, values: Array) -> Array:
+        """Row values as (units, periods), NaN where there is no row."""
+        if self.rows is None:
+            return values.reshape(len(self.units), len(self.periods))
+        if len(values) == self.rows.size:
+            return values[self.rows]
+        return np.append(values, np.nan)[self.rows]
+
+    def first_periods(self) -> Array:
+        """The position of each unit's first period."""
+        if self.rows is None:
+            return np.zeros(len(self.units), dtype=int)
+        return np.asarray((self.rows >= 0).argmax(axis=1))
+
+    def first_rows(self) -> Array | slice:
+        """Each unit's earliest row."""
+        if self.rows is None:
+            return slice(None, None, len(self.periods))
+        return self.rows[np.arange(len(self.units)), self.first_periods()]
+
+    def varying(self, column: pd.Series) -> Array:
+        """The units for which a column takes more than one value. Missing values do not count."""
+        if is_numeric(column) and isinstance(column.dtype, np.dtype):
+            values = np.asarray(column)
+        else:
+            codes = pd.factorize(column)[0]
+            values = np.where(codes < 0, np.nan, codes)
+        wide, first = self.wide(values), values[self.first_rows()][:, None]
+        differs = wide != first
+        if not differs.any():
+            return np.empty(0, dtype=int)
+        return np.flatnonzero((differs & ~np.isnan(wide) & ~np.isnan(first)).any(axis=1))
+
+    def describe(self, unit: int, period: int | None = None) -> str:
+        """Name a unit, or a unit in a period, in the user's labels."""
+        when = "" if period is None else f" in period {show(self.periods.labels[period])}"
+        return f"unit {show(self.units[unit])}{when}"
+
+    def describe_row(self, row: int) -> str:
+        """Name the unit and period of a row."""
+        position = row if self.rows is None else int(np.flatnonzero(self.rows == row)[0])
+        return self.describe(*divmod(position, len(self.periods)))
+
+
+def find_layout(frame: pd.DataFrame, unit: Hashable, time: Hashable, periods: Periods) -> Layout:
+    """Index a long frame, refusing missing ids and repeated rows."""
+    units = _sorted_units(frame[unit], frame[time], periods)
+    if units is not None:
+        return Layout(units.rename(unit), periods, None)
+    codes, units = identify(frame[unit], "unit")
+    _check_density(len(units), len(periods), len(frame), time)
+    time_codes, seen = identify(frame[time], "time", sort=False)
+    position = {value: i for i, value in enumerate(periods.stored)}
+    codes *= len(periods)
+    codes += np.array([position[value] for value in distinct(seen)], dtype=int)[time_codes]
+    index = np.int32 if len(frame) < 2**31 else np.int64
+    rows: Array = np.full(len(units) * len(periods), -1, dtype=index)
+    rows[codes] = np.arange(len(frame), dtype=index)
+    layout = Layout(units.rename(unit), periods, rows.reshape(len(units), len(periods)))
+    if np.count_nonzero(rows >= 0) < len(frame):
+        repeated = np.unique(codes[rows[codes] != np.arange(len(frame))])
+        first = (layout.describe(*divmod(int(code), len(periods))) for code in repeated[:5])
+        raise EtdidError(
+            f"Some ({unit}, {time}) pairs are repeated in more than one row ({len(repeated):,} in "
+            f"all): {listing(first)}. Drop or combine the duplicates, or check unit= and time=."
+        )
+    return layout
+
+
+def distinct(values: pd.Index) -> list[object]:
+    """Distinct values as hashable objects; float32 keeps its type so that it prints as typed."""
+    return list(values.to_numpy()) if values.dtype == np.float32 else values.tolist()
+
+
+def identify(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd.Index]:
+    """Number a column's distinct values in sorted order, refusing blanks."""
+    codes, values = factorize(column)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.categories.dtype)
+    blank: Any = (
+        np.flatnonzero(values.str.strip() == "") if values.inferred_type == "string" else []
+    )
+    if len(blank) or codes.min(initial=0) < 0:
+        missing = np.count_nonzero((codes < 0) | np.isin(codes, blank))
+        raise EtdidError(
+            f"The {role} column {column.name!r} is missing in {plural(missing, 'row')}. "
+            "Fill it in, or drop those rows, such as a row of totals or of measurement units."
+        )
+    if not sort or values.is_monotonic_increasing:
+        return codes, values
+    order = (values.astype(str) if values.inferred_type.startswith("mixed") else values).argsort()
+    rank = np.empty_like(order, dtype=np.intp)
+    rank[order] = np.arange(len(order))
+    return rank[codes], values[order]
+
+
+def _sorted_units(unit: pd.Series, time: pd.Series, periods: Periods) -> pd.Index | None:
+    """The units, if the frame is balanced and sorted by numeric unit and time."""
+    size = len(periods)
+    plain = all(isinstance(c.dtype, np.dtype) and c.dtype.kind in "iuf" for c in (unit, time))
+    if not plain or len(unit) % size or not np.array_equal(time[:size], periods.stored):
+        return None
+    ids, times = np.asarray(unit), np.asarray(time)
+    first = ids[::size].copy()
+    if not (first[1:] > first[:-1]).all() or not (times[size:] == times[:-size]).all():
+        return None
+    changes = np.count_nonzero(ids[1:] != ids[:-1])
+    if changes != len(first) - 1 or not (ids[size - 1 :: size] == first).all():
+        return None
+    return pd.Index(first)
+
+
+def _check_density(n_units: int, n_periods: int, n_rows: int, time: Hashable) -> None:
+    if n_units * n_periods - n_rows > limits.EMPTY_UNIT_PERIODS:
+        raise EtdidError(
+            f"{n_units:,} units by {n_periods:,} periods is far more than the {n_rows:,} rows. "
+            f"Check that {time!r} holds periods that units share; round dates to months or years."
+        )

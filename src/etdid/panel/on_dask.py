@@ -1,0 +1,119 @@
+"""Build Panels from a Dask frame: shuffle it so that every shard holds whole units or clusters."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.dataframe import DataFrame
+from pandas.api.types import union_categoricals
+
+from etdid.engine.on_dask import FAN_IN, DaskShards, compute, kept
+from etdid.errors import EtdidError
+from etdid.formula.spec import Expression
+from etdid.panel.binding import Bound
+from etdid.panel.build import Panel, Request, build_panel, first_rows
+from etdid.panel.evaluate import Evaluator, State
+from etdid.panel.layout import find_layout
+from etdid.panel.periods import Periods
+from etdid.panel.values import id_keys
+
+_ROWS_PER_PARTITION = 1_000_000
+
+
+def partitions(frame: DataFrame) -> DaskShards[pd.DataFrame]:
+    """A Dask frame's partitions as they are."""
+    return DaskShards(tuple(frame.to_delayed()))
+
+
+def build_panels(
+    frame: DataFrame, n_rows: int, request: Request, periods: Periods, evaluator: Evaluator
+) -> DaskShards[Panel]:
+    """Bring each unit's rows together, and reshape them on the workers."""
+    count = max(min(frame.npartitions, FAN_IN), math.ceil(n_rows / _ROWS_PER_PARTITION))
+    route = "route" + "_" * max(len(str(name)) for name in request.columns)
+    routed = frame.map_partitions(_with_route, request.unit, route, count)
+    rows = partitions(routed.shuffle(route, npartitions=count, ignore_index=True))
+    evaluator = replace(evaluator, states=_learn(rows, request, periods, evaluator))
+    panels = kept(rows.tasks(build_panel, request, periods, evaluator))
+    return _gather_clusters(panels) if request.is_clustered else panels
+
+
+def _with_route(frame: pd.DataFrame, unit: Hashable, route: str, count: int) -> pd.DataFrame:
+    """Route by the id's value, which stays the same where partitions differ in type."""
+    codes, ids = pd.factorize(frame[unit])
+    keys = np.append(id_keys(ids) >> np.uint64(33), 0).astype(np.int32)
+    return frame.assign(**{route: keys[codes]})
+
+
+def _learn(
+    rows: DaskShards[pd.DataFrame], request: Request, periods: Periods, evaluator: Evaluator
+) -> dict[tuple[str, Expression], State]:
+    """Let scale(), poly() and splines see their own columns in full, on one worker."""
+    uses = [("outcome", request.outcome)]
+    uses += [("treatment", bound) for bound in request.treatments]
+    uses += [("covariate", bound) for bound in request.factors]
+    uses = [(role, bound) for role, bound in uses if bound.is_stateful]
+    tasks = []
+    for role, bound in uses:
+        pieces = rows.tasks(_inputs, role, bound, request, periods)
+        whole = DaskShards[pd.DataFrame]((dask.delayed(_stack)(pieces),))
+        tasks += whole.tasks(partial(_state, evaluator), bound, role)
+    states = compute(tasks, "Reading") if tasks else []
+    return {(role, bound.expression): s for (role, bound), s in zip(uses, states, strict=True)}
+
+
+def _inputs(
+    frame: pd.DataFrame, role: str, bound: Bound, request: Request, periods: Periods
+) -> pd.DataFrame:
+    if role == "covariate":
+        frame = first_rows(frame, request, find_layout(frame, request.unit, request.time, periods))
+    return frame[list(bound.columns)]
+
+
+def _stack(pieces: list[pd.DataFrame | EtdidError]) -> pd.DataFrame | EtdidError:
+    errors = [piece for piece in pieces if isinstance(piece, EtdidError)]
+    return errors[0] if errors else pd.concat(pieces, ignore_index=True)
+
+
+def _state(evaluator: Evaluator, frame: pd.DataFrame, bound: Bound, role: str) -> State:
+    return evaluator.learn(bound, frame, role)
+
+
+def _gather_clusters(panels: DaskShards[Panel]) -> DaskShards[Panel]:
+    """Move units so that each cluster lies in one shard."""
+    panels.collect(type)  # Raises any error about the input before the shards are cut up.
+    count = len(panels.parts)
+    pieces = panels.tasks(_split, count)
+    joined = [dask.delayed(_join)([piece[i] for piece in pieces], i) for i in range(count)]
+    return kept(joined)
+
+
+def _split(panel: Panel, count: int) -> list[Panel]:
+    codes, clusters = pd.factorize(panel.cluster)
+    home = (id_keys(clusters) % np.uint64(count))[codes]
+    return [panel.take(home == i) for i in range(count)]
+
+
+def _join(panels: list[Any], shard: int) -> Panel:
+    """One shard's pieces. It keeps the tally that it had, so that the total stays the same."""
+    tally = panels[shard].tally
+    first, *rest = panels = [panel for panel in panels if len(panel.units)] or panels[:1]
+    return Panel(
+        first.units.append([panel.units for panel in rest]),
+        np.concatenate([panel.outcome for panel in panels]),
+        np.concatenate([panel.treatment for panel in panels], axis=2),
+        tuple(
+            union_categoricals(parts)
+            if isinstance(parts[0], pd.Categorical)
+            else np.concatenate(parts)
+            for parts in zip(*(panel.factors for panel in panels), strict=True)
+        ),
+        None if first.weight is None else np.concatenate([panel.weight for panel in panels]),
+        first.cluster.append([panel.cluster for panel in rest]),
+        tally,
+    )

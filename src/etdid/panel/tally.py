@@ -1,0 +1,43 @@
+"""What became of the rows and units that were read."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from etdid.engine import Array, Record
+from etdid.errors import listing
+
+
+@dataclass(frozen=True)
+class Reading(Record):
+    """Counts over every unit in the data."""
+
+    units: int
+    treatments_filled: int
+    late_entrants: int
+    varying: Counter[Hashable]  # by column: the units for which it changes over time
+
+
+@dataclass(frozen=True)
+class Tally(Record):
+    """The units that were dropped, and counts over those that were kept."""
+
+    read: Reading
+    dropped: Counter[str]  # by reason
+    units: int
+    rows: int  # with an outcome
+    outcome_gaps: Array  # by period
+    units_with_outcome_gaps: int
+    units_with_treatment_gaps: int
+    units_seen_twice: int
+    positive: Array  # by treatment: its values above zero
+    negative: Array
+
+    @property
+    def outcomes(self) -> Array:
+        """How many units have an outcome in each period."""
+        return self.units - self.outcome_gaps
+
+    def dropped_in_words(self) -> str:
+        """How many units were dropped, and why."""
+        return listing(f"{count:,} {reason}" for reason, count in self.dropped.items() if count)

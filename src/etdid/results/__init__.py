@@ -1,0 +1,1 @@
+"""Result, Comparison and the other objects that users hold."""

@@ -1,0 +1,139 @@
+"""Describe the treatment paths, before any estimation."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from etdid.engine import Array
+from etdid.errors import plural, require, show
+from etdid.estimation.blocks import Block
+from etdid.model.study import Study
+from etdid.report.tables.summary import Summary, make_summary
+from etdid.report.tables.table import Number, Row, Table
+from etdid.results.diagnostics import cell_frame
+from etdid.results.exports import Displayed
+from etdid.treatment.paths import UNKNOWN
+from etdid.wording.facts import data_notes, sample_facts, treatment_facts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from etdid.report.plots.canvas import Panels
+
+_SHOWN_PATHS, _SHOWN_CELLS = 10, 60
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PathDescription(Displayed):
+    """The distinct treatment paths and the cells they fill, made by `describe_paths`."""
+
+    _study: Study
+    _treatments: Array  # (paths, treatments, periods)
+    _codes: Array  # (paths, periods)
+    _counts: Array
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    @property
+    def paths(self) -> pd.DataFrame:
+        """One row for each path, commonest first: `path`, `effective`, `n_units` and `share`.
+
+        Periods are separated by spaces and treatments by slashes. A dot is a missing value.
+        """
+        return self._paths.copy()
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """One row for each cell that has movers, with `n_movers` and `n_stayers`."""
+        return cell_frame(self._study, np.flatnonzero(self._study.has_movers), {})
+
+    def summary(self) -> Summary:
+        """The commonest paths, and the movers and stayers in each cell."""
+        study, cells = self._study, self.cells
+        lone = f"{len(self):,}, of which {(self._counts == 1).sum():,} are followed by one unit"
+        facts = [*treatment_facts(study), ("Paths", lone), *sample_facts(study, study.sample.heads)]
+        paths = [
+            Row(row.path, (row.effective, Number(f"{row.n_units:,}")))
+            for row in self._paths[:_SHOWN_PATHS].itertuples()
+        ]
+        counts = [
+            Row(row.term, (Number(f"{row.n_movers:,}"), Number(f"{row.n_stayers:,}")))
+            for row in cells[:_SHOWN_CELLS].itertuples()
+        ]
+        tables = [
+            _table(Row("Path", ("Effective treatment", "Units")), paths, len(self), "path"),
+            _table(Row("Cell", ("Movers", "Stayers")), counts, len(cells), "cell"),
+        ]
+        return make_summary("Treatment paths", facts, tables, data_notes(study))
+
+    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
+        """A heat map of the treatment, with a row for each unit and a column for each period."""
+        require("matplotlib", "plot", "Plotting")
+        from etdid.report.plots.diagnostics import plot_paths
+
+        study = self._study
+        periods = [show(label) for label in study.scheme.periods.labels]
+        names = [study.variables.labels.get(name, name) for name in study.variables.treatments]
+        return plot_paths(self._treatments, self._counts, periods, names, ax, title)
+
+    @cached_property
+    def _paths(self) -> pd.DataFrame:
+        scheme = self._study.scheme
+        words = {0: "0", UNKNOWN: "."}
+        words |= {
+            c: show(scheme.intensities[c]).replace(" ", "")
+            for c in np.unique(self._codes).tolist()
+            if c > 0
+        }
+        return pd.DataFrame(
+            {
+                "path": [
+                    " ".join("/".join(map(_word, d)) for d in path.T.tolist())
+                    for path in self._treatments
+                ],
+                "effective": [
+                    " ".join(words[code] for code in row) for row in self._codes.tolist()
+                ],
+                "n_units": self._counts,
+                "share": self._counts / self._counts.sum(),
+            }
+        )
+
+
+def _word(value: float) -> str:
+    return "." if np.isnan(value) else show(value)
+
+
+def _table(header: Row, rows: list[Row], total: int, noun: str) -> Table:
+    more = f"And {plural(total - len(rows), f'more {noun}')}; see .{noun}s."
+    return Table((header,), (tuple(rows),), notes=(more,) if total > len(rows) else ())
+
+
+def describe(study: Study) -> PathDescription:
+    """Count the distinct paths in every block."""
+    found = study.sample.blocks.total("Paths", _count_paths)
+    totals: Counter[bytes] = Counter()
+    for part in found:
+        totals.update(part)
+    keys = sorted(totals, key=lambda key: (-totals[key], key))
+    rows = np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
+    shape = (len(keys), len(study.variables.treatments), len(study.scheme.periods))
+    treatments, codes = np.split(rows, [shape[1] * shape[2]], axis=1)
+    counts = np.array([totals[key] for key in keys])
+    return PathDescription(study, treatments.reshape(shape), codes.astype(int), counts)
+
+
+def _count_paths(block: Block) -> list[Counter[bytes]]:
+    counts: Counter[bytes] = Counter()
+    for tile in block.tiles:
+        rows = np.vstack([*tile.treatment, tile.paths.codes]).T.astype(float)
+        # One bit pattern for every NaN and for both zeros, so that equal paths have equal bytes.
+        counts.update(
+            map(bytes, np.ascontiguousarray(np.where(np.isnan(rows), np.nan, rows + 0.0)))
+        )
+    return [counts]

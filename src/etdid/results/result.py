@@ -1,0 +1,283 @@
+"""The result of a fit or of an aggregate."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from etdid.engine import Array
+from etdid.errors import EtdidError, check_choice, check_fraction, require, warn
+from etdid.inference.aggregates import AGGREGATES, Balanced
+from etdid.inference.bands import critical_values
+from etdid.inference.joint_tests import TestResult
+from etdid.model.estimates import Estimates, tabulate_aggregate
+from etdid.report.exhibit import Model
+from etdid.report.style import Style, star_legend
+from etdid.report.tables.layout import paper_table, summary_table
+from etdid.report.tables.summary import Summary, make_summary
+from etdid.report.tables.table import Table
+from etdid.results import diagnostics, method_comparison, testing
+from etdid.results.comparison import Comparison
+from etdid.results.exports import Patterns, Tabulated
+from etdid.treatment.choice import Window
+from etdid.wording.averages import averaging, left_out_of_average
+from etdid.wording.cautions import cautions
+from etdid.wording.facts import data_notes, fit_facts
+from etdid.wording.labels import make_exhibit
+from etdid.wording.pitfalls import lost_movers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from etdid.report.plots.canvas import Panels
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Tabulated):
+    """Estimates with their inference, made by `atem` or `Result.aggregate`.
+
+    It is immutable, and every table that it returns is a copy. Standard errors, bands and text are
+    made when first asked for.
+    """
+
+    _estimates: Estimates
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each estimate.
+
+        `conf_low` and `conf_high` are pointwise; `band_low`, `band_high` and `p_uniform` hold
+        for all the rows at once. `status` is "ok", or the reason for the row's NaNs.
+        """
+        return self._estimates.frame.copy()
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        return self._series(self._estimates.estimate, "parameter")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(self._estimates.pointwise["std_error"], "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The t statistics."""
+        return self._series(self._estimates.pointwise["statistic"], "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The pointwise p-values."""
+        return self._series(self._estimates.pointwise["p_value"], "pvalue")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The estimates' covariance. Its diagonal is the squared standard errors."""
+        ok, terms = self._estimates.ok, self.params.index
+        matrix = np.full((len(ok), len(ok)), np.nan)
+        matrix[np.ix_(ok, ok)] = self._estimates.uncertainty.covariance()
+        return pd.DataFrame(matrix, terms, terms)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows with an outcome, among the `n_units` units."""
+        return self._estimates.study.tally.rows
+
+    @property
+    def n_units(self) -> int:
+        """The number of units in the panel, less those dropped for missing values."""
+        return self._estimates.study.tally.units
+
+    def conf_int(self, level: float | None = None) -> pd.DataFrame:
+        """Pointwise intervals (`lower`, `upper`), at the fit's level by default."""
+        level = self._estimates.options.level if level is None else level
+        check_fraction("level", level)
+        half = self.std_errors * critical_values(level, self._estimates.pointwise["df"])
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def summary(self) -> Summary:
+        """What was estimated, the table, and anything that needs a second look."""
+        return self._summary
+
+    @cached_property
+    def _summary(self) -> Summary:
+        estimates, exhibit = self._estimates, self._model.main
+        facts, notes = fit_facts(estimates), [star_legend("uniform", exhibit.level)]
+        notes[0] += " The interval is pointwise; the band covers every row at once."
+        if estimates.by is not None:
+            facts.append(("Aggregate", f"{estimates.by}. {averaging(estimates)}"))
+            notes.append(left_out_of_average(estimates))
+        if (estimates.is_pre & estimates.ok).any():
+            notes.append(f"{self.pretrend_test()!r}.")
+        notes += cautions(estimates) + data_notes(estimates.study)
+        title = f"Average treatment effects for movers: {exhibit.outcome}"
+        return make_summary(title, facts, [summary_table(exhibit)], list(filter(None, notes)))
+
+    def aggregate(self, by: str = "overall", *, balanced: Balanced = None) -> "Result":
+        """Average the fit's cells. Inference allows for the estimated mover shares.
+
+        Parameters
+        ----------
+        by : {"overall", "time", "event_time", "intensity", "pooled"}
+            "time" and "event_time" average over e by mover share, "intensity" over periods
+            equally, "overall" the "time" rows equally, and "pooled" all cells by mover count.
+        balanced : int, (int, int) or True, optional
+            For "event_time": keep only the cohorts estimated at every event time from 0 to this
+            one, or over this span, or (True) at every post-treatment event time. An aggregate of
+            that result keeps to the same cells, unless it is given False.
+        """
+        check_choice("by", by, tuple(AGGREGATES))
+        if balanced is None:
+            balanced = self._estimates.balanced
+        elif balanced is False:
+            balanced = None
+        elif by != "event_time":
+            raise EtdidError('balanced applies only to by="event_time". Remove it.')
+        with self._working():
+            estimates = tabulate_aggregate(self._estimates.fit, by, balanced)
+        for pitfall in lost_movers(estimates):
+            warn(str(pitfall))
+        return Result(estimates)
+
+    def pretrend_test(self, kind: str = "sup-t", *, window: Window | None = None) -> TestResult:
+        """Test that every pre-trend estimate is zero.
+
+        Parameters
+        ----------
+        kind : {"sup-t", "wald"}
+            The largest t statistic, or the Wald statistic, which needs more movers.
+        window : (earliest, latest), optional
+            The event times to test.
+        """
+        with self._working():
+            return testing.pretrend_test(self._estimates, kind, window)
+
+    def test(self, restrictions: Any, value: Any = None) -> TestResult:
+        """Wald test of linear restrictions on the estimates.
+
+        Parameters
+        ----------
+        restrictions : str, list of str, dict or array
+            Equations in the terms' names, such as "time(1981) = time(1982)"; or weights by term;
+            or a matrix with a column for each row of `tidy()`.
+        value : float or array, optional
+            What the weighted sums equal under the null. By default 0.
+        """
+        with self._working():
+            return testing.linear_test(self._estimates, restrictions, value)
+
+    def compare_methods(self, twfe: bool = False) -> Comparison:
+        """OR, IPW and DR on the same sample, with average effects and tests of differences.
+
+        `twfe=True` adds the two-way fixed effects coefficient, which is a different estimand.
+        """
+        check_choice("twfe", twfe, (False, True))
+        with self._working():
+            return method_comparison.compare_methods(self._estimates, twfe)
+
+    def shares(self) -> pd.DataFrame:
+        """For each cell, the shares of all units that move and that stay, with intervals."""
+        with self._working():
+            return diagnostics.shares(self._estimates.fit)
+
+    def balance(self) -> pd.DataFrame:
+        """For each cell and covariate, the standardised difference `before` and `after` weighting.
+
+        An OR fit has no propensity weights, so it reports those that IPW would use.
+        """
+        with self._working():
+            return diagnostics.balance(self._estimates.fit)
+
+    def overlap(self) -> pd.DataFrame:
+        """For each cell, the propensity's range, the largest weight and the effective stayers."""
+        with self._working():
+            return diagnostics.overlap(self._estimates.fit)
+
+    def influence(self) -> pd.DataFrame:
+        """Each unit's score for each estimate, without the small-sample correction.
+
+        A column's sum of squares, after summing within clusters, is the "analytic" variance,
+        except in a row that rests on a lone mover. That mover's score cannot show its own noise,
+        so the variance also holds a part borrowed from the stayers.
+        This table has a row for each unit, so on Dask it is the one large thing that returns.
+        """
+        with self._working():
+            return diagnostics.influence(self._estimates)
+
+    def plot(
+        self,
+        kind: str = "estimates",
+        *,
+        ax: "Panels" = None,
+        intervals: str | None = "both",
+        title: str | None = None,
+        rename: Mapping[str, str] | None = None,
+        keep: Patterns = None,
+        drop: Patterns = None,
+    ) -> "Figure":
+        """Draw a matplotlib Figure.
+
+        Parameters
+        ----------
+        kind : {"estimates", "overlap", "balance"}
+            Estimates have a panel for each e, and overlap one for each post-treatment cell.
+        ax : Axes or array of Axes, optional
+            Where to draw. A single Axes takes the estimates of every e together.
+        intervals : {"both", "uniform", "pointwise", None}
+            The bars around estimates.
+        title : str, optional
+            The figure's title.
+        rename, keep, drop
+            As in `to_latex`.
+        """
+        check_choice("kind", kind, ("estimates", "overlap", "balance"))
+        require("matplotlib", "plot", "Plotting")
+        from etdid.results import figures
+
+        with self._working():
+            style = Style(rename=rename, keep=keep, drop=drop)
+            return figures.draw(self._estimates, self._model, kind, ax, intervals, title, style)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        interval = self.conf_int(0.95)
+        columns = {"b": self.params, "se": self.std_errors, "t": self.tstats, "p": self.pvalues}
+        return pd.DataFrame(columns | {"ci95l": interval["lower"], "ci95u": interval["upper"]})
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._model.main.outcome
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return dict(self._model.main.variable_labels)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, object]:
+        options = self._estimates.options
+        return {"vcov_type": options.inference, "clustervar": options.cluster}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {name.lower(): name for name in self._model.main.footer}
+
+    def __maketables_stat__(self, key: str) -> object:
+        footer = {name.lower(): text for name, text in self._model.main.footer.items()}
+        return {"N": self.nobs, "se_type": footer["inference"], **footer}.get(key)
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model("Estimate", make_exhibit(self._estimates))
+
+    def _table(self, style: Style) -> Table:
+        return paper_table([self._model], style)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values.copy(), pd.Index(self._estimates.terms, name="term"), name=name)
+
+    def _working(self) -> AbstractContextManager[None]:
+        return self._estimates.fit.working()

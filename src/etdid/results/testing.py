@@ -1,0 +1,62 @@
+"""Turn a user's hypothesis about a table into a test of its estimated rows."""
+
+from typing import Any
+
+import numpy as np
+
+from etdid.engine import Array
+from etdid.errors import EtdidError, check_choice, listing, plural
+from etdid.inference.joint_tests import TestResult, sup_t_test, wald_test
+from etdid.inference.restrictions import read_restrictions
+from etdid.model.estimates import Estimates
+from etdid.treatment.choice import Window, check_window, in_window, why_no_pretrends
+
+
+def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> TestResult:
+    """See `Result.pretrend_test`."""
+    kind = "sup-t" if kind in ("supt", "sup_t") else kind
+    check_choice("kind", kind, ("sup-t", "wald"))
+    tested = estimates.is_pre & estimates.ok
+    if not tested.any():
+        raise EtdidError(f"There are no pre-trend estimates to test: {_why_none(estimates)}")
+    if window is not None:
+        tested = tested & in_window(_event_times(estimates), check_window(window))
+        if not tested.any():
+            raise EtdidError(f"No pre-trend estimate lies in window={window!r}. Widen it.")
+    rows = np.flatnonzero(tested[estimates.ok])
+    values = estimates.estimate[tested]
+    null = f"the {plural(len(rows), 'pre-trend estimate')} {'is' if len(rows) == 1 else 'are'} zero"
+    if kind == "sup-t":
+        return sup_t_test(values, estimates.uncertainty.take(rows), null)
+    matrix = (rows[:, None] == np.arange(estimates.ok.sum())).astype(float)
+    return wald_test(values, matrix, estimates.uncertainty, estimates.support, null)
+
+
+def _why_none(estimates: Estimates) -> str:
+    study = estimates.fit.study
+    if estimates.is_pre.any():
+        return "they all failed. See the status column of tidy()."
+    if study.cells.is_pre.any():
+        return 'this aggregate has none. Test the fit, or its aggregate("event_time").'
+    return why_no_pretrends(study.scheme, study.options.choice)
+
+
+def _event_times(estimates: Estimates) -> Array:
+    study = estimates.fit.study
+    if not study.rule.has_event_time:
+        raise EtdidError('window counts event time, so it needs the rule "event". Remove it.')
+    if estimates.by is not None:
+        return np.array(estimates.keys)
+    return study.scheme.event_times(study.cells[estimates.shown])
+
+
+def linear_test(estimates: Estimates, restrictions: Any, value: Any) -> TestResult:
+    """See `Result.test`."""
+    terms, ok = estimates.terms, estimates.ok
+    matrix, values = read_restrictions(restrictions, value, terms)
+    failed = np.array(terms)[matrix.any(axis=0) & ~ok]
+    if len(failed):
+        raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Test other terms.")
+    gap = matrix[:, ok] @ estimates.estimate[ok] - values
+    null = "the restriction holds" if len(gap) == 1 else "the restrictions hold"
+    return wald_test(gap, matrix[:, ok], estimates.uncertainty, estimates.support, null)

@@ -1,0 +1,147 @@
+"""Apply a rule to every shard, and learn from all of them which cells can exist."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from etdid import limits
+from etdid.engine import Array, Record, Shards, merged_by, total
+from etdid.errors import EtdidError, show
+from etdid.panel.build import Panel
+from etdid.panel.load import Loaded
+from etdid.panel.periods import Periods
+from etdid.treatment.cells import POST, Cells
+from etdid.treatment.paths import UNKNOWN, Paths
+from etdid.treatment.rule import Rule
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """A panel with its effective treatments."""
+
+    panel: Panel
+    paths: Paths
+
+
+def _by_period(first: list[Array], second: list[Array]) -> list[Array]:
+    return list(map(np.union1d, first, second))
+
+
+@dataclass(frozen=True)
+class PathSurvey(Record):
+    """What the paths hold, and how many units follow each kind."""
+
+    treated_at_start: int  # and never a comparison unit
+    unknown_at_start: int
+    entering: int  # from the comparison group
+    leaving: int  # treated at the start, and seen untreated later
+    reverting: int  # to the comparison group, against the paper's Assumption 5.1
+    levels: Array = merged_by(np.union1d)
+    # By period: the levels that former comparison units have reached.
+    reached: list[Array] = merged_by(_by_period)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A rule as it falls on the data. `observed` holds the periods with some outcome."""
+
+    rule: Rule
+    periods: Periods
+    observed: Array
+    survey: PathSurvey
+
+    @property
+    def reverts(self) -> bool:
+        """Whether any unit returns to the comparison group."""
+        return self.survey.reverting > 0
+
+    @property
+    def ends(self) -> list[int]:
+        """The periods that can be a cell's t."""
+        return self.observed[self.observed < len(self.survey.reached)].tolist()
+
+    @cached_property
+    def intensities(self) -> dict[int, object]:
+        """The label of each effective treatment, by its code."""
+        levels = enumerate(self.survey.levels, 1)
+        return {code: self.rule.label(level, self.periods) for code, level in levels}
+
+    def reached(self, t: int) -> Array:
+        """The codes that former comparison units have in period t."""
+        return np.searchsorted(self.survey.levels, self.survey.reached[t]) + 1
+
+    def observed_by(self, period: ArrayLike) -> Array:
+        """The last period with outcomes up to each of these, or -1."""
+        return np.r_[-1, self.observed][np.searchsorted(self.observed, period, "right")]
+
+    def event_times(self, cells: Cells) -> Array:
+        """Periods since the move, under a rule that has event time."""
+        return np.asarray(cells.late - self.rule.start(cells.e))
+
+    def is_anticipation(self, cells: Cells) -> Array:
+        """The cells, other than pre-trends, that are known to end before the real move."""
+        if not self.rule.has_event_time:
+            return np.zeros(len(cells), dtype=bool)
+        return np.asarray(~cells.is_pre & (self.event_times(cells) < 0))
+
+    def terms(self, cells: Cells) -> list[str]:
+        """The cells' names in the paper's notation."""
+        periods = [show(label) for label in self.periods.labels]
+        intensities = {code: show(self.intensities[code]) for code in np.unique(cells.e).tolist()}
+        terms = []
+        for *times, e in np.c_[cells.t, cells.s, cells.r, cells.e].tolist():
+            dates = ", ".join(periods[time] for time in times if time != POST)
+            terms.append(f"ATEM({dates}, {intensities[e]})")
+        return terms
+
+
+def apply_rule(loaded: Loaded, rule: Rule) -> tuple[Shards[Mapped], Scheme]:
+    """The panels with their paths, and the Scheme that they share."""
+    if rule.anticipation > len(loaded.periods) - 2:
+        raise EtdidError(
+            f"anticipation={rule.anticipation} leaves fewer than two of the "
+            f"{len(loaded.periods)} periods. Use a smaller value."
+        )
+    shards, rule = loaded.panels.map(_apply, rule), rule.for_keeping()
+    observed = np.flatnonzero(loaded.tally.outcomes)
+    return shards, Scheme(rule, loaded.periods, observed, total(shards.collect(_survey, rule)))
+
+
+def too_many_cells(rule: Rule) -> EtdidError:
+    """The error for passing the limit, with the remedy that suits the rule."""
+    return EtdidError(
+        f"This would estimate more than the limit of {limits.CELLS:,} cells. "
+        f"{rule.for_fewer_cells}, or list the ones you want in cells=."
+    )
+
+
+def _apply(panel: Panel, rule: Rule) -> Mapped:
+    return Mapped(panel, rule.paths(panel))
+
+
+def _survey(mapped: Mapped, rule: Rule) -> PathSurvey:
+    codes, levels = mapped.paths.codes, mapped.paths.levels
+    was_comparison, was_treated, entered, reverted = np.zeros((4, codes.shape[1]), dtype=bool)
+    reached = []
+    for row in codes:
+        treated, comparison = row > 0, row == 0
+        moved = treated & was_comparison
+        reached.append(levels[np.bincount(row * moved, minlength=len(levels) + 1)[1:] > 0])
+        if len(reached[-1]) > limits.CELLS:
+            raise too_many_cells(rule)
+        entered |= moved
+        reverted |= comparison & was_treated
+        was_comparison |= comparison
+        was_treated |= treated
+    untreated = (mapped.panel.treatment[:, :, codes[0] > 0] == 0).all(axis=0)
+    return PathSurvey(
+        treated_at_start=int(((codes[0] > 0) & ~was_comparison).sum()),
+        unknown_at_start=int(((codes[0] == UNKNOWN) & ~was_comparison).sum()),
+        entering=int(entered.sum()),
+        leaving=int(untreated.any(axis=0).sum()),
+        reverting=int(reverted.sum()),
+        levels=levels,
+        reached=reached,
+    )

@@ -1,0 +1,125 @@
+"""What might be wrong with a fit: failed cells, poor overlap, dominant weights, thin cells."""
+
+from collections import Counter
+
+import numpy as np
+
+from etdid.engine import Array, ratio
+from etdid.errors import listing, plural
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.diagnostics import balance_columns
+from etdid.model.estimates import Estimates
+from etdid.model.fit import Fit
+from etdid.treatment.choice import why_no_pretrends
+from etdid.wording.pitfalls import fit_pitfalls, lost_movers
+
+_DOMINANT_WEIGHT = 0.25
+_IMBALANCE_AFTER, _IMBALANCE_UNWEIGHTED = 0.25, 1.5
+_EFFECTIVE_FRACTION = 0.1
+_THIN = 30
+
+
+def failures(fit: Fit) -> str:
+    """One sentence on all the failed cells, or nothing."""
+    failed = fit.study.has_movers & ~fit.effects.ok
+    reasons = Counter(fit.effects.status[failed]).most_common()
+    if not reasons:
+        return ""
+    counted = listing((f"{reason} ({count})" for reason, count in reasons), 4, "; ")
+    return (
+        f"{failed.sum():,} of {plural(fit.study.has_movers.sum(), 'cell')} could not be estimated: "
+        f"{counted}. See the status column of tidy()."
+    )
+
+
+def refusals(estimates: Estimates) -> str:
+    """One sentence on the rows that have an estimate and no interval, or nothing."""
+    reasons = estimates.status[~estimates.ok & ~np.isnan(estimates.estimate)]
+    counted = (f"{reason} ({count})" for reason, count in Counter(reasons).items())
+    return f"Some estimates have {listing(counted, 2, '; ')}." if len(reasons) else ""
+
+
+def cautions(estimates: Estimates) -> list[str]:
+    """Every caution that applies to one table."""
+    fit = estimates.fit
+    study = fit.study
+    notes = [
+        *map(str, lost_movers(estimates) + fit_pitfalls(fit)),
+        failures(fit),
+        refusals(estimates),
+        *_overlap(fit),
+        *_weights(fit),
+        *_inference(estimates),
+    ]
+    dropped = [f"{name} ({plural(count, 'cell')})" for name, count in fit.redundant().items()]
+    if dropped:
+        notes.append(f"Dropped where redundant: {listing(dropped)}.")
+    if study.scheme.reverts and study.options.pretrends:
+        notes.append(f"No pre-trend cells: {why_no_pretrends(study.scheme, study.options.choice)}")
+    return list(filter(None, notes))
+
+
+def _where(fit: Fit, cells: Array) -> str:
+    return listing(fit.study.terms(np.flatnonzero(cells)), 2, "; ")
+
+
+def _overlap(fit: Fit) -> list[str]:
+    effects = fit.effects
+    names, columns = balance_columns(fit.study.sample, effects)
+    modelled = np.isin(names, fit.models()[-1][0].names)
+    gap = np.abs(np.nan_to_num(columns["after"][:, modelled])).max(axis=1, initial=0)
+    if not fit.method.reweights:
+        poor = gap > _IMBALANCE_UNWEIGHTED
+        why = "movers and stayers differ so much that the regression extrapolates"
+    else:
+        unweighted = fit.study.sample.moments.cluster_concentration[STAYERS]
+        poor = unweighted < _EFFECTIVE_FRACTION * effects.odds_concentration
+        poor |= gap > _IMBALANCE_AFTER
+        why = "weighting leaves few effective stayers, or covariates out of balance"
+    poor &= effects.ok
+    note = f"Poor overlap in {_where(fit, poor)}: {why}. See overlap() and balance()."
+    return [note] if poor.any() else []
+
+
+def _weights(fit: Fit) -> list[str]:
+    effects, moments = fit.effects, fit.study.sample.moments
+    notes = []
+    # Among a handful of units a large share is only to be expected.
+    largest = ratio(effects.stayers.largest, effects.stayers.odds)
+    heavy = effects.ok & (largest > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[STAYERS])))
+    if heavy.any():
+        notes.append(
+            f"A dominant weight in {_where(fit, heavy)}: one stayer carries up to "
+            f"{largest[heavy].max():.0%} of the stayers' weight. See overlap()."
+        )
+    concentration = moments.unit_concentration[MOVERS]
+    heavy = effects.ok & (
+        concentration > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[MOVERS]))
+    )
+    if heavy.any():
+        notes.append(f"A dominant weight in {_where(fit, heavy)}: a few movers carry most of it.")
+    return notes
+
+
+def _inference(estimates: Estimates) -> list[str]:
+    fit, uncertainty = estimates.fit, estimates.uncertainty
+    draws = "cluster" if fit.study.sample.clustered else "unit"
+    notes = []
+    if uncertainty.borrows.any():
+        notes.append(
+            f"A lone mover {draws} enters {uncertainty.borrows.sum():,} of these estimates. Its "
+            "variance is borrowed from the stayers' residuals, which assumes that it is no noisier."
+        )
+    clusters = fit.study.sample.moments.clusters[:, fit.effects.ok]
+    if fit.settings.kind != "adjusted" and clusters.min() < _THIN:
+        notes.append(
+            f"Some cells have only {plural(clusters.min(), draws)} on one side, so these intervals "
+            'may be too narrow. inference="adjusted" corrects for that.'
+        )
+    if fit.settings.kind == "adjusted" and (uncertainty.df < 3).any():
+        notes.append(
+            f"Degrees of freedom are under 3 in {(uncertainty.df < 3).sum():,} of these rows: "
+            f"very few {draws}s carry their weight, so their intervals are wide. "
+            "Averages over more cells are more precise."
+        )
+    return notes

@@ -1,0 +1,108 @@
+"""Name a table's rows, and gather what tables and plots say about it."""
+
+import numpy as np
+import pandas as pd
+
+from etdid.errors import show
+from etdid.model.estimates import Estimates
+from etdid.panel.periods import Periods
+from etdid.report.exhibit import Exhibit, Line, Stage
+from etdid.wording.averages import AVERAGES, averaging
+from etdid.wording.facts import pretrends_in_words, reading_notes
+from etdid.wording.pitfalls import fit_pitfalls, lost_movers
+
+
+def make_exhibit(estimates: Estimates) -> Exhibit:
+    """Everything needed to show one table."""
+    fit, study, by = estimates.fit, estimates.study, estimates.by
+    covariates = fit.covariates(used_only=True)
+    remarks = [averaging(estimates)] if by else []
+    remarks += [pitfall.note for pitfall in lost_movers(estimates) + fit_pitfalls(fit)]
+    remarks += reading_notes(study)
+    if study.options.weights is not None:
+        remarks.append(f"Weighted by {study.options.weights}.")
+    if study.sample.clustered:
+        remarks.append(f"Clustered by {study.options.cluster}.")
+    if estimates.uncertainty.borrows.any():
+        remarks.append("Where a mover is alone, its variance is borrowed from the stayers.")
+    return Exhibit(
+        frame=estimates.frame,
+        lines=_cell_lines(estimates) if by is None else _aggregate_lines(estimates, by),
+        by=by,
+        heading=AVERAGES[by].heading if by else "",
+        axis=AVERAGES[by].axis if by else "Period",
+        level=study.options.level,
+        outcome=study.spec.outcome.label,
+        rule=study.rule.describe(),
+        covariates=covariates,
+        pretrends=pretrends_in_words(estimates),
+        footer=_footer(estimates, bool(covariates)),
+        remarks=tuple(remarks),
+        variable_labels=study.variables.labels,
+    )
+
+
+def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
+    fit, heads = estimates.fit, estimates.heads
+    footer = {"Units": heads.units, "Movers": heads.movers, "Stayers": heads.stayers}
+    if estimates.study.sample.clustered:
+        footer["Clusters"] = heads.clusters
+    return {name: f"{count:,}" for name, count in footer.items()} | {
+        "Covariates": "Yes" if has_covariates else "No",
+        "Method": fit.method.name,
+        "Inference": fit.settings.kind.capitalize(),
+    }
+
+
+def _position(periods: Periods, period: int) -> float:
+    """A period's place on an axis that other fits may share: its value, where it has one."""
+    label = periods.labels[period]
+    if isinstance(label, pd.Timestamp | pd.Period):
+        return float(label.value if isinstance(label, pd.Timestamp) else label.ordinal)
+    rising = pd.Index(periods.labels).is_monotonic_increasing
+    return float(label if isinstance(label, int | float) and rising else period)
+
+
+def _stage(is_pre: bool, before_treatment: bool) -> Stage:
+    if is_pre:
+        return "pre"
+    return "anticipation" if before_treatment else "post"
+
+
+def _cell_lines(estimates: Estimates) -> tuple[Line, ...]:
+    scheme, cells = estimates.study.scheme, estimates.study.cells
+    names = [show(label) for label in scheme.periods.labels]
+    positions = [_position(scheme.periods, period) for period in range(len(names))]
+    # Where one e has several sets of pre-trends, their labels must tell them apart.
+    sets = np.unique(np.c_[cells.e, cells.t, cells.s][cells.is_pre], axis=0)
+    n_sets = np.bincount(sets[:, 0], minlength=cells.e.max() + 1)
+    is_pre, is_anticipation = cells.is_pre, scheme.is_anticipation(cells)
+    lines = []
+    for i, term in zip(estimates.shown, estimates.terms, strict=True):
+        late, intensity = cells.late[i], scheme.intensities[cells.e[i]]
+        label = f"{names[late]} vs {names[cells.early[i]]}"
+        if is_pre[i] and n_sets[cells.e[i]] > 1:
+            label += f", movers of {names[cells.t[i]]}"
+        group, symbol = scheme.rule.heading(intensity), f"e = {show(intensity)}"
+        stage = _stage(is_pre[i], is_anticipation[i])
+        lines.append(Line(term, label, group, symbol, stage, names[late], positions[late]))
+    return tuple(lines)
+
+
+def _aggregate_lines(estimates: Estimates, by: str) -> tuple[Line, ...]:
+    scheme, words = estimates.study.scheme, AVERAGES[by]
+    lines = []
+    for i, (term, key) in enumerate(zip(estimates.terms, estimates.keys, strict=True)):
+        label = tick = words.name or show(key)
+        position = float(i)
+        if words.weighing:
+            label += f" ({words.weighing})"
+        elif by == "intensity":
+            label = scheme.rule.heading(key)
+        elif by == "time":
+            position = _position(scheme.periods, scheme.periods.position(key, by))
+        elif by == "event_time":
+            position = float(tick)
+        stage = _stage(estimates.is_pre[i], position < 0 and by == "event_time")
+        lines.append(Line(term, label, "", "", stage, tick, position))
+    return tuple(lines)

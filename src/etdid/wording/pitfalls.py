@@ -1,0 +1,143 @@
+"""Right numbers that invite a wrong reading. Each is warned of, and noted in exported tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from etdid.errors import listing, plural
+from etdid.estimation.blocks import MOVERS
+from etdid.model.estimates import Estimates
+from etdid.model.fit import Fit
+from etdid.model.study import Study
+from etdid.report.tables.table import share_in_words
+
+
+@dataclass(frozen=True)
+class Pitfall:
+    """A short `note` for tables, and what the warning and the summary add to it."""
+
+    note: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.note} {self.remedy}"
+
+
+def fit_pitfalls(fit: Fit) -> list[Pitfall]:
+    """Those that hold for every table of a fit."""
+    study = fit.study
+    return [
+        *_mixed_signs(study),
+        *_continuous_dose(study),
+        *_blended_anticipation(study),
+        *_early_base(study),
+        *_identifiers(fit),
+        *_dropped_covariates(fit),
+        *_trimming(fit),
+    ]
+
+
+def lost_movers(estimates: Estimates) -> list[Pitfall]:
+    """Failed cells leave an average to the movers of the others."""
+    lost = estimates.lost_share
+    if not lost.any():
+        return []
+    # Rows that still show a number mislead the most.
+    order = np.lexsort((-lost, np.isnan(estimates.estimate)))
+    shares = (f"{share_in_words(lost[i])} in {estimates.terms[i]}" for i in order if lost[i])
+    return [
+        Pitfall(
+            f"Movers lost to failed cells: {listing(shares, 4)}.",
+            "An average describes only the movers that it has left; see lost_share in tidy(). "
+            "Bring the cells back with fewer covariates or coarser categories, or leave out the "
+            "periods that have too few stayers.",
+        )
+    ]
+
+
+def _mixed_signs(study: Study) -> Iterator[Pitfall]:
+    both = np.flatnonzero((study.tally.positive > 0) & (study.tally.negative > 0))
+    if len(both) and study.rule.pools_signs:
+        where, name = study.rule.pools_signs, study.variables.treatments[both[0]]
+        yield Pitfall(
+            f"{where} positive and negative values of {name}, so rises and falls may cancel.",
+            'The rule "switch" keeps them apart.',
+        )
+
+
+def _continuous_dose(study: Study) -> Iterator[Pitfall]:
+    doses, movers = study.scheme.survey.levels, study.sample.moments.units[MOVERS]
+    if study.rule.looks_continuous(doses, movers[study.has_movers]):
+        yield Pitfall(
+            f"The dose looks continuous, and each of its {len(doses):,} values has its own cells.",
+            'Group them with bins=, as in et(d, "dose", bins=[0, 1, 5]).',
+        )
+
+
+def _blended_anticipation(study: Study) -> Iterator[Pitfall]:
+    rule = study.rule
+    if rule.anticipation and not rule.has_event_time:
+        yield Pitfall(
+            "This rule cannot separate anticipation from treatment: estimates include movers up "
+            f"to {plural(rule.anticipation, 'period')} before they are treated.",
+            'The rule "event" averages only from the real first treatment.',
+        )
+
+
+def _early_base(study: Study) -> Iterator[Pitfall]:
+    rule, cells = study.rule, study.cells[study.has_movers & ~study.cells.is_pre]
+    if not rule.has_event_time:
+        return
+    if (cells.s < study.scheme.observed_by(rule.start(cells.e) - 1 - rule.anticipation)).any():
+        yield Pitfall(
+            "Effects include any drift between the base period and adoption.",
+            "Pre-trend rows for those periods measure it. To leave it out, compare each cohort "
+            "with its last untreated period, as is the default without base= or cells=.",
+        )
+
+
+def _identifiers(fit: Fit) -> Iterator[Pitfall]:
+    categories = {
+        term.label for design, _ in fit.models() for term in design.terms if term.reference
+    }
+    for name, role in fit.study.variables.identifiers.items():
+        if role != "cluster":
+            yield Pitfall(
+                f"{name} enters as a covariate, and not as a fixed effect.",
+                "Covariates follow the |, and unit and period effects are always differenced "
+                f"out. Remove {name} from the formula.",
+            )
+        elif name not in categories:
+            yield Pitfall(
+                f"The cluster id {name} enters as a number.", f"For categories, write C({name})."
+            )
+
+
+def _dropped_covariates(fit: Fit) -> Iterator[Pitfall]:
+    """A redundant column is harmless, unless the user counts on it to adjust for something."""
+    variables, used = fit.study.variables, fit.covariates(used_only=True)
+    dropped = [
+        name
+        for name in fit.covariates()
+        if name not in (*used, *variables.identifiers) and (not used or name in variables.varying)
+    ]
+    if dropped:
+        yield Pitfall(
+            f"Not adjusted for {listing(dropped)}: constant or redundant in every cell.",
+            "Covariates come from each unit's first row. Use ones that differ between units there.",
+        )
+
+
+def _trimming(fit: Fit) -> Iterator[Pitfall]:
+    effects = fit.effects
+    trimmed = effects.stayers.trimmed[effects.ok]
+    if trimmed.any():
+        harm = "leaves DR resting on its outcome model" if fit.method.regresses else "biases IPW"
+        yield Pitfall(
+            f"Trimming at a propensity of {effects.steps.trim:g} drops stayers and keeps their "
+            f"movers, which {harm}.",
+            f"It left out {plural(trimmed.sum(), 'stayer')}, summed over "
+            f"{plural(np.count_nonzero(trimmed), 'cell')}. Remove trim=, or limit the data to "
+            "covariate values that movers and stayers share.",
+        )

@@ -1,0 +1,113 @@
+import logging
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import etdid
+from etdid import EtdidError
+from helpers import INFERENCES, KEYS, assert_same, fit, rich_panel
+
+
+def start_cluster(**options):
+    return LocalCluster(
+        host="127.0.0.1",
+        dashboard_address=None,
+        threads_per_worker=1,
+        silence_logs=logging.ERROR,
+        **options,
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with start_cluster(n_workers=2, processes=True) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+def scattered(data, parts=3):
+    """Partitions that each hold pieces of most units."""
+    return dd.from_pandas(data.sample(frac=1, random_state=0, ignore_index=True), parts)
+
+
+@pytest.mark.parametrize(
+    ("inference", "cluster"),
+    [*zip(INFERENCES, ["state", None, "state"], strict=True), ("bootstrap", None)],
+)
+def test_equals_the_fit_in_memory(client, inference, cluster):
+    data = rich_panel(600, gaps=0.05).assign(id=lambda frame: "u" + frame["id"].astype(str))
+    options = {"weights": "w", "cluster": cluster, "inference": inference, "n_boot": 200}
+    local, remote = (
+        fit("y ~ et(d) | x + region", form, **options) for form in (data, scattered(data))
+    )
+    assert_same(local, remote)
+    assert_same(local.aggregate("event_time"), remote.aggregate("event_time"))
+    assert local.summary() == remote.summary()
+    pd.testing.assert_frame_equal(local.overlap(), remote.overlap())
+    np.testing.assert_allclose(local.influence(), remote.influence(), atol=1e-10)
+
+
+def test_terms_that_need_the_whole_sample(client):
+    data = rich_panel(600)
+    never = data.groupby("id")["d"].transform("max") == 0
+    data.loc[data["id"] == data.loc[never, "id"].iloc[0], "region"] = "island"
+    data["d"] *= 1 + (data["id"] % 2) + 7 * (data["id"] == data.loc[~never, "id"].iloc[0])
+    formula = 'scale(y) ~ et(d, "dose") | I(scale(x)^3) + poly(z, 2):w + bs(w, df=4) + region'
+    local, remote = (fit(formula, form, method="or") for form in (data, scattered(data)))
+    assert_same(local, remote)
+
+
+def test_a_worker_restarted_during_the_fit(client, monkeypatch):
+    from etdid.engine.on_dask import DaskShards
+
+    data, total, stages = rich_panel(2000), DaskShards.total, []
+
+    def restart_between_passes(self, stage, *arguments):
+        stages.append(stage)
+        if len(stages) == 3:
+            holders = {worker: len(keys) for worker, keys in client.has_what().items()}
+            client.restart_workers([max(holders, key=holders.get)])
+        return total(self, stage, *arguments)
+
+    monkeypatch.setattr(DaskShards, "total", restart_between_passes)
+    before = set(client.nthreads())
+    remote = fit("y ~ et(d) | x + region", scattered(data))
+    assert before - set(client.nthreads())
+    assert_same(remote, fit("y ~ et(d) | x + region", data))
+
+
+def test_bad_input_is_refused_across_partitions(client):
+    def above_average(paths):
+        return paths.cumsum(axis=1) > paths.sum(axis=1).mean()
+
+    data = rich_panel()
+    for formula, frame, options, message in (
+        ("y ~ et(d)", pd.concat([data, data[:1]]), {}, "repeated"),
+        ("y ~ et(d)", data, {"cluster": "period"}, "must nest"),
+        ("y ~ et(d) | I((x - x.mean())^2)", data, {}, "depends on other rows"),
+        ("y ~ et(y > y.median())", data, {}, "depends on other rows"),
+        ("y ~ et(d, above_average)", data, {}, "depends on other units"),
+    ):
+        with pytest.raises(EtdidError, match=message):
+            etdid.atem(formula, scattered(frame), **KEYS, **options)
+
+
+def test_empty_partitions_and_an_indexed_frame(client):
+    data = rich_panel(12, seed=1).assign(state=lambda frame: frame["id"] % 6)
+    remote = dd.from_pandas(data.set_index("id"), 8)
+    options = {"cluster": "state", "method": "or", "cells": [(2, 1, 2)]}
+    assert_same(
+        fit("y ~ et(d) | C(x > 0)", remote, **options), fit("y ~ et(d) | C(x > 0)", data, **options)
+    )
+
+
+def test_after_the_cluster_closes_tables_work_and_passes_explain():
+    with start_cluster(n_workers=1, processes=True) as cluster, Client(cluster):
+        result = fit("y ~ et(d) | x", scattered(rich_panel()))
+        with pytest.raises(EtdidError, match="collect the whole Dask panel"):
+            result.compare_methods(twfe=True)
+    assert "Pre-trends" in result.summary()
+    with pytest.raises(EtdidError, match="has since closed"):
+        result.aggregate("overall")

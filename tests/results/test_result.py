@@ -1,0 +1,62 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import etdid
+from helpers import KEYS, assert_same, rich_panel, words
+from workloads import staggered
+
+
+def test_the_tidy_table_and_the_linearmodels_attributes(event):
+    assert " ".join(event.tidy().columns) == (
+        "term t s r e estimate std_error statistic df p_value conf_low conf_high p_uniform "
+        "band_low band_high n_movers n_stayers status"
+    )
+    assert (event.nobs, event.n_units) == (4360, 545)
+    table = event.tidy()
+    np.testing.assert_allclose(event.pvalues, 2 * stats.t.sf(abs(event.tstats), table["df"]))
+    expected = stats.t.interval(0.99, table["df"], table["estimate"], table["std_error"])
+    np.testing.assert_allclose(event.conf_int(0.99), np.transpose(expected))
+
+
+def test_the_summary_says_what_was_estimated(number):
+    for part in (
+        "number of treated periods",
+        "doubly robust (DR), logit",
+        "adjusted",
+        "8, from 1980 to 1987",
+        "545, with 4,360 rows",
+        "143 movers and 363 stayers",
+        "from the first period, 1980",
+        "137 units treated from the first period",
+    ):
+        assert part in words(number)
+    assert repr(number) == number.summary()
+    assert "<table" in number._repr_html_()
+
+
+def test_results_are_immutable_and_can_be_pickled():
+    def rule(paths):
+        return paths.cumsum(axis=1)
+
+    result = etdid.atem(etdid.parse_formula("y ~ et(d, rule) | x"), rich_panel(), **KEYS)
+    copy = pickle.loads(pickle.dumps(result))
+    for table in (result.tidy(), result.params, result.cov):
+        table.iloc[0] = table.iloc[1]
+    assert_same(result, copy)
+    assert result.cov.equals(copy.cov)
+    assert_same(result.aggregate(), copy.aggregate())
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.level = 0.9
+
+
+def test_an_event_study_never_builds_the_covariance_of_the_cells():
+    data = staggered(400, 40)
+    result = etdid.atem("y ~ et(d)", data, unit="id", time="time", n_boot=100, n_jobs=1)
+    assert len(result.aggregate("event_time").tidy()) > 70
+    assert "_measured" not in vars(result._estimates)
+    assert len(result.params) == len(result.cov) > 1400
+    assert "frame" not in vars(result._estimates)

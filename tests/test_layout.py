@@ -1,0 +1,52 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import etdid
+from etdid.treatment.rules import RULES
+
+SOURCE = Path(etdid.__file__).parent
+STAGES = [
+    *["errors", "limits", "engine", "formula", "files", "panel", "treatment", "estimation"],
+    *["inference", "model", "report", "wording", "results", "simulate", "api", "cli"],
+]
+
+
+def nodes(file):
+    return ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+
+
+def stage(file):
+    return file.relative_to(SOURCE).parts[0].removesuffix(".py")
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = {"linearmodels", "scipy.stats", "matplotlib", "dask", "polars", "tqdm", "tabulate"}
+    code = f"import sys, etdid; print(sorted({heavy} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_the_root_holds_the_stages_and_each_imports_only_from_those_before_it():
+    files = [file for file in SOURCE.rglob("*.py") if not stage(file).startswith("__")]
+    assert set(map(stage, files)) == set(STAGES)
+    for file in files:
+        allowed = STAGES[: STAGES.index(stage(file)) + 1]
+        if stage(file) == "report":  # It knows no estimator.
+            allowed = ["errors", "engine", "files", "report"]
+        for node in nodes(file):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("etdid"):
+                used = [*node.module.split("."), node.names[0].name][1]
+                assert used in [*allowed, "__version__"], f"{file.name} imports {used}"
+
+
+def test_only_the_rules_and_the_parser_know_a_rules_name():
+    for file in SOURCE.rglob("*.py"):
+        if stage(file) not in ("treatment", "formula"):
+            texts = {node.value for node in nodes(file) if isinstance(node, ast.Constant)}
+            assert not texts & set(RULES), file.name
+
+
+def test_no_file_grows_past_300_lines():
+    lengths = {file.name: file.read_text("utf-8").count("\n") for file in SOURCE.rglob("*.py")}
+    assert not {name for name, length in lengths.items() if length > 300}
