@@ -93,3 +93,28 @@ def shuffled_wages(seed):
     data = _wages()
     paths = data["lwage"].to_numpy().reshape(-1, 8)
     return data.assign(y=np.random.default_rng(seed).permutation(paths).ravel())
+
+
+def doses(seed, n_units=600, n_periods=6, curved=False, by_baseline=0.4):
+    """Doses from 0 to 3 that rise and fall by one, and a fifth of the units entering late.
+
+    The outcome is EFFECT times the current dose. Its trend depends on the first dose and on x, and
+    so does the chance of a move. If `curved`, they depend on x squared too. A move's odds against
+    staying are exactly a logit in those.
+    A limit on carry-over needs `by_baseline=0`, since the first dose must then cease to matter.
+    """
+    rng = np.random.default_rng(seed)
+    x, period = rng.uniform(-2, 2, n_units), np.arange(n_periods)
+    shape = x + (x**2 if curved else 0)
+    d = np.tile(rng.integers(0, 4, n_units)[:, None], n_periods)
+    for t in period[1:]:
+        odds = np.exp(-2.6 + 0.4 * shape + 0.1 * d[:, t - 1])
+        up, down = odds * (d[:, t - 1] < 3), odds * (d[:, t - 1] > 0)
+        draw = rng.random(n_units) * (1 + up + down)
+        d[:, t] = d[:, t - 1] + (draw < up) - ((draw >= up) & (draw < up + down))
+    entry = np.where(rng.random(n_units) < 0.2, rng.integers(1, 3, n_units), 0)
+    baseline = d[np.arange(n_units), entry]
+    trend = 0.5 * shape + by_baseline * baseline
+    y = rng.standard_normal((n_units, 1)) + trend[:, None] * period + EFFECT * d
+    data = long_frame(y + persistent(rng, y.shape), d, x=x, w=rng.lognormal(0, 0.3, n_units))
+    return data[(period >= entry[:, None]).ravel()].reset_index(drop=True)

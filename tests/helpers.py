@@ -12,6 +12,7 @@ from linearmodels.datasets import wage_panel
 import etdid
 from designs import long_frame
 
+REFERENCE = Path(__file__).parent / "reference"
 KEYS = {"unit": "id", "time": "period"}
 WAGE_KEYS = {"unit": "nr", "time": "year"}
 NUMBERS = ["estimate", "std_error", "df", "band_low", "band_high", "n_movers", "n_stayers"]

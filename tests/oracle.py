@@ -36,3 +36,33 @@ def event_cell(data, t, s, e, late, early):
     change = (y[late] - y[early]).to_numpy()
     seen = ~np.isnan(change)
     return np.nan_to_num(change), seen & (first == e) & (first > s), seen & (first > t)
+
+
+def switch_role(path, t, e, first, sign, carryover, anticipation=0):
+    """One unit's role under the rule "switch". Periods count from 1."""
+    known = np.flatnonzero(~np.isnan(path))
+    if not len(known) or known[0] + 1 > first:
+        return ""
+    start = known[0] if carryover is None else max(known[0], first - 1 - carryover)
+    baseline = path[e - 2]
+    if (path[start : t + anticipation] == baseline).all():
+        return "stayer"
+    moved = (path[start : e - 1] == baseline).all() and sign * (path[e - 1] - baseline) > 0
+    return "mover" if moved and not (sign * (path[e - 1 : t] - baseline) < 0).any() else ""
+
+
+def matched_estimate(change, mover, stayer, stratum, x, weight, method):
+    """A cell with a dummy for each stratum in both models, and its number of matched movers."""
+    mover = mover & np.isin(stratum, stratum[stayer])
+    paired = stayer & np.isin(stratum, stratum[mover])
+    dummies = stratum[:, None] == np.unique(stratum[stayer])
+    outcome = dummies * 1.0 if method == "ipw" else np.c_[dummies, x]
+    root, change = np.sqrt(weight * stayer), np.nan_to_num(change)
+    residual = change - outcome @ np.linalg.lstsq(outcome * root[:, None], change * root)[0]
+    z = np.c_[stratum[:, None] == np.unique(stratum[mover]), x]
+    both = mover | paired
+    estimate = np.average(residual, weights=weight * mover)
+    if method != "or":
+        p = propensity(mover[both], weight[both], z[both], "logit")
+        estimate -= np.average(residual[both], weights=(weight * paired)[both] * p / (1 - p))
+    return estimate, mover.sum()

@@ -38,6 +38,8 @@ def run(tmp_path, monkeypatch, capsys):
         ("--window -1,1 --trim 0.8", {"window": (-1, 1), "trim": 0.8}),
         ("--window -1 1", {"window": (-1, 1)}),
         ("--base 2 --pretrends none", {"base": 2, "pretrends": None}),
+        ("--within region --stayers never", {"within": "region", "stayers": "never"}),
+        ("--covariates-at base --fill-treatment between", {"fill_treatment": "between"}),
         ("--fill-treatment zero", {"fill_treatment": "zero"}),
         ("--cells 3,1,2 4,2,3", {"cells": [(3, 1, 2), (4, 2, 3)]}),
     ],
@@ -51,6 +53,15 @@ def test_flags_are_the_python_options(run, flags, options):
     assert (code, err) == (0, "".join(f"etdid: warning: {w.message}\n" for w in caught))
     assert not expected.equals(fit("y ~ et(d) | x", data).tidy())
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["band_high"], expected["band_high"])
+
+
+def test_a_bare_rule_and_the_options_of_an_aggregate(run):
+    flags = ["--aggregate", "event_time", "--per-dose", "--calendar", "--format", "csv"]
+    found = pd.read_csv(io.StringIO(run(*flags, formula="y ~ et(d, switch, carryover=1)")[1]))
+    result = fit('y ~ et(d, "switch", carryover=1)', rich_panel())
+    np.testing.assert_allclose(
+        found["estimate"], result.aggregate("event_time", per_dose=True).params
+    )
 
 
 def test_formats_and_files(run, tmp_path):

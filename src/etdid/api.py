@@ -14,7 +14,8 @@ from etdid.formula.spec import Spec
 from etdid.model.estimates import tabulate_cells
 from etdid.model.fit import fit_study
 from etdid.model.options import Options
-from etdid.model.study import prepare
+from etdid.model.reach import reach_of_rules
+from etdid.model.study import prepare, read_data
 from etdid.results.comparison import Comparison
 from etdid.results.paths import PathDescription, describe
 from etdid.results.result import Result
@@ -47,6 +48,10 @@ def atem(
     trim: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    within: Hashable | list[Hashable] | None = None,
+    stayers: str = "not_yet",
+    covariates_at: str = "first",
+    repeats: str = "raise",
 ) -> Result:
     """Estimate average treatment effects for movers (Yanagi 2023).
 
@@ -81,19 +86,29 @@ def atem(
     cells : list of (t, s, e), optional
         Estimate just these cells. A pre-trend cell is (t, s, r, e).
     window : (earliest, latest), optional
-        The event times to estimate, under the rule "event". Either end may be None.
+        The event times to estimate, under "event" or "switch". Either end may be None.
     pretrends : {"short", "long", None}
         Compare each period before the base with the one before it, or with the base.
     missing : {"pairwise", "balance", "raise"}
         A unit with a gap sits out the cells that need it, or is dropped, or is an error.
-    fill_treatment : {None, "zero", "carry"}
-        Leave a missing treatment unknown, read it as 0, or repeat the last known value.
+    fill_treatment : {None, "zero", "carry", "between"}
+        Leave a missing treatment unknown, read it as 0, repeat the last known value, or fill a
+        gap whose two sides agree.
     trim : float, optional
         Give no weight to stayers whose propensity exceeds this. It can bias IPW and DR.
     n_jobs : int, optional
         The number of threads; by default, all cores. It changes no result.
     progress : bool, optional
         By default, a bar appears when the work is long and a person is watching.
+    within : str or list of str, optional
+        Compare movers only with stayers who have the same values of these columns. A mover with
+        no such stayer sits out that cell.
+    stayers : {"not_yet", "never"}
+        Units that have not moved by t, or only those that never do.
+    covariates_at : {"first", "base"}
+        Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
+    repeats : {"raise", "mean"}
+        Several rows for one unit and period are an error, or are averaged.
 
     Returns
     -------
@@ -114,7 +129,9 @@ def atem(
     spec, options = _spec(formula), _options(locals())
     with working(n_jobs, progress):
         fit = fit_study(
-            prepare(spec, data, options, _caller()), METHODS[method], options.settings()
+            prepare(read_data(spec, data, options, _caller()), options),
+            METHODS[method],
+            options.settings(),
         )
         result = Result(tabulate_cells(fit))
     if message := f"{failures(fit)} {refusals(result._estimates)}".strip():
@@ -134,6 +151,10 @@ def describe_paths(
     window: tuple[int | None, int | None] | None = None,
     missing: str = "pairwise",
     fill_treatment: str | None = None,
+    within: Hashable | list[Hashable] | None = None,
+    stayers: str = "not_yet",
+    covariates_at: str = "first",
+    repeats: str = "raise",
 ) -> PathDescription:
     """List the treatment paths, what the rule makes of them, and each cell's movers and stayers.
 
@@ -141,7 +162,8 @@ def describe_paths(
     """
     spec, options = _spec(formula), _options(locals())
     with working(None, None):
-        return describe(prepare(spec, data, options, _caller()))
+        read = read_data(spec, data, options, _caller())
+        return describe(prepare(read, options), reach_of_rules(read, options))
 
 
 def compare(results: Sequence[Result] | Mapping[str, Result]) -> Comparison:

@@ -97,6 +97,10 @@ def _parser() -> _Parser:
     output.add_argument(
         "--balanced", type=int, metavar="K", help="keep cohorts seen to event time K"
     )
+    output.add_argument("--calendar", action="store_true", help="event time in the periods' units")
+    output.add_argument(
+        "--per-dose", "--per_dose", action="store_true", help="effects per unit of treatment"
+    )
     output.add_argument(
         "--format", choices=_FORMATS, help="default: by --out's extension, else text"
     )
@@ -132,6 +136,17 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
     add("pretrends", "how pre-trend cells are formed")
     add("missing", "what to do with a unit that has gaps")
     add("fill_treatment", "how to read a missing treatment")
+    add(
+        "within",
+        "match exactly on these",
+        type=_split,
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+    )
+    add("stayers", "who can be a stayer")
+    add("covariates_at", "the period in which covariates are read")
+    add("repeats", "what to do with several rows of one unit and period")
     add("trim", "leave out stayers above this propensity", type=float, metavar="P")
     add("n_jobs", "the number of threads", type=int, metavar="N")
     add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
@@ -140,15 +155,19 @@ def _add_model_options(group: argparse._ArgumentGroup) -> None:
 def _run(given: dict[str, Any]) -> None:
     out, plot = given.get("out"), given.get("plot")
     _check_outputs(given["file"], out, plot)
-    if "balanced" in given and "aggregate" not in given:
-        raise EtdidError("--balanced applies only with --aggregate event_time. Add that.")
+    averaging = {
+        name: given[name] for name in ("balanced", "calendar", "per_dose") if name in given
+    }
+    if averaging and "aggregate" not in given:
+        flag = next(iter(averaging)).replace("_", "-")
+        raise EtdidError(f"--{flag} applies only with --aggregate event_time. Add that.")
     spec = parse_formula(given["formula"])
     data = read_file(
         given["file"], **{k: given[k] for k in ("sheet", "encoding", "decimal") if k in given}
     )
     result = atem(spec, data, **_model_options(given))
     if "aggregate" in given:
-        result = result.aggregate(given["aggregate"], balanced=given.get("balanced"))
+        result = result.aggregate(given["aggregate"], **averaging)
     # Everything is made before anything is written, so that a failure replaces no file.
     form = given.get("format") or _EXTENSIONS.get(Path(out or "").suffix.lower(), "text")
     text, image = _FORMATS[form](result), io.BytesIO()
@@ -165,6 +184,8 @@ def _run(given: dict[str, Any]) -> None:
 def _model_options(given: dict[str, Any]) -> dict[str, Any]:
     options = {name: given[name] for name in atem.__kwdefaults__ or {} if name in given}
     options |= {name: None for name in CHOICES if options.get(name) == "none"}
+    if "within" in options:
+        options["within"] = [name for names in options["within"] for name in names]
     if "window" in options:
         try:
             options["window"] = [

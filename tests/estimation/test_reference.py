@@ -1,13 +1,9 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import etdid
-from helpers import METHODS, RULES, real_panel, wage_fit
-
-REFERENCE = Path(__file__).parents[1] / "reference"
+from helpers import METHODS, REFERENCE, RULES, real_panel, wage_fit
 
 
 def check(result, file, rule, method):
@@ -62,3 +58,56 @@ def test_the_papers_overall_interval():
     assert round(row["estimate"], 3) == 0.041
     assert [row["band_low"], row["band_high"]] == pytest.approx([-0.076, 0.159], abs=0.01)
     assert [row["conf_low"], row["conf_high"]] == pytest.approx([-0.076, 0.159], abs=0.01)
+
+
+def mpdta_fit(controls, base):
+    return etdid.atem(
+        "lemp ~ et(since(first.treat)) | lpop",
+        real_panel("mpdta.csv"),
+        unit="countyreal",
+        time="year",
+        inference="analytic",
+        stayers="never" if controls == "nevertreated" else "not_yet",
+        pretrends="short" if base == "varying" else "long",
+    )
+
+
+DID = [("nevertreated", "varying"), ("nevertreated", "universal"), ("notyettreated", "universal")]
+
+
+@pytest.mark.parametrize(("controls", "base"), DID)
+def test_mpdta_matches_r_did(controls, base):
+    result, chosen = (
+        mpdta_fit(controls, base),
+        "control_group == @controls and base_period == @base",
+    )
+    cells = pd.read_csv(REFERENCE / "did_mpdta_attgt.csv").query(chosen).dropna(subset="se")
+    np.testing.assert_allclose(result.params, cells["estimate"], atol=1e-8)
+    np.testing.assert_allclose(result.std_errors, cells["se"], rtol=1e-6)
+    assert result.pretrend_test("wald").stat == pytest.approx(cells["wald"].iloc[0])
+    averages = pd.read_csv(REFERENCE / "did_mpdta_aggte.csv").query(chosen).dropna(subset="se")
+    for kind, overall, by in [
+        ("simple", True, "pooled"),
+        ("dynamic", False, "event_time"),
+        ("group", False, "intensity"),
+        ("calendar", False, "time"),
+        ("calendar", True, "overall"),
+    ]:
+        rows = averages[(averages["type"] == kind) & ((averages["level"] == "overall") == overall)]
+        found = result.aggregate(by).tidy()[["estimate", "std_error"]]
+        np.testing.assert_allclose(found, rows[["estimate", "se"]], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("controls", ["notyettreated", "nevertreated"])
+def test_covariates_in_the_base_period_match_r(controls):
+    stayers = "never" if controls == "nevertreated" else "not_yet"
+    options = {"covariates_at": "base", "pretrends": "long", "inference": "analytic"}
+    table = wage_fit("event", None, "married + hours", stayers=stayers, **options).tidy()
+    expected = pd.read_csv(REFERENCE / "did_wage_timevarying.csv").query(
+        "control_group == @controls"
+    )
+    table["t"] = table["r"].fillna(table["t"])
+    both = expected.merge(table, on=["t", "s", "e", "n_movers", "n_stayers"])
+    assert len(both) == len(expected) == len(table)
+    np.testing.assert_allclose(both["estimate"], both["x_at_s"], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(both["std_error"], both["x_at_s_se"], rtol=1e-5)

@@ -1,8 +1,18 @@
 import numpy as np
+import pandas as pd
 import pytest
 
-from etdid import EtdidError
-from helpers import assert_same, exported, fit, rich_panel, staggered_panel, wage_fit, words
+from etdid import EtdidError, EtdidWarning
+from helpers import (
+    assert_same,
+    exported,
+    fit,
+    from_paths,
+    rich_panel,
+    staggered_panel,
+    wage_fit,
+    words,
+)
 
 
 @pytest.mark.parametrize("inference", ["analytic", "bootstrap"])
@@ -58,6 +68,11 @@ def test_balanced_keeps_the_cohorts_fixed(event):
         ("once", "event_time", {}, 'needs the rule "event"'),
         ("event", "overal", {}, "Did you mean 'overall'"),
         ("event", "time", {"balanced": 1}, "applies only"),
+        ("event", "direction", {}, '"switch"'),
+        ("once", "time", {"per_dose": True}, 'per_dose=True needs the rule "event" or "switch"'),
+        ("once", "time", {"window": (0, 1)}, "window= needs the rule"),
+        ("event", "pooled", {"window": (7, 9)}, "run from -2 to 2"),
+        ("event", "time", {"calendar": True}, "applies only"),
         ("event", "event_time", {"balanced": 9}, "No cohort"),
         ("event", "event_time", {"balanced": "yes"}, "not an option"),
     ],
@@ -95,3 +110,42 @@ def test_an_aggregate_of_a_balanced_event_study_keeps_its_cells(event):
     assert "cohorts 1981, 1982, 1983, up to event time 4" in pooled.to_markdown()
     assert_same(study.aggregate("event_time"), study)
     assert_same(study.aggregate("pooled", balanced=False), event.aggregate("pooled"))
+
+
+@pytest.mark.parametrize("by", ["event_time", "pooled", "time"])
+def test_a_window_on_an_aggregate_is_a_window_on_the_fit(event, by):
+    assert_same(
+        event.aggregate(by, window=(-2, 3)), wage_fit("event", window=(-2, 3)).aggregate(by)
+    )
+
+
+@pytest.mark.parametrize(
+    ("label", "axis"),
+    [(int, "Time"), (lambda year: pd.Timestamp(year, 7, 1), "Years"), (pd.Period, "Years")],
+)
+def test_calendar_event_time_across_gap_years(label, axis):
+    data = staggered_panel([0, 2003, 2005], [2001, 2002, 2003, 2005, 2006], lambda g, t: 1 + t - g)
+    result = fit("y ~ et(d)", data.assign(period=data["period"].map(label)))
+    study = result.aggregate("event_time", calendar=True)
+    assert study.tidy()["event_time"].tolist() == [-3, -2, -1, 0, 1, 2, 3]
+    assert study.params.tolist() == pytest.approx([0, 0, 0, 1, 2, 3, 4], abs=0.05)
+    assert "unevenly" not in study.to_latex()
+    assert study.plot().axes[0].get_xlabel() == f"{axis} since first treatment"
+    assert study.aggregate("pooled", window=(2, 2)).params.item() == pytest.approx(3, abs=0.05)
+
+
+def test_per_dose_under_event_divides_by_the_treatment_received():
+    data = from_paths([[0, 2, 3, 0], [0, 0, 1, 1], [0, 0, 0, 0]], copies=5)
+    result = fit("y ~ et(d)", data)
+    for by, doses in (("event_time", [1, 1.5, 3.5, 5]), ("pooled", 7 / 5), ("time", [2, 2, 0.5])):
+        per_dose = result.aggregate(by, per_dose=True)
+        np.testing.assert_allclose(per_dose.params, result.aggregate(by).params / doses)
+    with pytest.raises(EtdidError, match="one treatment"):
+        fit("y ~ et(d, y > 9)", data).aggregate(per_dose=True)
+
+
+def test_doses_that_are_zero_or_unknown():
+    result = fit("y ~ et(d)", from_paths([[0, 1, np.nan, 0], [0, 0, 0, 0]]))
+    with pytest.warns(EtdidWarning, match="For 4 movers, the dose carries"):
+        table = result.aggregate("time", per_dose=True).tidy()
+    assert table["status"].str[:7].tolist() == ["ok", "ok", "no dose"]

@@ -97,7 +97,7 @@ def test_a_comparison_with_a_missing_value_is_missing(data):
         ("y ~ et(d) | lgo(x)", r"calls lgo\(\)"),
         ("y ~ et(d) | I(x.mean())", "one value for each row"),
         ("y ~ et(d) | I(region + 1)", "Cannot evaluate"),
-        ("y ~ et(d, once)", r'Quote a built-in rule, as in et\(d, "once"\)'),
+        ("y ~ et(d, onse)", "neither a column, a rule nor a function. Did you mean 'once'"),
     ],
 )
 def test_bad_expressions(data, formula, message):

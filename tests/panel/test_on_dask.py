@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
+import designs
 import etdid
 from etdid import EtdidError
 from helpers import INFERENCES, KEYS, assert_same, fit, rich_panel
@@ -47,6 +48,27 @@ def test_equals_the_fit_in_memory(client, inference, cluster):
     assert local.summary() == remote.summary()
     pd.testing.assert_frame_equal(local.overlap(), remote.overlap())
     np.testing.assert_allclose(local.influence(), remote.influence(), atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ et(d, switch, carryover=1) | x", {"within": "side", "cluster": "town"}),
+        ("y ~ et(d, switch) | scale(lag(y)) + side", {"covariates_at": "base", "repeats": "mean"}),
+        ("y ~ et(since(g)) | x", {"stayers": "never", "inference": "bootstrap", "n_boot": 99}),
+    ],
+)
+def test_matching_and_switching_equal_the_fit_in_memory(client, formula, options):
+    data = designs.doses(0, 500, 4)
+    data = data.assign(
+        side=np.where(data["id"] % 2, "l", "r"), town=data["id"] % 30, g=data["id"] % 5
+    )
+    data = pd.concat([data, data[::7]]) if "repeats" in options else data
+    local, remote = (fit(formula, form, weights="w", **options) for form in (data, scattered(data)))
+    assert_same(local, remote)
+    assert_same(*(result.aggregate("event_time", per_dose=True) for result in (local, remote)))
+    assert local.summary() == remote.summary()
 
 
 def test_terms_that_need_the_whole_sample(client):

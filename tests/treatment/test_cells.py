@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import etdid
@@ -125,3 +126,14 @@ def test_periods_between_the_base_and_adoption_get_pretrend_rows(pretrends, expe
     assert result.params.tolist() == pytest.approx([*expected, 1.6], abs=0.08)
     assert result.pretrend_test(window=(-3, -1)).pval < 0.001
     assert all("include any drift" in text for text in exported(result.aggregate()))
+
+
+def test_describe_paths_shows_what_each_rule_could_use(wages, event):
+    rules = etdid.describe_paths("lwage ~ et(union)", wages, **WAGE_KEYS).rules.set_index("rule")
+    paths = wages["union"].to_numpy().reshape(-1, 8)
+    changes = np.diff(paths) != 0
+    assert rules.loc["event"].tolist() == [408, (changes.any(axis=1) & (paths[:, 0] == 0)).sum()]
+    assert rules.loc["switch"].tolist() == [545, changes.any(axis=1).sum()]
+    assert rules.loc["switch, carryover=0"].tolist() == [545, changes.sum()]
+    assert rules.loc["current", "n_moves"] == (np.diff(paths) > 0).sum()
+    assert 'The rule "switch" can use the 137 units' in words(event)

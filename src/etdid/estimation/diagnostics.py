@@ -28,8 +28,10 @@ def share_columns(sample: Sample, level: float) -> dict[str, Array]:
     """Each role's share of all units, with Wilson intervals at the effective sample size."""
     moments = sample.moments
     sums = sample.blocks.total("Shares", _share_kernel, len(sample.grid))
-    share = moments.weight / sums.total
-    spread = moments.cluster_squares - 2 * share * sums.products + share**2 * sums.squares
+    share = moments.weight[list(ROLES)] / sums.total
+    spread = (
+        moments.cluster_squares[list(ROLES)] - 2 * share * sums.products + share**2 * sums.squares
+    )
     size = ratio(share * (1 - share) * sums.total**2, np.maximum(spread, 0))
     size = np.where(size > 0, size, sums.total**2 / sums.squares)
     pull = special.ndtri((1 + level) / 2) ** 2 / size
@@ -68,11 +70,15 @@ def balance_columns(sample: Sample, effects: Effects) -> tuple[list[str], dict[s
     for design, basis, grams, weighted in zip(
         sample.designs, sample.bases, sample.moments.grams, effects.stayers.columns, strict=True
     ):
-        moments = ratio(grams, grams[:, :, :1, :1])
+        pooled = grams.pooled[list(ROLES)]
+        moments = ratio(pooled, pooled[:, :, :1, :1])
         means = moments[:, :, 0]
         centred = moments - means[:, :, :, None] * means[:, :, None, :]
         variance = row_dots(basis.backward @ centred, basis.backward).mean(axis=0)
-        raw = basis.raw(np.array([*means, ratio(weighted, weighted[:, :1])]))
+        odds = effects.stayers.odds[:, None]
+        raw = basis.raw(
+            np.array([*means, ratio(np.c_[odds, weighted[:, sample.n_strata :]], odds)])
+        )
         # A column that is constant in a cell has only rounding error for its gap and its spread.
         noise = 1e-12 * row_dots(basis.backward, basis.backward)
         gaps = np.where((raw[0] - raw[1:]) ** 2 > noise, raw[0] - raw[1:], 0.0)

@@ -9,6 +9,9 @@ With u = change in Y - m(X), the three estimands of equation 3.3 are
 where wM = M / E[M] weighs the movers, and wS = r(X) S / E[r(X) S] weighs the stayers by their
 odds of moving. There is one estimator, DR's. If the propensity model is an intercept alone, the
 stayers' mean residual is zero, and DR is OR. If the outcome model is, m cancels, and DR is IPW.
+
+Exact matching gives each stratum its own intercept in both models, so that whatever the units of a
+stratum have in common cancels under every method.
 """
 
 from dataclasses import dataclass
@@ -16,9 +19,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from etdid.engine import Array, ratio, row_dots
-from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.blocks import MOVERS, POOL
 from etdid.estimation.first_steps import FirstSteps, StayerSums, sum_stayers
-from etdid.estimation.linalg import apply, inverses
+from etdid.estimation.forced import screen_forced
+from etdid.estimation.linalg import Inverse
 from etdid.estimation.models import Method
 from etdid.estimation.propensity import fit_propensity
 from etdid.estimation.sample import Sample
@@ -37,7 +41,7 @@ class Effects:
     stayers: StayerSums
     mover_weight: Array
     residual_means: Array  # by role: E[wM u] and E[wS u]
-    inverse_gram: Array  # of the stayers' X
+    inverse_gram: Inverse  # of the pool's X
     imbalance: Array  # the paper's M1, times the inverse Gram matrix
     feedback: Array  # the paper's M2, times the inverse Hessian
 
@@ -53,20 +57,22 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
     verdicts, kept = screen_cells(sample, method)
 
     # First step: m(X) by least squares among the stayers, and p(X) by maximum likelihood.
-    inverse_gram = inverses(moments.grams.outcome[STAYERS], kept.outcome)
-    gamma = apply(inverse_gram, moments.cross[STAYERS])
+    inverse_gram = moments.grams.outcome[POOL].inverse(kept.outcome)
+    gamma = inverse_gram.solve(moments.cross[POOL])
     propensity = fit_propensity(
         sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, verdicts.ok
     )
     screen_propensity(sample, propensity, verdicts)
-    steps = FirstSteps(link, trim, gamma, propensity.coefficients)
+    steps = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
 
     # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
     mover_weight = moments.weight[MOVERS]
-    mover_x = ratio(moments.grams.outcome[MOVERS, :, 0], mover_weight[:, None])
-    mover_u = ratio(moments.cross[MOVERS, :, 0], mover_weight) - row_dots(mover_x, gamma)
+    mover_x = ratio(moments.grams.outcome[MOVERS].totals, mover_weight[:, None])
+    mover_change = ratio(moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1), mover_weight)
+    mover_u = mover_change - row_dots(mover_x, gamma)
     stayers = sum_stayers(sample, steps, verdicts.ok)
-    screen_weights(stayers, verdicts)
+    screen_weights(sample, stayers, verdicts)
+    screen_forced(sample, method, kept, verdicts)
     stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
     stayer_u = ratio(stayers.residual, stayers.odds)
     estimate = mover_u - stayer_u
@@ -85,6 +91,6 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
         mover_weight=mover_weight,
         residual_means=np.stack([mover_u, stayer_u]),
         inverse_gram=inverse_gram,
-        imbalance=apply(inverse_gram, m1),
-        feedback=apply(propensity.inverse_hessian, m2),
+        imbalance=inverse_gram.solve(m1),
+        feedback=propensity.inverse_hessian.solve(m2),
     )

@@ -18,6 +18,7 @@ class FirstSteps:
 
     link: str
     trim: float | None
+    n_strata: int
     outcome: Array
     propensity: Array
 
@@ -25,7 +26,7 @@ class FirstSteps:
         """u = change in Y - m(X), less any constant for each cell."""
         coefficients = self.outcome[side.cells]
         if less is not None:
-            coefficients[:, 0] += less[side.cells]
+            coefficients[:, : self.n_strata] += less[side.cells, None]
         change = side.changes()
         change -= side.x.predict(coefficients)
         return change
@@ -52,7 +53,8 @@ class FirstSteps:
 class StayerSums(Record):
     """Each cell's sums over its stayers, with r for their odds and r' for its derivative."""
 
-    columns: Models[Array]  # r X, whose first column is r
+    odds: Array  # r
+    columns: Models[Array]  # r X
     residual: Array  # r u
     tilt: Array  # r' Z
     tilted: Array  # r' Z u
@@ -60,21 +62,17 @@ class StayerSums(Record):
     trimmed: Array  # a count
     largest: Array = merged_by(np.maximum)  # r
 
-    @property
-    def odds(self) -> Array:
-        """The sum of r."""
-        return self.columns.outcome[:, 0]
-
 
 def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
     """One pass over the stayers of the usable cells."""
-    widths = sample.designs.map(lambda design: len(design.names))
+    widths = sample.designs.map(lambda design: sample.n_strata + len(design.names) - 1)
     return sample.blocks.total("Means", _kernel, steps, usable, widths)
 
 
 def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int]) -> StayerSums:
     size = len(usable)
     sums = StayerSums(
+        odds=np.zeros(size),
         columns=widths.map(lambda width: np.zeros((size, width))),
         residual=np.zeros(size),
         tilt=np.zeros((size, widths.propensity)),
@@ -101,6 +99,7 @@ def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
     totals = side.designs.map(lambda columns: columns.totals(odds))
     for running, part in zip(sums.columns, totals, strict=True):
         running[cells] += part
+    sums.odds[cells] += totals.outcome[:, : steps.n_strata].sum(axis=1)
     residual = steps.residuals(side)
     sums.residual[cells] += row_dots(odds, residual)
     tilt = odds if growth is None else odds * growth

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from etdid.engine import Array
+from etdid.engine import Array, ratio
 from etdid.estimation.blocks import MOVERS, STAYERS, Side
 from etdid.estimation.estimator import Effects
 from etdid.estimation.links import LINKS
@@ -52,10 +52,13 @@ def mover_scores(effects: Effects, side: Side) -> MoverScores:
 
 
 def stayer_scores(effects: Effects, side: Side) -> StayerScores:
-    """-psi_S - psi_gamma' M1 - psi_pi' M2."""
+    """-psi_S - psi_gamma' M1 - psi_pi' M2, for the whole pool."""
     steps, cells = effects.steps, side.cells
     share, slope, _ = steps.odds(side)
-    share *= 1 / effects.stayers.odds[cells, None]
+    share *= ratio(1.0, effects.stayers.odds[cells, None])
+    if (matched := side.matched()) is not None:  # The rest of the pool serves m(X) alone.
+        share *= matched
+        slope *= matched
     residual = steps.residuals(side)
     # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
     score = np.multiply(slope, side.z.predict(effects.feedback[cells]), out=slope)

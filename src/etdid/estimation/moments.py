@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from etdid.engine import Array, Record, Shards, ratio, row_dots
-from etdid.estimation.blocks import ROLES, Block, Grid, Side
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS, Block, Grid, Side
+from etdid.estimation.linalg import Grams
 from etdid.estimation.models import Models
 
 
@@ -18,13 +19,13 @@ class Moments(Record):
     clusters: Array  # the same as `units` without clustering
     unit_squares: Array  # the sum over units of their squared weight
     cluster_squares: Array
-    grams: Models[Array]
+    grams: Models[Grams]
     cross: Array  # X'(w * change), for the outcome model's X
 
     @property
     def weight(self) -> Array:
         """The total weight."""
-        return self.grams.outcome[:, :, 0, 0]
+        return self.grams.outcome.weight
 
     @property
     def unit_concentration(self) -> Array:
@@ -37,34 +38,34 @@ class Moments(Record):
         return ratio(self.cluster_squares, self.weight**2)
 
 
-def sum_moments(blocks: Shards[list[Block]], grid: Grid, widths: Models[int]) -> Moments:
-    """Sum over the blocks, and copy each twin's sums to the cells that share them."""
-    sums = blocks.total("Sums", _kernel, grid, widths)
-
-    def shared(values: Array) -> Array:
-        return np.stack([values[role][grid.twins[role]] for role in ROLES])
-
+def sum_moments(
+    blocks: Shards[list[Block]], grid: Grid, widths: Models[int], n_strata: int
+) -> Moments:
+    """Sum over the blocks, and copy each twin's sums to the cells and roles that share them."""
+    sums = blocks.total("Sums", _kernel, grid, widths, n_strata)
+    role = np.minimum([MOVERS, STAYERS, POOL], grid.roles[-1])
+    twin = role[:, None], grid.twins
     return Moments(
-        units=shared(sums.units),
-        clusters=shared(sums.clusters),
-        unit_squares=shared(sums.unit_squares),
-        cluster_squares=shared(sums.cluster_squares),
-        grams=sums.grams.map(shared),
-        cross=sums.cross,
+        units=sums.units[twin],
+        clusters=sums.clusters[twin],
+        unit_squares=sums.unit_squares[twin],
+        cluster_squares=sums.cluster_squares[twin],
+        grams=sums.grams.map(lambda grams: grams[twin]),
+        cross=sums.cross[role],
     )
 
 
-def _kernel(block: Block, grid: Grid, widths: Models[int]) -> Moments:
-    shape = (2, len(grid))
+def _kernel(block: Block, grid: Grid, widths: Models[int], n_strata: int) -> Moments:
+    shape = (len(grid.roles), len(grid))
     sums = Moments(
         units=np.zeros(shape, dtype=int),
         clusters=np.zeros(shape, dtype=int),
         unit_squares=np.zeros(shape),
         cluster_squares=np.zeros(shape),
-        grams=widths.map(lambda width: np.zeros((*shape, width, width))),
-        cross=np.zeros((*shape, widths.outcome)),
+        grams=widths.map(partial(Grams.zeros, shape, n_strata)),
+        cross=np.zeros((*shape, n_strata + widths.outcome - 1)),
     )
-    for role in ROLES:
+    for role in grid.roles:
         leads = grid.leads(role)
         for clusters in block.cluster_sets():
             if found := clusters.sum(role, partial(_add_grams, sums), leads):
@@ -82,5 +83,5 @@ def _add_grams(sums: Moments, side: Side) -> Array:
     sums.units[place] += np.count_nonzero(weight, axis=1)
     sums.unit_squares[place] += row_dots(weight, weight)
     for grams, columns in zip(sums.grams, side.designs, strict=True):
-        grams[place] += columns.grams(weight)
+        grams.add_at(place, columns.grams(weight))
     return weight

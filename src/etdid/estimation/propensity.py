@@ -6,7 +6,7 @@ import numpy as np
 
 from etdid.engine import Array, Record, Shards, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, STAYERS, Block, Grid
-from etdid.estimation.linalg import apply, inverses
+from etdid.estimation.linalg import Grams, Inverse, apply, inverses
 from etdid.estimation.links import LINKS
 
 _MOST_STEPS = 100
@@ -18,10 +18,10 @@ _DRIFT = 1e-3
 
 @dataclass(frozen=True)
 class Propensity:
-    """Each cell's model. `drift` is the last step, which points along any separation."""
+    """Each cell's model. `drift` is the slopes' last step, which points along any separation."""
 
     coefficients: Array
-    inverse_hessian: Array
+    inverse_hessian: Inverse
     converged: Array
     separated: Array
     drift: Array
@@ -33,59 +33,69 @@ class _Likelihood(Record):
 
     loss: Array
     gradient: Array
-    hessian: Array
+    hessian: Grams
 
 
 def fit_propensity(
-    blocks: Shards[list[Block]], grid: Grid, link: str, grams: Array, keep: Array, usable: Array
+    blocks: Shards[list[Block]], grid: Grid, link: str, grams: Grams, keep: Array, usable: Array
 ) -> Propensity:
-    """Maximise the usable cells' likelihoods over their `keep` columns.
+    """Maximise the usable cells' likelihoods over their intercepts and `keep` covariates.
 
-    `grams` holds the movers' and the stayers' Gram matrices, which give the starting values.
+    `grams` holds the Gram matrices by role, which give the starting values.
     """
-    weight = grams[:, :, 0, 0]
-    keep = keep & usable[:, None]
-    coefficients = _start(link, grams, keep)
-    inverse, step = np.zeros_like(grams[0]), np.zeros_like(coefficients)
-    best = np.full(len(grid), np.inf)
-    # An intercept alone is solved by its starting value, and adds nothing to the scores.
-    active = usable & grid.leads(MOVERS) & (keep.sum(axis=1) > 1)
+    leads, twin = np.unique(grid.twins[MOVERS], return_inverse=True)
+    movers, stayers = grams[MOVERS, leads], grams[STAYERS, leads]
+    keep = keep[leads] & (np.bincount(twin, usable) > 0)[:, None]
+    n_strata, width = movers.strata.shape[1:]
+    coefficients = _start(link, movers, stayers, keep)
+    hessian, step = Grams.zeros((len(leads),), n_strata, width), np.zeros_like(coefficients)
+    best, smaller_side = np.full(len(leads), np.inf), np.minimum(movers.weight, stayers.weight)
+    # Intercepts alone are solved by their starting values. They add nothing to the scores either,
+    # because the stayers' residuals sum to zero in every stratum.
+    active = keep.any(axis=1)
     for _ in range(_MOST_STEPS):
         if not active.any():
             break
-        sums = blocks.total("Propensity", _kernel, link, coefficients, active)
+        wanted = active[twin] & grid.leads(MOVERS)
+        sums = blocks.total("Propensity", _kernel, link, coefficients, wanted, twin, n_strata)
         worse = active & (sums.loss > best * (1 + 1e-10))
         step[worse] /= 2
         coefficients[worse] -= step[worse]
         moving = np.flatnonzero(active & ~worse)
         best[moving] = sums.loss[moving]
-        inverse[moving] = inverses(sums.hessian[moving], keep[moving])
-        newton = apply(inverse[moving], sums.gradient[moving])
-        decrement = row_dots(newton, sums.gradient[moving]) / weight[:, moving].min(axis=0)
+        latest = sums.hessian[moving]
+        hessian.pooled[moving], hessian.strata[moving] = latest.pooled, latest.strata
+        newton = latest.inverse(keep[moving]).solve(sums.gradient[moving])
+        decrement = row_dots(newton, sums.gradient[moving]) / smaller_side[moving]
         step[moving] = _limited(newton, coefficients[moving])
         coefficients[moving] += step[moving]
         active[moving] = np.abs(decrement) > _TOLERANCE
     # Where only stayers are separated, the last step moves no mover's index.
-    moved = ratio(row_dots(step, apply(grams[MOVERS], step)), weight[MOVERS])
-    separated = moved > _DRIFT / np.maximum(weight[MOVERS], 1)
-    twin = grid.twins[MOVERS]
-    return Propensity(coefficients[twin], inverse[twin], ~active[twin], separated[twin], step[twin])
+    separated = ratio(movers.squares(step), movers.weight) > _DRIFT / np.maximum(movers.weight, 1)
+    inverse, drift = hessian.inverse(keep), step[:, n_strata:]
+    return Propensity(
+        coefficients[twin], inverse[twin], ~active[twin], separated[twin], drift[twin]
+    )
 
 
-def _start(link: str, grams: Array, keep: Array) -> Array:
+def _flat_index(link: str, movers: Grams, stayers: Grams) -> Array:
+    """The intercepts that give each stratum its share of movers."""
+    both = (movers.sizes > 0) & (stayers.sizes > 0)
+    return LINKS[link].index(np.where(both, ratio(movers.sizes, movers.sizes + stayers.sizes), 0.5))
+
+
+def _start(link: str, movers: Grams, stayers: Grams, keep: Array) -> Array:
     """Linear discriminant analysis, which is the logit when the covariates are normal."""
-    model, weight = LINKS[link], grams[:, :, 0, 0]
-    means = ratio(grams[:, :, 0], weight[:, :, None])
-    within = grams - weight[:, :, None, None] * means[:, :, :, None] * means[:, :, None, :]
-    spread = ratio(within.sum(axis=0), weight.sum(axis=0)[:, None, None])
-    gap = means[MOVERS] - means[STAYERS]
-    slopes = apply(inverses(spread, keep & (np.arange(keep.shape[1]) > 0)), gap)
+    pairs = ratio(movers.sizes * stayers.sizes, movers.sizes + stayers.sizes)
+    shares = ratio(pairs, pairs.sum(axis=1, keepdims=True))
+    gap = apply((movers.means - stayers.means).swapaxes(1, 2), shares)
+    spread = ratio(movers.within + stayers.within, (movers.weight + stayers.weight)[:, None, None])
+    slopes = apply(inverses(spread, keep), gap)
     # Far-apart groups suggest separation or outliers, where a flat start is safer.
-    trusted = (np.abs(row_dots(slopes, gap)) < 4) & (np.abs(slopes).max(axis=1) < 3)
-    start = slopes * (model.logit_scale * trusted[:, None])
-    share = np.where(keep[:, 0], ratio(weight[MOVERS], weight.sum(axis=0)), 0.5)
-    start[:, 0] = model.index(share) - row_dots(start, means.mean(axis=0))
-    return np.asarray(start)
+    trusted = (np.abs(row_dots(slopes, gap)) < 4) & (np.abs(slopes).max(axis=1, initial=0) < 3)
+    slopes *= LINKS[link].logit_scale * trusted[:, None]
+    middle = apply(movers.means + stayers.means, slopes) / 2
+    return np.hstack([_flat_index(link, movers, stayers) - middle, slopes])
 
 
 def _limited(step: Array, coefficients: Array) -> Array:
@@ -94,15 +104,18 @@ def _limited(step: Array, coefficients: Array) -> Array:
     return np.asarray(step * (reach / np.maximum(np.abs(step).max(axis=1), reach))[:, None])
 
 
-def _kernel(block: Block, link: str, coefficients: Array, active: Array) -> _Likelihood:
+def _kernel(
+    block: Block, link: str, coefficients: Array, wanted: Array, twin: Array, n_strata: int
+) -> _Likelihood:
     size, width = coefficients.shape
-    sums = _Likelihood(np.zeros(size), np.zeros((size, width)), np.zeros((size, width, width)))
+    hessian = Grams.zeros((size,), n_strata, width - n_strata + 1)
+    sums = _Likelihood(np.zeros(size), np.zeros((size, width)), hessian)
     for role, sign in ((MOVERS, -1), (STAYERS, 1)):
-        for side in block.sides(role, active):
-            against = side.z.predict(sign * coefficients[side.cells])
-            loss, slope, curvature = LINKS[link].loss(against)
+        for side in block.sides(role, wanted):
+            models = twin[side.cells]
+            loss, slope, curvature = LINKS[link].loss(side.z.predict(sign * coefficients[models]))
             side.weigh(loss, slope, curvature)
-            sums.loss[side.cells] += loss.sum(axis=1)
-            sums.gradient[side.cells] -= sign * side.z.totals(slope)
-            sums.hessian[side.cells] += side.z.grams(curvature)
+            sums.loss[models] += loss.sum(axis=1)
+            sums.gradient[models] -= sign * side.z.totals(slope)
+            sums.hessian.add_at(models, side.z.grams(curvature))
     return sums

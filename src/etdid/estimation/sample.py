@@ -10,11 +10,15 @@ from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block, Grid
 from etdid.estimation.blocks.basis import Basis, ColumnSums, make_basis, triangles
 from etdid.estimation.blocks.cutting import Units, make_blocks
-from etdid.estimation.headcount import Headcount
+from etdid.estimation.blocks.grid import make_grid
+from etdid.estimation.headcount import Headcount, count_heads
 from etdid.estimation.models import Models
-from etdid.estimation.moments import Moments
+from etdid.estimation.moments import Moments, sum_moments
+from etdid.estimation.strata import SittingOut, find_strata, match, number_strata
 from etdid.panel.design import Design
-from etdid.treatment.scheme import Mapped
+from etdid.panel.tally import Tally
+from etdid.treatment.cells import Cells
+from etdid.treatment.scheme import Mapped, Scheme
 
 
 @dataclass(frozen=True)
@@ -27,41 +31,84 @@ class Sample:
     bases: Models[Basis]
     moments: Moments
     heads: Headcount
+    sitting_out: SittingOut
+    n_strata: int
     clustered: bool
+    by_base: bool  # whether covariates are read in each cell's base period
+
+    @property
+    def stratified(self) -> bool:
+        """Whether there is more than one stratum."""
+        return self.n_strata > 1
 
 
 @dataclass(frozen=True)
-class _Scales(Record):
+class _Survey(Record):
     columns: Models[ColumnSums]
+    units: int
     weight: float
 
 
-def cut_blocks(
-    mapped: Shards[Mapped], levels: Array, grid: Grid, designs: Models[Design]
-) -> tuple[Shards[list[Block]], Models[Basis]]:
-    """Build the covariates, choose their bases, and cut the shards into blocks."""
-    width = max(len(design.names) for design in designs)
-    if len(grid) * width**2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
+def make_sample(
+    mapped: Shards[Mapped],
+    scheme: Scheme,
+    cells: Cells,
+    tally: Tally,
+    designs: Models[Design],
+    clustered: bool,
+) -> Sample:
+    """Build the covariates, cut the shards into blocks, match, and take the first sums."""
+    strata = find_strata(mapped)
+    widths = designs.map(lambda design: len(design.names))
+    _check_size(len(cells), max(widths), len(strata))
+    units = mapped.map(_units, scheme.survey.levels, designs, strata)
+    survey = total(units.collect(_survey))
+    by_base, varies = units.collect(_readings)[0]
+    bases = survey.columns.map(make_basis, total(units.collect(_triangles, survey.columns)))
+    grid = make_grid(cells, scheme, tally, varies)
+    blocks = units.map(make_blocks, grid, bases, survey.weight / survey.units)
+    del units  # So that Dask's workers can free it.
+    sitting_out = SittingOut.nobody(len(cells))
+    if by_base or len(strata) > 1:
+        blocks, grid, sitting_out = match(blocks, grid, len(strata))
+    moments = sum_moments(blocks, grid, widths, len(strata))
+    heads = count_heads(blocks)
+    return Sample(
+        blocks, grid, designs, bases, moments, heads, sitting_out, len(strata), clustered, by_base
+    )
+
+
+def _check_size(n_cells: int, width: int, n_strata: int) -> None:
+    if n_cells * width**2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
         raise EtdidError(
-            f"{len(grid):,} cells with {width:,} covariate columns each would not fit in "
+            f"{n_cells:,} cells with {width:,} covariate columns each would not fit in "
             "memory. Use fewer covariates, or fewer cells (window, cap, bins or cells)."
         )
-    units = mapped.map(_units, levels, designs)
-    scales = total(units.collect(_scales))
-    bases = scales.columns.map(make_basis, total(units.collect(_triangles, scales.columns)))
-    mean_weight = scales.weight / scales.columns.outcome.n_units
-    return units.map(make_blocks, grid, bases, mean_weight), bases
+    if n_cells * n_strata * width > limits.CELLS_TIMES_STRATA_TIMES_COLUMNS:
+        raise EtdidError(
+            f"{n_cells:,} cells with {n_strata:,} strata each would not fit in memory. Round a "
+            "continuous treatment, use coarser within= columns, or ask for fewer cells (window)."
+        )
 
 
-def _units(mapped: Mapped, levels: Array, designs: Models[Design]) -> Units:
-    matrices = designs.map(lambda design: design.matrix(mapped.panel))
-    return Units(mapped.panel, mapped.paths.recoded(levels), matrices)
+def _units(mapped: Mapped, levels: Array, designs: Models[Design], strata: Array) -> Units:
+    panel = mapped.panel
+    matrices = designs.map(lambda design: design.matrix(panel))
+    for matrix in matrices:
+        matrix[:, ~panel.complete.ravel()] = 0
+    paths, stratum = mapped.paths.recoded(levels), number_strata(mapped, strata)
+    return Units(panel, paths, mapped.may_stay, matrices, stratum, len(strata))
 
 
-def _scales(units: Units) -> _Scales:
-    weight = units.panel.weight
-    summed = len(units.panel.units) if weight is None else float(np.sum(weight))
-    return _Scales(units.designs.map(ColumnSums.of), summed)
+def _readings(units: Units) -> tuple[bool, bool]:
+    """Whether the covariates depend on the base period, and whether they or the strata do."""
+    return units.panel.complete.shape[1] > 1, len(units.stratum) > 1
+
+
+def _survey(units: Units) -> _Survey:
+    weight, count = units.panel.weight, len(units.panel.units)
+    summed = count if weight is None else float(np.sum(weight))
+    return _Survey(units.designs.map(ColumnSums.of), count, summed)
 
 
 def _triangles(units: Units, sums: Models[ColumnSums]) -> Models[list[Array]]:

@@ -7,16 +7,16 @@ import numpy as np
 
 from etdid.engine import Array, ratio
 from etdid.errors import listing
-from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS
 from etdid.estimation.blocks.basis import Basis
 from etdid.estimation.first_steps import StayerSums
-from etdid.estimation.linalg import independent
+from etdid.estimation.linalg import Grams
 from etdid.estimation.models import Method, Models
 from etdid.estimation.propensity import Propensity
 from etdid.estimation.sample import Sample
 from etdid.panel.design import Design
 
-OK = "ok"
+OK, NO_OVERLAP = "ok", "no overlap"
 
 
 @dataclass(frozen=True)
@@ -38,35 +38,46 @@ class Verdicts:
 
 @dataclass(frozen=True)
 class Kept:
-    """The columns that each cell keeps in each model, as (cells, columns)."""
+    """The covariate columns that each cell keeps in each model, as (cells, columns)."""
 
     outcome: Array
     propensity: Array
-
-    @property
-    def rank(self) -> Array:
-        """The number of coefficients in each cell's outcome regression."""
-        return np.asarray(self.outcome.sum(axis=1))
 
 
 @dataclass(frozen=True)
 class _Model:
     design: Design
     basis: Basis
-    grams: Array
+    grams: Grams
 
 
 def screen_cells(sample: Sample, method: Method) -> tuple[Verdicts, Kept]:
     """Fail the cells that lack a side or whose movers have no match, and choose the columns."""
-    units, clusters = sample.moments.units, sample.moments.clusters
+    units, clusters, absent = sample.moments.units, sample.moments.clusters, sample.sitting_out
     verdicts = Verdicts(np.full(len(sample.grid), OK, dtype=object))
-    verdicts.fail(units[MOVERS] == 0, "no movers")
+    empty = units[MOVERS] == 0
+    verdicts.fail(empty & (absent.unmatched > 0), "no stayers in any mover's stratum")
+    verdicts.fail(
+        empty & (absent.incomplete > 0), "every mover lacks a covariate in the base period"
+    )
+    verdicts.fail(empty, "no movers")
     verdicts.fail(units[STAYERS] == 0, "no stayers")
-    verdicts.fail(units[STAYERS] == 1, "too few stayers: 1")
-    verdicts.fail(clusters[STAYERS] == 1, "too few stayers: all in one cluster")
+    if not sample.stratified:  # Within strata, one matching stayer is enough.
+        verdicts.fail(units[STAYERS] == 1, "too few stayers: 1")
+        verdicts.fail(clusters[STAYERS] == 1, "too few stayers: all in one cluster")
     models = _models(sample)
-    outcome = _columns(models.outcome, method.regresses, units[STAYERS], verdicts)
-    propensity = _columns(models.propensity, method.reweights, units[STAYERS], verdicts)
+    outcome, propensity = (
+        np.zeros((len(sample.grid), len(model.design.names) - 1), dtype=bool)
+        for model in (models.outcome, models.propensity)
+    )
+    if method.regresses:
+        outcome = _columns(models.outcome, units[POOL], verdicts)
+    if method.reweights and sample.stratified:
+        # A stratum's few stayers need not span its movers. Separation shows in the fit itself.
+        grams = models.propensity.grams
+        propensity = (grams[MOVERS] + grams[STAYERS]).independent()
+    elif method.reweights:
+        propensity = _columns(models.propensity, units[POOL], verdicts)
     return verdicts, Kept(outcome, propensity)
 
 
@@ -74,25 +85,26 @@ def _models(sample: Sample) -> Models[_Model]:
     return sample.designs.map(_Model, sample.bases, sample.moments.grams)
 
 
-def _columns(model: _Model, used: bool, stayers: Array, verdicts: Verdicts) -> Array:
-    """The columns that each cell keeps in one model: only the intercept, if it is not `used`.
+def _columns(model: _Model, stayers: Array, verdicts: Verdicts) -> Array:
+    """The columns that each cell keeps in one model.
 
     A column that is redundant among movers and stayers together is harmless. One that is
     redundant among stayers alone marks movers who have no counterpart.
     """
-    if not used:
-        return np.tile(np.arange(len(model.design.names)) == 0, (len(stayers), 1))
-    keep, among_stayers = independent(model.grams.sum(axis=0)), independent(model.grams[STAYERS])
-    rank, unmatched = keep.sum(axis=1), keep & ~among_stayers
+    pool = model.grams[POOL]
+    keep, among_stayers = (model.grams[MOVERS] + pool).independent(), pool.independent()
+    slopes, unmatched = keep.sum(axis=1), keep & ~among_stayers
+    rank = slopes + np.count_nonzero(pool.sizes, axis=1)
 
     def no_overlap(cell: int) -> str:
-        culprit = _culprit(model, cell, int(unmatched[cell].argmax()))
-        return f"no overlap: no stayers match the movers on {culprit}"
+        culprit = _culprit(model, cell, 1 + int(unmatched[cell].argmax()))
+        return f"{NO_OVERLAP}: no stayers match the movers on {culprit}"
 
     verdicts.fail(
-        stayers <= rank, lambda c: f"too few stayers: {stayers[c]} for {rank[c]} coefficients"
+        (slopes > 0) & (stayers <= rank),
+        lambda c: f"too few stayers: {stayers[c]} for {rank[c]} coefficients",
     )
-    verdicts.fail(among_stayers.sum(axis=1) < rank, no_overlap)
+    verdicts.fail(among_stayers.sum(axis=1) < slopes, no_overlap)
     return among_stayers
 
 
@@ -105,11 +117,11 @@ def _culprit(model: _Model, cell: int, column: int) -> str:
     term = next(term for term in model.design.terms if column in term.columns)
     if term.reference is None:
         return term.label
-    totals = model.grams[:, cell, 0]
-    shares = model.basis.raw(totals / totals[:, :1])[:, term.columns]
+    totals = model.grams.pooled[:, cell, 0]
+    shares = model.basis.raw(ratio(totals, totals[:, :1]))[:, term.columns]
     shares = np.c_[1 - shares.sum(axis=1), shares]
     names = [term.reference, *(model.design.names[j] for j in term.columns)]
-    alone = np.flatnonzero((shares[STAYERS] < 1e-10) & (shares[MOVERS] > 1e-10))
+    alone = np.flatnonzero((shares[POOL] < 1e-10) & (shares[MOVERS] > 1e-10))
     return listing((names[level] for level in alone), 2) or term.label
 
 
@@ -119,19 +131,19 @@ def screen_propensity(sample: Sample, fitted: Propensity, verdicts: Verdicts) ->
     spread = np.linalg.norm(model.basis.backward, axis=1)
 
     def culprit(cell: int) -> str:
-        column = 1 + np.abs(fitted.drift[cell] @ model.basis.forward * spread)[1:].argmax()
+        column = 1 + np.abs(fitted.drift[cell] @ model.basis.forward[1:] * spread)[1:].argmax()
         return _culprit(model, cell, int(column))
 
     verdicts.fail(
-        fitted.separated, lambda c: f"no overlap: {culprit(c)} separates movers from stayers"
+        fitted.separated, lambda c: f"{NO_OVERLAP}: {culprit(c)} separates movers from stayers"
     )
     verdicts.fail(
         ~fitted.converged, lambda c: f"no convergence of the propensity model in {culprit(c)}"
     )
 
 
-def screen_weights(stayers: StayerSums, verdicts: Verdicts) -> None:
+def screen_weights(sample: Sample, stayers: StayerSums, verdicts: Verdicts) -> None:
     """Fail the cells in which weighting leaves one stayer or none."""
     verdicts.fail(stayers.odds == 0, "no stayers left after trimming")
     alone = ratio(stayers.squares, stayers.odds**2) > 1 - 1e-6
-    verdicts.fail(alone, "too few stayers: one carries all the weight")
+    verdicts.fail(alone & (not sample.stratified), "too few stayers: one carries all the weight")

@@ -71,8 +71,8 @@ def _long_rows(blocks: list[Block]) -> pd.DataFrame:
     frames, first_unit, first_cluster = [], 0, 0
     for block in blocks:
         for tile in block.tiles:
-            known = ~np.isnan(tile.treatment).any(axis=0)
-            period, unit = np.nonzero(known if tile.seen is None else known & tile.seen)
+            known, seen = ~np.isnan(tile.treatment).any(axis=0), tile.traits.seen
+            period, unit = np.nonzero(known if seen is None else known & seen)
             cluster = (
                 unit + first_unit if tile.cluster is None else tile.cluster[unit] + first_cluster
             )

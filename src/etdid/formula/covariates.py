@@ -51,7 +51,7 @@ def _skeleton(tokens: Tokens, places: dict[Expression, Token]) -> list[str]:
             words.append(_operator(tokens, i, words))
             wants_term = token.text != ")"
         elif end > i:
-            factor = parse_expression(tokens[i:end])
+            factor = parse_expression(tokens[i:end], may_lag=True)
             places.setdefault(factor, token)
             word = f"f{list(places).index(factor)}"
             if words[-2:] in ([word, "*"], [word, ":"]):

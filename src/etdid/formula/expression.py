@@ -5,7 +5,7 @@ import re
 import warnings
 
 from etdid.formula.spec import Expression, Name
-from etdid.formula.tokens import Token, Tokens, source
+from etdid.formula.tokens import Token, Tokens, source, split
 
 # `and`, `or` and `not` bind more loosely than comparisons, as &, | and ! do in R.
 _SPELLINGS = {
@@ -17,13 +17,14 @@ _CATEGORY_MAKERS = {"C", "factor", "as.factor"}
 _STATA_PREFIX = re.compile(r"(i|ib\d+|c)\.(\w+)")
 
 
-def parse_expression(tokens: Tokens) -> Expression:
+def parse_expression(tokens: Tokens, may_lag: bool = False) -> Expression:
     """Check an expression's syntax and record the names it uses."""
     text = source(tokens)
     if tokens[0].text == "{" and tokens[-1].text == "}" and len(tokens) > 2:
         tokens = tokens[1:-1]
+    tokens, lags = _without_lags(tokens) if may_lag else (tokens, [0] * len(tokens))
     names: list[Name] = []
-    words = [_translate(tokens, i, names) for i in range(len(tokens))]
+    words = [_translate(tokens, i, lag, names) for i, lag in enumerate(lags)]
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(" ".join(words), mode="eval")
@@ -38,6 +39,28 @@ def parse_expression(tokens: Tokens) -> Expression:
     return Expression(text, code, tuple(names), labels)
 
 
+def _without_lags(tokens: Tokens) -> tuple[Tokens, list[int]]:
+    """Turn lag(a, k) into (a), with each token's lag. So lag(log(x)) is the log of x's lag."""
+    lags, dropped = [0] * len(tokens), set()
+    for i, token in enumerate(tokens[:-1]):
+        if (token.text, tokens[i + 1].text) != ("lag", "(") or (i and tokens[i - 1].text == "."):
+            continue
+        close = next(j for j in range(i + 2, len(tokens)) if tokens[j].depth == token.depth)
+        (lagged, *rest), _ = split(tokens[i + 2 : close], ",", token.depth + 1)
+        count = re.fullmatch(
+            r"(?:k ?= ?)?([1-9][0-9]{0,3})", source(rest[0]) if any(rest[:1]) else "1"
+        )
+        if not lagged or not count or len(rest) > 1:
+            raise token.error(
+                "Write lag(x), or lag(x, 2) with a whole number of periods, 1 or more."
+            )
+        dropped |= {i, *range(i + 2 + len(lagged), close)}
+        for j in range(i + 2, close):
+            lags[j] += int(count[1])
+    kept = [i for i in range(len(tokens)) if i not in dropped]
+    return [tokens[i] for i in kept], [lags[i] for i in kept]
+
+
 def _token_at(tokens: Tokens, words: list[str], offset: int) -> Token:
     for token, word in zip(tokens, words, strict=True):
         offset -= len(word) + 1
@@ -46,7 +69,7 @@ def _token_at(tokens: Tokens, words: list[str], offset: int) -> Token:
     return tokens[-1]
 
 
-def _translate(tokens: Tokens, i: int, names: list[Name]) -> str:
+def _translate(tokens: Tokens, i: int, lag: int, names: list[Name]) -> str:
     token = tokens[i]
     before = [other.text for other in tokens[max(0, i - 2) : i]]
     after = tokens[i + 1].text if i + 1 < len(tokens) else ""
@@ -58,7 +81,7 @@ def _translate(tokens: Tokens, i: int, names: list[Name]) -> str:
     if token.kind == "name":
         _check_name(tokens, i, after == "(")
     in_isin = len(before) == 2 and before[0].endswith("isin")
-    name = Name(token.text.strip("`"), after == "(", in_isin or before[-1:] == ["="])
+    name = Name(token.text.strip("`"), after == "(", in_isin or before[-1:] == ["="], lag)
     if name not in names:
         names.append(name)
     return f"_{names.index(name)}"
@@ -78,9 +101,10 @@ def _check_name(tokens: Tokens, i: int, called: bool) -> None:
         raise token.error("et(...) appears once, right after the ~. Remove this one.")
     if called and token.text.rpartition(".")[2] in ("lag", "lead", "shift", "diff", "cumsum"):
         raise token.error(
-            f"{token.text}() would run across units. Make the column first, as in "
+            f"{token.text}() would run across units. Among the covariates, write lag(x) with "
+            'covariates_at="base". Or make the column first, as in '
             "data.sort_values(time).groupby(unit)[column].shift(), and then drop the periods "
-            "that this leaves blank: covariates come from each unit's first row."
+            "that this leaves blank."
         )
 
 

@@ -10,6 +10,7 @@ class Name:
     text: str
     called: bool = False
     may_be_list: bool = False
+    lag: int = 0
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,14 @@ class Expression:
         return self.code == "_0"
 
     @property
+    def has_lags(self) -> bool:
+        """Whether it reads an earlier period."""
+        return any(name.lag for name in self.names)
+
+    @property
     def label(self) -> str:
         """The text to show, without the backticks of a bare name."""
-        return self.names[0].text if self.is_column else self.text
+        return self.names[0].text if self.is_column and not self.has_lags else self.text
 
 
 @dataclass(frozen=True)

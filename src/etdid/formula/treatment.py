@@ -32,7 +32,7 @@ Rules = Mapping[str, RuleSyntax]
 def parse_treatment(tokens: Tokens, rules: Rules) -> Treatment:
     """Read `et(treatments..., rule, options...)`.
 
-    Without a quoted rule, whether the last bare name is a column or the user's function is
+    Without a quoted rule, whether the last bare name is a column, a rule or the user's function is
     settled later, when the data and the caller's names are known.
     """
     _check_shape(tokens)
@@ -51,7 +51,11 @@ def parse_treatment(tokens: Tokens, rules: Rules) -> Treatment:
             rule = _rule(argument[0], bool(variables), rules)
         else:
             variables.append(parse_expression(argument))
-    _check_parts(tokens, variables, rule or DEFAULT_RULE, options, rules)
+    if not variables:
+        raise tokens[0].error('et() needs a treatment, as in et(d, "event").')
+    may_name_a_rule = rule is None and len(variables) > 1 and variables[-1].is_column
+    if not may_name_a_rule:
+        _check_parts(tokens, variables, rule or DEFAULT_RULE, options, rules)
     return Treatment(source(tokens), tuple(variables), rule, tuple(sorted(options.items())))
 
 
@@ -103,15 +107,23 @@ def _add_option(argument: Tokens, options: dict[str, Expression], rules: Rules) 
 def _check_parts(
     tokens: Tokens, variables: list[Expression], rule: str, options: Iterable[str], rules: Rules
 ) -> None:
-    if not variables:
-        raise tokens[0].error('et() needs a treatment, as in et(d, "event").')
     for option in options:
         if option not in rules[rule].accepts:
-            owners = " or ".join(f'"{name}"' for name in rules if option in rules[name].accepts)
             place = next(token for token in reversed(tokens) if token.text == option)
-            raise place.error(f"{option} applies only to the rule {owners}. Remove it.")
+            raise place.error(misplaced(option, rules))
     if len(variables) > 1 and not rules[rule].takes_several:
-        raise tokens[0].error(
-            f'"{rule}" takes one treatment. Combine them, as in et(d1 + 2*d2, "{rule}"), '
-            "or write your own rule."
-        )
+        raise tokens[0].error(takes_one(rule))
+
+
+def misplaced(option: str, rules: Rules) -> str:
+    """The message for an option of another rule."""
+    owners = " or ".join(f'"{name}"' for name in rules if option in rules[name].accepts)
+    return f"{option} applies only to the rule {owners}. Remove it."
+
+
+def takes_one(rule: str) -> str:
+    """The message for several treatments under a rule that reads one."""
+    return (
+        f'"{rule}" takes one treatment. Combine them, as in et(d1 + 2*d2, "{rule}"), '
+        "or write your own rule."
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from etdid.engine import Array, Record, ratio
-from etdid.estimation.blocks import MOVERS, STAYERS, Block, Side
+from etdid.estimation.blocks import MOVERS, POOL, Block, Side
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares
 from etdid.estimation.sample import Sample
@@ -48,7 +48,7 @@ def unfunded(sample: Sample, correction: Correction, target: Target) -> Array:
     lone = target.lone
     if lone.any():
         lone = lone & (sample.blocks.total("Lone movers", _count_lenders, correction, lone) < 2)
-    return np.asarray(target.loadings(np.flatnonzero(lone)).any(axis=1))
+    return np.asarray(target.loadings()[:, np.flatnonzero(lone)].toarray().any(axis=1))
 
 
 def borrow(
@@ -66,7 +66,7 @@ def borrow(
     noisiness = sample.moments.unit_concentration[MOVERS]
     sums = sample.blocks.total("Lone movers", _residuals, effects, correction, cells, noisiness)
     covariance = ratio(sums.products, sums.pairs)
-    loadings, is_lone = target.loadings(cells), in_lone_group[cells]
+    loadings, is_lone = target.loadings()[:, cells].toarray(), in_lone_group[cells]
 
     roots, overlap = [], np.zeros(len(target))
     for share in movers:
@@ -123,7 +123,7 @@ def _find(block: Block, effects: Effects, used: Array, in_lone_group: Array) -> 
 def _count_lenders(block: Block, correction: Correction, wanted: Array) -> Array:
     counts = np.zeros(len(wanted), dtype=int)
     for clusters in block.cluster_sets():
-        if found := clusters.sum(STAYERS, Side.weights, wanted):
+        if found := clusters.sum(POOL, Side.weights, wanted):
             _, row, weight, _, kept = correction.leverage(clusters, found[0])
             counts[found[0]] += np.count_nonzero((weight > 0) & (kept > 1e-4), axis=1)[row]
     return counts
@@ -136,7 +136,7 @@ class _Lent(NamedTuple):
 
 
 def _lent(effects: Effects, side: Side) -> _Lent:
-    weight, treated = side.weights(), (side.tile.paths.codes > 0).any(axis=0)
+    weight, treated = side.weights(), (side.tile.traits.paths.codes > 0).any(axis=0)
     return _Lent(weight * effects.steps.residuals(side), weight**2, np.atleast_2d(treated))
 
 
@@ -148,7 +148,7 @@ def _residuals(
     sums = _Residuals(np.zeros(square), np.zeros(square), np.zeros(size), np.zeros((2, 5, size)))
     wanted = np.isin(np.arange(len(noisiness)), chosen)
     for clusters in block.cluster_sets():
-        found = clusters.gather(STAYERS, partial(_lent, effects), wanted)
+        found = clusters.gather(POOL, partial(_lent, effects), wanted)
         if not found:
             continue
         cells, lent = found

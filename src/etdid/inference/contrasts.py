@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from etdid.engine import Array
-from etdid.estimation.blocks import MOVERS, STAYERS, ClusterSet
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS, ClusterSet, Side
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import mover_scores, stayer_scores
+from etdid.estimation.influence import MoverScores, mover_scores, stayer_scores
 from etdid.inference.correction import Correction, shrinkage
 from etdid.inference.freedom import WorkingModel
 from etdid.inference.targets import Rows, Target, add_rows
@@ -41,12 +41,10 @@ class Contrast:
     def _movers(self, clusters: ClusterSet, adjusted: bool) -> tuple[Rows, Rows] | None:
         """The scores by group, and the weights in the estimate by cell."""
         target = self.target
-        found = clusters.gather(MOVERS, partial(mover_scores, self.effects), target.used)
+        found = clusters.gather(MOVERS, self._mover_scores, target.used)
         if not found:
             return None
         cells, (score, share) = found
-        if target.pool is not None:
-            score += share * target.excess[cells, None]
         groups, score = target.pooled(cells, score)
         if adjusted:
             # A lone mover's deviation is zero whatever its error: its variance is borrowed.
@@ -55,8 +53,18 @@ class Contrast:
             score /= shrinkage(target.pooled(cells, share)[1], concentration[groups])
         return (groups, score), (cells, share)
 
+    def _mover_scores(self, side: Side) -> MoverScores:
+        """With the effect of a mover's weight on the shares, and on any divisor."""
+        (score, share), target = mover_scores(self.effects, side), self.target
+        if target.excess.any():
+            score += share * target.excess[side.cells, None]
+        if target.divisor is not None:
+            doses = side.doses(target.divisor.summed)[0]
+            score -= share * doses * target.divisor.effect[side.cells, None]
+        return MoverScores(score, share)
+
     def _stayers(self, clusters: ClusterSet, adjusted: bool) -> tuple[Rows, Rows] | None:
-        found = clusters.gather(STAYERS, partial(stayer_scores, self.effects), self.target.used)
+        found = clusters.gather(POOL, partial(stayer_scores, self.effects), self.target.used)
         if not found:
             return None
         cells, parts = found

@@ -74,12 +74,14 @@ def working_model(sample: Sample, effects: Effects, target: Target) -> WorkingMo
     """The working model for one table."""
     movers = np.maximum(target.mover_clusters[target.group], 2)
     stayers = np.maximum(sample.moments.clusters[STAYERS], 2)
-    left = np.maximum(stayers - (1 if sample.clustered else effects.kept.rank), 1)
+    left = np.maximum(
+        stayers - (1 if sample.clustered else effects.kept.outcome.sum(axis=1) + 1), 1
+    )
     stretch = np.array([movers / (movers - 1), stayers / left])
     if target.pool is None and target.mix is None:
         return WorkingModel(stretch)
     grid, n_periods = sample.grid.cells, sample.grid.cells.t.max() + 1
-    loadings = target.loadings(np.arange(len(grid)))
+    loadings = target.loadings().toarray()
     rows, cells = np.nonzero(loadings)
     keys = np.r_[rows * n_periods + grid.late[cells], rows * n_periods + grid.early[cells]]
     pairs, position = np.unique(keys, return_inverse=True)

@@ -6,8 +6,9 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 
-from etdid.engine import Array, Record, ratio, row_dots
+from etdid.engine import Array, Record, row_dots
 from etdid.estimation.blocks import MOVERS, ROLES, Block
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares
@@ -16,6 +17,15 @@ from etdid.estimation.sample import Sample
 LEFT_OUT = -1
 
 Rows = tuple[Array, Array]  # positions among the groups or the rows, and values for each
+
+
+@dataclass(frozen=True)
+class Divisor:
+    """The movers' mean dose, by which each row is divided."""
+
+    summed: bool  # over the periods from the move to t, or else in t alone
+    effect: Array  # by cell: its row's estimate
+    guessed: int  # movers with a dose that rests on a gap in their treatment
 
 
 @dataclass(frozen=True)
@@ -29,13 +39,14 @@ class Target:
 
     used: Array
     group: Array
-    pool: Array | None
-    mix: Array | None
-    excess: Array  # each cell's estimate less its group's
+    pool: sparse.csc_array | None
+    mix: sparse.csc_array | None
+    excess: Array  # by cell: what one more mover adds to its group through the shares
     estimate: Array  # by row; NaN where no cell is left
     mover_clusters: Array  # by group
     mover_concentration: Array  # by group: the sum over clusters of their squared share
     counts: Array  # distinct units, by role and row
+    divisor: Divisor | None = None
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -53,20 +64,29 @@ class Target:
         """Rows of group values as rows of the table, with their positions."""
         return _combine(self.mix, groups, values)
 
-    def loadings(self, cells: Array) -> Array:
-        """The weight of each of these cells in each row, as (rows, cells)."""
-        group = self.group[cells]
-        share = self.used[cells] * (1.0 if self.pool is None else self.pool[group, cells])
-        mix = np.arange(len(self))[:, None] == group if self.mix is None else self.mix[:, group]
-        return np.asarray(mix * share)
+    def loadings(self) -> sparse.csc_array:
+        """The weight of each cell in each row, as (rows, cells)."""
+        pool = sparse.diags_array(self.used * 1.0) if self.pool is None else self.pool
+        return sparse.csc_array(pool if self.mix is None else self.mix @ pool)
 
 
-def _combine(matrix: Array | None, index: Array, values: Array) -> Rows:
+def _combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Rows:
+    """`matrix[:, index] @ values`, without the rows that are zero."""
     if matrix is None:
         return index, values
     part = matrix[:, index]
-    rows = np.flatnonzero(part.any(axis=1))
-    return rows, part[rows] @ np.broadcast_to(values, (len(index), values.shape[1]))
+    rows, position = np.unique(part.indices, return_inverse=True)
+    part = sparse.csc_array((part.data, position, part.indptr), (len(rows), len(index)))
+    if len(values) < len(index):
+        return rows, part.sum(axis=1)[:, None] * values
+    return rows, part @ values
+
+
+def _weights(owner: Array, weight: Array, n_owners: int) -> sparse.csc_array:
+    """A matrix that averages the members of each owner by their weights."""
+    members = np.flatnonzero(weight)
+    share = weight[members] / np.bincount(owner[members], weight[members])[owner[members]]
+    return sparse.csc_array((share, (owner[members], members)), (n_owners, len(weight)))
 
 
 def cell_target(sample: Sample, effects: Effects) -> Target:
@@ -81,7 +101,7 @@ def cell_target(sample: Sample, effects: Effects) -> Target:
         estimate=effects.estimate,
         mover_clusters=moments.clusters[MOVERS] * effects.ok,
         mover_concentration=moments.cluster_concentration[MOVERS],
-        counts=moments.units - np.outer([0, 1], effects.stayers.trimmed),
+        counts=moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.trimmed),
     )
 
 
@@ -92,17 +112,10 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
     Failed cells, and groups left with none, drop out of their averages.
     """
     used = effects.ok & (group != LEFT_OUT)
-    weight = np.where(used, effects.mover_weight, 0.0)
     values = np.where(used, effects.estimate, 0.0)
-    size = np.bincount(group[used], weight[used], len(row))
-    members = (row == np.arange(row.max() + 1)[:, None]) & (size > 0)
-    mix = ratio(members, members.sum(axis=1, keepdims=True))
-    if len(row) == len(group) and np.array_equal(group[used], np.flatnonzero(used)):
-        pool, means = None, values
-    else:
-        pool = ratio((group == np.arange(len(row))[:, None]) * weight, size[:, None])
-        means = pool @ values
-    row_of_cell = np.where(used, row[group], LEFT_OUT)
+    pool = _weights(group, np.where(used, effects.mover_weight, 0.0), len(row))
+    mix = _weights(row, np.bincount(group[used], minlength=len(row)).clip(max=1), row.max() + 1)
+    means, row_of_cell = pool @ values, np.where(used, row[group], LEFT_OUT)
     sums = sample.blocks.total("Shares", _kernel, effects, pool, row_of_cell, mix.shape)
     return Target(
         used=used,
@@ -110,7 +123,7 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
         pool=pool,
         mix=None if np.array_equal(row, np.arange(len(row))) else mix,
         excess=np.where(used, values - means[group], 0.0),
-        estimate=np.where(members.any(axis=1), mix @ means, np.nan),
+        estimate=np.where(mix.sum(axis=1) > 0, mix @ means, np.nan),
         mover_clusters=sums.mover_clusters,
         mover_concentration=sums.mover_concentration,
         counts=sums.counts,
@@ -127,7 +140,11 @@ class _Counts(Record):
 
 
 def _kernel(
-    block: Block, effects: Effects, pool: Array | None, row_of_cell: Array, shape: tuple[int, int]
+    block: Block,
+    effects: Effects,
+    pool: sparse.csc_array,
+    row_of_cell: Array,
+    shape: tuple[int, int],
 ) -> _Counts:
     n_rows, n_groups = shape
     sums = _Counts(np.zeros(n_groups, int), np.zeros(n_groups), np.zeros((2, n_rows), int))

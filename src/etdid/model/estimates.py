@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, ratio
+from etdid.errors import EtdidError
 from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.forced import FORCED
 from etdid.estimation.headcount import Headcount, count_heads
 from etdid.estimation.screening import OK
 from etdid.inference import bootstrap
-from etdid.inference.aggregates import AGGREGATES, Balanced, balance, term
+from etdid.inference.aggregates import AGGREGATES, term
 from etdid.inference.bands import band_columns, pointwise_columns
 from etdid.inference.borrowing import borrow, unfunded
 from etdid.inference.contrasts import Contrast
 from etdid.inference.correction import Correction
+from etdid.inference.doses import per_dose
 from etdid.inference.freedom import working_model
 from etdid.inference.joint_tests import Support
+from etdid.inference.selection import Selection, need_event_time
 from etdid.inference.targets import LEFT_OUT, Target, average_target, cell_target
 from etdid.inference.uncertainty import Uncertainty, measure
 from etdid.model.fit import Fit
@@ -35,7 +39,7 @@ class Estimates:
     row_of_cell: Array
     by: str | None = None
     keys: tuple[object, ...] = ()  # an aggregate's, by row
-    balanced: Balanced = None
+    selection: Selection = Selection()
 
     @property
     def study(self) -> Study:
@@ -50,7 +54,13 @@ class Estimates:
     @property
     def estimate(self) -> Array:
         """The estimates, by row."""
-        return self.target.estimate[self.shown]
+        return np.where(self.is_forced, 0.0, self.target.estimate[self.shown])
+
+    @cached_property
+    def is_forced(self) -> Array:
+        """The pre-trend rows that are zero by construction, and test nothing."""
+        forced = self._by_row(self.fit.effects.status == FORCED) > 0
+        return np.asarray(forced & np.isnan(self.target.estimate[self.shown]))
 
     @cached_property
     def terms(self) -> list[str]:
@@ -66,11 +76,12 @@ class Estimates:
 
     @cached_property
     def lost_share(self) -> Array:
-        """The share of an average's mover weight, summed over its cells, that is in failed ones."""
+        """The share of an average's mover weight, summed over its cells, that is not in it."""
         if self.by is None:
             return np.zeros(len(self.shown))
-        weight, failed = self.fit.effects.mover_weight, ~self.fit.effects.ok
-        return ratio(self._by_row(weight * failed), self._by_row(weight))
+        weight, absent = self.fit.effects.mover_weight, self.study.sample.sitting_out.weight
+        lost = self._by_row(weight * self.fit.failed + absent)
+        return np.where(self.is_forced, 0.0, ratio(lost, self._by_row(weight + absent)))
 
     @cached_property
     def status(self) -> Array:
@@ -78,7 +89,10 @@ class Estimates:
         if self.by is None:
             status = self.fit.effects.status[self.shown]
         else:
-            status = np.where(np.isnan(self.estimate), "every cell failed", OK).astype(object)
+            status = np.full(len(self.shown), OK, dtype=object)
+            status[np.isnan(self.estimate)] = "no dose: every mover is back at its baseline"
+            status[self._by_row(self.target.used) == 0] = "every cell failed"
+            status[self.is_forced] = FORCED
         estimated = status == OK
         if self.fit.settings.kind == "bootstrap":
             collapsed = bootstrap.collapsed(self._measured.matrix, self._measured.std_error)
@@ -136,6 +150,8 @@ class Estimates:
             "n_stayers": counts[STAYERS],
             "status": list(self.status),
         }
+        if self.by is None and self.study.sample.grid.matched is not None:
+            rest["n_unmatched"] = self.study.sample.sitting_out.units[self.shown]
         if self.lost_share.any():
             rest["lost_share"] = self.lost_share
         return pd.DataFrame({**labels, **self.pointwise, **self._spread(bands), **rest})
@@ -146,7 +162,7 @@ class Estimates:
         target, rows = self.target, self.shown[self.ok]
         movers = target.mover_clusters
         if target.mix is not None:
-            movers = np.where(target.mix > 0, movers, 0).max(axis=1)
+            movers = (target.mix != 0).multiply(movers).max(axis=1).toarray().ravel()
         by_cohort = self.by is None and self.study.rule.has_cohorts
         family = self.study.cells.e[rows] if by_cohort else np.zeros(len(rows), dtype=int)
         return Support(family, movers[rows], self.study.sample.heads.clusters)
@@ -188,12 +204,16 @@ def tabulate_cells(fit: Fit) -> Estimates:
     return Estimates(fit, target, np.flatnonzero(has_movers), row_of_cell).settled()
 
 
-def tabulate_aggregate(fit: Fit, by: str, balanced: Balanced = None) -> Estimates:
+def tabulate_aggregate(fit: Fit, by: str, selection: Selection) -> Estimates:
     """A row for each average of cells."""
-    study, chosen = fit.study, fit.study.has_movers
-    if balanced is not None:
-        chosen = balance(study.scheme, study.cells, chosen, fit.effects.ok, balanced)
-    grouping = AGGREGATES[by](study.scheme, study.cells, chosen)
-    target = average_target(study.sample, fit.effects, grouping.group, grouping.row)
-    keys, shown = tuple(grouping.keys), np.arange(len(grouping.keys))
-    return Estimates(fit, target, shown, grouping.row_of_cell(), by, keys, balanced).settled()
+    study, effects = fit.study, fit.effects
+    chosen = selection.apply(study.scheme, study.cells, study.has_movers, effects.ok)
+    grouping = AGGREGATES[by](study.scheme, study.cells, chosen, selection)
+    target = average_target(study.sample, effects, grouping.group, grouping.row)
+    keys, row_of_cell = tuple(grouping.keys), grouping.row_of_cell()
+    if selection.per_dose:
+        need_event_time(study.scheme, "per_dose=True")
+        if len(study.variables.treatments) > 1:
+            raise EtdidError("per_dose=True needs one treatment. Combine them, as in et(d1 + d2).")
+        target = per_dose(study.sample, effects, target, row_of_cell, summed=by == "event_time")
+    return Estimates(fit, target, np.arange(len(keys)), row_of_cell, by, keys, selection).settled()

@@ -8,6 +8,7 @@ import numpy as np
 
 from etdid.engine import Array, working
 from etdid.estimation.estimator import Effects, estimate_effects
+from etdid.estimation.forced import FORCED
 from etdid.estimation.models import Method
 from etdid.inference.settings import Settings
 from etdid.model.inestimable import nothing_estimable
@@ -23,6 +24,13 @@ class Fit:
     method: Method
     settings: Settings
     effects: Effects
+
+    @property
+    def failed(self) -> Array:
+        """The cells that have movers and should have had an estimate."""
+        return np.asarray(
+            self.study.has_movers & ~self.effects.ok & (self.effects.status != FORCED)
+        )
 
     def working(self) -> AbstractContextManager[None]:
         """The threads and the progress bar for a further pass."""
@@ -44,7 +52,7 @@ class Fit:
             term.label
             for design, kept in self.models()
             for term in design.terms
-            if not used_only or kept[:, term.columns].any()
+            if not used_only or kept[:, [column - 1 for column in term.columns]].any()
         )
         return tuple(dict.fromkeys(labels))
 
@@ -52,7 +60,7 @@ class Fit:
         """In how many cells each column was dropped."""
         found: Counter[str] = Counter()
         for design, kept in self.models():
-            found |= Counter(dict(zip(design.names, (~kept).sum(axis=0).tolist(), strict=True)))
+            found |= Counter(dict(zip(design.names[1:], (~kept).sum(axis=0).tolist(), strict=True)))
         return found
 
     def restricted(self, allowed: Array, reason: str) -> "Fit":

@@ -3,9 +3,26 @@
 import numpy as np
 
 from etdid.errors import EtdidError, listing, plural
-from etdid.estimation.blocks import STAYERS
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.study import Study
 from etdid.treatment.choice import event_time_range, in_window
+
+TRY_WITHIN = (
+    "To match exactly on a category, move it from the covariates to within=: an unmatched mover "
+    "then sits out, and its cell survives."
+)
+
+
+def since_hint(study: Study) -> str:
+    """Advice for et(year >= g), which loses the never treated if their g is 0 or missing."""
+    survey, column = study.scheme.survey, study.variables.dated_by
+    if column is None or not (survey.treated_at_start or survey.unknown_at_start):
+        return ""
+    return (
+        f"If {column} is the first treatment period, and 0 or missing for the never treated, "
+        f"write et(since({column}))."
+    )
 
 
 def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
@@ -13,21 +30,31 @@ def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
     tally = study.tally
     if not study.has_movers.any():
         cause = _why_no_movers(study)
+    elif not study.sample.moments.units[MOVERS].any():
+        cause = (
+            f"every mover sits out ({listing(dict.fromkeys(reasons), 2, '; ')}). Match on less: "
+            "drop or coarsen within= columns, round the treatment, or use shorter lags"
+        )
     elif not study.sample.moments.units[STAYERS, study.has_movers].any():
         cause = "there are no stayers: no unit stays untreated, and observed, while others move. "
-        cause += study.rule.for_more_stayers
+        never = study.options.stayers == "never"
+        cause += 'Use stayers="not_yet"' if never else study.rule.for_more_stayers
     else:
         cause = (
             f"every cell failed ({listing(dict.fromkeys(reasons), 3, '; ')}). "
             "Use fewer covariates, a coarser rule or finer clusters"
         )
     message = f"Nothing is estimable: {cause}."
+    if any(reason.startswith(NO_OVERLAP) for reason in reasons):
+        message += f" {TRY_WITHIN}"
+    if hint := since_hint(study):
+        message += f" {hint}"
     if tally.units < tally.read.units:
         message += f" Units left out: {tally.dropped_in_words()}."
     if tally.units_with_treatment_gaps:
         message += (
             f" {tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
-            'see fill_treatment="zero" or "carry".'
+            'see fill_treatment="between", "zero" or "carry".'
         )
     return EtdidError(message)
 
@@ -38,16 +65,21 @@ def _why_no_movers(study: Study) -> str:
         return "there are no movers, because no unit is ever treated. Check the treatment's coding"
     if survey.entering:
         return _why_in_no_cell(study)
+    if reason := study.rule.why_no_movers():
+        return f"there are no movers, because {reason}"
     if survey.leaving:
         return (
             f"there are no movers, because the treatment only turns off, for "
             f"{plural(survey.leaving, 'unit')}. For the effect of its removal, code that as the "
-            f"treatment, as in et(1 - {study.spec.treatment.variables[0].text})"
+            f"treatment, as in et(1 - {study.spec.treatment.variables[0].text}), or use the rule "
+            '"switch"'
         )
     if survey.treated_at_start and not tally.units_with_treatment_gaps:
         return (
             f"there are no movers. Of {tally.units:,} units, {survey.treated_at_start:,} are "
-            "treated from the first period. Code the untreated state as 0, as in et(d > 1)"
+            "treated from the first period. Code the untreated state as 0, as in et(d > 1), "
+            'or use the rule "switch" for changes of dose. If the column holds each unit\'s first '
+            f"treatment period, write et(since({study.spec.treatment.variables[0].text}))"
         )
     if tally.units_with_treatment_gaps:
         return (

@@ -21,7 +21,10 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "multiplier": MULTIPLIERS,
     "pretrends": ("short", "long", None),
     "missing": ("pairwise", "balance", "raise"),
-    "fill_treatment": (None, "zero", "carry"),
+    "fill_treatment": (None, "zero", "carry", "between"),
+    "stayers": ("not_yet", "never"),
+    "covariates_at": ("first", "base"),
+    "repeats": ("raise", "mean"),
     "progress": (None, True, False),
 }
 _FEWEST_DRAWS = 20
@@ -51,10 +54,17 @@ class Options:
     trim: float | None
     n_jobs: int | None
     progress: bool | None
+    within: tuple[Hashable, ...]
+    stayers: str
+    covariates_at: str
+    repeats: str
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), choices)
+        within: Any = self.within
+        listed = within if isinstance(within, list | tuple) else [within]
+        object.__setattr__(self, "within", () if within is None else tuple(listed))
         self._check_numbers()
         self._check_cells()
         self._check_combinations()

@@ -1,6 +1,6 @@
 """From a formula and data to a sample that is ready for any method."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,24 +8,23 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
-from etdid.estimation.blocks.grid import MOVERS, make_grid
-from etdid.estimation.headcount import count_heads
+from etdid.errors import EtdidError
+from etdid.estimation.blocks.grid import MOVERS
 from etdid.estimation.models import Models
-from etdid.estimation.moments import sum_moments
-from etdid.estimation.sample import Sample, cut_blocks
+from etdid.estimation.sample import Sample, make_sample
 from etdid.formula.spec import Expression, Spec
 from etdid.model.options import Options
-from etdid.panel.binding import Column, bind
-from etdid.panel.build import Request
-from etdid.panel.design import Levels, factor_levels, plan_design
-from etdid.panel.load import load
+from etdid.panel.binding import Column, bind, bind_treatment
+from etdid.panel.design import Design, factor_levels, plan_design
+from etdid.panel.load import Loaded, load
+from etdid.panel.request import Request
 from etdid.panel.source import Source, open_source
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
 from etdid.treatment.choice import choose_cells
 from etdid.treatment.resolve import resolve_rule
 from etdid.treatment.rule import Rule
-from etdid.treatment.scheme import Mapped, Scheme, apply_rule
+from etdid.treatment.scheme import Scheme, apply_rule
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Variables:
     labels: Mapping[str, str]  # descriptions, as a Stata file carries them
     identifiers: Mapping[str, str]  # covariates that are an id, and the option that names each
     varying: tuple[str, ...]  # covariates that read a column which changes over time
+    dated_by: Hashable | None  # a column that the treatment compares with the time column
     file_notes: tuple[str, ...]
 
 
@@ -64,53 +64,62 @@ class Study:
     @property
     def has_movers(self) -> Array:
         """The cells that get a row."""
-        return np.asarray(self.sample.moments.units[MOVERS] > 0)
+        return np.asarray(self.sample.moments.units[MOVERS] + self.sample.sitting_out.units > 0)
 
     def terms(self, chosen: Array) -> list[str]:
         """The names of some cells."""
         return self.scheme.terms(self.cells[chosen])
 
     def cell_columns(self, chosen: Array) -> dict[str, object]:
-        """The columns term, t, s, r and e for some cells, in the user's labels."""
+        """The columns term, t, s, r, e and any direction for some cells, in the user's labels."""
         cells, labels = self.cells[chosen], pd.Index(self.scheme.periods.labels)
         codes, position = np.unique(cells.e, return_inverse=True)
-        return {
+        columns = {
             "term": self.terms(chosen),
             "t": labels[cells.t],
             "s": labels[cells.s],
             "r": labels[cells.r].where(cells.is_pre),
             "e": pd.Index([self.scheme.intensities[code] for code in codes])[position],
         }
+        if self.rule.direction_of(1):
+            columns["direction"] = [self.rule.direction_of(e) for e in cells.e.tolist()]
+        return columns
 
 
-def prepare(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) -> Study:
-    """Read the data, apply the rule, choose the cells and take the sums that methods share."""
+@dataclass(frozen=True)
+class Data:
+    """A formula's columns, read into Panels."""
+
+    spec: Spec
+    rule: Rule
+    loaded: Loaded
+    designs: Models[Design]
+    variables: Variables
+    clustered: bool
+    on_dask: bool
+
+
+def read_data(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) -> Data:
+    """Settle what the formula's names mean, and read those columns."""
     source = open_source(data)
     rule, treatments = resolve_rule(spec.treatment, source, caller)
-    models = Models(
-        spec.covariates, None if spec.propensity == spec.covariates else spec.propensity
-    )
+    shared = spec.propensity == spec.covariates
+    models = Models(spec.covariates, None if shared else spec.propensity)
     factors = list(dict.fromkeys(factor for model in models for factor in model.factors))
     request = _request(spec.outcome, treatments, factors, source, options, caller)
     loaded = load(source, request)
-    (shards, scheme), tally = apply_rule(loaded, rule), loaded.tally
-    del loaded  # Each stage lets go of the one before, so that Dask's workers can free it.
-
-    grid = make_grid(choose_cells(scheme, options.choice), scheme, tally)
-    found = shards.collect(_levels)
+    found = loaded.panels.collect(factor_levels)
     designs = models.map(lambda model: plan_design(model, factors, found))
-    blocks, bases = cut_blocks(shards, scheme.survey.levels, grid, designs)
-    del shards
-
-    moments = sum_moments(blocks, grid, designs.map(lambda design: len(design.names)))
-    heads = count_heads(blocks)
-    sample = Sample(blocks, grid, designs, bases, moments, heads, request.is_clustered)
-    variables = _variables(request, source, tally)
-    return Study(spec, options, variables, tally, scheme, sample, source.is_dask)
+    variables = _variables(request, source, loaded.tally)
+    return Data(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
 
 
-def _levels(mapped: Mapped) -> list[Levels]:
-    return factor_levels(mapped.panel)
+def prepare(data: Data, options: Options) -> Study:
+    """Apply the rule, choose the cells and take the sums that methods share."""
+    mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
+    cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
+    sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
+    return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
 
 def _variables(request: Request, source: Source, tally: Tally) -> Variables:
@@ -125,8 +134,13 @@ def _variables(request: Request, source: Source, tally: Tally) -> Variables:
         if any(tally.read.varying[name] for name in factor.columns):
             varying.append(expression.label)
     treatments = tuple(bound.expression.label for bound in request.treatments)
-    notes = tuple(source.file_notes)
-    return Variables(treatments, source.variable_labels, identifiers, tuple(varying), notes)
+    notes, read = tuple(source.file_notes), request.treatments[0].columns
+    dated_by = None
+    if len(read) == 2 and request.time in read:
+        dated_by = next(name for name in read if name != request.time)
+    return Variables(
+        treatments, source.variable_labels, identifiers, tuple(varying), dated_by, notes
+    )
 
 
 def _request(
@@ -142,14 +156,23 @@ def _request(
         None if value is None else source.column(value, f"{name}=")
         for name, value in (("weights", options.weights), ("cluster", options.cluster))
     )
+    for factor in factors:
+        if factor.has_lags and options.covariates_at == "first":
+            raise EtdidError(
+                f"{factor.text} is blank in each unit's first row, where covariates are read. "
+                'Pass covariates_at="base", so that each cell reads them in its own base period.'
+            )
     return Request(
         unit=unit,
         time=time,
         outcome=bind(outcome, source, caller),
-        treatments=tuple(bind(variable, source, caller) for variable in variables),
+        treatments=tuple(bind_treatment(variable, source, caller) for variable in variables),
         factors=tuple(bind(factor, source, caller) for factor in factors),
         weights=weights,
         cluster=cluster,
         missing=options.missing,
         fill_treatment=options.fill_treatment,
+        within=tuple(dict.fromkeys(source.column(name, "within=") for name in options.within)),
+        every_period=options.covariates_at == "base",
+        may_repeat=options.repeats == "mean",
     )

@@ -24,6 +24,12 @@ class Column:
 
     name: Hashable
     attributes: tuple[str, ...] = ()
+    lag: int = 0
+
+    @property
+    def key(self) -> Hashable:
+        """Its name in the frame that expressions read, where a lag is a column of its own."""
+        return Column(self.name, lag=self.lag) if self.lag else self.name
 
 
 @dataclass(frozen=True)
@@ -32,11 +38,17 @@ class Bound:
 
     expression: Expression
     meanings: tuple[Any, ...]
+    since: bool = False  # It is since(g), whose only column holds first treatment periods.
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
         """The columns that it reads."""
         return tuple(dict.fromkeys(m.name for m in self.meanings if isinstance(m, Column)))
+
+    @property
+    def inputs(self) -> dict[Hashable, Column]:
+        """The columns and lags that it reads, by key."""
+        return {m.key: m for m in self.meanings if isinstance(m, Column)}
 
     @property
     def is_stateful(self) -> bool:
@@ -53,6 +65,23 @@ def bind(expression: Expression, source: Source, caller: Mapping[str, Any]) -> B
             raise source.unknown(unused[0], "the formula")
         raise EtdidError(f"{expression.text} uses no column of the data. Name one, without quotes.")
     return bound
+
+
+def bind_treatment(expression: Expression, source: Source, caller: Mapping[str, Any]) -> Bound:
+    """As `bind`, but since(g) is ours unless the caller has a function of that name."""
+    names = expression.names
+    if not any(name.called and name.text == "since" for name in names) or callable(
+        caller.get("since")
+    ):
+        return bind(expression, source, caller)
+    if expression.code != "_0(_1)":
+        raise EtdidError(
+            f"since() stands alone around one column, as in et(since(g)), so {expression.text} "
+            "cannot be read. Make a column of first treatment periods first."
+        )
+    return Bound(
+        expression, (None, Column(source.column(names[1].text, "the formula"))), since=True
+    )
 
 
 def bind_constant(expression: Expression, caller: Mapping[str, Any]) -> Bound:
@@ -80,13 +109,13 @@ def lookup(name: str, caller: Mapping[str, Any], called: bool = False) -> Any:
 def _meaning(name: Name, source: Source, caller: Mapping[str, Any]) -> Any:
     found = None if name.called else source.find(name.text)
     if found is not None:
-        return Column(found)
+        return Column(found, lag=name.lag)
     parts = name.text.split(".")
     from_module = isinstance(lookup(parts[0], caller), ModuleType)
     for cut in range(len(parts) - 1, 0, -1):
         found = source.find(".".join(parts[:cut]))
         if found is not None and hasattr(pd.Series, parts[cut]) and not from_module:
-            return Column(found, tuple(parts[cut:]))
+            return Column(found, tuple(parts[cut:]), name.lag)
     value = lookup(name.text, caller, name.called)
     if name.called and not callable(value):
         known = [key for key, item in {**FUNCTIONS, **caller}.items() if callable(item)]

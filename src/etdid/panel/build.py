@@ -1,7 +1,6 @@
 """Turn long rows into one record for each unit, and account for every unit left out."""
 
 from collections import Counter
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,110 +13,136 @@ from etdid.panel.binding import Bound
 from etdid.panel.evaluate import Evaluator, Factor
 from etdid.panel.layout import Layout, find_layout, identify
 from etdid.panel.periods import Periods
-from etdid.panel.tally import Reading, Tally
-
-
-@dataclass(frozen=True)
-class Request:
-    """Which columns play which part, and what to do about gaps."""
-
-    unit: Hashable
-    time: Hashable
-    outcome: Bound
-    treatments: tuple[Bound, ...]
-    factors: tuple[Bound, ...]
-    weights: Hashable | None = None
-    cluster: Hashable | None = None
-    missing: str = "pairwise"
-    fill_treatment: str | None = None
-
-    @property
-    def unit_columns(self) -> list[Hashable]:
-        """The columns that are read from a unit's first row."""
-        names = [name for factor in self.factors for name in factor.columns]
-        return _distinct(*names, self.weights)
-
-    @property
-    def value_columns(self) -> list[Hashable]:
-        """The columns that are read as values and not as ids."""
-        names = [name for bound in (self.outcome, *self.treatments) for name in bound.columns]
-        return _distinct(*names, *self.unit_columns)
-
-    @property
-    def columns(self) -> list[Hashable]:
-        """Every column that is needed."""
-        return _distinct(self.unit, self.time, self.cluster, *self.value_columns)
-
-    @property
-    def is_clustered(self) -> bool:
-        """Whether some column other than the unit gives the clusters."""
-        return self.cluster not in (None, self.unit)
-
-
-def _distinct(*names: Hashable | None) -> list[Hashable]:
-    return [name for name in dict.fromkeys(names) if name is not None]
+from etdid.panel.readings import Readings
+from etdid.panel.request import Request
+from etdid.panel.screen import count_units, screen_units
+from etdid.panel.since import treated_since
+from etdid.panel.tally import NO_COVARIATE, Reading, Tally
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Units as arrays, with NaN for what is missing. `tally` counts what happened to the rows."""
+    """Units as arrays, with NaN for what is missing. `tally` counts what happened to the rows.
+
+    Covariates have one reading for each unit, or one for each period, and lie unit by unit.
+    """
 
     units: pd.Index
     outcome: Array  # (units, periods)
     treatment: Array  # (treatments, periods, units)
     factors: tuple[Factor, ...]
+    complete: Array  # (units, readings): whether every covariate and within= column is known
+    within: Array | None  # (units, readings): a hash of those columns' values
     weight: Array | None
     cluster: pd.Index | None
     tally: Tally
 
     def take(self, chosen: Array) -> "Panel":
-        """The chosen units, with the same tally."""
+        """The units in a mask, with the same tally."""
+        readings = np.repeat(chosen, self.complete.shape[1])
         return replace(
             self,
             units=self.units[chosen],
             outcome=self.outcome[chosen],
             treatment=self.treatment[:, :, chosen],
-            factors=tuple(factor[chosen] for factor in self.factors),
+            factors=tuple(factor[readings] for factor in self.factors),
+            complete=self.complete[chosen],
+            within=None if self.within is None else self.within[chosen],
             weight=None if self.weight is None else self.weight[chosen],
             cluster=None if self.cluster is None else self.cluster[chosen],
         )
 
 
-def first_rows(frame: pd.DataFrame, request: Request, layout: Layout) -> pd.DataFrame:
-    """The covariate and weight columns in each unit's first row."""
-    rows = layout.first_rows()
-    columns = {name: frame[name].iloc[rows].reset_index(drop=True) for name in request.unit_columns}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(layout.units)))
+def covariate_readings(
+    frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
+) -> Readings:
+    """Where the covariates are read in rows that hold whole units."""
+    layout = find_layout(frame, request.unit, request.time, periods, request.may_repeat)
+    weight = None
+    if layout.slots is not None and request.weights is not None:
+        weight = _weights(frame, request, evaluator, Readings(layout, every_period=True))
+        if np.isnan(weight).any():
+            raise EtdidError(
+                f'repeats="mean" needs a weight in every row, and {request.weights!r} is missing '
+                f"for {layout.describe_row(int(np.isnan(weight).argmax()))}. Fill it in, or drop "
+                "those rows."
+            )
+    return Readings(layout, request.every_period, weight)
 
 
 def build_panel(
     frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
 ) -> Panel:
     """Validate and reshape rows that hold whole units."""
-    layout = find_layout(frame, request.unit, request.time, periods)
-    first = first_rows(frame, request, layout)
-    outcome = evaluator.numbers(request.outcome, frame, "outcome", layout.describe_row)
-    treatments = [
-        _compact(layout.wide(evaluator.numbers(bound, frame, "treatment", layout.describe_row)))
-        for bound in request.treatments
-    ]
+    readings = covariate_readings(frame, request, periods, evaluator)
+    layout, shape = readings.layout, (len(readings.layout.units), len(periods))
+    first, every = (replace(readings, every_period=flag) for flag in (False, True))
+    outcome = evaluator.numbers(request.outcome, frame, "outcome", every.describe)
+    outcome = every.mean(outcome.astype(float, copy=False)).reshape(shape)
+    treatments = [_treatment(bound, frame, evaluator, every) for bound in request.treatments]
     treatment, filled = _fill(np.stack(treatments), request.fill_treatment)
-    names = request.unit_columns
+    factors, within, blanks = _covariates(frame, request, evaluator, readings)
+    complete = np.ones((shape[0], shape[1] if request.every_period else 1), dtype=bool)
+    if request.every_period:  # A unit then sits out only the cells whose base it lacks.
+        for blank in blanks.values():
+            complete &= ~blank.reshape(shape)
+        blanks = {}
+    weight = None
+    if request.weights is not None:
+        weight = first.total(_weights(frame, request, evaluator, first))
+    cluster = _clusters(frame, request, layout)
+
+    names = request.first_row_columns
     varying = each(lambda name: len(layout.varying(frame[name])), names)
     reading = Reading(
-        units=len(layout.units),
+        units=shape[0],
         treatments_filled=filled,
         late_entrants=int(np.count_nonzero(layout.first_periods())),
+        repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
         varying=Counter(dict(zip(names, varying, strict=True))),
     )
-    outcome = layout.wide(outcome.astype(float, copy=False))
-    factors = tuple(evaluator.factor(bound, first, layout.describe) for bound in request.factors)
-    weight, cluster = _weights(first, request, evaluator, layout), _clusters(frame, request, layout)
-    keep, dropped = _screen(outcome, treatment, factors, weight, request, layout)
+    keep, dropped = screen_units(outcome, treatment, blanks, weight, request.missing, layout)
     kept = slice(None) if keep.all() else keep
-    tally = _tally(outcome[kept], treatment[:, :, kept], reading, dropped)
-    panel = Panel(layout.units, outcome, treatment, factors, weight, cluster, tally)
+    tally = count_units(outcome[kept], treatment[:, :, kept], reading, dropped)
+    within = None if within is None else within.reshape(complete.shape)
+    panel = Panel(
+        layout.units, outcome, treatment, factors, complete, within, weight, cluster, tally
+    )
     return panel if keep.all() else panel.take(keep)
+
+
+def _treatment(bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: Readings) -> Array:
+    layout = every.layout
+    if bound.since:
+        return _compact(treated_since(frame[bound.columns[0]], layout))
+    values = evaluator.numbers(bound, frame, "treatment", every.describe)
+    remedy = "Choose units within which everyone has the same treatment."
+    shared = every.same(values, f"the treatment {bound.expression.label}", remedy)
+    return _compact(shared.reshape(len(layout.units), len(layout.periods)))
+
+
+def _covariates(
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: Readings
+) -> tuple[tuple[Factor, ...], Array | None, dict[str, Array]]:
+    """The factors, a hash of the within= columns, and where each of them is missing."""
+    rows, factors, blanks = readings.frame(frame, request.factors), [], {}
+    for bound in request.factors:
+        label = bound.expression.label
+        factors.append(readings.factor(evaluator.factor(bound, rows, readings.describe), label))
+        blank = pd.isna(factors[-1])
+        blanks[f"{NO_COVARIATE} {label}"] = blank if blank.ndim == 1 else blank.any(axis=1)
+    within = None
+    for name in request.within:
+        codes, values = vals.factorize(readings.column(frame, name))
+        known = np.append([str(value).strip() != "" for value in values], False).astype(bool)[codes]
+        remedy = "Match on something that is the same for the whole unit."
+        read = readings.same(np.where(known, codes, np.nan), f"the within= column {name}", remedy)
+        blanks[f"missing the within= column {name}"] = np.isnan(read)
+        keys = np.append(vals.id_keys(values), np.uint64(0))[
+            np.nan_to_num(read, nan=-1).astype(int)
+        ]
+        within = keys if within is None else vals.joined_keys(within, keys)
+    return tuple(factors), within, blanks
 
 
 def _compact(wide: Array) -> Array:
@@ -133,18 +158,27 @@ def _fill(treatment: Array, how: str | None) -> tuple[Array, int]:
     gaps = np.isnan(treatment)
     if how == "zero":
         treatment[gaps] = 0
+    elif how == "carry":
+        treatment = carried(treatment)
     else:
-        for t in range(1, treatment.shape[1]):
-            np.copyto(treatment[:, t], treatment[:, t - 1], where=gaps[:, t])
+        before, after = carried(treatment), carried(treatment[:, ::-1])[:, ::-1]
+        treatment = np.where(before == after, before, np.nan)
     return treatment, int(gaps.sum() - np.isnan(treatment).sum())
 
 
+def carried(treatment: Array) -> Array:
+    """Treatments as (treatments, periods, units), with the last known value in each gap."""
+    filled = treatment.copy()
+    for t in range(1, filled.shape[1]):
+        np.copyto(filled[:, t], filled[:, t - 1], where=np.isnan(filled[:, t]))
+    return filled
+
+
 def _weights(
-    first: pd.DataFrame, request: Request, evaluator: Evaluator, layout: Layout
-) -> Array | None:
-    if request.weights is None:
-        return None
-    column = first[request.weights]
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: Readings
+) -> Array:
+    """The weights in the rows that are read."""
+    column = readings.column(frame, request.weights)
     words = evaluator.words(request.weights)
     if words or vals.is_dated(column):
         raise EtdidError(
@@ -156,7 +190,7 @@ def _weights(
     if len(bad):
         raise EtdidError(
             f"The weights {request.weights!r} must be finite and not negative, but "
-            f"{layout.describe(bad[0])} has {weight[bad[0]]}. Correct it."
+            f"{readings.describe(bad[0])} has {weight[bad[0]]}. Correct it."
         )
     return weight
 
@@ -172,65 +206,3 @@ def _clusters(frame: pd.DataFrame, request: Request, layout: Layout) -> pd.Index
             f"{request.cluster!r}. Cluster on something fixed, such as each unit's first value."
         )
     return labels[codes[layout.first_rows()]]
-
-
-def _screen(
-    outcome: Array,
-    treatment: Array,
-    factors: tuple[Factor, ...],
-    weight: Array | None,
-    request: Request,
-    layout: Layout,
-) -> tuple[Array, Counter[str]]:
-    """Which units can be used, and a count of the others, each under its first reason."""
-    reasons = {}
-    for bound, factor in zip(request.factors, factors, strict=True):
-        blank = pd.isna(factor)
-        reason = f"missing the covariate {bound.expression.label}"
-        reasons[reason] = blank if blank.ndim == 1 else blank.any(axis=1)
-    if weight is not None:
-        reasons["missing the weight"] = np.isnan(weight)
-    unseen = np.isnan(outcome)
-    if request.missing != "pairwise":
-        unknown = np.transpose(np.isnan(treatment).any(axis=0))
-        if request.missing == "raise":
-            _refuse_gaps(reasons, unseen, unknown, layout)
-        reasons['not observed in every period (missing="balance")'] = (unseen | unknown).any(axis=1)
-    if unseen.any():
-        reasons["with no observed outcome"] = unseen.all(axis=1)
-    if weight is not None:
-        reasons["with a weight of zero"] = weight == 0
-    keep = np.ones(len(outcome), dtype=bool)
-    dropped: Counter[str] = Counter()
-    for reason, hit in reasons.items():
-        dropped[reason] = int(np.count_nonzero(hit & keep))
-        keep &= ~hit
-    return keep, dropped
-
-
-def _tally(outcome: Array, treatment: Array, read: Reading, dropped: Counter[str]) -> Tally:
-    n_units, n_periods = outcome.shape
-    unit, period = np.divmod(np.flatnonzero(np.isnan(outcome)), n_periods)
-    gaps = np.bincount(unit)
-    return Tally(
-        read=read,
-        dropped=dropped,
-        units=n_units,
-        rows=outcome.size - len(unit),
-        outcome_gaps=np.bincount(period, minlength=n_periods),
-        units_with_outcome_gaps=int(np.count_nonzero(gaps)),
-        units_with_treatment_gaps=int(np.isnan(treatment).any(axis=(0, 1)).sum()),
-        units_seen_twice=n_units - int(np.count_nonzero(gaps >= n_periods - 1)),
-        positive=np.array([np.count_nonzero(values > 0) for values in treatment]),
-        negative=np.array([np.count_nonzero(values < 0) for values in treatment]),
-    )
-
-
-def _refuse_gaps(reasons: dict[str, Array], unseen: Array, unknown: Array, layout: Layout) -> None:
-    gaps = {"missing the outcome or the row": unseen, "missing the treatment": unknown}
-    for reason, hit in (gaps | reasons).items():
-        if hit.any():
-            raise EtdidError(
-                f'With missing="raise": {layout.describe(*np.argwhere(hit)[0])} is {reason}. '
-                'Complete the data, or use missing="pairwise" or "balance".'
-            )

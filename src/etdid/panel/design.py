@@ -39,9 +39,9 @@ class Design:
     levels: tuple[Levels, ...]
 
     def matrix(self, panel: Panel) -> Array:
-        """The columns for these units, intercept first, as (columns, units)."""
+        """The columns for each reading of these units, intercept first, as (columns, readings)."""
         factors = [panel.factors[position] for position in self.positions]
-        return self._build(factors, len(panel.units))[1]
+        return self._build(factors, panel.complete.size)[1]
 
     @cached_property
     def names(self) -> list[str]:

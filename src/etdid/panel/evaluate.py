@@ -87,7 +87,8 @@ class Evaluator:
         return values, present
 
     def _inputs(self, bound: Bound, frame: pd.DataFrame, role: str) -> tuple[pd.DataFrame, Array]:
-        columns = {name: _widen(self._column(bound, frame[name], role)) for name in bound.columns}
+        named = {key: frame[key].rename(column.name) for key, column in bound.inputs.items()}
+        columns = {key: _widen(self._column(bound, values, role)) for key, values in named.items()}
         inputs = pd.DataFrame(columns, copy=False)
         present = inputs.notna().all(axis=1).to_numpy()
         return (inputs if present.all() else inputs[present].reset_index(drop=True)), present
@@ -139,7 +140,7 @@ def evaluate(bound: Bound, inputs: pd.DataFrame | None, state: State) -> Any:
     """Run the expression's code. Text from the data is only ever a value in it."""
     try:
         names = {
-            f"_{i}": reduce(getattr, meaning.attributes, inputs[meaning.name])
+            f"_{i}": reduce(getattr, meaning.attributes, inputs[meaning.key])
             if inputs is not None and isinstance(meaning, Column)
             else meaning
             for i, meaning in enumerate(bound.meanings)

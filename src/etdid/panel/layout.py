@@ -1,7 +1,7 @@
 """Find each unit's row in each period, without pivoting the frame."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,13 @@ class Layout:
     """Units in sorted order, and `rows[unit, period]`: a row number, or -1 where there is none.
 
     `rows` is None for a balanced frame that is already sorted, which reshapes without a copy.
+    Where rows repeat, `rows` names one of each, and `slots` gives every row's place in it.
     """
 
     units: pd.Index
     periods: Periods
     rows: Array | None
+    slots: Array | None = None
 
     def wide(self, values: Array) -> Array:
         """Row values as (units, periods), NaN where there is no row."""
@@ -52,7 +54,11 @@ class Layout:
         else:
             codes = pd.factorize(column)[0]
             values = np.where(codes < 0, np.nan, codes)
-        wide, first = self.wide(values), values[self.first_rows()][:, None]
+        first = values[self.first_rows()][:, None]
+        if self.slots is not None:
+            unit = self.slots // len(self.periods)
+            return np.unique(unit[np.abs(values - first[unit, 0].astype(float)) > 0])
+        wide = self.wide(values)
         differs = wide != first
         if not differs.any():
             return np.empty(0, dtype=int)
@@ -65,12 +71,24 @@ class Layout:
 
     def describe_row(self, row: int) -> str:
         """Name the unit and period of a row."""
-        position = row if self.rows is None else int(np.flatnonzero(self.rows == row)[0])
-        return self.describe(*divmod(position, len(self.periods)))
+        return self.describe(*divmod(int(self.row_slots()[row]), len(self.periods)))
+
+    def row_slots(self) -> Array:
+        """Each row's place in the flattened (units, periods)."""
+        if self.rows is None:
+            return np.arange(len(self.units) * len(self.periods))
+        if self.slots is not None:
+            return self.slots
+        filled = np.flatnonzero(self.rows >= 0)
+        slots = np.empty_like(filled)
+        slots[self.rows.ravel()[filled]] = filled
+        return slots
 
 
-def find_layout(frame: pd.DataFrame, unit: Hashable, time: Hashable, periods: Periods) -> Layout:
-    """Index a long frame, refusing missing ids and repeated rows."""
+def find_layout(
+    frame: pd.DataFrame, unit: Hashable, time: Hashable, periods: Periods, may_repeat: bool
+) -> Layout:
+    """Index a long frame, refusing missing ids."""
     units = _sorted_units(frame[unit], frame[time], periods)
     if units is not None:
         return Layout(units.rename(unit), periods, None)
@@ -85,11 +103,14 @@ def find_layout(frame: pd.DataFrame, unit: Hashable, time: Hashable, periods: Pe
     rows[codes] = np.arange(len(frame), dtype=index)
     layout = Layout(units.rename(unit), periods, rows.reshape(len(units), len(periods)))
     if np.count_nonzero(rows >= 0) < len(frame):
+        if may_repeat:
+            return replace(layout, slots=codes)
         repeated = np.unique(codes[rows[codes] != np.arange(len(frame))])
         first = (layout.describe(*divmod(int(code), len(periods))) for code in repeated[:5])
         raise EtdidError(
             f"Some ({unit}, {time}) pairs are repeated in more than one row ({len(repeated):,} in "
-            f"all): {listing(first)}. Drop or combine the duplicates, or check unit= and time=."
+            f'all): {listing(first)}. Drop the duplicates, average them with repeats="mean", '
+            "or check unit= and time=."
         )
     return layout
 

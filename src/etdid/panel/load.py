@@ -11,10 +11,11 @@ import pandas as pd
 from etdid.engine import LocalShards, Record, Shards, merged_by, total
 from etdid.errors import EtdidError
 from etdid.panel import values as vals
-from etdid.panel.build import Panel, Request, build_panel
+from etdid.panel.build import Panel, build_panel
 from etdid.panel.evaluate import Evaluator
 from etdid.panel.layout import distinct, identify
 from etdid.panel.periods import Periods, order_periods
+from etdid.panel.request import Request
 from etdid.panel.source import Source
 from etdid.panel.tally import Tally
 
@@ -70,9 +71,12 @@ def load(source: Source, request: Request) -> Loaded:
 def _check_is_panel(tally: Tally, request: Request) -> None:
     """Refuse data in which no unit can be compared with another, or with itself."""
     if not tally.units:
+        remedy = "Drop that covariate or option, or complete the data."
+        if tally.lacking_covariates:
+            remedy += ' covariates_at="base" reads covariates in later periods.'
         raise EtdidError(
             f"Nothing is estimable, because every unit was left out: {tally.dropped_in_words()}. "
-            "Drop that covariate or option, or complete the data."
+            + remedy
         )
     if tally.units > 1 and tally.outcomes.max() < 2:
         raise EtdidError(
@@ -83,8 +87,8 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
     if not tally.units_seen_twice:
         raise EtdidError(
             f"Each unit has an outcome in one period only, and etdid needs a panel. Check that "
-            f"{request.unit!r} names the same unit over time. For repeated cross-sections, average "
-            "the rows of each group, such as a state, in each period, and use the groups as units."
+            f"{request.unit!r} names the same unit over time. For repeated cross-sections, make "
+            'the units a group, such as the state, and pass repeats="mean".'
         )
 
 

@@ -16,10 +16,10 @@ from etdid.engine.on_dask import FAN_IN, DaskShards, compute, kept
 from etdid.errors import EtdidError
 from etdid.formula.spec import Expression
 from etdid.panel.binding import Bound
-from etdid.panel.build import Panel, Request, build_panel, first_rows
+from etdid.panel.build import Panel, build_panel, covariate_readings
 from etdid.panel.evaluate import Evaluator, State
-from etdid.panel.layout import find_layout
 from etdid.panel.periods import Periods
+from etdid.panel.request import Request
 from etdid.panel.values import id_keys
 
 _ROWS_PER_PARTITION = 1_000_000
@@ -60,7 +60,7 @@ def _learn(
     uses = [(role, bound) for role, bound in uses if bound.is_stateful]
     tasks = []
     for role, bound in uses:
-        pieces = rows.tasks(_inputs, role, bound, request, periods)
+        pieces = rows.tasks(_inputs, role, bound, request, periods, evaluator)
         whole = DaskShards[pd.DataFrame]((dask.delayed(_stack)(pieces),))
         tasks += whole.tasks(partial(_state, evaluator), bound, role)
     states = compute(tasks, "Reading") if tasks else []
@@ -68,10 +68,15 @@ def _learn(
 
 
 def _inputs(
-    frame: pd.DataFrame, role: str, bound: Bound, request: Request, periods: Periods
+    frame: pd.DataFrame,
+    role: str,
+    bound: Bound,
+    request: Request,
+    periods: Periods,
+    evaluator: Evaluator,
 ) -> pd.DataFrame:
     if role == "covariate":
-        frame = first_rows(frame, request, find_layout(frame, request.unit, request.time, periods))
+        return covariate_readings(frame, request, periods, evaluator).frame(frame, [bound])
     return frame[list(bound.columns)]
 
 
@@ -113,6 +118,8 @@ def _join(panels: list[Any], shard: int) -> Panel:
             else np.concatenate(parts)
             for parts in zip(*(panel.factors for panel in panels), strict=True)
         ),
+        np.concatenate([panel.complete for panel in panels]),
+        None if first.within is None else np.concatenate([panel.within for panel in panels]),
         None if first.weight is None else np.concatenate([panel.weight for panel in panels]),
         first.cluster.append([panel.cluster for panel in rest]),
         tally,

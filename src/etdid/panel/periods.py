@@ -20,16 +20,28 @@ _MONTHS = {
     name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)
 }
 _PER_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "w": 53}
+_UNITS = {"y": "year", "q": "quarter", "m": "month", "w": "week", "d": "day"}
+_DAY = 86_400
 _CLOCK = re.compile(r"[ t]+0?0:00(:00(\.0+)?)?z?$|[ t]+12:00(:00)? ?am$")
 
 
 @dataclass(frozen=True)
 class Periods:
-    """The observed periods in time order. `stored` holds them as the time column does."""
+    """The observed periods in time order. `stored` holds them as the time column does.
+
+    `clock` gives their places in time, counted in `unit`s, which is empty if it is not known.
+    """
 
     labels: tuple[Any, ...]
     stored: tuple[Any, ...]
-    is_even: bool
+    clock: tuple[float, ...]
+    unit: str
+
+    @property
+    def is_even(self) -> bool:
+        """Whether they are evenly spaced."""
+        steps = np.diff(self.clock)
+        return bool(np.allclose(steps, steps[0], rtol=1e-2, atol=0))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -65,14 +77,34 @@ def order_periods(values: Sequence[Any], name: str, ranking: Sequence[Any] | Non
             "Give each period one spelling."
         )
     labels = tuple(plain(float(str(v)) if isinstance(v, np.float32) else v) for v in ordered)
-    return Periods(labels, tuple(ordered), bool(np.allclose(steps, steps[0], rtol=1e-2, atol=0)))
+    times = np.asarray(clock)[order].tolist()
+    return Periods(labels, tuple(ordered), tuple(times), _unit(labels, times, name))
+
+
+def _unit(labels: Sequence[Any], clock: list[float], name: str) -> str:
+    """What one step of the clock is, where the labels or the column's name make that plain."""
+    first = labels[0]
+    if isinstance(first, pd.Period):
+        return _UNITS.get(first.freqstr.partition("-")[0].lower(), "")
+    if isinstance(first, dt.timedelta):
+        return "day"
+    if isinstance(first, dt.date):
+        days = (pd.Timestamp(labels[-1]) - pd.Timestamp(first)).total_seconds() / _DAY
+        step = days / (clock[-1] - clock[0])
+        return "year" if step > 300 else "month" if step > 20 else "day"
+    if isinstance(first, str) and (found := re.fullmatch(r"\d{4}\W?([qmw])\d+", first.lower())):
+        return _UNITS[found[1]]
+    if list(labels) != clock:
+        return ""
+    return name.lower() if name.lower() in _UNITS.values() else ""
 
 
 def _declared(values: list[Any], name: str, ranking: list[Any]) -> list[float]:
     """Follow a declared order, unless it is only the alphabet and the labels say otherwise."""
     declared = [float(ranking.index(value)) for value in values]
     if not all(isinstance(value, str) for value in ranking):
-        return declared
+        numbers = all(isinstance(value, Real) for value in ranking) and ranking == sorted(ranking)
+        return values if numbers else declared
     readings = list(_readings(values)) if ranking == sorted(ranking) else []
     if readings and not any(_same_order(declared, reading) for reading in readings):
         raise EtdidError(
@@ -89,7 +121,7 @@ def _clock(values: list[Any], name: str) -> list[Any]:
     if all(isinstance(value, pd.Period) for value in values):
         return [value.ordinal for value in values]
     if all(isinstance(value, dt.timedelta) for value in values):
-        return [value.total_seconds() for value in values]
+        return [value.total_seconds() / _DAY for value in values]
     if all(isinstance(value, dt.date) for value in values):
         return _date_clock([pd.Timestamp(value) for value in values])
     readings = list(_readings(values))
@@ -112,13 +144,14 @@ def _same_order(first: list[float], second: list[float]) -> bool:
 
 
 def _date_clock(dates: list[pd.Timestamp]) -> list[float]:
-    """Count months where no two dates are close, since months differ in length; else seconds."""
+    """Count days; or, where no two dates are close, months or years, which differ in length."""
     local = [date.tz_localize(None) for date in dates]
     daily = all(date == date.normalize() for date in local)  # Whole days ignore summer time.
-    seconds = [date.timestamp() for date in (local if daily else dates)]
+    days = [date.timestamp() / _DAY for date in (local if daily else dates)]
     months = [float(date.year * 12 + date.month) for date in dates]
-    wide = np.diff(np.sort(seconds)).min() >= 27 * 86_400
-    return months if wide and len(set(months)) == len(months) else seconds
+    if np.diff(np.sort(days)).min() < 27 or len(set(months)) < len(months):
+        return days
+    return [float(date.year) for date in dates] if len({m % 12 for m in months}) == 1 else months
 
 
 def _readings(values: list[Any]) -> Iterator[list[float]]:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from etdid.engine import Array, Record
 from etdid.errors import listing
 
+NO_COVARIATE = "missing the covariate"
+
 
 @dataclass(frozen=True)
 class Reading(Record):
@@ -15,6 +17,7 @@ class Reading(Record):
     units: int
     treatments_filled: int
     late_entrants: int
+    repeated_rows: int  # beyond the first of each unit and period
     varying: Counter[Hashable]  # by column: the units for which it changes over time
 
 
@@ -29,6 +32,7 @@ class Tally(Record):
     outcome_gaps: Array  # by period
     units_with_outcome_gaps: int
     units_with_treatment_gaps: int
+    units_with_inner_gaps: int  # in the treatment, between two known values
     units_seen_twice: int
     positive: Array  # by treatment: its values above zero
     negative: Array
@@ -37,6 +41,11 @@ class Tally(Record):
     def outcomes(self) -> Array:
         """How many units have an outcome in each period."""
         return self.units - self.outcome_gaps
+
+    @property
+    def lacking_covariates(self) -> int:
+        """The units that were dropped because their first row lacks a covariate."""
+        return sum(n for reason, n in self.dropped.items() if reason.startswith(NO_COVARIATE))
 
     def dropped_in_words(self) -> str:
         """How many units were dropped, and why."""

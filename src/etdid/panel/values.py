@@ -110,3 +110,8 @@ def id_keys(ids: pd.Index) -> Array:
         bits = np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64))
         return np.asarray(pd.util.hash_array(bits))
     return np.asarray(pd.util.hash_array(ids.astype(str).to_numpy(dtype=object), categorize=False))
+
+
+def joined_keys(first: Array, second: Array) -> Array:
+    """One hash for each pair of hashes."""
+    return np.asarray(pd.util.hash_array(first.ravel()).reshape(first.shape) ^ second)

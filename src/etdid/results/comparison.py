@@ -35,8 +35,7 @@ class Comparison(Tabulated):
         ]
         stacked = pd.concat(frames, ignore_index=True)
         numbers = list(frames[0].loc[:, "estimate":"status"].columns)
-        if "lost_share" in stacked:
-            numbers.append("lost_share")
+        numbers += [name for name in ("n_unmatched", "lost_share") if name in stacked]
         keys = [name for name in stacked.columns if name not in ("model", *numbers)]
         return stacked[["model", *keys, *numbers]]
 

@@ -19,7 +19,9 @@ _BINS = 20
 
 def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.DataFrame:
     """Some cells' labels and counts, beside columns that are indexed by cell."""
-    counts = dict(zip(("n_movers", "n_stayers"), study.sample.moments.units, strict=True))
+    counts = dict(zip(("n_movers", "n_stayers"), study.sample.moments.units, strict=False))
+    if study.sample.grid.matched is not None:
+        counts["n_unmatched"] = study.sample.sitting_out.units
     chosen = {name: values[cells] for name, values in (counts | columns).items()}
     return pd.DataFrame(study.cell_columns(cells) | chosen)
 

@@ -19,7 +19,7 @@ from etdid.report.exhibit import Exhibit, Line, Model
 from etdid.results.comparison import Comparison
 from etdid.wording.cautions import failures
 from etdid.wording.labels import make_exhibit
-from etdid.wording.pitfalls import fit_pitfalls, lost_movers
+from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 
 
 def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
@@ -29,21 +29,23 @@ def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
     everywhere = np.all([fit.effects.ok for fit in fits], axis=0)
     names = ("pooled", "overall") if estimates.study.rule.has_event_time else ("overall",)
     # The averages beneath a balanced event study use every cohort.
-    balanced = None if estimates.by == "event_time" else estimates.balanced
+    selection = estimates.selection
+    if estimates.by == "event_time":
+        selection = replace(selection, balanced=None)
     models, overall = [], []
     for fit in fits:
         shared = fit.restricted(everywhere, "failed under another method")
-        averages = {by: tabulate_aggregate(shared, by, balanced) for by in names}
+        averages = {by: tabulate_aggregate(shared, by, selection) for by in names}
         exhibits = {by: _exhibit(table) for by, table in averages.items()}
         if estimates.by is None:
             main = _exhibit(estimates if fit is estimates.fit else tabulate_cells(fit))
         elif estimates.by in exhibits:
             main = exhibits[estimates.by]
         else:
-            main = _exhibit(tabulate_aggregate(shared, estimates.by, estimates.balanced))
+            main = _exhibit(tabulate_aggregate(shared, estimates.by, estimates.selection))
         models.append(Model(fit.method.name, main, tuple(exhibits.values())))
         overall.append(averages["overall"])
-    for pitfall in lost_movers(overall[0]):
+    for pitfall in table_pitfalls(overall[0]):
         warn(str(pitfall))
     differences = _differences(overall)
     notes = [
@@ -52,7 +54,7 @@ def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
     ]
     if len(models[0].exhibits) > 1:
         notes.append("Each average effect is tested on its own.")
-    if estimates.balanced is not None and balanced is None:
+    if selection != estimates.selection:
         notes.append("The average effects use every cohort.")
     if twfe:
         models.append(_twfe(estimates.fit, models[0]))
@@ -82,7 +84,7 @@ def _fits(given: Fit) -> list[Fit]:
     new = [
         f"{fit.method.name}: {failures(fit)}"
         for fit in fits
-        if (given.effects.ok & ~fit.effects.ok).any()
+        if (given.effects.ok & fit.failed).any()
     ]
     if new:
         warn(" ".join(new))

@@ -13,7 +13,7 @@ from etdid.errors import plural, require, show
 from etdid.estimation.blocks import Block
 from etdid.model.study import Study
 from etdid.report.tables.summary import Summary, make_summary
-from etdid.report.tables.table import Number, Row, Table
+from etdid.report.tables.table import FAILED, Number, Row, Table
 from etdid.results.diagnostics import cell_frame
 from etdid.results.exports import Displayed
 from etdid.treatment.paths import UNKNOWN
@@ -35,6 +35,7 @@ class PathDescription(Displayed):
     _treatments: Array  # (paths, treatments, periods)
     _codes: Array  # (paths, periods)
     _counts: Array
+    _rules: pd.DataFrame
 
     def __len__(self) -> int:
         return len(self._counts)
@@ -52,6 +53,11 @@ class PathDescription(Displayed):
         """One row for each cell that has movers, with `n_movers` and `n_stayers`."""
         return cell_frame(self._study, np.flatnonzero(self._study.has_movers), {})
 
+    @property
+    def rules(self) -> pd.DataFrame:
+        """For each built-in rule, the `n_units` and `n_moves` that it could use."""
+        return self._rules.copy()
+
     def summary(self) -> Summary:
         """The commonest paths, and the movers and stayers in each cell."""
         study, cells = self._study, self.cells
@@ -65,7 +71,12 @@ class PathDescription(Displayed):
             Row(row.term, (Number(f"{row.n_movers:,}"), Number(f"{row.n_stayers:,}")))
             for row in cells[:_SHOWN_CELLS].itertuples()
         ]
+        reach = [
+            Row(name, tuple(FAILED if n is pd.NA else Number(f"{n:,}") for n in numbers))
+            for name, *numbers in self._rules.itertuples(index=False)
+        ]
         tables = [
+            _table(Row("Rule", ("Units it can use", "Moves")), reach, len(reach), "rule"),
             _table(Row("Path", ("Effective treatment", "Units")), paths, len(self), "path"),
             _table(Row("Cell", ("Movers", "Stayers")), counts, len(cells), "cell"),
         ]
@@ -86,9 +97,7 @@ class PathDescription(Displayed):
         scheme = self._study.scheme
         words = {0: "0", UNKNOWN: "."}
         words |= {
-            c: show(scheme.intensities[c]).replace(" ", "")
-            for c in np.unique(self._codes).tolist()
-            if c > 0
+            c: scheme.name(c).replace(" ", "") for c in np.unique(self._codes).tolist() if c > 0
         }
         return pd.DataFrame(
             {
@@ -114,7 +123,7 @@ def _table(header: Row, rows: list[Row], total: int, noun: str) -> Table:
     return Table((header,), (tuple(rows),), notes=(more,) if total > len(rows) else ())
 
 
-def describe(study: Study) -> PathDescription:
+def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
     """Count the distinct paths in every block."""
     found = study.sample.blocks.total("Paths", _count_paths)
     totals: Counter[bytes] = Counter()
@@ -125,13 +134,13 @@ def describe(study: Study) -> PathDescription:
     shape = (len(keys), len(study.variables.treatments), len(study.scheme.periods))
     treatments, codes = np.split(rows, [shape[1] * shape[2]], axis=1)
     counts = np.array([totals[key] for key in keys])
-    return PathDescription(study, treatments.reshape(shape), codes.astype(int), counts)
+    return PathDescription(study, treatments.reshape(shape), codes.astype(int), counts, rules)
 
 
 def _count_paths(block: Block) -> list[Counter[bytes]]:
     counts: Counter[bytes] = Counter()
     for tile in block.tiles:
-        rows = np.vstack([*tile.treatment, tile.paths.codes]).T.astype(float)
+        rows = np.vstack([*tile.treatment, tile.traits.paths.codes]).T.astype(float)
         # One bit pattern for every NaN and for both zeros, so that equal paths have equal bytes.
         counts.update(
             map(bytes, np.ascontiguousarray(np.where(np.isnan(rows), np.nan, rows + 0.0)))

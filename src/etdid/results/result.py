@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
-from etdid.errors import EtdidError, check_choice, check_fraction, require, warn
-from etdid.inference.aggregates import AGGREGATES, Balanced
+from etdid.errors import check_choice, check_fraction, require, warn
+from etdid.inference.aggregates import AGGREGATES
 from etdid.inference.bands import critical_values
 from etdid.inference.joint_tests import TestResult
+from etdid.inference.selection import Balanced
 from etdid.model.estimates import Estimates, tabulate_aggregate
 from etdid.report.exhibit import Model
 from etdid.report.style import Style, star_legend
@@ -28,7 +29,7 @@ from etdid.wording.averages import averaging, left_out_of_average
 from etdid.wording.cautions import cautions
 from etdid.wording.facts import data_notes, fit_facts
 from etdid.wording.labels import make_exhibit
-from etdid.wording.pitfalls import lost_movers
+from etdid.wording.pitfalls import table_pitfalls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,33 +114,45 @@ class Result(Tabulated):
             notes.append(left_out_of_average(estimates))
         if (estimates.is_pre & estimates.ok).any():
             notes.append(f"{self.pretrend_test()!r}.")
-        notes += cautions(estimates) + data_notes(estimates.study)
+        notes += cautions(estimates) + data_notes(estimates.study, estimates.selection.calendar)
         title = f"Average treatment effects for movers: {exhibit.outcome}"
         return make_summary(title, facts, [summary_table(exhibit)], list(filter(None, notes)))
 
-    def aggregate(self, by: str = "overall", *, balanced: Balanced = None) -> "Result":
+    def aggregate(
+        self,
+        by: str = "overall",
+        *,
+        balanced: Balanced = None,
+        window: Window | None = None,
+        calendar: bool | None = None,
+        per_dose: bool | None = None,
+    ) -> "Result":
         """Average the fit's cells. Inference allows for the estimated mover shares.
+
+        An aggregate of an aggregate keeps the options that it is not given. False clears one.
 
         Parameters
         ----------
-        by : {"overall", "time", "event_time", "intensity", "pooled"}
+        by : {"overall", "time", "event_time", "intensity", "pooled", "direction"}
             "time" and "event_time" average over e by mover share, "intensity" over periods
             equally, "overall" the "time" rows equally, and "pooled" all cells by mover count.
+            "direction" pools the moves up, and the moves down, of the rule "switch".
         balanced : int, (int, int) or True, optional
             For "event_time": keep only the cohorts estimated at every event time from 0 to this
-            one, or over this span, or (True) at every post-treatment event time. An aggregate of
-            that result keeps to the same cells, unless it is given False.
+            one, or over this span, or (True) at every post-treatment event time.
+        window : (earliest, latest), optional
+            Use only these event times. The band then covers them alone.
+        calendar : bool, optional
+            Count event time in the periods' own units, and not in observed periods.
+        per_dose : bool, optional
+            Divide by the movers' mean distance from their baseline treatment: for "event_time"
+            summed from the move to t, and otherwise in t.
         """
         check_choice("by", by, tuple(AGGREGATES))
-        if balanced is None:
-            balanced = self._estimates.balanced
-        elif balanced is False:
-            balanced = None
-        elif by != "event_time":
-            raise EtdidError('balanced applies only to by="event_time". Remove it.')
+        selection = self._estimates.selection.updated(by, balanced, window, calendar, per_dose)
         with self._working():
-            estimates = tabulate_aggregate(self._estimates.fit, by, balanced)
-        for pitfall in lost_movers(estimates):
+            estimates = tabulate_aggregate(self._estimates.fit, by, selection)
+        for pitfall in table_pitfalls(estimates):
             warn(str(pitfall))
         return Result(estimates)
 

@@ -35,7 +35,7 @@ def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> Tes
 def _why_none(estimates: Estimates) -> str:
     study = estimates.fit.study
     if estimates.is_pre.any():
-        return "they all failed. See the status column of tidy()."
+        return "they all failed, or are zero by construction. See the status column of tidy()."
     if study.cells.is_pre.any():
         return 'this aggregate has none. Test the fit, or its aggregate("event_time").'
     return why_no_pretrends(study.scheme, study.options.choice)
@@ -44,7 +44,7 @@ def _why_none(estimates: Estimates) -> str:
 def _event_times(estimates: Estimates) -> Array:
     study = estimates.fit.study
     if not study.rule.has_event_time:
-        raise EtdidError('window counts event time, so it needs the rule "event". Remove it.')
+        raise EtdidError('window counts event time, so it needs the rule "event" or "switch".')
     if estimates.by is not None:
         return np.array(estimates.keys)
     return study.scheme.event_times(study.cells[estimates.shown])

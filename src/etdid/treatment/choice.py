@@ -31,11 +31,11 @@ def choose_cells(scheme: Scheme, choice: Choice) -> Cells:
     """The cells that the options ask for, sorted by e, pre-trends first, then by period."""
     if choice.window is not None and not scheme.rule.has_event_time:
         raise EtdidError(
-            'window counts periods since the first treatment, so it needs the rule "event". '
-            "For other rules, choose cells with cells=."
+            'window counts periods since the first treatment, so it needs the rule "event" or '
+            '"switch". For other rules, choose cells with cells=.'
         )
     if choice.cells is not None:
-        found: Iterable[_Cell] = (_explicit(scheme, entry, choice) for entry in choice.cells)
+        found: Iterable[_Cell] = _listed(scheme, choice)
     else:
         found = _default(scheme, choice)
     listed = list(islice(found, limits.CELLS + 1))
@@ -52,7 +52,7 @@ def choose_cells(scheme: Scheme, choice: Choice) -> Cells:
 def _as_cells(scheme: Scheme, listed: list[_Cell], choice: Choice) -> Cells:
     t, s, r, e = list(np.array(listed, dtype=int).reshape(-1, 4).T)
     early = s if choice.pretrends == "long" else np.where(r == POST, s, scheme.observed_by(r - 1))
-    return Cells(t, s, r, e, np.asarray(np.where(r == POST, t, r)), early)
+    return Cells(t, s, r, e, np.asarray(np.where(r == POST, t, r)), early, scheme.rule.sign(e))
 
 
 def why_no_pretrends(scheme: Scheme, choice: Choice) -> str:
@@ -72,7 +72,7 @@ def why_no_pretrends(scheme: Scheme, choice: Choice) -> str:
 def count_possible(scheme: Scheme, choice: Choice) -> int:
     """How many post-treatment cells there would be if every one had movers."""
     if choice.cells is not None:
-        return sum(len(entry) == 3 for entry in choice.cells)
+        return sum(r == POST for _, _, r, _ in _listed(scheme, choice))
     codes = np.arange(1, len(scheme.survey.levels) + 1)
     reachable = ((t, _reachable(scheme, choice.base, t, codes)[1]) for t in scheme.ends)
     return sum(int(_is_wanted(scheme, choice, t, e).sum()) for t, e in reachable)
@@ -148,7 +148,13 @@ def _reachable(scheme: Scheme, base: object, t: int, e: Array) -> tuple[Array, A
     return s[possible], e[possible]
 
 
-def _explicit(scheme: Scheme, entry: Any, choice: Choice) -> _Cell:
+def _listed(scheme: Scheme, choice: Choice) -> Iterator[_Cell]:
+    for entry in choice.cells or ():
+        yield from _explicit(scheme, entry, choice)
+
+
+def _explicit(scheme: Scheme, entry: Any, choice: Choice) -> list[_Cell]:
+    """The cell that the user listed, or one for each direction."""
     if not isinstance(entry, tuple | list | np.ndarray) or len(entry) not in (3, 4):
         raise EtdidError(
             f"cells must be a list of (t, s, e), or (t, s, r, e) for a pre-trend, but holds "
@@ -161,20 +167,22 @@ def _explicit(scheme: Scheme, entry: Any, choice: Choice) -> _Cell:
             "periods that anticipation drops. The order is (t, s, e)."
         )
     _base_position(scheme, entry[1], f"The cell {entry!r}")
-    known = {show(label): code for code, label in scheme.intensities.items()}
+    known: dict[str, list[int]] = {}
+    for code, label in scheme.intensities.items():
+        known.setdefault(show(label), []).append(code)
     if show(entry[-1]) not in known:
         raise EtdidError(
             f"In the cell {entry!r}, e={entry[-1]!r} is not an effective treatment under this "
             f"rule. Use one of {listing(known, 12)}."
         )
-    e = known[show(entry[-1])]
+    codes = known[show(entry[-1])]
     blocked = scheme.reverts or not choice.pretrends
-    if r and (blocked or r[0] not in _pretrend_periods(scheme, s, e, choice)):
+    if r and (blocked or r[0] not in _pretrend_periods(scheme, s, codes[0], choice)):
         reason = "r must be a period with outcomes, before the movers are treated."
         if blocked:
             reason = why_no_pretrends(scheme, choice)
         raise EtdidError(f"The pre-trend cell {entry!r} cannot be estimated: {reason}")
-    return t, s, r[0] if r else POST, e
+    return [(t, s, r[0] if r else POST, e) for e in codes]
 
 
 def _base_position(scheme: Scheme, base: object, argument: str) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 from etdid.errors import EtdidError, suggestion
 from etdid.formula.spec import Expression, Treatment
-from etdid.formula.treatment import DEFAULT_RULE
+from etdid.formula.treatment import DEFAULT_RULE, misplaced, takes_one
 from etdid.panel.binding import bind_constant, lookup
 from etdid.panel.evaluate import evaluate
 from etdid.panel.source import Source
@@ -13,38 +13,40 @@ from etdid.treatment.custom import Custom
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import RULES
 
+# In an option, as in direction=up, these words need no quotes.
+_WORDS = {"up": "up", "down": "down", "both": "both"}
+
 
 def resolve_rule(
     treatment: Treatment, source: Source, caller: Mapping[str, Any]
 ) -> tuple[Rule, tuple[Expression, ...]]:
-    """The rule and the treatments. A last bare name that is no column is the user's function."""
-
-    def options(rule: type[Rule]) -> dict[str, Any]:
-        return {
-            name: rule.accepts[name](evaluate(bind_constant(expression, caller), None, {}))
-            for name, expression in treatment.options
-        }
-
-    *others, last = treatment.variables
+    """The rule and the treatments. A last bare name that is no column names the rule."""
+    *others, last = variables = treatment.variables
+    fields: dict[str, Any] = {}
     if treatment.rule or not others or not last.is_column or source.find(last.label) is not None:
         rule = RULES[treatment.rule or DEFAULT_RULE]
-        return rule(**options(rule)), treatment.variables
-    meaning = lookup(last.label, caller)
-    if callable(meaning):
-        named = {"function": meaning, "called": last.label, "by_parts": source.is_dask}
-        return Custom(**named | options(Custom)), tuple(others)
-    if isinstance(meaning, str) and meaning in RULES:
-        rule = RULES[meaning]
-        if rule.takes_several or len(others) == 1:
-            return rule(**options(rule)), tuple(others)
-    advice = (
-        "Quote a built-in rule, as in"
-        if last.label in RULES
-        else "Define it, or use a rule such as"
-    )
-    example = last.label if last.label in RULES else "event"
+    elif callable(function := lookup(last.label, caller)):
+        rule, variables = Custom, tuple(others)
+        fields = {"function": function, "called": last.label, "by_parts": source.is_dask}
+    else:
+        rule, variables = _named(last.label, others[0], source, caller), tuple(others)
+    if len(variables) > 1 and not rule.takes_several:
+        raise EtdidError(takes_one(rule.name))
+    for name, expression in treatment.options:
+        if name not in rule.accepts:
+            raise EtdidError(misplaced(name, RULES))
+        value = evaluate(bind_constant(expression, {**_WORDS, **caller}), None, {})
+        fields[name] = rule.accepts[name](value)
+    return rule(**fields), variables
+
+
+def _named(word: str, first: Expression, source: Source, caller: Mapping[str, Any]) -> type[Rule]:
+    """The rule that a variable of the caller's holds, or else the one with this name."""
+    for name in (lookup(word, caller), word):
+        if isinstance(name, str) and name in RULES:
+            return RULES[name]
     raise EtdidError(
-        f"{last.label!r} in et(...) is neither a column nor a function."
-        f"{suggestion(last.label, source.names)} {advice} "
-        f'et({others[0].text}, "{example}").'
+        f"{word!r} in et(...) is neither a column, a rule nor a function."
+        f"{suggestion(word, [*source.names, *RULES])} Define it, or use a rule such as "
+        f'et({first.text}, "event").'
     )

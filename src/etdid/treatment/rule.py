@@ -14,7 +14,7 @@ from etdid.formula.treatment import Check
 from etdid.panel.build import Panel
 from etdid.panel.periods import Periods
 from etdid.treatment.cells import Cells
-from etdid.treatment.paths import Paths
+from etdid.treatment.paths import UNKNOWN, Paths, treated_and_unknown
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,13 @@ class Rule(ABC):
     # Whether a unit keeps one e for good, so that each e has movers of its own.
     has_cohorts: ClassVar[bool] = False
     has_event_time: ClassVar[bool] = False
-    # Whether a unit can be known as a comparison unit again after a gap in its treatment.
-    recovers_from_gaps: ClassVar[bool] = False
+    # Whether every unit enters as a comparison unit, whatever its treatment.
+    uses_every_unit: ClassVar[bool] = False
     # Words for messages. `pools_signs` opens a sentence on rises and falls, or is empty.
     pools_signs: ClassVar[str] = "The rule pools"
     for_fewer_cells: ClassVar[str] = "Use a rule with fewer values (as cap and bins give)"
+    reads: ClassVar[str] = "any nonzero value"
+    event: ClassVar[str] = "first treatment"
     for_more_stayers: ClassVar[str] = 'Add untreated units, or try the rule "current"'
 
     # Effective treatments
@@ -55,6 +57,15 @@ class Rule(ABC):
     def for_keeping(self) -> "Rule":
         """The rule as a result holds it, once the paths are made."""
         return self
+
+    def never_moves(self, panel: Panel) -> Array:
+        """The units that are comparison units in every period in which they are observed."""
+        codes, treated = self.effective(panel).codes, treated_and_unknown(panel.treatment)[0]
+        return np.asarray(~((codes > 0) | ((codes == UNKNOWN) & treated)).any(axis=0))
+
+    def baselines(self, panel: Panel) -> Array | None:
+        """What movers and stayers must share exactly: as (1, units), or by base period."""
+        return None
 
     # Which cells exist
 
@@ -74,6 +85,14 @@ class Rule(ABC):
         """The period of event time 0 for each e, under a rule that has event time."""
         raise NotImplementedError
 
+    def cohort(self, e: Array) -> Array:
+        """The same code for effective treatments that differ only in their direction."""
+        return e
+
+    def sign(self, e: Array) -> Array:
+        """-1 for each e whose estimates are negated."""
+        return np.ones_like(e)
+
     # Who moves and who stays (Section 3.1 of the paper), as (cells, units)
 
     def movers(self, cells: Cells, paths: Paths) -> Array:
@@ -88,13 +107,21 @@ class Rule(ABC):
         stayed &= paths.codes[cells.s] == 0
         return np.asarray(stayed)
 
+    def stayers_key(self, cells: Cells, has_gaps: bool) -> Array | None:
+        """What, besides t, decides a cell's stayers where no unit returns to their group."""
+        return None
+
     # Words
+
+    def direction_of(self, e: int) -> str:
+        """The word that tells apart the effective treatments of one cohort, if any is needed."""
+        return ""
 
     def label(self, level: float, periods: Periods) -> object:
         """An effective treatment as the user sees it."""
         return plain(level)
 
-    def heading(self, label: object) -> str:
+    def heading(self, label: object, direction: str = "") -> str:
         """The title over the cells of one effective treatment."""
         return f"e = {show(label)}"
 
@@ -114,6 +141,31 @@ class Rule(ABC):
         """What the formula calls it."""
         return self.name
 
+    @classmethod
+    def examples(cls) -> dict[str, "Rule"]:
+        """The forms of the rule that `describe_paths` tries, by what follows the treatment."""
+        return {cls.name: cls()}
+
+    def why_no_movers(self) -> str:
+        """Why no unit leaves the comparison group, if this rule has a reason of its own."""
+        return ""
+
     def looks_continuous(self, levels: Array, movers: Array) -> bool:
         """Whether these effective treatments, with so many movers in their cells, need bins."""
         return False
+
+
+class EventRule(Rule):
+    """A rule whose effective treatment is the date of a move, which `start` gives."""
+
+    has_recent_base = has_cohorts = has_event_time = True
+    for_fewer_cells = "Narrow the event times with window=(-5, 5)"
+
+    def latest_base(self, t: int, e: Array) -> Array:
+        return self.start(e) - 1 - self.anticipation
+
+    def last_pretrend(self, s: int, e: int) -> int:
+        return max(s, self.latest_base(s, np.array([e])).item())
+
+    def label(self, level: float, periods: Periods) -> object:
+        return periods.labels[self.start(np.array([int(level)])).item()]

@@ -12,8 +12,10 @@ from etdid.engine import Array
 from etdid.errors import EtdidError, check_whole, plain, show
 from etdid.panel.build import Panel
 from etdid.panel.periods import Periods
+from etdid.treatment.cells import Cells
 from etdid.treatment.paths import UNKNOWN, Paths, code_type, running_total, treated_and_unknown
-from etdid.treatment.rule import Rule
+from etdid.treatment.rule import EventRule, Rule
+from etdid.treatment.switch import Switch
 
 # A dose looks continuous if it has this many values, and they have few movers or are fractions.
 _MANY_DOSES, _FEW_MOVERS, _MANY_FRACTIONS = 8, 3, 25
@@ -29,17 +31,15 @@ class Once(Rule):
         steps = np.ones(panel.treatment.shape[1])
         return Paths(running_total(panel.treatment, steps, 1), np.array([1]))
 
-    def heading(self, label: object) -> str:
+    def heading(self, label: object, direction: str = "") -> str:
         return "Treated at least once"
 
 
-class Event(Rule):
+class Event(EventRule):
     """Equation 2.2. The code e is the period of first treatment, counted from 1."""
 
     name = "event"
     meaning = "the period of first treatment"
-    has_recent_base = has_cohorts = has_event_time = True
-    for_fewer_cells = "Narrow the event times with window=(-5, 5)"
 
     def effective(self, panel: Panel) -> Paths:
         dates = np.arange(1, panel.treatment.shape[1] + 1)
@@ -48,16 +48,7 @@ class Event(Rule):
     def start(self, e: Array) -> Array:
         return e - 1
 
-    def latest_base(self, t: int, e: Array) -> Array:
-        return self.start(e) - 1 - self.anticipation
-
-    def last_pretrend(self, s: int, e: int) -> int:
-        return max(s, self.latest_base(s, np.array([e])).item())
-
-    def label(self, level: float, periods: Periods) -> object:
-        return periods.labels[int(level) - 1]
-
-    def heading(self, label: object) -> str:
+    def heading(self, label: object, direction: str = "") -> str:
         return f"First treated in {show(label)}"
 
 
@@ -80,7 +71,7 @@ class Number(Rule):
     def can_reach(self, t: int, s: Array, e: Array) -> Array:
         return e <= t - s
 
-    def heading(self, label: object) -> str:
+    def heading(self, label: object, direction: str = "") -> str:
         if label == self.cap:
             return f"Treated in {label} or more periods"
         return "Treated in 1 period" if label == 1 else f"Treated in {label} periods"
@@ -135,7 +126,7 @@ class Dose(Rule):
             return plain(level)
         return f"({show(self.bins[int(level) - 1])}, {show(self.bins[int(level)])}]"
 
-    def heading(self, label: object) -> str:
+    def heading(self, label: object, direction: str = "") -> str:
         return f"First dose {'in' if self.bins else 'of'} {show(label)}"
 
     def details(self) -> list[str]:
@@ -153,15 +144,21 @@ class Current(Rule):
 
     name = "current"
     meaning = "treated in the period itself, which assumes no carry-over from earlier treatment"
-    has_recent_base = recovers_from_gaps = True
+    has_recent_base = True
     for_more_stayers = "Add untreated units"
 
     def effective(self, panel: Panel) -> Paths:
         treated, unknown = treated_and_unknown(panel.treatment)
         return Paths(np.where(unknown, UNKNOWN, treated).astype(np.int8), np.array([1]))
 
-    def heading(self, label: object) -> str:
+    def stayers_key(self, cells: Cells, has_gaps: bool) -> Array | None:
+        """A unit is known again after a gap, so it may stay from one base and not another."""
+        return cells.s if has_gaps else None
+
+    def heading(self, label: object, direction: str = "") -> str:
         return "Newly treated"
 
 
-RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (Once, Event, Number, Dose, Current)}
+RULES: dict[str, type[Rule]] = {
+    rule.name: rule for rule in (Once, Event, Number, Dose, Current, Switch)
+}

@@ -23,6 +23,8 @@ class Mapped:
 
     panel: Panel
     paths: Paths
+    baselines: Array | None
+    may_stay: Array | None  # None if any comparison unit may be a stayer
 
 
 def _by_period(first: list[Array], second: list[Array]) -> list[Array]:
@@ -35,6 +37,7 @@ class PathSurvey(Record):
 
     treated_at_start: int  # and never a comparison unit
     unknown_at_start: int
+    never_moving: int  # a comparison unit at some time, and never anything else
     entering: int  # from the comparison group
     leaving: int  # treated at the start, and seen untreated later
     reverting: int  # to the comparison group, against the paper's Assumption 5.1
@@ -76,9 +79,14 @@ class Scheme:
         """The last period with outcomes up to each of these, or -1."""
         return np.r_[-1, self.observed][np.searchsorted(self.observed, period, "right")]
 
-    def event_times(self, cells: Cells) -> Array:
-        """Periods since the move, under a rule that has event time."""
-        return np.asarray(cells.late - self.rule.start(cells.e))
+    def event_times(self, cells: Cells, calendar: bool = False) -> Array:
+        """Time since the move, in observed periods or on the periods' own clock."""
+        clock = np.array(self.periods.clock) if calendar else np.arange(len(self.periods))
+        return np.round(clock[cells.late] - clock[self.rule.start(cells.e)], 6)
+
+    def name(self, e: int) -> str:
+        """An effective treatment as text, with its direction if it has one."""
+        return ", ".join(filter(None, [show(self.intensities[e]), self.rule.direction_of(e)]))
 
     def is_anticipation(self, cells: Cells) -> Array:
         """The cells, other than pre-trends, that are known to end before the real move."""
@@ -89,7 +97,7 @@ class Scheme:
     def terms(self, cells: Cells) -> list[str]:
         """The cells' names in the paper's notation."""
         periods = [show(label) for label in self.periods.labels]
-        intensities = {code: show(self.intensities[code]) for code in np.unique(cells.e).tolist()}
+        intensities = {code: self.name(code) for code in np.unique(cells.e).tolist()}
         terms = []
         for *times, e in np.c_[cells.t, cells.s, cells.r, cells.e].tolist():
             dates = ", ".join(periods[time] for time in times if time != POST)
@@ -97,14 +105,14 @@ class Scheme:
         return terms
 
 
-def apply_rule(loaded: Loaded, rule: Rule) -> tuple[Shards[Mapped], Scheme]:
+def apply_rule(loaded: Loaded, rule: Rule, only_never: bool) -> tuple[Shards[Mapped], Scheme]:
     """The panels with their paths, and the Scheme that they share."""
     if rule.anticipation > len(loaded.periods) - 2:
         raise EtdidError(
             f"anticipation={rule.anticipation} leaves fewer than two of the "
             f"{len(loaded.periods)} periods. Use a smaller value."
         )
-    shards, rule = loaded.panels.map(_apply, rule), rule.for_keeping()
+    shards, rule = loaded.panels.map(_apply, rule, only_never), rule.for_keeping()
     observed = np.flatnonzero(loaded.tally.outcomes)
     return shards, Scheme(rule, loaded.periods, observed, total(shards.collect(_survey, rule)))
 
@@ -117,18 +125,22 @@ def too_many_cells(rule: Rule) -> EtdidError:
     )
 
 
-def _apply(panel: Panel, rule: Rule) -> Mapped:
-    return Mapped(panel, rule.paths(panel))
+def _apply(panel: Panel, rule: Rule, only_never: bool) -> Mapped:
+    may_stay = rule.never_moves(panel) if only_never else None
+    return Mapped(panel, rule.paths(panel), rule.baselines(panel), may_stay)
 
 
 def _survey(mapped: Mapped, rule: Rule) -> PathSurvey:
     codes, levels = mapped.paths.codes, mapped.paths.levels
     was_comparison, was_treated, entered, reverted = np.zeros((4, codes.shape[1]), dtype=bool)
+    was_comparison |= rule.uses_every_unit
     reached = []
     for row in codes:
         treated, comparison = row > 0, row == 0
         moved = treated & was_comparison
         reached.append(levels[np.bincount(row * moved, minlength=len(levels) + 1)[1:] > 0])
+        if rule.has_event_time and len(reached) > 1:  # A later move does not undo an earlier one.
+            reached[-1] = np.union1d(reached[-1], reached[-2])
         if len(reached[-1]) > limits.CELLS:
             raise too_many_cells(rule)
         entered |= moved
@@ -139,6 +151,7 @@ def _survey(mapped: Mapped, rule: Rule) -> PathSurvey:
     return PathSurvey(
         treated_at_start=int(((codes[0] > 0) & ~was_comparison).sum()),
         unknown_at_start=int(((codes[0] == UNKNOWN) & ~was_comparison).sum()),
+        never_moving=int((was_comparison & ~was_treated).sum()),
         entering=int(entered.sum()),
         leaving=int(untreated.any(axis=0).sum()),
         reverting=int(reverted.sum()),

@@ -24,12 +24,17 @@ AVERAGES = {
     "event_time": Words(
         "Each event time averages its cohorts by mover share.",
         "By event time",
-        "Periods since first treatment",
+        "{periods} since {event}",
     ),
     "intensity": Words(
         "Each effective treatment averages its periods equally.",
         "By effective treatment",
         "Effective treatment",
+    ),
+    "direction": Words(
+        "Each direction averages its post-treatment cells by mover count.",
+        "By direction",
+        "Direction of the move",
     ),
     "overall": Words(
         "The overall effect averages cells by mover share, then periods equally.",
@@ -55,17 +60,40 @@ def averaging(estimates: Estimates) -> str:
     )
     if estimates.by != "event_time" and scheme.is_anticipation(cells).any():
         text += " Anticipation periods are left out."
-    if estimates.balanced is not None:
+    selection = estimates.selection
+    if selection.window is not None:
+        lags = scheme.event_times(cells[estimates.row_of_cell >= 0], selection.calendar)
+        text += f" Limited to event times {show(lags.min())} to {show(lags.max())}."
+    if selection.calendar:
+        text += f" Event time is in {scheme.periods.unit or 'calendar unit'}s."
+    if divisor := estimates.target.divisor:
+        when = (
+            "summed over the periods since the move" if divisor.summed else "in the period itself"
+        )
+        text += f" Per unit of treatment: divided by the movers' distance from baseline, {when}."
+    if selection.balanced is not None:
         used = cells[estimates.row_of_cell >= 0]
-        cohorts = listing((show(scheme.intensities[code]) for code in np.unique(used.e)), 8)
+        separator = "; " if scheme.rule.direction_of(1) else ", "
+        cohorts = listing(map(scheme.name, np.unique(used.e).tolist()), 8, separator)
         text += f" Balanced on the cohorts {cohorts}"
         if estimates.by != "event_time":
-            text += f", up to event time {scheme.event_times(used).max()}"
+            text += f", up to event time {show(scheme.event_times(used, selection.calendar).max())}"
         text += "."
     return text
 
 
+def axis_title(estimates: Estimates) -> str:
+    """What the rows run over."""
+    if estimates.by is None:
+        return "Period"
+    periods, calendar = estimates.study.scheme.periods, estimates.selection.calendar
+    name = "Time" if calendar else "Periods"
+    if periods.unit and (calendar or np.allclose(np.diff(periods.clock), 1)):
+        name = f"{periods.unit.capitalize()}s"
+    return AVERAGES[estimates.by].axis.format(periods=name, event=estimates.study.rule.event)
+
+
 def left_out_of_average(estimates: Estimates) -> str:
     """The failed cells that an aggregate does without, by name."""
-    terms = estimates.study.terms((estimates.row_of_cell >= 0) & ~estimates.fit.effects.ok)
+    terms = estimates.study.terms((estimates.row_of_cell >= 0) & estimates.fit.failed)
     return f"The average leaves out failed cells: {listing(terms, 8, '; ')}." if terms else ""

@@ -6,12 +6,14 @@ import numpy as np
 
 from etdid.engine import Array, ratio
 from etdid.errors import listing, plural
-from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS
 from etdid.estimation.diagnostics import balance_columns
+from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
+from etdid.model.inestimable import TRY_WITHIN
 from etdid.treatment.choice import why_no_pretrends
-from etdid.wording.pitfalls import fit_pitfalls, lost_movers
+from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 
 _DOMINANT_WEIGHT = 0.25
 _IMBALANCE_AFTER, _IMBALANCE_UNWEIGHTED = 0.25, 1.5
@@ -21,20 +23,21 @@ _THIN = 30
 
 def failures(fit: Fit) -> str:
     """One sentence on all the failed cells, or nothing."""
-    failed = fit.study.has_movers & ~fit.effects.ok
+    failed = fit.failed
     reasons = Counter(fit.effects.status[failed]).most_common()
     if not reasons:
         return ""
     counted = listing((f"{reason} ({count})" for reason, count in reasons), 4, "; ")
+    advice = f" {TRY_WITHIN}" if any(text.startswith(NO_OVERLAP) for text, _ in reasons) else ""
     return (
         f"{failed.sum():,} of {plural(fit.study.has_movers.sum(), 'cell')} could not be estimated: "
-        f"{counted}. See the status column of tidy()."
+        f"{counted}. See the status column of tidy().{advice}"
     )
 
 
 def refusals(estimates: Estimates) -> str:
     """One sentence on the rows that have an estimate and no interval, or nothing."""
-    reasons = estimates.status[~estimates.ok & ~np.isnan(estimates.estimate)]
+    reasons = estimates.status[~estimates.ok & ~np.isnan(estimates.estimate) & ~estimates.is_forced]
     counted = (f"{reason} ({count})" for reason, count in Counter(reasons).items())
     return f"Some estimates have {listing(counted, 2, '; ')}." if len(reasons) else ""
 
@@ -44,13 +47,18 @@ def cautions(estimates: Estimates) -> list[str]:
     fit = estimates.fit
     study = fit.study
     notes = [
-        *map(str, lost_movers(estimates) + fit_pitfalls(fit)),
+        *map(str, table_pitfalls(estimates) + fit_pitfalls(fit)),
         failures(fit),
         refusals(estimates),
         *_overlap(fit),
         *_weights(fit),
         *_inference(estimates),
     ]
+    if forced := np.count_nonzero(estimates.is_forced):
+        notes.append(
+            f"Matching on past outcomes forces {plural(forced, 'pre-trend row')} to zero, and the "
+            "tests leave them out."
+        )
     dropped = [f"{name} ({plural(count, 'cell')})" for name, count in fit.redundant().items()]
     if dropped:
         notes.append(f"Dropped where redundant: {listing(dropped)}.")
@@ -110,7 +118,7 @@ def _inference(estimates: Estimates) -> list[str]:
             f"A lone mover {draws} enters {uncertainty.borrows.sum():,} of these estimates. Its "
             "variance is borrowed from the stayers' residuals, which assumes that it is no noisier."
         )
-    clusters = fit.study.sample.moments.clusters[:, fit.effects.ok]
+    clusters = fit.study.sample.moments.clusters[:POOL, fit.effects.ok]
     if fit.settings.kind != "adjusted" and clusters.min() < _THIN:
         notes.append(
             f"Some cells have only {plural(clusters.min(), draws)} on one side, so these intervals "

@@ -11,6 +11,9 @@ from etdid.treatment.choice import count_possible
 
 Facts = list[tuple[str, str]]
 
+_MANY = 0.1  # of the units
+_FILLS = {"zero": "with 0", "carry": "from the period before", "between": "between equal values"}
+
 
 def pretrends_in_words(estimates: Estimates) -> str:
     """What the pre-trend rows compare, if there are any."""
@@ -28,6 +31,10 @@ def fit_facts(estimates: Estimates) -> Facts:
         method += f", {estimates.options.link} propensity"
     facts = [("Formula", study.spec.text), *treatment_facts(study), ("Method", method)]
     facts += [("Covariates", _covariates(fit)), ("Inference", _inference(fit))]
+    if matching := matching_in_words(study):
+        facts.append(("Matching", matching))
+    if study.options.stayers == "never":
+        facts.append(("Stayers", "only units that never move"))
     if study.options.weights is not None:
         facts.append(("Weights", f"{study.options.weights}, from each unit's first row"))
     if pretrends := pretrends_in_words(estimates):
@@ -35,11 +42,56 @@ def fit_facts(estimates: Estimates) -> Facts:
     return facts + sample_facts(study, estimates.heads)
 
 
+def matching_in_words(study: Study) -> str:
+    """What movers and stayers share exactly."""
+    names = [str(name) for name in study.options.within]
+    if study.rule.uses_every_unit:
+        names.insert(0, "the baseline treatment")
+    return f"exactly on {' and '.join(names)}" if names else ""
+
+
+def design_notes(study: Study) -> list[str]:
+    """The options that say who is compared with whom, for exported tables."""
+    options, notes = study.options, []
+    if matching := matching_in_words(study):
+        notes.append(f"Matched {matching}.")
+    if options.stayers == "never":
+        notes.append("Only units that never move are stayers.")
+    if options.covariates_at == "base" and any(design.terms for design in study.sample.designs):
+        notes.append("Covariates are from each cell's base period.")
+    if options.weights is not None:
+        notes.append(f"Weighted by {options.weights}.")
+    if study.sample.clustered:
+        notes.append(f"Clustered by {options.cluster}.")
+    return notes
+
+
+def ways_in(study: Study) -> list[str]:
+    """Where many units are left out, the option that would bring them in."""
+    tally, survey, notes = study.tally, study.scheme.survey, []
+    many = _MANY * tally.read.units
+    if (idle := survey.treated_at_start + survey.unknown_at_start) > many:
+        notes.append(
+            f'The rule "switch" can use the {idle:,} units that start treated or enter late.'
+        )
+    if tally.lacking_covariates > many:
+        notes.append(
+            f'covariates_at="base" can use the {tally.lacking_covariates:,} units whose first row '
+            "lacks a covariate."
+        )
+    if tally.units_with_inner_gaps > many and study.options.fill_treatment is None:
+        notes.append(
+            f'fill_treatment="between" can bridge the gaps in the treatment of up to '
+            f"{tally.units_with_inner_gaps:,} units."
+        )
+    return notes
+
+
 def treatment_facts(study: Study) -> Facts:
     """The treatment and its rule."""
     labels = study.variables.labels
     treatment = " or ".join(labels.get(name, name) for name in study.variables.treatments)
-    return [("Treatment", f"{treatment} (any nonzero value)"), ("Rule", study.rule.describe())]
+    return [("Treatment", f"{treatment} ({study.rule.reads})"), ("Rule", study.rule.describe())]
 
 
 def sample_facts(study: Study, heads: Headcount) -> Facts:
@@ -77,7 +129,9 @@ def _left_out(study: Study) -> dict[str, int]:
     if tally.units_with_outcome_gaps or tally.units_with_treatment_gaps:
         causes.append("a gap in a period that their cells need")
     chosen = (options.base, options.cells, options.window) != (None, None, None)
-    if chosen or study.scheme.reverts or not causes:
+    if study.sample.grid.matched is not None:
+        causes.append("no match")
+    if chosen or study.scheme.reverts or options.stayers == "never" or not causes:
         causes.append("a path outside the cells")
     rest = tally.units - study.sample.heads.units - sum(idle.values())
     return {**tally.dropped, **idle, f"in no cell, because of {' or '.join(causes)}": rest}
@@ -93,6 +147,8 @@ def _covariates(fit: Fit) -> str:
     if lists[0] != lists[-1]:
         text = f"{lists[0]} (outcome model); {lists[1]} (propensity model)"
     study = fit.study
+    if study.sample.by_base:
+        return f"{text}; from each cell's base period"
     text += f"; from the first period, {show(study.scheme.periods.labels[0])}"
     if late := study.tally.read.late_entrants:
         text += f", or the first row of {plural(late, 'late entrant')}"
@@ -109,7 +165,7 @@ def _inference(fit: Fit) -> str:
     }[settings.kind]
 
 
-def data_notes(study: Study) -> list[str]:
+def data_notes(study: Study, calendar: bool = False) -> list[str]:
     """What a reader should know about the data, whatever the method."""
     tally, notes = study.tally, list(study.variables.file_notes)
     varying = [name for name, count in tally.read.varying.items() if count]
@@ -126,7 +182,7 @@ def data_notes(study: Study) -> list[str]:
             f"The treatment has gaps for {plural(tally.units_with_treatment_gaps, 'unit')}. "
             "Each sits out the cells in which that leaves its effective treatment unknown."
         )
-    notes += reading_notes(study)
+    notes += reading_notes(study, calendar) + ways_in(study)
     if study.rule.anticipation:
         notes.append(f"Anticipation drops the last {plural(study.rule.anticipation, 'period')}.")
     filled = np.count_nonzero(study.has_movers & ~study.cells.is_pre)
@@ -135,13 +191,15 @@ def data_notes(study: Study) -> list[str]:
     return notes
 
 
-def reading_notes(study: Study) -> list[str]:
+def reading_notes(study: Study, calendar: bool = False) -> list[str]:
     """The readings of the data that shape every estimate. Exported tables repeat them."""
     scheme, notes = study.scheme, []
     if filled := study.tally.read.treatments_filled:
-        how = "with 0" if study.options.fill_treatment == "zero" else "from the period before"
+        how = _FILLS[study.options.fill_treatment or ""]
         notes.append(f"Filled {plural(filled, 'missing treatment')} {how}.")
-    if not scheme.periods.is_even:
+    if repeated := study.tally.read.repeated_rows:
+        notes.append(f"Rows of one unit and period are averaged ({plural(repeated, 'repeat')}).")
+    if not scheme.periods.is_even and not calendar:
         notes.append(
             "The periods are unevenly spaced. Lags and event times count observed periods."
         )

@@ -7,9 +7,9 @@ from etdid.errors import show
 from etdid.model.estimates import Estimates
 from etdid.panel.periods import Periods
 from etdid.report.exhibit import Exhibit, Line, Stage
-from etdid.wording.averages import AVERAGES, averaging
-from etdid.wording.facts import pretrends_in_words, reading_notes
-from etdid.wording.pitfalls import fit_pitfalls, lost_movers
+from etdid.wording.averages import AVERAGES, averaging, axis_title
+from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
+from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 
 
 def make_exhibit(estimates: Estimates) -> Exhibit:
@@ -17,12 +17,8 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
     fit, study, by = estimates.fit, estimates.study, estimates.by
     covariates = fit.covariates(used_only=True)
     remarks = [averaging(estimates)] if by else []
-    remarks += [pitfall.note for pitfall in lost_movers(estimates) + fit_pitfalls(fit)]
-    remarks += reading_notes(study)
-    if study.options.weights is not None:
-        remarks.append(f"Weighted by {study.options.weights}.")
-    if study.sample.clustered:
-        remarks.append(f"Clustered by {study.options.cluster}.")
+    remarks += [pitfall.note for pitfall in table_pitfalls(estimates) + fit_pitfalls(fit)]
+    remarks += reading_notes(study, estimates.selection.calendar) + design_notes(study)
     if estimates.uncertainty.borrows.any():
         remarks.append("Where a mover is alone, its variance is borrowed from the stayers.")
     return Exhibit(
@@ -30,7 +26,7 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
         lines=_cell_lines(estimates) if by is None else _aggregate_lines(estimates, by),
         by=by,
         heading=AVERAGES[by].heading if by else "",
-        axis=AVERAGES[by].axis if by else "Period",
+        axis=axis_title(estimates),
         level=study.options.level,
         outcome=study.spec.outcome.label,
         rule=study.rule.describe(),
@@ -83,7 +79,8 @@ def _cell_lines(estimates: Estimates) -> tuple[Line, ...]:
         label = f"{names[late]} vs {names[cells.early[i]]}"
         if is_pre[i] and n_sets[cells.e[i]] > 1:
             label += f", movers of {names[cells.t[i]]}"
-        group, symbol = scheme.rule.heading(intensity), f"e = {show(intensity)}"
+        group = scheme.rule.heading(intensity, scheme.rule.direction_of(cells.e[i]))
+        symbol = f"e = {scheme.name(cells.e[i])}"
         stage = _stage(is_pre[i], is_anticipation[i])
         lines.append(Line(term, label, group, symbol, stage, names[late], positions[late]))
     return tuple(lines)
@@ -97,6 +94,8 @@ def _aggregate_lines(estimates: Estimates, by: str) -> tuple[Line, ...]:
         position = float(i)
         if words.weighing:
             label += f" ({words.weighing})"
+        elif by == "direction":
+            label = f"Moves {key}"
         elif by == "intensity":
             label = scheme.rule.heading(key)
         elif by == "time":

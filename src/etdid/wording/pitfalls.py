@@ -9,6 +9,7 @@ from etdid.errors import listing, plural
 from etdid.estimation.blocks import MOVERS
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
+from etdid.model.inestimable import since_hint
 from etdid.model.study import Study
 from etdid.report.tables.table import share_in_words
 
@@ -35,23 +36,68 @@ def fit_pitfalls(fit: Fit) -> list[Pitfall]:
         *_identifiers(fit),
         *_dropped_covariates(fit),
         *_trimming(fit),
+        *_sitting_out(study),
+        *_lost_never_treated(study),
     ]
 
 
-def lost_movers(estimates: Estimates) -> list[Pitfall]:
-    """Failed cells leave an average to the movers of the others."""
+def table_pitfalls(estimates: Estimates) -> list[Pitfall]:
+    """Those that an aggregate adds."""
+    return [*_lost_movers(estimates), *_guessed_doses(estimates)]
+
+
+def _guessed_doses(estimates: Estimates) -> Iterator[Pitfall]:
+    divisor = estimates.target.divisor
+    if divisor and divisor.guessed:
+        yield Pitfall(
+            f"For {plural(divisor.guessed, 'mover')}, the dose carries the last known treatment "
+            "over a gap.",
+            "To say what the gaps hold, complete the data or pass fill_treatment=.",
+        )
+
+
+def _sitting_out(study: Study) -> Iterator[Pitfall]:
+    absent, post = study.sample.sitting_out, ~study.cells.is_pre
+    everyone = (absent.units + study.sample.moments.units[MOVERS])[post].sum()
+    for counts, why, remedy in (
+        (absent.unmatched, "no stayer shares their stratum", "Coarser strata would keep them"),
+        (
+            absent.incomplete,
+            "their base period lacks a covariate",
+            "Fewer lags may keep them",
+        ),
+    ):
+        if count := counts[post].sum():
+            yield Pitfall(
+                f"{share_in_words(count / everyone)} of movers sit out because {why}.",
+                f"That is {count:,} of {everyone:,}, summed over cells; see n_unmatched in the "
+                f"fit's tidy(). {remedy}.",
+            )
+
+
+def _lost_never_treated(study: Study) -> Iterator[Pitfall]:
+    survey = study.scheme.survey
+    if since_hint(study) and not survey.never_moving:
+        yield Pitfall("No unit is read as never treated.", since_hint(study))
+
+
+def _lost_movers(estimates: Estimates) -> list[Pitfall]:
+    """Failed cells and unmatched movers leave an average to the others."""
     lost = estimates.lost_share
     if not lost.any():
         return []
     # Rows that still show a number mislead the most.
     order = np.lexsort((-lost, np.isnan(estimates.estimate)))
     shares = (f"{share_in_words(lost[i])} in {estimates.terms[i]}" for i in order if lost[i])
+    cause = "failed cells"
+    if estimates.study.sample.sitting_out.units[estimates.row_of_cell >= 0].any():
+        cause += " or for want of a match"
     return [
         Pitfall(
-            f"Movers lost to failed cells: {listing(shares, 4)}.",
+            f"Movers lost to {cause}: {listing(shares, 4)}.",
             "An average describes only the movers that it has left; see lost_share in tidy(). "
-            "Bring the cells back with fewer covariates or coarser categories, or leave out the "
-            "periods that have too few stayers.",
+            "Bring the cells back with fewer covariates, within= or coarser categories, or leave "
+            "out the periods that have too few stayers.",
         )
     ]
 
@@ -122,10 +168,16 @@ def _dropped_covariates(fit: Fit) -> Iterator[Pitfall]:
         for name in fit.covariates()
         if name not in (*used, *variables.identifiers) and (not used or name in variables.varying)
     ]
+    remedy = "Use covariates that differ between units of one stratum."
+    if not fit.study.sample.by_base:
+        remedy = (
+            "Covariates come from each unit's first row. Use ones that differ between units "
+            'there, or pass covariates_at="base".'
+        )
     if dropped:
         yield Pitfall(
             f"Not adjusted for {listing(dropped)}: constant or redundant in every cell.",
-            "Covariates come from each unit's first row. Use ones that differ between units there.",
+            remedy,
         )
 
 

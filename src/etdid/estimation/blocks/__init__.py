@@ -1,7 +1,7 @@
 """How units are laid out for speed. The estimator sees only `Side` and `ClusterSet`."""
 
 from etdid.estimation.blocks.block import Block, ClusterSet
-from etdid.estimation.blocks.grid import MOVERS, ROLES, STAYERS, Grid
+from etdid.estimation.blocks.grid import MOVERS, POOL, ROLES, STAYERS, Grid
 from etdid.estimation.blocks.tile import Side
 
-__all__ = ["MOVERS", "ROLES", "STAYERS", "Block", "ClusterSet", "Grid", "Side"]
+__all__ = ["MOVERS", "POOL", "ROLES", "STAYERS", "Block", "ClusterSet", "Grid", "Side"]

@@ -48,8 +48,8 @@ class ColumnSums(Record):
 
     @property
     def n_units(self) -> int:
-        """The number of units summed."""
-        return int(self.nonzero[0])
+        """The number of readings summed."""
+        return max(int(self.nonzero[0]), 1)
 
     @property
     def dense(self) -> Array:
@@ -64,6 +64,8 @@ class ColumnSums(Record):
 
 def triangles(raw: Array, sums: ColumnSums) -> list[Array]:
     """One shard's R factor of the centred dense columns. A Gram matrix would square the error."""
+    if not raw[0].all():  # Readings that are incomplete are zero throughout.
+        raw = raw[:, raw[0] > 0]
     dense, center, step = sums.dense, sums.center, max(_CHUNK, 8 * len(raw))
     chunks = (raw[dense, i : i + step] - center[dense, None] for i in range(0, raw.shape[1], step))
     factors = [_triangle(chunk.T) for chunk in chunks]
@@ -78,7 +80,7 @@ def make_basis(sums: ColumnSums, factors: list[Array]) -> Basis:
     """Combine the shards' sums and R factors."""
     dense, center = sums.dense, sums.center
     forward, backward = np.diag(ratio(~dense, sums.size)), np.diag(~dense * sums.size)
-    stacked = np.vstack(factors) / np.sqrt(sums.n_units)
+    stacked = np.vstack([np.zeros((0, dense.sum())), *factors]) / np.sqrt(sums.n_units)
     loadings, kept = _gram_schmidt(stacked, 1e-14 * sums.size[dense])
     columns = np.flatnonzero(dense)
     backward[np.ix_(columns, columns)] = loadings

@@ -36,7 +36,7 @@ class ClusterSet:
         if not sides:
             return None
         if not self.clustered:
-            return sides[0].cells, compute(sides[0])
+            return _stacked(sides, [compute(side) for side in sides])
         cells = np.unique(np.concatenate([side.cells for side in sides]))
         sums: list[Array] = []
         for side in sides:
@@ -55,6 +55,19 @@ class ClusterSet:
         """As `gather`, for one array."""
         found = self.gather(role, lambda side: _One(compute(side)), wanted)
         return None if found is None else (found[0], found[1].values)
+
+
+def _stacked(sides: list[Side], found: list[Parts]) -> tuple[Array, Parts]:
+    """The parts of one tile's sides, one under another."""
+    if len(sides) == 1:
+        return sides[0].cells, found[0]
+
+    def stack(parts: tuple[Array, ...]) -> Array:
+        shapes = ((len(side.cells), *parts[0].shape[1:]) for side in sides)
+        return np.concatenate(list(map(np.broadcast_to, parts, shapes)))
+
+    cells = np.concatenate([side.cells for side in sides])
+    return cells, found[0]._make(map(stack, zip(*found, strict=True)))
 
 
 @dataclass(frozen=True)

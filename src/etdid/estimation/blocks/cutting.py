@@ -1,6 +1,7 @@
 """Sort a shard's units by their paths, and cut them into blocks and tiles."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,8 +11,8 @@ from etdid.engine import Array, each
 from etdid.estimation.blocks.basis import Basis
 from etdid.estimation.blocks.block import Block
 from etdid.estimation.blocks.columns import Columns
-from etdid.estimation.blocks.grid import MOVERS, ROLES, STAYERS, Grid
-from etdid.estimation.blocks.tile import Tile
+from etdid.estimation.blocks.grid import Grid, Traits
+from etdid.estimation.blocks.tile import Tile, assign_roles
 from etdid.estimation.models import Models
 from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
@@ -23,11 +24,14 @@ _SMALLEST_RUN = 400
 
 @dataclass(frozen=True)
 class Units:
-    """One shard, ready to be cut: the panel, its effective paths and its raw covariates."""
+    """One shard, ready to be cut. `designs` holds the raw covariates of the panel's readings."""
 
     panel: Panel
     paths: Paths
+    may_stay: Array | None
     designs: Models[Array]
+    stratum: Array  # see Traits
+    n_strata: int
 
 
 def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: float) -> list[Block]:
@@ -35,12 +39,14 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
     panel = units.panel
     if not len(panel.units):
         return []
-    kind = _kinds(units)
+    kind = fine = _kinds(units)
+    if units.n_strata > 1:
+        fine = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
     size, block_size = _sizes(len(kind), len(grid), max(map(len, units.designs)))
 
     def tiles(chosen: Array, cluster: Array | None) -> tuple[Tile, ...]:
         made = []
-        for start, stop in pairwise(_tile_cuts(kind[chosen], size)):
+        for start, stop in pairwise(_tile_cuts([kind[chosen], fine[chosen]], size)):
             rows = np.arange(start, stop)
             if cluster is not None:
                 rows = rows[np.argsort(cluster[rows], kind="stable")]
@@ -51,11 +57,11 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
     def block(chosen: Array) -> Block:
         if panel.cluster is None:
             return Block(tiles(chosen, None), None)
-        chosen = chosen[np.argsort(kind[chosen], kind="stable")]
+        chosen = chosen[np.argsort(fine[chosen], kind="stable")]
         cluster, ids = pd.factorize(panel.cluster[chosen])
         return Block(tiles(chosen, cluster), ids)
 
-    return list(each(block, _block_members(kind, panel.cluster, block_size), "Sorting"))
+    return list(each(block, _block_members(fine, panel.cluster, block_size), "Sorting"))
 
 
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
@@ -93,12 +99,15 @@ def _block_members(kind: Array, cluster: pd.Index | None, size: int) -> list[Arr
     return [members for members in np.split(order, marks) if len(members)]
 
 
-def _tile_cuts(kind: Array, size: int) -> list[int]:
+def _tile_cuts(kinds: list[Array], size: int) -> list[int]:
     """Cut around long runs of one kind, pool the short runs, and split what is too wide."""
-    edges = np.r_[0, np.flatnonzero(kind[1:] != kind[:-1]) + 1, len(kind)]
-    long = np.flatnonzero(np.diff(edges) >= _SMALLEST_RUN)
+    marks = {0, len(kinds[0])}
+    for kind in kinds:
+        edges = np.r_[0, np.flatnonzero(kind[1:] != kind[:-1]) + 1, len(kind)]
+        long = np.flatnonzero(np.diff(edges) >= _SMALLEST_RUN)
+        marks.update(edges[long].tolist(), edges[long + 1].tolist())
     cuts = [0]
-    for start, stop in pairwise(np.unique(np.r_[0, edges[long], edges[long + 1], len(kind)])):
+    for start, stop in pairwise(sorted(marks)):
         parts = -(-(stop - start) // size)
         cuts += [start + (stop - start) * i // parts for i in range(1, parts + 1)]
     return cuts
@@ -120,24 +129,33 @@ def _tile(
     else:
         level = outcome[seen.argmax(axis=0), np.arange(len(rows))]
         outcome, observed = np.where(seen, outcome - level, 0.0), seen
-    paths = units.paths.take(rows)
-    examined = paths.take(np.arange(1)) if observed is None and paths.are_alike() else paths
-    masks = [grid.members(role, np.arange(len(grid)), examined, observed) for role in ROLES]
-    movers, stayers = (np.flatnonzero(mask.any(axis=1)) for mask in masks)
-
-    def columns(basis: Basis, raw: Array) -> Columns:
-        return Columns.of(basis.working(raw.take(rows, axis=1)))
-
+    may_stay = None if units.may_stay is None else units.may_stay[rows]
+    traits = Traits(units.paths.take(rows), observed, units.stratum.take(rows, axis=1), may_stay)
     return Tile(
         grid=grid,
+        roles=assign_roles(grid, traits),
         units=panel.units[rows],
+        traits=traits,
         outcome=outcome,
-        seen=observed,
         treatment=panel.treatment.take(rows, axis=2),
-        paths=paths,
-        designs=bases.map(columns, units.designs),
+        designs=_designs(units, rows, traits.stratum, bases),
         weight=None if panel.weight is None else panel.weight[rows] / weight_scale,
         cluster=cluster,
-        cells=(movers, stayers),
-        uniform=(bool(masks[MOVERS][movers].all()), bool(masks[STAYERS][stayers].all())),
+    )
+
+
+def _designs(
+    units: Units, rows: Array, stratum: Array, bases: Models[Basis]
+) -> tuple[Models[Columns], ...]:
+    """The covariates with each row of strata: read once, or in each of those periods."""
+    readings = units.panel.complete.shape[1]
+
+    def read(reading: int) -> Models[Array]:
+        at = rows * readings + reading
+        return bases.map(lambda basis, raw: basis.working(raw.take(at, axis=1)), units.designs)
+
+    values = [read(reading) for reading in range(readings)]
+    return tuple(
+        values[s % readings].map(partial(Columns.of, stratum=codes, n_strata=units.n_strata))
+        for s, codes in enumerate(stratum)
     )

@@ -4,16 +4,34 @@ A tile's units usually share their cells, so masks give way to plain products.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
 from etdid.estimation.blocks.columns import Columns
-from etdid.estimation.blocks.grid import Grid
+from etdid.estimation.blocks.grid import STAYERS, Grid, Traits
 from etdid.estimation.models import Models
-from etdid.treatment.paths import Paths
+from etdid.panel.build import carried
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The cells in which some of a tile's units have a role, and whether all do in each."""
+
+    cells: Array
+    uniform: bool
+
+
+def assign_roles(grid: Grid, traits: Traits) -> tuple[Roles, ...]:
+    """A tile's part in the grid, by role."""
+    examples, found = traits.examples(), []
+    for role in grid.roles:
+        mask = grid.members(role, np.arange(len(grid)), examples)
+        cells = np.flatnonzero(mask.any(axis=1))
+        found.append(Roles(cells, bool(mask[cells].all())))
+    return (*found, found[STAYERS])[:3]
 
 
 @dataclass(frozen=True)
@@ -21,31 +39,38 @@ class Tile:
     """Units' arrays, each with units on its last axis."""
 
     grid: Grid
+    roles: tuple[Roles, ...]
     units: pd.Index
+    traits: Traits
     outcome: Array  # less each unit's own level; 0 where missing
-    seen: Array | None  # None if no outcome is missing
     treatment: Array
-    paths: Paths
-    designs: Models[Columns]
+    designs: tuple[Models[Columns], ...]  # one, or one for each base period
     weight: Array | None
     cluster: Array | None  # sorted positions among the block's clusters
-    cells: tuple[Array, Array]  # by role: those in which some unit has it
-    uniform: tuple[bool, bool]  # by role: whether every unit has it, in each of those cells
 
     def __len__(self) -> int:
         return len(self.units)
+
+    def on(self, grid: Grid) -> "Tile":
+        """The same units in another grid."""
+        return replace(self, grid=grid, roles=assign_roles(grid, self.traits))
 
     def unit_weights(self) -> Array:
         """The sampling weights."""
         return np.ones(len(self)) if self.weight is None else self.weight
 
     def sides(self, role: int, wanted: Array | None = None) -> Iterator["Side"]:
-        """The tile's part in the `wanted` cells, in one role."""
-        cells = self.cells[role]
+        """The tile's part in the `wanted` cells, in one role: a side for each set of covariates."""
+        cells = self.roles[role].cells
         if wanted is not None:
             cells = cells[wanted[cells]]
-        if len(cells):
-            yield Side(self, role, cells, self.designs)
+        if len(self.designs) == 1:
+            if len(cells):
+                yield Side(self, role, cells, 0)
+            return
+        bases = self.grid.cells.s[cells]
+        for s in np.unique(bases).tolist():
+            yield Side(self, role, cells[bases == s], s)
 
 
 @dataclass(frozen=True)
@@ -58,7 +83,12 @@ class Side:
     tile: Tile
     role: int
     cells: Array
-    designs: Models[Columns]
+    reading: int  # of the covariates
+
+    @property
+    def designs(self) -> Models[Columns]:
+        """Both models' covariates."""
+        return self.tile.designs[self.reading]
 
     @property
     def x(self) -> Columns:
@@ -73,9 +103,14 @@ class Side:
     def members(self) -> Array:
         """M or S: whether each unit has the role in each cell."""
         tile = self.tile
-        if tile.uniform[self.role]:
+        if tile.roles[self.role].uniform:
             return np.ones((1, len(tile)), dtype=bool)
-        return tile.grid.members(self.role, self.cells, tile.paths, tile.seen)
+        return tile.grid.members(self.role, self.cells, tile.traits)
+
+    def matched(self) -> Array | None:
+        """For the pool: whether each unit's stratum has a mover. None if there are no strata."""
+        matched = self.tile.grid.matched
+        return None if matched is None else matched[self.cells].take(self.x.stratum, axis=1)
 
     def weights(self) -> Array:
         """`members` times the sampling weights."""
@@ -83,22 +118,43 @@ class Side:
 
     def weigh(self, *arrays: Array) -> None:
         """Multiply each array by `weights`, in place."""
-        if not self.tile.uniform[self.role] or self.tile.weight is not None:
+        if not self.tile.roles[self.role].uniform or self.tile.weight is not None:
             weights = self.weights()
             for values in arrays:
                 values *= weights
 
     def changes(self) -> Array:
         """The change in outcome that each cell uses."""
-        cells, outcome = self.tile.grid.cells, self.tile.outcome
-        change = outcome[cells.late[self.cells]]
-        change -= outcome[cells.early[self.cells]]
+        return self._differences(self.tile.outcome)
+
+    def _differences(self, by_period: Array) -> Array:
+        added, taken = self.tile.grid.cells.ends
+        change = by_period[added[self.cells]]
+        change -= by_period[taken[self.cells]]
         return change
 
     def change_totals(self, columns: Columns, weights: Array) -> Array:
         """`columns.totals(weights * changes)`, by a shorter way if the cells share their units."""
         if len(weights) > 1:
             return columns.totals(weights * self.changes())
-        cells = self.tile.grid.cells
-        by_period = columns.totals(self.tile.outcome, weights[0])
-        return np.asarray(by_period[cells.late[self.cells]] - by_period[cells.early[self.cells]])
+        return self._differences(columns.totals(self.tile.outcome, weights[0]))
+
+    def doses(self, summed: bool) -> tuple[Array, Array]:
+        """The distance of the treatment from the base's, in t or summed from the move to t.
+
+        A gap takes the last known treatment, and the second array marks the doses that rest on one.
+        """
+        grid, treatment = self.tile.grid, self.tile.treatment
+        cells, filled = grid.cells[self.cells], carried(treatment)[0].astype(float)
+        last = np.maximum(cells.t, grid.rule.start(cells.e))
+        doses, guessed = np.zeros((2, len(cells), len(self.tile)))
+        for s in np.unique(cells.s):
+            here = cells.s == s
+            distance, gap = (
+                np.nan_to_num(np.abs(filled[s:] - filled[s])),
+                np.isnan(treatment[0, s:]),
+            )
+            if summed:
+                distance, gap = distance.cumsum(axis=0), gap.cumsum(axis=0)
+            doses[here], guessed[here] = distance[last[here] - s], gap[last[here] - s]
+        return doses, guessed > 0
