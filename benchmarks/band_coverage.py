@@ -1,6 +1,6 @@
 """Measure the coverage of the default inference where it is hardest.
 
-Run: python benchmarks/band_coverage.py [--reps 2000] [--method dr]
+Run: python benchmarks/band_coverage.py [--reps 1000] [--method dr]
 """
 
 import argparse
@@ -64,7 +64,45 @@ def one_run(design, method, seed, n_boot=5000):
     except etdid.EtdidError:
         wald = np.nan
     size, power = (result.pretrend_test().pval < 0.05 for result in (fit, drifting))
+    found["pooled power"] = average.pvalues.item() < 0.05
     return found | {"sup-t size": size, "sup-t power": power, "Wald size": wald}
+
+
+def switch_truths(carryover):
+    """The true event study of `designs.doses`: the estimate from its noise-free effects alone."""
+    data = designs.doses(0, 400_000, by_baseline=0)
+    formula = f'effect ~ et(d, "switch", carryover={carryover})'
+    with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+        fit = etdid.atem(formula, data.assign(effect=designs.EFFECT * data["d"]), **KEYS)
+        return [fit.aggregate("event_time", per_dose=flag).params for flag in (False, True)]
+
+
+def switch_run(truths, method, seed):
+    """Doses that rise and fall, trends that depend on the baseline and on x, and late entry."""
+    found = {}
+    for carryover, by_baseline in ((None, 0.4), (1, 0)):
+        formula = f'y ~ et(d, "switch", carryover={carryover}) | x'
+        with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+            data = designs.doses(seed + 1, by_baseline=by_baseline)
+            fit = etdid.atem(formula, data, method=method, seed=seed, **KEYS)
+            for per_dose, truth in zip((False, True), truths[carryover], strict=True):
+                study = fit.aggregate("event_time", per_dose=per_dose)
+                expected = truth[study.params.index].to_numpy()
+                found[f"carryover={carryover}", f"per_dose={per_dose}"] = covers(study, expected)
+    return found
+
+
+def power_run(method, seed):
+    """Whether an effect of 4 is found on impact, with one to four movers among 50 units."""
+    found = {}
+    for count in (1, 2, 3, 4):
+        rng = np.random.default_rng(seed)
+        first = np.where(np.arange(50) < count, 7, 0)
+        data = designs.staggered(rng, first, np.zeros(50), designs.persistent(rng, (50, 10)))
+        data["y"] += (4 - designs.EFFECT) * data["d"]
+        fit = etdid.atem("y ~ et(d)", data, method=method, seed=seed, **KEYS)
+        found[count] = fit.tidy().query("r != r")["p_uniform"].iloc[0] < 0.05
+    return found
 
 
 def shuffled_run(method, seed):
@@ -106,10 +144,11 @@ def paper_run(truths, method, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--method", default="dr")
+    parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(arguments.jobs) as pool:
 
         def repeat(name, run):
             runs = pool.map(run, range(arguments.reps), chunksize=10)
@@ -128,6 +167,10 @@ def main():
             end="\n\n",
             flush=True,
         )
+        truths = {carryover: switch_truths(carryover) for carryover in (None, 1)}
+        print(repeat("switch", partial(switch_run, truths, arguments.method)).mean(), end="\n\n")
+        print("Power by the number of movers", flush=True)
+        print(repeat("power", partial(power_run, arguments.method)).mean(), end="\n\n", flush=True)
         runs = repeat("shuffled wages", partial(shuffled_run, arguments.method))
     summary = {key: runs[key].median() if "median" in key[1] else runs[key].mean() for key in runs}
     print(tabulate(pd.Series(summary).unstack(sort=False), "keys", "pipe", floatfmt=".3f"))

@@ -99,8 +99,11 @@ def test_a_singular_covariance_never_gives_a_p_value_of_zero(inference):
         "y ~ et(d)", from_paths([[0] * 7 + [1]] + [[0] * 8] * 10, copies=3), inference=inference
     )
     assert result.pretrend_test().pval > 0
-    with pytest.raises(EtdidError, match="too few movers|singular"):
-        result.pretrend_test(kind="wald")
+    if inference == "adjusted":  # What it borrows has full rank.
+        assert result.pretrend_test(kind="wald").pval > 0.05
+    else:
+        with pytest.raises(EtdidError, match="too few movers|singular"):
+            result.pretrend_test(kind="wald")
 
 
 def test_thin_cohorts_do_not_fake_a_pretrend(event):

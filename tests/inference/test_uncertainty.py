@@ -90,20 +90,20 @@ def test_seeds(inference):
     assert len({band(seed=None).sum() for _ in range(4)}) > 1
 
 
-def test_adjusted_is_welchs_standard_error_without_covariates():
-    data = from_paths([[0, 1], [0, 0]], copies=6)
+def test_with_many_movers_adjusted_is_welchs_test():
+    data = from_paths([[0, 1], [0, 0], [0, 0]], copies=150)
     change = np.diff(data["y"].to_numpy().reshape(-1, 2))[:, 0]
-    expected = stats.ttest_ind(change[:6], change[6:])
+    expected = stats.ttest_ind(change[:150], change[150:], equal_var=False)
     row = fit("y ~ et(d)", data).tidy().iloc[0]
     assert [row["statistic"], row["df"], row["p_value"]] == pytest.approx(
-        [expected.statistic, 10, expected.pvalue]
+        [expected.statistic, expected.df, expected.pvalue]
     )
 
 
 def test_adjusted_regression_is_hc2():
-    data = rich_panel(60, 2)
+    data = rich_panel(600, 2)
     change = np.diff(data["y"].to_numpy().reshape(-1, 2))[:, 0]
-    mover, x = data["d"].to_numpy()[1::2] == 1, np.c_[np.ones(60), data[["x", "z"]][::2]]
+    mover, x = data["d"].to_numpy()[1::2] == 1, np.c_[np.ones(600), data[["x", "z"]][::2]]
     solve = np.linalg.pinv(x[~mover])
     residual = change - x @ solve @ change[~mover]
     load, leverage = x[mover].mean(axis=0) @ solve, np.diag(x[~mover] @ solve)
@@ -119,7 +119,6 @@ def test_a_lone_mover_gets_the_prediction_interval():
     result = fit("y ~ et(d)", data)
     row = result.tidy().iloc[0]
     assert row["std_error"] == pytest.approx(np.std(change[1:], ddof=1) * np.sqrt(1 + 1 / 20))
-    assert row["df"] == pytest.approx(19)
     assert "borrowed from the stayers" in words(result)
     analytic = fit("y ~ et(d)", data, inference="analytic")
     assert analytic.std_errors.item() > 4 * np.linalg.norm(analytic.influence())

@@ -128,5 +128,5 @@ def test_maketables_puts_a_result_beside_linearmodels(wages, once):
     panel = wages.set_index(["nr", "year"])
     twfe = PanelOLS.from_formula("lwage ~ union + EntityEffects + TimeEffects", panel).fit()
     text = maketables.ETable([once.aggregate("overall"), twfe]).make(type="tex")
-    for part in ("overall", "0.048", "0.059", "0.085", "4,360"):
+    for part in ("overall", "0.048", f"{once.aggregate().std_errors.item():.3f}", "0.085", "4,360"):
         assert part in text

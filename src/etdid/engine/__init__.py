@@ -2,10 +2,10 @@
 
 from etdid.engine.arrays import Array, ratio, row_dots
 from etdid.engine.records import Record, merged_by, total
-from etdid.engine.shards import LocalShards, Shards
+from etdid.engine.shards import Blocks, LocalShards, Shards, Viewed
 from etdid.engine.threads import each, working
 
 __all__ = [
-    "Array", "LocalShards", "Record", "Shards", "each", "merged_by", "ratio", "row_dots", "total",
-    "working",
+    "Array", "Blocks", "LocalShards", "Record", "Shards", "Viewed", "each", "merged_by", "ratio",
+    "row_dots", "total", "working",
 ]  # fmt: skip

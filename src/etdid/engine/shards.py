@@ -11,7 +11,14 @@ Shard = TypeVar("Shard", covariant=True)
 Out = TypeVar("Out")
 
 
-class Shards(Protocol[Shard]):
+class Blocks(Protocol):
+    """Whatever a pass can sum over, such as shards that are lists of blocks."""
+
+    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
+        """One pass: the total of `kernel(block, *arguments)`."""
+
+
+class Shards(Blocks, Protocol[Shard]):
     """Pieces of the panel, each of whole units: in memory, or on Dask workers."""
 
     def map(self, function: Callable[..., Out], *arguments: object) -> "Shards[Out]":
@@ -19,9 +26,6 @@ class Shards(Protocol[Shard]):
 
     def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
         """`function(shard, *arguments)` for every shard."""
-
-    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
-        """One pass: the total of `kernel(block, *arguments)`, where shards are lists of blocks."""
 
 
 @dataclass(frozen=True)
@@ -38,3 +42,20 @@ class LocalShards(Generic[Shard]):
 
     def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
         return total(each(lambda block: kernel(block, *arguments), self.shard, stage))
+
+
+@dataclass(frozen=True)
+class Viewed:
+    """Blocks as `view` shows them. Each is changed as a pass comes to it, and nothing is kept."""
+
+    blocks: Blocks
+    view: Callable[[Any], object]
+
+    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
+        return self.blocks.total(stage, _through, self.view, kernel, *arguments)
+
+
+def _through(
+    block: object, view: Callable[[Any], object], kernel: Callable[..., Out], *arguments: object
+) -> Out:
+    return kernel(view(block), *arguments)

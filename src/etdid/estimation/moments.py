@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from etdid.engine import Array, Record, Shards, ratio, row_dots
+from etdid.engine import Array, Blocks, Record, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL, STAYERS, Block, Grid, Side
 from etdid.estimation.linalg import Grams
 from etdid.estimation.models import Models
@@ -38,9 +38,7 @@ class Moments(Record):
         return ratio(self.cluster_squares, self.weight**2)
 
 
-def sum_moments(
-    blocks: Shards[list[Block]], grid: Grid, widths: Models[int], n_strata: int
-) -> Moments:
+def sum_moments(blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int) -> Moments:
     """Sum over the blocks, and copy each twin's sums to the cells and roles that share them."""
     sums = blocks.total("Sums", _kernel, grid, widths, n_strata)
     role = np.minimum([MOVERS, STAYERS, POOL], grid.roles[-1])

@@ -1,14 +1,13 @@
 """The paper's Procedure 4.1, the multiplier bootstrap."""
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from etdid import limits
 from etdid.engine import Array, ratio, row_dots
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
-from etdid.inference.borrowing import Borrowed
 from etdid.inference.contrasts import Contrast, Differences
 from etdid.inference.multipliers import multiplied_sums
 from etdid.inference.settings import Settings
@@ -16,9 +15,7 @@ from etdid.inference.settings import Settings
 _DRAW_ENTRIES = 4_000_000
 
 
-def draw(
-    sample: Sample, contrast: Contrast | Differences, settings: Settings, borrowed: Borrowed | None
-) -> Array:
+def draw(sample: Sample, contrast: Contrast | Differences, settings: Settings) -> Array:
     """Step 1: R* = the sum over clusters of V* times the score, as (rows, draws)."""
     if len(contrast) * settings.n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
         raise EtdidError(
@@ -27,15 +24,21 @@ def draw(
         )
     out = np.empty((len(contrast), settings.n_boot))
     step = 2 * int(np.clip(_DRAW_ENTRIES // len(contrast) // 2, 512, 4_096))
-    rng = settings.generator(1)
     for start in range(0, settings.n_boot, step):
         draws = range(start, min(start + step, settings.n_boot))
-        part = out[:, draws.start : draws.stop]
-        part[:] = sample.blocks.total("Bootstrap", _kernel, contrast, settings, draws)
-        if borrowed:
-            noise = rng.standard_normal((borrowed.root.shape[1], len(draws)))
-            part[borrowed.rows] += borrowed.root @ noise
+        out[:, start : draws.stop] = sample.blocks.total(
+            "Bootstrap", _kernel, contrast, settings, draws
+        )
     return out
+
+
+def add_noise(draws: Array, covariance: sparse.csr_array, settings: Settings) -> None:
+    """Add normal draws with this covariance, for the noise that no score shows."""
+    rows = np.flatnonzero(covariance.diagonal())
+    if len(rows):
+        part = covariance[rows][:, rows].toarray()
+        root = np.linalg.cholesky(part + 1e-9 * np.diag(np.diag(part)))
+        draws[rows] += root @ settings.generator(1).standard_normal((len(rows), draws.shape[1]))
 
 
 def standard_errors(draws: Array) -> Array:
@@ -64,7 +67,7 @@ def _kernel(
 ) -> Array:
     total = np.zeros((len(contrast), len(draws)))
     for clusters in block.cluster_sets():
-        rows, scores = contrast.scores(clusters, adjusted=False)[0]
+        rows, scores = contrast.scores(clusters)
         if len(rows):
             total[rows] += multiplied_sums(
                 scores, clusters.ids, settings.multiplier, settings.seed, draws

@@ -1,169 +1,138 @@
-"""The variance of a lone mover, borrowed from the stayers as in Conley and Taber (2011).
+"""The variance that a row would have if its clusters were like the stayers.
 
-A group with one mover, or one mover cluster, has no spread from which to learn that mover's
-noise. Its errors are taken to be drawn like the stayers' residuals in the same cells.
+The movers' is scaled by how noisy they were before they moved. docs/inference.md gives the rule.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from etdid.engine import Array, Record, ratio
-from etdid.estimation.blocks import MOVERS, POOL, Block, Side
+from etdid.engine import Array, Record, ratio, row_dots
+from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import mover_shares
-from etdid.estimation.sample import Sample
-from etdid.inference.correction import Correction
-from etdid.inference.targets import Target
+from etdid.estimation.influence import mover_shares, stayer_scores
+from etdid.inference.contrasts import Contrast
+from etdid.inference.noise import Noise, Steps
 
-_FEWEST_NEVER_TREATED = 10
+# Three things tell of the movers' noisiness: their own steps, other movers' steps, and the belief
+# that they are like the stayers. The belief gives way quickly, but while it holds it is precise.
+_ONE_STEP = 2 / 3  # degrees of freedom, since neighbouring steps are correlated
+_OTHERS_WEIGHT, _BELIEF_WEIGHT = 3.0, 2.0
+_BELIEF_DF, _MOST_DF = 8.0, 16.0
+_HEAVY_TAILS = 8  # Above this kurtosis a step is worth less.
+
+
+def borrowed_covariance(
+    noise: Noise, contrast: Contrast, role: int, wanted: Array, variances: Array
+) -> sparse.coo_array:
+    """The rows' covariance from one role's part in the `wanted` cells."""
+    steps, cells = noise.steps, noise.sample.grid.cells
+    load = partial(mover_shares if role == MOVERS else _stayer_loads, contrast.effects)
+    arguments = (MOVERS if role == MOVERS else POOL), load, wanted, steps.residuals.shared
+    pairs = noise.sample.blocks.total("Borrowing", _pair_kernel, *arguments).tocoo()
+    scale = np.sqrt(ratio(np.nan_to_num(variances), steps.covariance(cells, cells)))
+    pairs.data *= steps.covariance(cells[pairs.row], cells[pairs.col])
+    pairs.data *= scale[pairs.row] * scale[pairs.col]
+    loadings = contrast.target.loadings()
+    return (loadings @ pairs.tocsr() @ loadings.T).tocoo()
+
+
+def _stayer_loads(effects: Effects, side: Side) -> Array:
+    return stayer_scores(effects, side).load
+
+
+def _pair_kernel(
+    block: Block, role: int, load: Callable[[Side], Array], wanted: Array, shared: float
+) -> sparse.csr_array:
+    """For each pair of cells, the sum of the products of the weights that share their noise."""
+    total = sparse.csr_array((len(wanted), len(wanted)))
+    for clusters in block.cluster_sets():
+        parts = [(1 - shared, units) for units in clusters.units()] + [(shared, clusters)]
+        for share, part in parts:
+            if share and (found := part.sum(role, load, wanted)):
+                cells, values = found
+                if np.count_nonzero(values) < values.size / 8:
+                    values = sparse.csr_array(values)
+                products = sparse.coo_array(values @ values.T)
+                place = cells[products.row], cells[products.col]
+                total += sparse.csr_array((share * products.data, place), total.shape)
+    return total
 
 
 @dataclass(frozen=True)
-class Borrowed:
-    """The rows that borrow, a root F of what they borrow (F F' is its covariance), and its df."""
+class _Past(Record):
+    """The movers' squared steps and their count, summed by row with each mover's size there."""
 
-    rows: Array
-    root: Array
-    df: Array
-
-
-@dataclass(frozen=True)
-class _Residuals(Record):
-    """Sums over the stayer clusters of some cells."""
-
-    products: Array  # (cells, cells)
-    pairs: Array  # how many clusters each product rests on
-    kept: Array
-    powers: Array  # from 0 to 4, for everyone and for the never treated
-
-
-def unfunded(sample: Sample, correction: Correction, target: Target) -> Array:
-    """The rows with a lone mover and no residuals to borrow.
-
-    Whole clusters' residuals are zero by construction if the covariates include their own dummies.
-    """
-    lone = target.lone
-    if lone.any():
-        lone = lone & (sample.blocks.total("Lone movers", _count_lenders, correction, lone) < 2)
-    return np.asarray(target.loadings()[:, np.flatnonzero(lone)].toarray().any(axis=1))
-
-
-def borrow(
-    sample: Sample, effects: Effects, correction: Correction, target: Target
-) -> Borrowed | None:
-    """The variance that the scores miss, or None if no group has a lone mover."""
-    in_lone_group = target.lone
-    if not in_lone_group.any():
-        return None
-    movers = sample.blocks.total("Lone movers", _find, effects, target.used, in_lone_group)
-    movers.sort(key=lambda share: tuple(np.flatnonzero(share * in_lone_group)))
-    if target.mix is None:
-        movers = [share * in_lone_group for share in movers]
-    cells = np.flatnonzero(np.any(movers, axis=0))
-    noisiness = sample.moments.unit_concentration[MOVERS]
-    sums = sample.blocks.total("Lone movers", _residuals, effects, correction, cells, noisiness)
-    covariance = ratio(sums.products, sums.pairs)
-    loadings, is_lone = target.loadings()[:, cells].toarray(), in_lone_group[cells]
-
-    roots, overlap = [], np.zeros(len(target))
-    for share in movers:
-        own = np.flatnonzero(share[cells])
-        root = _root(covariance[np.ix_(own, own)])
-        weights = loadings[:, own] * share[cells][own]
-        roots.append((weights * is_lone[own]) @ root)
-        # Where the same mover has company, its own score counts, but not its link to this part.
-        overlap += 2 * (roots[-1] * ((weights * ~is_lone[own]) @ root)).sum(axis=1)
-    root = np.hstack(roots)
-    root = root[:, root.any(axis=0)]
-    root *= np.sqrt(1 + ratio(np.maximum(overlap, 0), (root**2).sum(axis=1)))[:, None]
-    uses = (loadings != 0) & is_lone
-    rows = np.flatnonzero(uses.any(axis=1))
-    df = np.where(uses[rows], _df(sums), np.inf).min(axis=1)
-    return Borrowed(rows, root[rows], df)
-
-
-def _df(sums: _Residuals) -> Array:
-    """The residuals' degrees of freedom, or those of a t with their kurtosis if that is less.
-
-    One mover's error is not an average, so heavy tails in the residuals carry over to it. They
-    are judged on the never treated where there are enough, because a pre-trend among later
-    cohorts would pass for heavy tails and hide itself.
-    """
-    everyone, never = sums.powers
-    powers = np.where(never[0] >= _FEWEST_NEVER_TREATED, never, everyone)
-    mean, second, third, fourth = ratio(powers[1:], powers[0])
-    central = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
-    excess = ratio(central, (second - mean**2) ** 2).mean() - 3
-    return np.maximum(np.minimum(sums.kept, 4 + 6 / max(excess, 1e-9)), 1.0)
-
-
-def _root(covariance: Array) -> Array:
-    """A square root with the same diagonal. Pairwise covariances need not be positive definite."""
-    values, vectors = np.linalg.eigh(covariance)
-    values = np.where(values > 1e-12 * values[-1], values, 0.0)
-    root = (vectors * np.sqrt(values)) @ vectors.T
-    return np.asarray(root * np.sqrt(ratio(np.diag(covariance), (root**2).sum(axis=1)))[:, None])
-
-
-def _find(block: Block, effects: Effects, used: Array, in_lone_group: Array) -> list[Array]:
-    """Each lone mover's share in every cell."""
-    movers = []
-    for clusters in block.cluster_sets():
-        if found := clusters.sum(MOVERS, partial(mover_shares, effects), used):
-            cells, share = found
-            for column in np.flatnonzero(share[in_lone_group[cells]].any(axis=0)):
-                movers.append(np.zeros(len(used)))
-                movers[-1][cells] = share[:, column]
-    return movers
-
-
-def _count_lenders(block: Block, correction: Correction, wanted: Array) -> Array:
-    counts = np.zeros(len(wanted), dtype=int)
-    for clusters in block.cluster_sets():
-        if found := clusters.sum(POOL, Side.weights, wanted):
-            _, row, weight, _, kept = correction.leverage(clusters, found[0])
-            counts[found[0]] += np.count_nonzero((weight > 0) & (kept > 1e-4), axis=1)[row]
-    return counts
-
-
-class _Lent(NamedTuple):
-    residual: Array
     squares: Array
-    treated: Array
+    count: Array
+    count_squares: Array  # with the size squared
+    size: Array
+    size_squares: Array
+    whole: Array  # the squares and the count, with no step left out
+    everyone: Array  # those two over all the movers, unweighted
 
 
-def _lent(effects: Effects, side: Side) -> _Lent:
-    weight, treated = side.weights(), (side.tile.traits.paths.codes > 0).any(axis=0)
-    return _Lent(weight * effects.steps.residuals(side), weight**2, np.atleast_2d(treated))
+def noisiness(noise: Noise, contrast: Contrast, wanted: Array) -> tuple[Array, Array]:
+    """The variance of each row's movers relative to the stayers', and its degrees of freedom."""
+    steps, cells = noise.steps, noise.sample.grid.cells
+    # A pre-trend must not be judged against the very step that it tests.
+    last = np.searchsorted(steps.grid.cells.t, np.maximum(cells.late, cells.early))
+    tested = np.where(cells.is_pre, last, len(steps.grid))
+    past = noise.sample.blocks.total("Borrowing", _past_kernel, steps, contrast, wanted, tested)
+    worth = _ONE_STEP * min(1, (_HEAVY_TAILS - 1) / (steps.kurtosis - 1))
+    own_df = worth * ratio(past.count**2, past.count_squares)
+    own_part = past.whole * ratio(past.size, past.size_squares)
+    others, other_count = np.maximum(past.everyone[:, None] - own_part, 0)
+    other_df, ones = np.minimum(worth * other_count, _MOST_DF), np.ones(len(own_df))
+    estimate = np.array([ratio(past.squares, past.count), ratio(others, other_count), ones])
+    weight = np.array([own_df, np.minimum(other_df, _OTHERS_WEIGHT), _BELIEF_WEIGHT * ones])
+    parts = estimate * weight / weight.sum(axis=0)
+    spread = ratio(parts**2, np.array([own_df, other_df, _BELIEF_DF * ones])).sum(axis=0)
+    return parts.sum(axis=0), np.minimum(parts.sum(axis=0) ** 2 / spread, _MOST_DF)
 
 
-def _residuals(
-    block: Block, effects: Effects, correction: Correction, chosen: Array, noisiness: Array
-) -> _Residuals:
-    size = len(chosen)
-    square = (size, size)
-    sums = _Residuals(np.zeros(square), np.zeros(square), np.zeros(size), np.zeros((2, 5, size)))
-    wanted = np.isin(np.arange(len(noisiness)), chosen)
-    for clusters in block.cluster_sets():
-        found = clusters.gather(POOL, partial(_lent, effects), wanted)
-        if not found:
-            continue
-        cells, lent = found
-        leverage = correction.leverage(clusters, cells)
-        weight, kept = leverage.weight[leverage.row], leverage.kept[leverage.row]
-        present = ((weight > 0) & (kept > 1e-4)).astype(float)
-        # A mover cluster with fewer units than a stayer cluster is at most this much noisier.
-        scale = np.maximum(ratio(noisiness[cells, None] * weight**2, lent.squares), 1)
-        residual = present * ratio(lent.residual, weight) * np.sqrt(scale / kept)
-        at = np.searchsorted(chosen, cells)
-        sums.products[np.ix_(at, at)] += residual @ residual.T
-        sums.pairs[np.ix_(at, at)] += present @ present.T
-        for powers, term in zip(sums.powers, (present, present * (lent.treated == 0)), strict=True):
-            for power in powers:
-                power[at] += term.sum(axis=1)
-                term = term * residual
-        sums.kept[at] += (present * np.minimum(kept, 1)).sum(axis=1)
-    return sums
+def _past_kernel(
+    block: Block, steps: Steps, contrast: Contrast, wanted: Array, tested: Array
+) -> _Past:
+    squares, count, count_squares, size, size_squares = np.zeros((5, len(contrast)))
+    whole, everyone = np.zeros((2, len(contrast))), np.zeros(2)
+    views = block.among_stayers(steps.grid).cluster_sets()
+    for clusters, view in zip(block.cluster_sets(), views, strict=True):
+        error, present, moves = _scaled_steps(steps, view)
+        every_step = np.vstack(_about_drift(error, present, np.array([len(steps.grid)])))
+        everyone += every_step @ moves
+        if found := clusters.sum(MOVERS, partial(mover_shares, contrast.effects), wanted):
+            cells, weight = found[0], found[1] ** 2
+            rows, sizes = contrast.target.squared(cells, weight)
+            summed, counted = (
+                contrast.target.squared(cells, weight * values)[1]
+                for values in _about_drift(error, present, tested[cells])
+            )
+            squares[rows] += summed.sum(axis=1)
+            count[rows] += counted.sum(axis=1)
+            count_squares[rows] += row_dots(counted, sizes)
+            size[rows] += sizes.sum(axis=1)
+            size_squares[rows] += row_dots(sizes, sizes)
+            whole[:, rows] += every_step @ sizes.T
+    return _Past(squares, count, count_squares, size, size_squares, whole, everyone)
+
+
+def _scaled_steps(steps: Steps, clusters: ClusterSet) -> tuple[Array, Array, Array]:
+    """Each cluster's steps over their usual size, with a last row of none; and whether it moves."""
+    error, present = np.zeros((2, len(steps.grid) + 1, len(clusters.ids)))
+    found = steps.residuals.standardised(clusters)
+    if not found:
+        return error, present, present[-1]
+    at, residual, df, moves = found
+    error[at] = ratio(residual, np.sqrt(steps.variance[at, None]))
+    present[at] = (df > 0) & (steps.variance[at, None] > 0)
+    return error, present, np.asarray(moves.any(axis=0))
+
+
+def _about_drift(error: Array, present: Array, left_out: Array) -> tuple[Array, Array]:
+    """Sums of squares about each cluster's own mean step, and their df, less one step each."""
+    count, total, squares = (v.sum(axis=0) - v[left_out] for v in (present, error, error**2))
+    return np.maximum(squares - ratio(total**2, count), 0), np.maximum(count - 1, 0)

@@ -7,6 +7,7 @@ from scipy import special
 
 from etdid.engine import Array, ratio, row_dots
 from etdid.errors import EtdidError, warn
+from etdid.estimation.blocks import MOVERS
 from etdid.inference.bands import draw_maxima, statistics, two_sided
 from etdid.inference.uncertainty import Uncertainty
 
@@ -72,7 +73,9 @@ def wald_test(
         )
     stat = float(((vectors.T @ (gap * scale)) ** 2 / values).sum())
     adjusted = uncertainty.settings.kind == "adjusted"
-    movers = np.where(uncertainty.borrows, support.n_clusters, support.mover_clusters) - 1
+    movers = (
+        np.where(uncertainty.borrowed[MOVERS] > 0, support.n_clusters, support.mover_clusters) - 1
+    )
     sizes, dfs = _blocks(matrix, covariance, uncertainty.df if adjusted else movers, support.family)
     if (sizes >= dfs + 1).any():
         raise EtdidError(

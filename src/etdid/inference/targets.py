@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -63,6 +63,15 @@ class Target:
     def mixed(self, groups: Array, values: Array) -> Rows:
         """Rows of group values as rows of the table, with their positions."""
         return _combine(self.mix, groups, values)
+
+    def squared(self, cells: Array, values: Array) -> Rows:
+        """Rows of cell values, summed with the squares of their `loadings`."""
+        return _combine(None if self.pool is None else self.squares, cells, values)
+
+    @cached_property
+    def squares(self) -> sparse.csc_array:
+        """The squares of the `loadings`."""
+        return self.loadings().power(2)
 
     def loadings(self) -> sparse.csc_array:
         """The weight of each cell in each row, as (rows, cells)."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etdid.engine import Array, Record, ratio, row_dots
+from etdid.engine import Array, Record, ratio
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference import bootstrap
-from etdid.inference.borrowing import Borrowed
-from etdid.inference.contrasts import Contrast, Differences
-from etdid.inference.freedom import degrees_of_freedom
+from etdid.inference.blending import blend
+from etdid.inference.contrasts import Contrast, Differences, Evidence
+from etdid.inference.noise import Noise
 from etdid.inference.settings import Settings
 
 
@@ -22,7 +22,7 @@ class Uncertainty:
     std_error: Array
     df: Array
     matrix: Array  # (rows, rows), or (rows, draws) under the bootstrap
-    borrows: Array
+    borrowed: Array  # by role and row: the share of the variance that is borrowed
 
     @property
     def is_bootstrap(self) -> bool:
@@ -42,44 +42,55 @@ class Uncertainty:
         if len(rows) == len(self.df):
             return self
         matrix = self.matrix[rows] if self.is_bootstrap else self.matrix[np.ix_(rows, rows)]
-        std_error, df, borrows = self.std_error[rows], self.df[rows], self.borrows[rows]
-        return Uncertainty(self.settings, std_error, df, matrix, borrows)
+        std_error, df, borrowed = self.std_error[rows], self.df[rows], self.borrowed[:, rows]
+        return Uncertainty(self.settings, std_error, df, matrix, borrowed)
 
 
 @dataclass(frozen=True)
 class _Products(Record):
     scores: Array  # (rows, rows)
-    powers: Array  # see `WorkingModel.power_sums`
+    evidence: Evidence
 
 
-def measure(
-    sample: Sample, contrast: Contrast | Differences, settings: Settings, borrowed: Borrowed | None
-) -> Uncertainty:
+def measure(noise: Noise, contrast: Contrast, settings: Settings) -> Uncertainty:
     """Sum the scores' cross-products, or their bootstrap draws, and add what is borrowed."""
-    size = len(contrast)
-    df, borrows = np.full(size, np.inf), np.zeros(size, dtype=bool)
     if settings.kind == "bootstrap":
-        matrix = bootstrap.draw(sample, contrast, settings, borrowed)
+        matrix = bootstrap.draw(noise.sample, contrast, settings)
+        blended = blend(noise, contrast, None, np.ones(len(contrast)))
+        bootstrap.add_noise(matrix, blended.added, settings)
         std_error = bootstrap.standard_errors(matrix)
     else:
-        sums = sample.blocks.total("Scores", _products, contrast, settings.kind == "adjusted")
-        matrix, df = sums.scores, degrees_of_freedom(sums.powers)
-        if borrowed:
-            matrix[np.ix_(borrowed.rows, borrowed.rows)] += borrowed.root @ borrowed.root.T
+        adjusted = settings.kind == "adjusted"
+        sums = noise.sample.blocks.total(
+            "Scores", _products, contrast, adjusted, len(noise.sample.grid)
+        )
+        matrix = sums.scores
+        blended = blend(noise, contrast, sums.evidence if adjusted else None, np.diag(matrix))
+        root, added = np.sqrt(blended.keep), blended.added.tocoo()
+        matrix *= root
+        matrix *= root[:, None]
+        matrix[added.row, added.col] += added.data
         std_error = np.sqrt(np.diag(matrix))
-    if borrowed:
-        rows = borrowed.rows
-        borrows[rows] = True
-        if settings.kind == "adjusted":
-            part = ratio(row_dots(borrowed.root, borrowed.root), std_error[rows] ** 2)
-            df[rows] = 1 / np.maximum(part / borrowed.df + (1 - part) / df[rows], 1e-12)
-    return Uncertainty(settings, std_error, df, matrix, borrows)
+    return Uncertainty(
+        settings, std_error, blended.df, matrix, ratio(blended.borrowed, std_error**2)
+    )
 
 
-def _products(block: Block, contrast: Contrast | Differences, adjusted: bool) -> _Products:
-    products, powers = np.zeros((len(contrast), len(contrast))), np.zeros((3, len(contrast)))
+def difference_errors(sample: Sample, differences: Differences, settings: Settings) -> Array:
+    """Standard errors of differences between methods, in which a lone mover's noise cancels."""
+    if settings.kind == "bootstrap":
+        return bootstrap.standard_errors(bootstrap.draw(sample, differences, settings))
+    adjusted = settings.kind == "adjusted"
+    sums = sample.blocks.total("Scores", _products, differences, adjusted, len(sample.grid))
+    return np.sqrt(np.diag(sums.scores))
+
+
+def _products(
+    block: Block, contrast: Contrast | Differences, adjusted: bool, n_cells: int
+) -> _Products:
+    size = len(contrast)
+    sums = _Products(np.zeros((size, size)), Evidence.zeros(size, n_cells))
     for clusters in block.cluster_sets():
-        (rows, scores), sums = contrast.scores(clusters, adjusted)
-        products[np.ix_(rows, rows)] += scores @ scores.T
-        powers += sums
-    return _Products(products, powers)
+        rows, scores = contrast.scores(clusters, sums.evidence if adjusted else None)
+        sums.scores[np.ix_(rows, rows)] += scores @ scores.T
+    return sums

@@ -15,12 +15,11 @@ from etdid.estimation.screening import OK
 from etdid.inference import bootstrap
 from etdid.inference.aggregates import AGGREGATES, term
 from etdid.inference.bands import band_columns, pointwise_columns
-from etdid.inference.borrowing import borrow, unfunded
+from etdid.inference.blending import unfunded
 from etdid.inference.contrasts import Contrast
-from etdid.inference.correction import Correction
 from etdid.inference.doses import per_dose
-from etdid.inference.freedom import working_model
 from etdid.inference.joint_tests import Support
+from etdid.inference.leverage import Regression
 from etdid.inference.selection import Selection, need_event_time
 from etdid.inference.targets import LEFT_OUT, Target, average_target, cell_target
 from etdid.inference.uncertainty import Uncertainty, measure
@@ -99,7 +98,7 @@ class Estimates:
             reason = "no interval: too few clusters for the bootstrap's quartiles"
             status[estimated & collapsed[self.shown]] = reason
         with self.fit.working():
-            alone = unfunded(self.study.sample, self._correction, self.target)[self.shown]
+            alone = unfunded(self.fit.noise, self.contrast)[self.shown]
         status[estimated & alone] = "no interval: a lone mover, and no residuals to borrow"
         return status
 
@@ -118,9 +117,11 @@ class Estimates:
     @cached_property
     def contrast(self) -> Contrast:
         """The rows' scores."""
-        effects = self.fit.effects
-        working = working_model(self.study.sample, effects, self.target)
-        return Contrast(effects, self.target, working, self._correction)
+        effects, sample = self.fit.effects, self.study.sample
+        regression = Regression.of(sample.grid, sample.moments, effects.inverse_gram)
+        return Contrast(
+            effects, self.target, regression, sample.moments.cluster_concentration[MOVERS]
+        )
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -175,15 +176,9 @@ class Estimates:
         return self
 
     @cached_property
-    def _correction(self) -> Correction:
-        return Correction.of(self.study.sample, self.fit.effects)
-
-    @cached_property
     def _measured(self) -> Uncertainty:
-        fit, sample = self.fit, self.study.sample
-        with fit.working():
-            borrowed = borrow(sample, fit.effects, self._correction, self.target)
-            return measure(sample, self.contrast, fit.settings, borrowed)
+        with self.fit.working():
+            return measure(self.fit.noise, self.contrast, self.fit.settings)
 
     def _by_row(self, values: Array) -> Array:
         """Sum values of the cells within each row."""

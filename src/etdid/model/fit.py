@@ -10,6 +10,7 @@ from etdid.engine import Array, working
 from etdid.estimation.estimator import Effects, estimate_effects
 from etdid.estimation.forced import FORCED
 from etdid.estimation.models import Method
+from etdid.inference.noise import Noise
 from etdid.inference.settings import Settings
 from etdid.model.inestimable import nothing_estimable
 from etdid.model.study import Study
@@ -24,6 +25,7 @@ class Fit:
     method: Method
     settings: Settings
     effects: Effects
+    noise: Noise
 
     @property
     def failed(self) -> Array:
@@ -83,4 +85,4 @@ def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
     judged = post if post.any() else study.has_movers
     if not effects.ok[judged].any():
         raise nothing_estimable(study, effects.status[judged].tolist())
-    return Fit(study, method, settings, effects)
+    return Fit(study, method, settings, effects, Noise(study.sample, np.array(study.scheme.ends)))

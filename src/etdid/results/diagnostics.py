@@ -85,7 +85,7 @@ def influence(estimates: Estimates) -> pd.DataFrame:
 def _unit_scores(block: Block, contrast: Contrast) -> list[tuple[pd.Index, Array]]:
     parts = []
     for tile in block.tiles:
-        rows, values = contrast.scores(ClusterSet((tile,), tile.units, False), adjusted=False)[0]
+        rows, values = contrast.scores(ClusterSet((tile,), tile.units, False))
         scores = np.zeros((len(contrast), len(tile)))
         scores[rows] = values
         parts.append((tile.units, scores))

@@ -12,7 +12,7 @@ from etdid.estimation.twfe import two_way_fixed_effects
 from etdid.inference.bands import pointwise_columns
 from etdid.inference.contrasts import Differences
 from etdid.inference.joint_tests import p_in_words
-from etdid.inference.uncertainty import measure
+from etdid.inference.uncertainty import difference_errors
 from etdid.model.estimates import Estimates, tabulate_aggregate, tabulate_cells
 from etdid.model.fit import Fit, fit_study
 from etdid.report.exhibit import Exhibit, Line, Model
@@ -101,7 +101,7 @@ def _differences(overall: list[Estimates]) -> pd.DataFrame:
     rows = pd.concat([table.frame for table in overall], ignore_index=True)
     first, second = (rows.iloc[list(side)].reset_index() for side in zip(*pairs, strict=True))
     contrast = Differences([table.contrast for table in overall], pairs)
-    std_error = measure(fit.study.sample, contrast, fit.settings, None).std_error
+    std_error = difference_errors(fit.study.sample, contrast, fit.settings)
     std_error = np.where(
         first["std_error"].notna() & second["std_error"].notna(), std_error, np.nan
     )

@@ -13,12 +13,12 @@ from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.inestimable import TRY_WITHIN
 from etdid.treatment.choice import why_no_pretrends
-from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
+from etdid.wording.pitfalls import Pitfall, fit_pitfalls, table_pitfalls
 
 _DOMINANT_WEIGHT = 0.25
 _IMBALANCE_AFTER, _IMBALANCE_UNWEIGHTED = 0.25, 1.5
 _EFFECTIVE_FRACTION = 0.1
-_THIN = 30
+_THIN, _FEW_CLUSTERS, _FEW_STAYERS = 30, 10, 4
 
 
 def failures(fit: Fit) -> str:
@@ -109,25 +109,39 @@ def _weights(fit: Fit) -> list[str]:
     return notes
 
 
+def thin_rows(estimates: Estimates) -> list[Pitfall]:
+    """Where an interval rests on very few movers or stayers. These get a note, and no warning."""
+    sample, notes = estimates.study.sample, []
+    word = "cluster" if sample.clustered else "unit"
+    movers = estimates.support.mover_clusters
+    if few := np.count_nonzero((movers <= 2) & (estimates.uncertainty.borrowed[MOVERS] > 0)):
+        notes.append(
+            Pitfall(
+                "Where movers are few, their variance is borrowed from the stayers.",
+                f"That holds for {plural(few, 'row')} with one or two mover {word}s, and is scaled "
+                "by how noisy those were before. Such an interval is for the effect on them alone.",
+            )
+        )
+    stayers = sample.moments.clusters[STAYERS, estimates.target.used]
+    if sample.heads.clusters < _FEW_CLUSTERS or np.median(stayers) < _FEW_STAYERS:
+        notes.append(
+            Pitfall(
+                f"The data hold too few {word}s for reliable intervals.",
+                f"There are {sample.heads.clusters:,}, and a typical cell has "
+                f"{np.median(stayers):.0f} that stay, so intervals are wide and lean on the noise "
+                "being alike in all periods.",
+            )
+        )
+    return notes
+
+
 def _inference(estimates: Estimates) -> list[str]:
-    fit, uncertainty = estimates.fit, estimates.uncertainty
-    draws = "cluster" if fit.study.sample.clustered else "unit"
-    notes = []
-    if uncertainty.borrows.any():
+    fit, notes = estimates.fit, list(map(str, thin_rows(estimates)))
+    fewest = fit.study.sample.moments.clusters[:POOL, fit.effects.ok].min()
+    if fit.settings.kind != "adjusted" and fewest < _THIN:
+        word = "cluster" if fit.study.sample.clustered else "unit"
         notes.append(
-            f"A lone mover {draws} enters {uncertainty.borrows.sum():,} of these estimates. Its "
-            "variance is borrowed from the stayers' residuals, which assumes that it is no noisier."
-        )
-    clusters = fit.study.sample.moments.clusters[:POOL, fit.effects.ok]
-    if fit.settings.kind != "adjusted" and clusters.min() < _THIN:
-        notes.append(
-            f"Some cells have only {plural(clusters.min(), draws)} on one side, so these intervals "
+            f"Some cells have only {plural(fewest, word)} on one side, so these intervals "
             'may be too narrow. inference="adjusted" corrects for that.'
-        )
-    if fit.settings.kind == "adjusted" and (uncertainty.df < 3).any():
-        notes.append(
-            f"Degrees of freedom are under 3 in {(uncertainty.df < 3).sum():,} of these rows: "
-            f"very few {draws}s carry their weight, so their intervals are wide. "
-            "Averages over more cells are more precise."
         )
     return notes

@@ -8,6 +8,7 @@ from etdid.model.estimates import Estimates
 from etdid.panel.periods import Periods
 from etdid.report.exhibit import Exhibit, Line, Stage
 from etdid.wording.averages import AVERAGES, averaging, axis_title
+from etdid.wording.cautions import thin_rows
 from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
 from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 
@@ -19,8 +20,7 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
     remarks = [averaging(estimates)] if by else []
     remarks += [pitfall.note for pitfall in table_pitfalls(estimates) + fit_pitfalls(fit)]
     remarks += reading_notes(study, estimates.selection.calendar) + design_notes(study)
-    if estimates.uncertainty.borrows.any():
-        remarks.append("Where a mover is alone, its variance is borrowed from the stayers.")
+    remarks += [pitfall.note for pitfall in thin_rows(estimates)]
     return Exhibit(
         frame=estimates.frame,
         lines=_cell_lines(estimates) if by is None else _aggregate_lines(estimates, by),

@@ -79,6 +79,7 @@ def test_failed_cells_are_marked_and_not_drawn_at_zero():
 
 def test_very_wide_bands_do_not_flatten_the_rest():
     data = from_paths([[0, 1, 1]] * 20 + [[0, 0, 1]] + [[0, 0, 0]] * 40, copies=2)
+    data.loc[data["id"] == 40, "y"] *= 30
     result = fit("y ~ et(d)", data)
     figure = result.plot()
     assert figure.axes[0].get_ylim()[1] < result.tidy()["band_high"].max()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
+from etdid.estimation.blocks.grid import Grid
 from etdid.estimation.blocks.tile import Side, Tile
 
 Parts = TypeVar("Parts", bound=NamedTuple)
@@ -49,6 +50,10 @@ class ClusterSet:
                 running[place] += np.moveaxis(summed, -1, 0)
         return cells, parts._make(np.moveaxis(running, 0, -1) for running in sums)
 
+    def units(self) -> Iterator["ClusterSet"]:
+        """Its tiles, with each unit on its own."""
+        return (ClusterSet((tile,), tile.units, False) for tile in self.tiles)
+
     def sum(
         self, role: int, compute: Callable[[Side], Array], wanted: Array | None = None
     ) -> tuple[Array, Array] | None:
@@ -81,6 +86,10 @@ class Block:
         """The block's part in the `wanted` cells, in one role."""
         for tile in self.tiles:
             yield from tile.sides(role, wanted)
+
+    def among_stayers(self, grid: Grid) -> "Block":
+        """See `Tile.among_stayers`."""
+        return Block(tuple(tile.among_stayers(grid) for tile in self.tiles), self.clusters)
 
     def cluster_sets(self) -> Iterator[ClusterSet]:
         """The block's clusters, a set at a time. Without cluster=, each unit is one."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.estimation.blocks.columns import Columns
-from etdid.estimation.blocks.grid import STAYERS, Grid, Traits
+from etdid.estimation.blocks.grid import POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import Models
 from etdid.panel.build import carried
 
@@ -26,12 +26,15 @@ class Roles:
 
 def assign_roles(grid: Grid, traits: Traits) -> tuple[Roles, ...]:
     """A tile's part in the grid, by role."""
-    examples, found = traits.examples(), []
-    for role in grid.roles:
-        mask = grid.members(role, np.arange(len(grid)), examples)
-        cells = np.flatnonzero(mask.any(axis=1))
-        found.append(Roles(cells, bool(mask[cells].all())))
+    examples = traits.examples()
+    found = [_roles(grid, role, examples) for role in grid.roles]
     return (*found, found[STAYERS])[:3]
+
+
+def _roles(grid: Grid, role: int, examples: Traits) -> Roles:
+    mask = grid.members(role, np.arange(len(grid)), examples)
+    cells = np.flatnonzero(mask.any(axis=1))
+    return Roles(cells, bool(mask[cells].all()))
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,13 @@ class Tile:
     def on(self, grid: Grid) -> "Tile":
         """The same units in another grid."""
         return replace(self, grid=grid, roles=assign_roles(grid, self.traits))
+
+    def among_stayers(self, grid: Grid) -> "Tile":
+        """In a grid that has no movers, and in which any comparison unit may stay."""
+        traits, nobody = replace(self.traits, may_stay=None), Roles(np.empty(0, dtype=int), True)
+        pool = _roles(grid, POOL, traits.examples())
+        stayers = pool if grid.matched is None else nobody
+        return replace(self, grid=grid, traits=traits, roles=(nobody, stayers, pool))
 
     def unit_weights(self) -> Array:
         """The sampling weights."""

@@ -1,7 +1,4 @@
-"""The small-sample correction: undo the shrinkage of residuals.
-
-This is not in the paper. docs/inference.md derives it and gives its measured coverage.
-"""
+"""A regression shrinks its residuals. This measures by how much, for HC2's correction."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from etdid.engine import Array, ratio
-from etdid.estimation.blocks import POOL, ClusterSet, Side
-from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import StayerScores
+from etdid.estimation.blocks import POOL, ClusterSet, Grid, Side
 from etdid.estimation.linalg import Inverse
-from etdid.estimation.sample import Sample
+from etdid.estimation.moments import Moments
 
 _FLOOR = 1e-6
+FITTED_EXACTLY = 1e-4  # A residual that keeps less of its variance than this shows nothing.
 
 
 def shrinkage(share: Array, concentration: Array) -> Array:
@@ -31,12 +27,11 @@ def shrinkage(share: Array, concentration: Array) -> Array:
 
 
 class Leverage(NamedTuple):
-    """The stayers' place in their regression, with a row for each distinct set of stayers."""
+    """The clusters' place in the regression, with a row for each distinct pool of stayers."""
 
-    leads: Array  # a cell that has each set
-    row: Array  # each cell's set
+    row: Array  # each cell's pool
     weight: Array
-    share: Array  # of the set's weight
+    mean: Array  # the `shrinkage` that the mean alone would cause
     kept: Array  # the share of its variance that a cluster's mean residual keeps
 
 
@@ -46,28 +41,23 @@ class _Sums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Correction:
-    """What the correction needs to know of each cell's pool of stayers."""
+class Regression:
+    """The outcome regression's design, in each cell's pool of stayers."""
 
     twin: Array
     weight: Array
-    weight_concentration: Array
-    odds_concentration: Array
+    concentration: Array
     inverse: Inverse
 
     @classmethod
-    def of(cls, sample: Sample, effects: Effects) -> "Correction":
-        """The correction for one method."""
+    def of(cls, grid: Grid, moments: Moments, inverse: Inverse) -> "Regression":
+        """From the sums over a grid."""
         return cls(
-            twin=sample.grid.twins[POOL],
-            weight=sample.moments.weight[POOL],
-            weight_concentration=sample.moments.cluster_concentration[POOL],
-            odds_concentration=effects.odds_concentration,
-            inverse=effects.inverse_gram,
+            grid.twins[POOL], moments.weight[POOL], moments.cluster_concentration[POOL], inverse
         )
 
     def leverage(self, clusters: ClusterSet, cells: Array) -> Leverage:
-        """The leverage of each cluster among the stayers of these cells."""
+        """The leverage of each cluster in the pools of these cells."""
         _, first, row = np.unique(self.twin[cells], return_index=True, return_inverse=True)
         wanted = np.zeros(len(self.twin), dtype=bool)
         wanted[cells[first]] = True
@@ -77,27 +67,11 @@ class Correction:
         if clusters.clustered:  # A cluster's leverage is that of its mean covariates.
             slopes = ((self.inverse.within[leads] @ leverage) * leverage).sum(axis=1)
             leverage = ratio(slopes + self._intercepts(clusters, leads, wanted, weight), weight)
-        share = weight / self.weight[leads, None]
-        others = ratio(self.weight_concentration[leads, None] - share**2, share * (1 - share))
+        share, concentration = weight / self.weight[leads, None], self.concentration[leads]
+        others = ratio(concentration[:, None] - share**2, share * (1 - share))
         kept = np.maximum((1 - leverage) * (1 - leverage + leverage * others), _FLOOR)
-        order = np.argsort(self.twin[leads])
-        return Leverage(leads, order[row], np.broadcast_to(weight, kept.shape), share, kept)
-
-    def stayers(self, clusters: ClusterSet, cells: Array, parts: StayerScores) -> Array:
-        """The stayers' scores, corrected for the regression and for the weighted mean."""
-        score, stratified = parts.score, self.inverse.sizes.shape[1] > 1
-        if stratified or self.inverse.within.any():
-            leads, row, weight, share, kept = self.leverage(clusters, cells)
-            # Strata take the place of the one mean, and count in the leverage.
-            mean = 1.0 if stratified else shrinkage(share, self.weight_concentration[leads])
-            # Only the cluster's mean residual is shrunk by its leverage, so only that part grows.
-            extra = ratio(mean / np.sqrt(kept) - 1, weight)[row]
-            extra *= parts.residual
-            extra *= parts.load
-            score -= extra
-        if not stratified:
-            score /= shrinkage(parts.share, self.odds_concentration[cells])
-        return score
+        row, weight = np.argsort(self.twin[leads])[row], np.broadcast_to(weight, kept.shape)
+        return Leverage(row, weight, shrinkage(share, concentration), kept)
 
     def _own(self, side: Side) -> _Sums:
         weight = side.weights()
