@@ -101,15 +101,15 @@ def _past_kernel(
     whole, everyone = np.zeros((2, len(contrast))), np.zeros(2)
     views = block.among_stayers(steps.grid).cluster_sets()
     for clusters, view in zip(block.cluster_sets(), views, strict=True):
-        error, present, moves = _scaled_steps(steps, view)
-        every_step = np.vstack(_about_drift(error, present, np.array([len(steps.grid)])))
+        error, drift, moves = _scaled_steps(steps, view)
+        every_step = np.vstack(_about_drift(error, drift, np.array([len(steps.grid)])))
         everyone += every_step @ moves
         if found := clusters.sum(MOVERS, partial(mover_shares, contrast.effects), wanted):
             cells, weight = found[0], found[1] ** 2
             rows, sizes = contrast.target.squared(cells, weight)
             summed, counted = (
                 contrast.target.squared(cells, weight * values)[1]
-                for values in _about_drift(error, present, tested[cells])
+                for values in _about_drift(error, drift, tested[cells])
             )
             squares[rows] += summed.sum(axis=1)
             count[rows] += counted.sum(axis=1)
@@ -121,18 +121,23 @@ def _past_kernel(
 
 
 def _scaled_steps(steps: Steps, clusters: ClusterSet) -> tuple[Array, Array, Array]:
-    """Each cluster's steps over their usual size, with a last row of none; and whether it moves."""
-    error, present = np.zeros((2, len(steps.grid) + 1, len(clusters.ids)))
+    """Each cluster's steps over their usual size, what a drift of 1 adds, and whether it moves.
+
+    The first two are 0 where there is no step, and in an extra last row.
+    """
+    error, drift = np.zeros((2, len(steps.grid) + 1, len(clusters.ids)))
     found = steps.residuals.standardised(clusters)
     if not found:
-        return error, present, present[-1]
+        return error, drift, drift[-1]
     at, residual, df, moves = found
-    error[at] = ratio(residual, np.sqrt(steps.variance[at, None]))
-    present[at] = (df > 0) & (steps.variance[at, None] > 0)
-    return error, present, np.asarray(moves.any(axis=0))
+    drift[at] = ratio(df > 0, np.sqrt(steps.variance[at, None]))
+    error[at] = residual * drift[at]
+    return error, drift, np.asarray(moves.any(axis=0))
 
 
-def _about_drift(error: Array, present: Array, left_out: Array) -> tuple[Array, Array]:
-    """Sums of squares about each cluster's own mean step, and their df, less one step each."""
-    count, total, squares = (v.sum(axis=0) - v[left_out] for v in (present, error, error**2))
-    return np.maximum(squares - ratio(total**2, count), 0), np.maximum(count - 1, 0)
+def _about_drift(error: Array, drift: Array, left_out: Array) -> tuple[Array, Array]:
+    """Sums of squares about each cluster's own drift, and their df, less one step each."""
+    terms = (drift > 0) * 1.0, error**2, error * drift, drift**2
+    count, squares, products, norm = (term.sum(axis=0) - term[left_out] for term in terms)
+    about = np.where(count > 1, squares - ratio(products**2, norm), 0)
+    return np.maximum(about, 0), np.maximum(count - 1, 0)
