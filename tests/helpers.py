@@ -100,3 +100,15 @@ def with_failed_cells():
     data = rich_panel()
     first = data[data["d"] > 0].groupby("id")["period"].min()
     return data.assign(odd=data["id"].isin(first.index[first == 4][:3]).astype(int))
+
+
+def mpdta_fit(controls, base):
+    return etdid.atem(
+        "lemp ~ et(since(first.treat)) | lpop",
+        real_panel("mpdta.csv"),
+        unit="countyreal",
+        time="year",
+        inference="analytic",
+        stayers="never" if controls == "nevertreated" else "not_yet",
+        pretrends="short" if base == "varying" else "long",
+    )

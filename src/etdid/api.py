@@ -66,8 +66,9 @@ def atem(
         Columns or index levels. By default, the two levels of the index.
     method : {"dr", "or", "ipw"}
         Doubly robust, outcome regression or inverse probability weighting.
-    link : {"logit", "probit"}
-        The propensity model.
+    link : {"logit", "probit", "calibrated"}
+        The propensity model. "calibrated" balances the covariates exactly, and under DR weights
+        the outcome regression too.
     weights, cluster : str, optional
         Columns of sampling weights, and of clusters that nest the units.
     inference : {"adjusted", "bootstrap", "analytic"}

@@ -29,7 +29,7 @@ def test_every_cell_matches_the_papers_equations(method, link, pretrends):
 
 
 @pytest.mark.parametrize("by", [None, "time", "event_time", "intensity", "overall", "pooled"])
-@pytest.mark.parametrize(("method", "link"), MODELS)
+@pytest.mark.parametrize(("method", "link"), [*MODELS, ("ipw", "calibrated"), ("dr", "calibrated")])
 def test_scores_are_derivatives_with_respect_to_unit_weights(method, link, by):
     data, step = rich_panel(200, gaps=0.05), 1e-4
 

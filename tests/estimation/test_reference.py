@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import etdid
-from helpers import METHODS, REFERENCE, RULES, real_panel, wage_fit
+from helpers import METHODS, REFERENCE, RULES, mpdta_fit, real_panel, wage_fit
 
 
 def check(result, file, rule, method):
@@ -60,18 +60,6 @@ def test_the_papers_overall_interval():
     assert [row["conf_low"], row["conf_high"]] == pytest.approx([-0.076, 0.159], abs=0.01)
 
 
-def mpdta_fit(controls, base):
-    return etdid.atem(
-        "lemp ~ et(since(first.treat)) | lpop",
-        real_panel("mpdta.csv"),
-        unit="countyreal",
-        time="year",
-        inference="analytic",
-        stayers="never" if controls == "nevertreated" else "not_yet",
-        pretrends="short" if base == "varying" else "long",
-    )
-
-
 DID = [("nevertreated", "varying"), ("nevertreated", "universal"), ("notyettreated", "universal")]
 
 
@@ -111,3 +99,21 @@ def test_covariates_in_the_base_period_match_r(controls):
     assert len(both) == len(expected) == len(table)
     np.testing.assert_allclose(both["estimate"], both["x_at_s"], rtol=0, atol=1e-6)
     np.testing.assert_allclose(both["std_error"], both["x_at_s_se"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["wage_once", "mpdta_event"])
+def test_calibrated_is_the_improved_dr_estimator(name):
+    options = {"link": "calibrated", "inference": "analytic"}
+    if name == "wage_once":
+        result = wage_fit(**options)
+    else:
+        options |= {"unit": "countyreal", "time": "year", "pretrends": "long"}
+        result = etdid.atem(
+            "lemp ~ et(since(first.treat)) | lpop", real_panel("mpdta.csv"), **options
+        )
+    expected = pd.read_csv(REFERENCE / "improved_dr.csv").query("data == @name")
+    both = expected.merge(result.tidy(), on=["t", "s", "r", "e", "n_movers", "n_stayers"])
+    assert len(both) == len(expected)
+    np.testing.assert_allclose(both["estimate"], both["improved"], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(both["std_error"], both["improved_se"], rtol=1e-6)
+    assert result.balance()["after"].abs().max() < 1e-6

@@ -155,3 +155,14 @@ def test_no_overlap_names_the_level_even_if_it_is_the_reference(culprit, method)
 def test_nothing_estimable_names_the_true_cause(change, options, message):
     with pytest.raises(EtdidError, match=message):
         fit("y ~ et(d)", change(staggered_panel([0, 4], range(1, 7))), **options)
+
+
+def test_where_exact_balance_is_impossible_the_cell_says_so():
+    data = rich_panel()
+    last = data.groupby("id")["d"].transform(lambda d: d.tolist() == [0, 0, 0, 1])
+    data["z"] += 12 * (last & (data["id"] % 2 == 0))
+    table = quiet_fit("y ~ et(d) | x + z", data, link="calibrated").tidy()
+    assert set(table.loc[table["e"] == 4, "status"]) == {
+        "no overlap: exact balance is impossible on z"
+    }
+    assert fit("y ~ et(d) | x + z", data).tidy()["status"].eq("ok").all()

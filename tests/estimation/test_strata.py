@@ -165,6 +165,7 @@ def test_never_means_in_every_observed_period(rule):
     [
         ("d, switch", {}, None, {}),
         ("d, switch", {"method": "ipw", "link": "probit"}, "direction", {}),
+        ("d, switch", {"link": "calibrated", "trim": 0.4}, "pooled", {}),
         ("d, switch", {"method": "or"}, "intensity", {}),
         ("d, switch", {}, "event_time", {"per_dose": True}),
         ("d, switch, carryover=1", {}, "pooled", {"per_dose": True, "window": (0, 1)}),

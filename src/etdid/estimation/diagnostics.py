@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from etdid.engine import Array, Record, merged_by, ratio, row_dots
-from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, ClusterSet, Side
+from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, Side
+from etdid.estimation.blocks.tile import Tile
 from etdid.estimation.estimator import Effects
 from etdid.estimation.first_steps import FirstSteps
 from etdid.estimation.links import LINKS
@@ -48,19 +49,13 @@ def share_columns(sample: Sample, level: float) -> dict[str, Array]:
 def _share_kernel(block: Block, n_cells: int) -> _Sizes:
     total, squares, products = 0.0, 0.0, np.zeros((2, n_cells))
     for clusters in block.cluster_sets():
-        size = _cluster_weights(clusters)
+        size = clusters.total(Tile.unit_weights)
         total += size.sum()
         squares += float(size @ size)
         for role in ROLES:
             if found := clusters.sum(role, Side.weights):
                 products[role, found[0]] += found[1] @ size
     return _Sizes(total, squares, products)
-
-
-def _cluster_weights(clusters: ClusterSet) -> Array:
-    weight = np.concatenate([tile.unit_weights() for tile in clusters.tiles])
-    codes = [tile.cluster for tile in clusters.tiles if tile.cluster is not None]
-    return np.bincount(np.concatenate(codes), weight) if codes else weight
 
 
 def balance_columns(sample: Sample, effects: Effects) -> tuple[list[str], dict[str, Array]]:

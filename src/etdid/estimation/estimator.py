@@ -14,17 +14,18 @@ Exact matching gives each stratum its own intercept in both models, so that what
 stratum have in common cancels under every method.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from etdid.engine import Array, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL
-from etdid.estimation.first_steps import FirstSteps, StayerSums, sum_stayers
+from etdid.estimation.first_steps import FirstSteps, StayerSums, reweighted, sum_stayers
 from etdid.estimation.forced import screen_forced
 from etdid.estimation.linalg import Inverse
+from etdid.estimation.links import LINKS
 from etdid.estimation.models import Method
-from etdid.estimation.propensity import fit_propensity
+from etdid.estimation.propensity import Propensity, fit_propensity
 from etdid.estimation.sample import Sample
 from etdid.estimation.screening import Kept, screen_cells, screen_propensity, screen_weights
 
@@ -38,6 +39,7 @@ class Effects:
     ok: Array  # the cells that did not fail
     kept: Kept
     steps: FirstSteps
+    propensity: Propensity
     stayers: StayerSums
     mover_weight: Array
     residual_means: Array  # by role: E[wM u] and E[wS u]
@@ -51,31 +53,35 @@ class Effects:
         return ratio(self.stayers.squares, self.stayers.odds**2)
 
 
-def estimate_effects(sample: Sample, method: Method, link: str, trim: float | None) -> Effects:
-    """The two-step procedure of Section 4.1."""
+def estimate_effects(
+    sample: Sample, method: Method, link: str, trim: float | None, known: Propensity | None = None
+) -> Effects:
+    """The two-step procedure of Section 4.1. `known` is a propensity fit on the same units."""
     moments = sample.moments
     verdicts, kept = screen_cells(sample, method)
+    mover_weight = moments.weight[MOVERS]
+    mover_x = ratio(moments.grams.outcome[MOVERS].totals, mover_weight[:, None])
 
     # First step: m(X) by least squares among the stayers, and p(X) by maximum likelihood.
     inverse_gram = moments.grams.outcome[POOL].inverse(kept.outcome)
-    gamma = inverse_gram.solve(moments.cross[POOL])
-    propensity = fit_propensity(
+    propensity = known or fit_propensity(
         sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, verdicts.ok
     )
-    screen_propensity(sample, propensity, verdicts)
+    screen_propensity(sample, link, propensity, verdicts)
+    gamma = inverse_gram.solve(moments.cross[POOL])
     steps = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
+    if LINKS[link].balances and method.regresses:
+        steps = _weighted_regression(sample, steps, kept, mover_x, verdicts.ok)
 
     # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
-    mover_weight = moments.weight[MOVERS]
-    mover_x = ratio(moments.grams.outcome[MOVERS].totals, mover_weight[:, None])
     mover_change = ratio(moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1), mover_weight)
-    mover_u = mover_change - row_dots(mover_x, gamma)
+    mover_u = mover_change - row_dots(mover_x, steps.outcome)
     stayers = sum_stayers(sample, steps, verdicts.ok)
-    screen_weights(sample, stayers, verdicts)
-    screen_forced(sample, method, kept, verdicts)
     stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
     stayer_u = ratio(stayers.residual, stayers.odds)
     estimate = mover_u - stayer_u
+    screen_weights(sample, stayers, verdicts)
+    screen_forced(sample, method, kept, verdicts)
 
     # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
     m1 = mover_x - stayer_x
@@ -87,6 +93,7 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
         ok=verdicts.ok,
         kept=kept,
         steps=steps,
+        propensity=propensity,
         stayers=stayers,
         mover_weight=mover_weight,
         residual_means=np.stack([mover_u, stayer_u]),
@@ -94,3 +101,13 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
         imbalance=inverse_gram.solve(m1),
         feedback=propensity.inverse_hessian.solve(m2),
     )
+
+
+def _weighted_regression(
+    sample: Sample, steps: FirstSteps, kept: Kept, mover_x: Array, usable: Array
+) -> FirstSteps:
+    """Sant'Anna and Zhao's (2020) improved DR: refit m(X) with the balancing odds as weights."""
+    grams, cross = reweighted(sample, steps, usable)
+    inverse = grams.inverse(kept.outcome & grams.independent())
+    pull = inverse.solve(mover_x) * grams.weight[:, None]
+    return replace(steps, outcome=inverse.solve(cross), pull=pull)

@@ -7,6 +7,7 @@ import numpy as np
 
 from etdid.engine import Array, Record, merged_by, row_dots
 from etdid.estimation.blocks import STAYERS, Block, Side
+from etdid.estimation.linalg import Grams
 from etdid.estimation.links import LINKS
 from etdid.estimation.models import Models
 from etdid.estimation.sample import Sample
@@ -14,13 +15,18 @@ from etdid.estimation.sample import Sample
 
 @dataclass(frozen=True)
 class FirstSteps:
-    """Each cell's coefficients: `outcome` is the paper's gamma, and `propensity` its pi."""
+    """Each cell's coefficients: `outcome` is the paper's gamma, and `propensity` its pi.
+
+    Where the outcome regression is weighted by the odds, a stayer's weight in the estimate is its
+    odds times X'`pull`. Otherwise `pull` is None.
+    """
 
     link: str
     trim: float | None
     n_strata: int
     outcome: Array
     propensity: Array
+    pull: Array | None = None
 
     def residuals(self, side: Side, less: Array | None = None) -> Array:
         """u = change in Y - m(X), less any constant for each cell."""
@@ -61,6 +67,30 @@ class StayerSums(Record):
     squares: Array  # r^2, with r first summed within clusters
     trimmed: Array  # a count
     largest: Array = merged_by(np.maximum)  # r
+
+
+@dataclass(frozen=True)
+class _Weighted(Record):
+    grams: Grams
+    cross: Array
+
+
+def reweighted(sample: Sample, steps: FirstSteps, usable: Array) -> tuple[Grams, Array]:
+    """The sums of the outcome regression, with the stayers weighted by their odds."""
+    width = len(sample.designs.outcome.names)
+    sums = sample.blocks.total("Regression", _weighted_kernel, steps, usable, width)
+    return sums.grams, sums.cross
+
+
+def _weighted_kernel(block: Block, steps: FirstSteps, usable: Array, width: int) -> _Weighted:
+    grams = Grams.zeros(usable.shape, steps.n_strata, width)
+    sums = _Weighted(grams, np.zeros_like(steps.outcome))
+    for side in block.sides(STAYERS, usable):
+        odds = steps.odds(side)[0]
+        side.weigh(odds)
+        sums.grams.add_at(side.cells, side.x.grams(odds))
+        sums.cross[side.cells] += side.x.totals(np.multiply(odds, side.changes(), out=odds))
+    return sums
 
 
 def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
@@ -105,5 +135,7 @@ def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
     tilt = odds if growth is None else odds * growth
     sums.tilt[cells] += totals.propensity if growth is None else side.z.totals(tilt)
     residual *= tilt
+    if steps.pull is not None:
+        residual *= side.x.predict(steps.pull[cells])
     sums.tilted[cells] += side.z.totals(residual)
     return odds

@@ -44,7 +44,7 @@ def mover_scores(effects: Effects, side: Side) -> MoverScores:
     score *= 1 / effects.mover_weight[cells, None]
     if effects.feedback.any():
         # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
-        slope = LINKS[steps.link].odds(-steps.index(side))[1]
+        slope = LINKS[steps.link].mover_slope(-steps.index(side))
         slope *= side.z.predict(effects.feedback[cells])
         score -= slope
     side.weigh(score)
@@ -63,8 +63,11 @@ def stayer_scores(effects: Effects, side: Side) -> StayerScores:
     # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
     score = np.multiply(slope, side.z.predict(effects.feedback[cells]), out=slope)
     # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
-    load = side.x.predict(effects.imbalance[cells])
-    load += share
+    if steps.pull is None:
+        load = side.x.predict(effects.imbalance[cells])
+        load += share
+    else:
+        load = side.x.predict(steps.pull[cells]) * share
     scratch = load * residual
     score -= scratch
     score += np.multiply(share, effects.residual_means[STAYERS, cells, None], out=scratch)

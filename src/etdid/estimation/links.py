@@ -1,4 +1,4 @@
-"""The logit and the probit, in the few forms that the passes need.
+"""The propensity models, in the few forms that the passes need.
 
 `against` is the index on the side of the outcome that did not happen: the linear index for a
 stayer, and its negative for a mover. The functions may overwrite their argument.
@@ -26,6 +26,18 @@ class Link:
     probability: Callable[[Array], Array]
     index: Callable[[Array], Array]
     logit_scale: float  # its coefficients are about this many times the logit's
+    # Whether it is fitted by balance, with a loss of `against` itself for a mover.
+    balances: bool = False
+
+    def mover_loss(self, against: Array) -> tuple[Array, Array, Array]:
+        """As `loss`."""
+        if self.balances:
+            return against, np.ones_like(against), np.zeros_like(against)
+        return self.loss(against)
+
+    def mover_slope(self, against: Array) -> Array:
+        """The first derivative of a mover's loss."""
+        return np.ones_like(against) if self.balances else self.odds(against)[1]
 
 
 def _logit_odds(against: Array) -> tuple[Array, Array, None]:
@@ -61,7 +73,19 @@ def _probit_odds(against: Array) -> tuple[Array, Array, Array]:
     return p / q, slope, slope / p
 
 
+def _tilting_loss(against: Array) -> tuple[Array, Array, Array]:
+    """At its minimum the stayers, weighted by their odds, have the movers' totals of Z."""
+    odds = _bounded_exp(against)
+    return odds, odds.copy(), odds.copy()
+
+
+def _tilting_odds(against: Array) -> tuple[Array, Array, None]:
+    odds = _bounded_exp(against)
+    return odds, odds.copy(), None
+
+
 LINKS = {
     "logit": Link(_logit_loss, _logit_odds, special.expit, special.logit, 1.0),
     "probit": Link(_probit_loss, _probit_odds, special.ndtr, special.ndtri, 0.55),
+    "calibrated": Link(_tilting_loss, _tilting_odds, special.expit, special.logit, 1.0, True),
 }

@@ -14,6 +14,7 @@ _MOST_STEPS = 100
 # error is about this size, and so is the weight left on stayers that a dummy separates.
 _TOLERANCE = 1e-11
 _DRIFT = 1e-3
+_UNBOUNDED = 40  # The movers' mean log odds.
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def fit_propensity(
             break
         wanted = active[twin] & grid.leads(MOVERS)
         sums = blocks.total("Propensity", _kernel, link, coefficients, wanted, twin, n_strata)
-        worse = active & (sums.loss > best * (1 + 1e-10))
+        worse = active & (sums.loss > best + 1e-10 * np.abs(best))
         step[worse] /= 2
         coefficients[worse] -= step[worse]
         moving = np.flatnonzero(active & ~worse)
@@ -69,9 +70,12 @@ def fit_propensity(
         decrement = row_dots(newton, sums.gradient[moving]) / smaller_side[moving]
         step[moving] = _limited(newton, coefficients[moving])
         coefficients[moving] += step[moving]
-        active[moving] = np.abs(decrement) > _TOLERANCE
+        # Where exact balance is impossible, the loss falls without end.
+        unbounded = best < -_UNBOUNDED * movers.weight
+        active[moving] = (np.abs(decrement) > _TOLERANCE) & ~unbounded[moving]
     # Where only stayers are separated, the last step moves no mover's index.
     separated = ratio(movers.squares(step), movers.weight) > _DRIFT / np.maximum(movers.weight, 1)
+    separated |= best < -_UNBOUNDED * movers.weight
     inverse, drift = hessian.inverse(keep), step[:, n_strata:]
     return Propensity(
         coefficients[twin], inverse[twin], ~active[twin], separated[twin], drift[twin]
@@ -110,10 +114,10 @@ def _kernel(
     size, width = coefficients.shape
     hessian = Grams.zeros((size,), n_strata, width - n_strata + 1)
     sums = _Likelihood(np.zeros(size), np.zeros((size, width)), hessian)
-    for role, sign in ((MOVERS, -1), (STAYERS, 1)):
+    for role, sign, terms in ((MOVERS, -1, LINKS[link].mover_loss), (STAYERS, 1, LINKS[link].loss)):
         for side in block.sides(role, wanted):
             models = twin[side.cells]
-            loss, slope, curvature = LINKS[link].loss(side.z.predict(sign * coefficients[models]))
+            loss, slope, curvature = terms(side.z.predict(sign * coefficients[models]))
             side.weigh(loss, slope, curvature)
             sums.loss[models] += loss.sum(axis=1)
             sums.gradient[models] -= sign * side.z.totals(slope)

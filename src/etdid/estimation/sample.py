@@ -14,7 +14,7 @@ from etdid.estimation.blocks.grid import make_grid
 from etdid.estimation.headcount import Headcount, count_heads
 from etdid.estimation.models import Models
 from etdid.estimation.moments import Moments, sum_moments
-from etdid.estimation.strata import SittingOut, find_strata, match, number_strata
+from etdid.estimation.strata import SittingOut, find_strata, match, number_strata, regrid
 from etdid.panel.design import Design
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
@@ -59,8 +59,7 @@ def make_sample(
 ) -> Sample:
     """Build the covariates, cut the shards into blocks, match, and take the first sums."""
     strata = find_strata(mapped)
-    widths = designs.map(lambda design: len(design.names))
-    _check_size(len(cells), max(widths), len(strata))
+    _check_size(len(cells), max(len(design.names) for design in designs), len(strata))
     units = mapped.map(_units, scheme.survey.levels, designs, strata)
     survey = total(units.collect(_survey))
     by_base, varies = units.collect(_readings)[0]
@@ -68,13 +67,35 @@ def make_sample(
     grid = make_grid(cells, scheme, tally, varies)
     blocks = units.map(make_blocks, grid, bases, survey.weight / survey.units)
     del units  # So that Dask's workers can free it.
-    sitting_out = SittingOut.nobody(len(cells))
-    if by_base or len(strata) > 1:
-        blocks, grid, sitting_out = match(blocks, grid, len(strata))
-    moments = sum_moments(blocks, grid, widths, len(strata))
+    return _summed(blocks, grid, designs, bases, len(strata), clustered, by_base)
+
+
+def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sample:
+    """The same units in other cells."""
+    grid = make_grid(cells, scheme, tally, sample.grid.by_base)
+    blocks, layout = (
+        regrid(sample.blocks, grid),
+        (sample.n_strata, sample.clustered, sample.by_base),
+    )
+    return _summed(blocks, grid, sample.designs, sample.bases, *layout)
+
+
+def _summed(
+    blocks: Shards[list[Block]],
+    grid: Grid,
+    designs: Models[Design],
+    bases: Models[Basis],
+    n_strata: int,
+    clustered: bool,
+    by_base: bool,
+) -> Sample:
+    sitting_out = SittingOut.nobody(len(grid))
+    if by_base or n_strata > 1:
+        blocks, grid, sitting_out = match(blocks, grid, n_strata)
+    moments = sum_moments(blocks, grid, designs.map(lambda design: len(design.names)), n_strata)
     heads = count_heads(blocks)
     return Sample(
-        blocks, grid, designs, bases, moments, heads, sitting_out, len(strata), clustered, by_base
+        blocks, grid, designs, bases, moments, heads, sitting_out, n_strata, clustered, by_base
     )
 
 

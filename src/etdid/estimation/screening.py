@@ -11,6 +11,7 @@ from etdid.estimation.blocks import MOVERS, POOL, STAYERS
 from etdid.estimation.blocks.basis import Basis
 from etdid.estimation.first_steps import StayerSums
 from etdid.estimation.linalg import Grams
+from etdid.estimation.links import LINKS
 from etdid.estimation.models import Method, Models
 from etdid.estimation.propensity import Propensity
 from etdid.estimation.sample import Sample
@@ -125,7 +126,7 @@ def _culprit(model: _Model, cell: int, column: int) -> str:
     return listing((names[level] for level in alone), 2) or term.label
 
 
-def screen_propensity(sample: Sample, fitted: Propensity, verdicts: Verdicts) -> None:
+def screen_propensity(sample: Sample, link: str, fitted: Propensity, verdicts: Verdicts) -> None:
     """Fail the cells whose propensity model has no maximum, naming the column most to blame."""
     model = _models(sample).propensity
     spread = np.linalg.norm(model.basis.backward, axis=1)
@@ -134,6 +135,11 @@ def screen_propensity(sample: Sample, fitted: Propensity, verdicts: Verdicts) ->
         column = 1 + np.abs(fitted.drift[cell] @ model.basis.forward[1:] * spread)[1:].argmax()
         return _culprit(model, cell, int(column))
 
+    if LINKS[link].balances:
+        verdicts.fail(
+            fitted.separated | ~fitted.converged,
+            lambda c: f"{NO_OVERLAP}: exact balance is impossible on {culprit(c)}",
+        )
     verdicts.fail(
         fitted.separated, lambda c: f"{NO_OVERLAP}: {culprit(c)} separates movers from stayers"
     )

@@ -83,7 +83,7 @@ def match(
     left = np.where(matched, 0, movers).astype(int)
     grid = grid.with_matches(matched)
     return (
-        blocks.map(_reassign, grid),
+        regrid(blocks, grid),
         grid,
         SittingOut(left[:, :-1].sum(axis=1), left[:, -1], weight),
     )
@@ -102,6 +102,11 @@ def _kernel(block: Block, grid: Grid, n_strata: int) -> _Census:
                 weight = np.bincount(places, side.tile.unit_weights()[units], size)
                 census.mover_weight[side.cells] += weight.reshape(-1, shape[1])
     return census
+
+
+def regrid(blocks: Shards[list[Block]], grid: Grid) -> Shards[list[Block]]:
+    """The same blocks, with their roles in another grid."""
+    return blocks.map(_reassign, grid)
 
 
 def _reassign(blocks: list[Block], grid: Grid) -> list[Block]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, plain, show
@@ -11,6 +12,8 @@ from etdid.inference.selection import Selection, need_event_time
 from etdid.inference.targets import LEFT_OUT
 from etdid.treatment.cells import Cells
 from etdid.treatment.scheme import Scheme
+
+AVERAGE, COMBINATION = "average", "combination"  # The tables that are made from another's rows.
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,12 @@ class Grouping:
     def row_of_cell(self) -> Array:
         """Each cell's row, or LEFT_OUT."""
         return np.where(self.group == LEFT_OUT, LEFT_OUT, self.row[self.group])
+
+    def members(self) -> sparse.csc_array:
+        """The cells of each row, failed or not, as (rows, cells)."""
+        cells = np.flatnonzero(self.group != LEFT_OUT)
+        place = self.row[self.group[cells]], cells
+        return sparse.csc_array((np.ones(len(cells)), place), (len(self.keys), len(self.group)))
 
 
 def _numbered(values: Array, chosen: Array) -> tuple[list[int], Array]:
@@ -94,4 +103,4 @@ AGGREGATES: dict[str, Callable[[Scheme, Cells, Array, Selection], Grouping]] = {
 
 def term(by: str, key: object) -> str:
     """A row's name. An aggregate with a single row has its own name for a key."""
-    return by if key == by else f"{by}({show(key)})"
+    return str(key) if by in (key, COMBINATION) else f"{by}({show(key)})"

@@ -1,6 +1,7 @@
 """P-values, pointwise intervals and uniform bands, all from one Uncertainty."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,12 +43,21 @@ class Maxima:
 
 def draw_maxima(uncertainty: Uncertainty) -> Maxima:
     """From the bootstrap's draws, or from normal draws with the rows' correlation."""
-    scale = ratio(1.0, uncertainty.std_error)
-    settings, size = uncertainty.settings, len(scale)
+    size = len(uncertainty.df)
     if not size:
         return Maxima(np.zeros(1), 1)
     if uncertainty.is_bootstrap:
         return Maxima(np.sort(max_t(uncertainty.matrix, uncertainty.std_error)), math.inf)
+    largest = [np.abs(draws).max(axis=0) for draws in standard_draws(uncertainty)]
+    return Maxima(np.sort(np.concatenate(largest)), size)
+
+
+def standard_draws(uncertainty: Uncertainty) -> Iterator[Array]:
+    """Draws of the rows' errors over their standard errors, as (rows, draws), a few at a time."""
+    scale = ratio(1.0, uncertainty.std_error)
+    settings, size = uncertainty.settings, len(scale)
+    if uncertainty.is_bootstrap:
+        return iter([uncertainty.matrix * scale[:, None]])
     correlation = uncertainty.matrix * scale
     correlation *= scale[:, None]
     # The ridge lets a singular table be factorised, and keeps the draws continuous in the data.
@@ -56,13 +66,10 @@ def draw_maxima(uncertainty: Uncertainty) -> Maxima:
     step = max(256, _CHUNK_ENTRIES // size)
 
     def chunk(start: int) -> Array:
-        noise = settings.generator(0, start).standard_normal(
-            (min(step, settings.n_boot - start), size)
-        )
-        return np.asarray(np.abs(_lower_times(root, noise.T)).max(axis=0))
+        shape = (min(step, settings.n_boot - start), size)
+        return _lower_times(root, settings.generator(0, start).standard_normal(shape).T)
 
-    draws = np.concatenate(list(each(chunk, range(0, settings.n_boot, step), "Bands")))
-    return Maxima(np.sort(draws), size)
+    return each(chunk, range(0, settings.n_boot, step), "Bands")
 
 
 def _lower_times(root: Array, noise: Array) -> Array:
@@ -84,10 +91,11 @@ def two_sided(statistic: Array, df: Array) -> Array:
 
 def critical_values(level: float, df: Array) -> Array:
     """Each row's pointwise critical value."""
-    return _on_t_scale(special.ndtri((1 + level) / 2), df)
+    return on_t_scale(special.ndtri((1 + level) / 2), df)
 
 
-def _on_t_scale(normal: float, df: Array) -> Array:
+def on_t_scale(normal: float, df: Array) -> Array:
+    """The t quantiles that leave the same tail as a normal one."""
     return np.where(df > 1e9, normal, -special.stdtrit(np.minimum(df, 1e9), special.ndtr(-normal)))
 
 
@@ -112,7 +120,7 @@ def band_columns(estimate: Array, uncertainty: Uncertainty, level: float) -> dic
     """The tidy table's numbers that treat the rows together."""
     std_error, df = uncertainty.std_error, uncertainty.df
     maxima = draw_maxima(uncertainty)
-    half = std_error * _on_t_scale(maxima.critical(level), df)
+    half = std_error * on_t_scale(maxima.critical(level), df)
     return {
         "p_uniform": maxima.p_values(statistics(estimate, std_error), df),
         "band_low": estimate - half,

@@ -26,6 +26,7 @@ class Blend:
     added: sparse.csr_array
     df: Array
     borrowed: Array  # by role and row: the variance that is added
+    unseen: Array  # by row: the part of that which no score shows
 
 
 def unfunded(noise: Noise, contrast: Contrast) -> Array:
@@ -42,7 +43,7 @@ def blend(noise: Noise, contrast: Contrast, evidence: Evidence | None, total: Ar
     Arrays here are by role and row.
     """
     target, unseen = contrast.target, _unseen(noise, contrast, evidence)
-    own, df, worth, need, prior_df, taken, given = np.zeros((7, 2, len(target)))
+    own, df, worth, need, prior_df, taken, given, extra = np.zeros((8, 2, len(target)))
     apart = uncancelled = np.ones(len(target))
     if evidence:
         own = evidence.variance
@@ -68,17 +69,18 @@ def blend(noise: Noise, contrast: Contrast, evidence: Evidence | None, total: Ar
         weight = uncancelled * ratio(known * need[role], known * need[role] + worth[role])
         taken[role] = weight * own[role]
         given[role] = np.maximum(weight * prior * (1 - unseen[role]), taken[role])
-        given[role] += prior * unseen[role]
+        extra[role] = prior * unseen[role]
+        given[role] += extra[role]
         prior_df[role] = known * np.maximum(need[role], unseen[role])
         root = sparse.diags_array(np.sqrt(ratio(given[role], covariance.diagonal())))
         added += root @ covariance @ root
     keep = np.maximum(1 - ratio(taken.sum(axis=0), total), 0)
     if evidence is None:
-        return Blend(keep, added, np.full(len(target), np.inf), given)
+        return Blend(keep, added, np.full(len(target), np.inf), given, extra.sum(axis=0))
     # The error of very few movers is no average, so it keeps the tails of one unit's.
     most = [(df[MOVERS] + 1) * noise.steps.tail_df, np.full(len(target), np.inf)]
     both = _both_roles(own - taken + given, np.clip(df + prior_df, 1, most), apart)
-    return Blend(keep, added, both, given)
+    return Blend(keep, added, both, given, extra.sum(axis=0))
 
 
 def _unseen(noise: Noise, contrast: Contrast, evidence: Evidence | None) -> Array:

@@ -8,9 +8,11 @@ import numpy as np
 
 from etdid.engine import Array, Record, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL, STAYERS, ClusterSet, Side
+from etdid.estimation.blocks.tile import Tile
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import MoverScores, StayerScores, mover_scores, stayer_scores
 from etdid.inference.leverage import FITTED_EXACTLY, Regression, shrinkage
+from etdid.inference.members import in_rows
 from etdid.inference.targets import Rows, Target, add_rows
 
 
@@ -70,7 +72,16 @@ class Contrast:
             parts.append(target.mixed(*target.pooled(cells, found.score)))
             if evidence:
                 self._record(evidence, STAYERS, parts[-1], cells, found.load)
+        if target.reweighting is not None:
+            parts.append((np.array([0]), clusters.total(self._gain)[None]))
         return add_rows(parts, len(clusters.ids))
+
+    def _gain(self, tile: Tile) -> Array:
+        """The effect of a mover's weight on the weights of the rows that are averaged."""
+        weighting = self.target.reweighting
+        assert weighting is not None
+        members = in_rows(tile, MOVERS, self.effects.steps, weighting.members)
+        return np.asarray(weighting.gain @ members * tile.unit_weights())
 
     def _mover_scores(self, side: Side) -> MoverScores:
         """With the effect of a mover's weight on the shares, and on any divisor."""

@@ -103,20 +103,25 @@ def _independent(gap: Array, matrix: Array) -> tuple[Array, Array]:
     return gap[kept], matrix[kept]
 
 
-def _blocks(matrix: Array, covariance: Array, df: Array, family: Array) -> tuple[Array, Array]:
-    """Group restrictions that share movers. Returns each group's size and degrees of freedom."""
-    from scipy.sparse.csgraph import connected_components
-
+def combined_df(matrix: Array, covariance: Array, df: Array, family: Array) -> Array:
+    """Satterthwaite's df for each combination of rows. A family of rows has the least of theirs."""
     parts, least = [], []
     for rows in (np.flatnonzero(family == name) for name in np.unique(family)):
         part = matrix[:, rows]
         parts.append(row_dots(part @ covariance[np.ix_(rows, rows)], part))
         least.append(np.where(part != 0, df[rows], np.inf).min(axis=1))
-    shares = np.array(parts) / np.sum(parts, axis=0)
-    satterthwaite = 1 / np.maximum((shares**2 / np.array(least)).sum(axis=0), 1e-12)
-    touches = np.isfinite(least).astype(float)
+    spread = (ratio(parts, np.sum(parts, axis=0)) ** 2 / np.array(least)).sum(axis=0)
+    return np.where(spread > 0, ratio(1.0, spread), np.inf)
+
+
+def _blocks(matrix: Array, covariance: Array, df: Array, family: Array) -> tuple[Array, Array]:
+    """Group restrictions that share movers. Returns each group's size and degrees of freedom."""
+    from scipy.sparse.csgraph import connected_components
+
+    each = np.minimum(combined_df(matrix, covariance, df, family), 1e12)
+    touches = np.array([matrix[:, family == name].any(axis=1) for name in np.unique(family)]) * 1.0
     count, block = connected_components(touches.T @ touches, directed=False)
-    return np.bincount(block), np.array([satterthwaite[block == b].min() for b in range(count)])
+    return np.bincount(block), np.array([each[block == b].min() for b in range(count)])
 
 
 def _hotelling(stat: float, size: int, df: float) -> float:

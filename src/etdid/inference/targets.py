@@ -1,15 +1,14 @@
 """The rows of a table, as averages of cells (Appendix C.1 of the paper)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array, Record, row_dots
-from etdid.estimation.blocks import MOVERS, ROLES, Block
+from etdid.estimation.blocks import MOVERS, Block
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares
 from etdid.estimation.sample import Sample
@@ -29,6 +28,14 @@ class Divisor:
 
 
 @dataclass(frozen=True)
+class Reweighting:
+    """For one row that weighs other rows by their movers: what one more mover in each adds."""
+
+    members: sparse.csc_array  # (those rows, cells)
+    gain: Array
+
+
+@dataclass(frozen=True)
 class Target:
     """Cells are pooled into groups by mover share, and groups are mixed into rows.
 
@@ -45,8 +52,8 @@ class Target:
     estimate: Array  # by row; NaN where no cell is left
     mover_clusters: Array  # by group
     mover_concentration: Array  # by group: the sum over clusters of their squared share
-    counts: Array  # distinct units, by role and row
     divisor: Divisor | None = None
+    reweighting: Reweighting | None = None
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -56,17 +63,26 @@ class Target:
         """The cells whose group has a single mover, or a single mover cluster."""
         return np.asarray(self.used & (self.mover_clusters[self.group] == 1))
 
+    def combined(self, weights: sparse.csr_array) -> "Target":
+        """The rows that are these combinations of its rows."""
+        mix = sparse.csc_array(weights if self.mix is None else weights @ self.mix)
+        mix.eliminate_zeros()
+        used = self.used & (np.diff(mix.indptr) > 0)[self.group]
+        return replace(self, used=used, mix=mix, estimate=weights @ np.nan_to_num(self.estimate))
+
     def pooled(self, cells: Array, values: Array) -> Rows:
         """Rows of cell values as rows of group values, with the groups they stand for."""
-        return _combine(self.pool, cells, values)
+        return combine(self.pool, cells, values)
 
     def mixed(self, groups: Array, values: Array) -> Rows:
         """Rows of group values as rows of the table, with their positions."""
-        return _combine(self.mix, groups, values)
+        return combine(self.mix, groups, values)
 
     def squared(self, cells: Array, values: Array) -> Rows:
         """Rows of cell values, summed with the squares of their `loadings`."""
-        return _combine(None if self.pool is None else self.squares, cells, values)
+        return combine(
+            None if self.pool is None and self.mix is None else self.squares, cells, values
+        )
 
     @cached_property
     def squares(self) -> sparse.csc_array:
@@ -79,7 +95,7 @@ class Target:
         return sparse.csc_array(pool if self.mix is None else self.mix @ pool)
 
 
-def _combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Rows:
+def combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Rows:
     """`matrix[:, index] @ values`, without the rows that are zero."""
     if matrix is None:
         return index, values
@@ -110,7 +126,6 @@ def cell_target(sample: Sample, effects: Effects) -> Target:
         estimate=effects.estimate,
         mover_clusters=moments.clusters[MOVERS] * effects.ok,
         mover_concentration=moments.cluster_concentration[MOVERS],
-        counts=moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.trimmed),
     )
 
 
@@ -124,8 +139,8 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
     values = np.where(used, effects.estimate, 0.0)
     pool = _weights(group, np.where(used, effects.mover_weight, 0.0), len(row))
     mix = _weights(row, np.bincount(group[used], minlength=len(row)).clip(max=1), row.max() + 1)
-    means, row_of_cell = pool @ values, np.where(used, row[group], LEFT_OUT)
-    sums = sample.blocks.total("Shares", _kernel, effects, pool, row_of_cell, mix.shape)
+    means = pool @ values
+    sums = sample.blocks.total("Shares", _kernel, effects, pool, used)
     return Target(
         used=used,
         group=group,
@@ -133,49 +148,33 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
         mix=None if np.array_equal(row, np.arange(len(row))) else mix,
         excess=np.where(used, values - means[group], 0.0),
         estimate=np.where(mix.sum(axis=1) > 0, mix @ means, np.nan),
-        mover_clusters=sums.mover_clusters,
-        mover_concentration=sums.mover_concentration,
-        counts=sums.counts,
+        mover_clusters=sums.clusters,
+        mover_concentration=sums.concentration,
     )
 
 
 @dataclass(frozen=True)
-class _Counts(Record):
+class _Movers(Record):
     """See the same fields of Target."""
 
-    mover_clusters: Array
-    mover_concentration: Array
-    counts: Array
+    clusters: Array
+    concentration: Array
 
 
-def _kernel(
-    block: Block,
-    effects: Effects,
-    pool: sparse.csc_array,
-    row_of_cell: Array,
-    shape: tuple[int, int],
-) -> _Counts:
-    n_rows, n_groups = shape
-    sums = _Counts(np.zeros(n_groups, int), np.zeros(n_groups), np.zeros((2, n_rows), int))
-    used = row_of_cell >= 0
+def _kernel(block: Block, effects: Effects, pool: sparse.csc_array, used: Array) -> _Movers:
+    sums = _Movers(np.zeros(pool.shape[0], dtype=int), np.zeros(pool.shape[0]))
     for clusters in block.cluster_sets():
         if found := clusters.sum(MOVERS, partial(mover_shares, effects), used):
-            groups, share = _combine(pool, *found)
-            sums.mover_clusters[groups] += np.count_nonzero(share, axis=1)
-            sums.mover_concentration[groups] += row_dots(share, share)
-    for tile, role in product(block.tiles, ROLES):
-        # A unit counts once in a row, however many of the row's cells it is in.
-        in_row = np.zeros((n_rows, len(tile)), dtype=bool)
-        for side in tile.sides(role, used):
-            rows, members = row_of_cell[side.cells], effects.steps.counted(side)
-            for row in np.unique(rows):
-                in_row[row] |= members[0] if len(members) == 1 else members[rows == row].any(axis=0)
-        sums.counts[role] += np.count_nonzero(in_row, axis=1)
+            groups, share = combine(pool, *found)
+            sums.clusters[groups] += np.count_nonzero(share, axis=1)
+            sums.concentration[groups] += row_dots(share, share)
     return sums
 
 
 def add_rows(parts: Sequence[Rows], width: int) -> Rows:
-    """Sum the movers' and the stayers' rows, either of which may be absent."""
+    """Sum the parts of some rows, such as the movers' and the stayers'."""
+    if len(parts) > 2:
+        return add_rows([add_rows(parts[:2], width), *parts[2:]], width)
     if len(parts) < 2:
         return parts[0] if parts else (np.empty(0, dtype=int), np.empty((0, width)))
     (first, upper), (second, lower) = parts

@@ -23,6 +23,7 @@ class Uncertainty:
     df: Array
     matrix: Array  # (rows, rows), or (rows, draws) under the bootstrap
     borrowed: Array  # by role and row: the share of the variance that is borrowed
+    unseen: Array  # by row: the share that no score shows
 
     @property
     def is_bootstrap(self) -> bool:
@@ -42,8 +43,22 @@ class Uncertainty:
         if len(rows) == len(self.df):
             return self
         matrix = self.matrix[rows] if self.is_bootstrap else self.matrix[np.ix_(rows, rows)]
-        std_error, df, borrowed = self.std_error[rows], self.df[rows], self.borrowed[:, rows]
-        return Uncertainty(self.settings, std_error, df, matrix, borrowed)
+        std_error, df, unseen = self.std_error[rows], self.df[rows], self.unseen[rows]
+        return Uncertainty(self.settings, std_error, df, matrix, self.borrowed[:, rows], unseen)
+
+    def combined(self, weights: Array, df: Array) -> "Uncertainty":
+        """The same for linear combinations of the rows."""
+        if self.is_bootstrap:
+            matrix = weights @ self.matrix
+            std_error = bootstrap.standard_errors(matrix)
+        else:
+            matrix = weights @ self.matrix @ weights.T
+            std_error = np.sqrt(np.maximum(np.diag(matrix), 0))
+        parts = (weights * self.std_error) ** 2
+        share = ratio(parts, parts.sum(axis=1, keepdims=True)).T
+        return Uncertainty(
+            self.settings, std_error, df, matrix, self.borrowed @ share, self.unseen @ share
+        )
 
 
 @dataclass(frozen=True)
@@ -71,9 +86,8 @@ def measure(noise: Noise, contrast: Contrast, settings: Settings) -> Uncertainty
         matrix *= root[:, None]
         matrix[added.row, added.col] += added.data
         std_error = np.sqrt(np.diag(matrix))
-    return Uncertainty(
-        settings, std_error, blended.df, matrix, ratio(blended.borrowed, std_error**2)
-    )
+    shares = ratio(blended.borrowed, std_error**2), ratio(blended.unseen, std_error**2)
+    return Uncertainty(settings, std_error, blended.df, matrix, *shares)
 
 
 def difference_errors(sample: Sample, differences: Differences, settings: Settings) -> Array:

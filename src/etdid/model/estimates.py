@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from etdid.engine import Array, ratio
 from etdid.errors import EtdidError
-from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
 from etdid.estimation.forced import FORCED
 from etdid.estimation.headcount import Headcount, count_heads
 from etdid.estimation.screening import OK
@@ -18,10 +19,11 @@ from etdid.inference.bands import band_columns, pointwise_columns
 from etdid.inference.blending import unfunded
 from etdid.inference.contrasts import Contrast
 from etdid.inference.doses import per_dose
-from etdid.inference.joint_tests import Support
+from etdid.inference.joint_tests import Support, combined_df
 from etdid.inference.leverage import Regression
+from etdid.inference.members import Members, count_members
 from etdid.inference.selection import Selection, need_event_time
-from etdid.inference.targets import LEFT_OUT, Target, average_target, cell_target
+from etdid.inference.targets import Target, average_target, cell_target
 from etdid.inference.uncertainty import Uncertainty, measure
 from etdid.model.fit import Fit
 from etdid.model.options import Options
@@ -30,15 +32,20 @@ from etdid.model.study import Study
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """`shown` gives the rows' places in the target, and `row_of_cell` each cell's, or LEFT_OUT."""
+    """`shown` gives the rows' places in the target, and `members` the cells of each of those.
+
+    A table that combines the rows of a `parent` has the `weights` by which it does.
+    """
 
     fit: Fit
     target: Target
     shown: Array
-    row_of_cell: Array
+    members: sparse.csc_array
     by: str | None = None
     keys: tuple[object, ...] = ()  # an aggregate's, by row
     selection: Selection = Selection()
+    parent: "Estimates | None" = None
+    weights: Array | None = None
 
     @property
     def study(self) -> Study:
@@ -54,6 +61,11 @@ class Estimates:
     def estimate(self) -> Array:
         """The estimates, by row."""
         return np.where(self.is_forced, 0.0, self.target.estimate[self.shown])
+
+    @property
+    def cells(self) -> Array:
+        """The cells that the rows take in, failed or not."""
+        return np.asarray(np.diff(self.members.indptr) > 0)
 
     @cached_property
     def is_forced(self) -> Array:
@@ -115,6 +127,18 @@ class Estimates:
             return count_heads(self.study.sample.blocks, self.target.used, counted)
 
     @cached_property
+    def units(self) -> Members:
+        """The distinct units in each row of the target."""
+        sample, effects = self.study.sample, self.fit.effects
+        if self.by is None:
+            counts = sample.moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.trimmed)
+            return Members(counts, effects.mover_weight)
+        with self.fit.working():
+            return count_members(
+                sample, effects.steps, sparse.csc_array(self.target.squares.sign())
+            )
+
+    @cached_property
     def contrast(self) -> Contrast:
         """The rows' scores."""
         effects, sample = self.fit.effects, self.study.sample
@@ -145,7 +169,7 @@ class Estimates:
             labels = {"term": self.terms, self.by: list(self.keys)}
         with self.fit.working():
             bands = band_columns(self.estimate[self.ok], self.uncertainty, self.options.level)
-        counts = self.target.counts[:, self.shown]
+        counts = self.units.counts[:, self.shown]
         rest = {
             "n_movers": counts[MOVERS],
             "n_stayers": counts[STAYERS],
@@ -170,20 +194,23 @@ class Estimates:
 
     def settled(self) -> "Estimates":
         """Make now the passes that warnings need, and on Dask all that tables need."""
-        needed = ("status", "uncertainty", "heads") if self.study.on_dask else ("status",)
+        needed = ("status", "uncertainty", "heads", "units") if self.study.on_dask else ("status",)
         for name in needed:
             getattr(self, name)
         return self
 
     @cached_property
     def _measured(self) -> Uncertainty:
+        if self.parent and self.weights is not None and not self.target.reweighting:
+            error, weights = self.parent.uncertainty, self.weights[:, self.parent.ok]
+            df = combined_df(weights, error.covariance(), error.df, self.parent.support.family)
+            return error.combined(weights, df)
         with self.fit.working():
             return measure(self.fit.noise, self.contrast, self.fit.settings)
 
     def _by_row(self, values: Array) -> Array:
         """Sum values of the cells within each row."""
-        cells = self.row_of_cell != LEFT_OUT
-        return np.bincount(self.row_of_cell[cells], values[cells], len(self.target))[self.shown]
+        return np.asarray(self.members @ values)[self.shown]
 
     def _spread(self, columns: dict[str, Array]) -> dict[str, Array]:
         """Columns of the `ok` rows, with NaN in the others."""
@@ -194,9 +221,9 @@ class Estimates:
 def tabulate_cells(fit: Fit) -> Estimates:
     """A row for each cell that has movers."""
     has_movers = fit.study.has_movers
-    row_of_cell = np.where(has_movers, np.arange(len(has_movers)), LEFT_OUT)
+    members = sparse.csc_array(sparse.diags_array(has_movers * 1.0))
     target = cell_target(fit.study.sample, fit.effects)
-    return Estimates(fit, target, np.flatnonzero(has_movers), row_of_cell).settled()
+    return Estimates(fit, target, np.flatnonzero(has_movers), members).settled()
 
 
 def tabulate_aggregate(fit: Fit, by: str, selection: Selection) -> Estimates:
@@ -205,10 +232,12 @@ def tabulate_aggregate(fit: Fit, by: str, selection: Selection) -> Estimates:
     chosen = selection.apply(study.scheme, study.cells, study.has_movers, effects.ok)
     grouping = AGGREGATES[by](study.scheme, study.cells, chosen, selection)
     target = average_target(study.sample, effects, grouping.group, grouping.row)
-    keys, row_of_cell = tuple(grouping.keys), grouping.row_of_cell()
+    keys, members = tuple(grouping.keys), grouping.members()
     if selection.per_dose:
         need_event_time(study.scheme, "per_dose=True")
         if len(study.variables.treatments) > 1:
             raise EtdidError("per_dose=True needs one treatment. Combine them, as in et(d1 + d2).")
-        target = per_dose(study.sample, effects, target, row_of_cell, summed=by == "event_time")
-    return Estimates(fit, target, np.arange(len(keys)), row_of_cell, by, keys, selection).settled()
+        target = per_dose(
+            study.sample, effects, target, grouping.row_of_cell(), summed=by == "event_time"
+        )
+    return Estimates(fit, target, np.arange(len(keys)), members, by, keys, selection).settled()

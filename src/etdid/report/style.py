@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, check_whole, listing
 from etdid.report.exhibit import Exhibit, Line
 
@@ -54,6 +55,12 @@ class Style:
             return self.labels.get(text, text)
         return found if isinstance(found, str) else str(found)
 
+    def with_notes(self, standard: Sequence[str]) -> tuple[str, ...]:
+        """A table's own notes and then the user's, or none."""
+        if isinstance(self.notes, bool):
+            return tuple(standard) if self.notes else ()
+        return (*standard, *as_list(self.notes))
+
     def shown(self, lines: Sequence[Line]) -> list[Line]:
         """The lines left by `keep` and `drop`."""
         kept = set(lines) if self.keep is None else _matching("keep", self.keep, lines)
@@ -64,9 +71,12 @@ class Style:
 
     def decimals(self, exhibits: Iterable[Exhibit]) -> int:
         """The digits asked for, or else three, or enough to show a typical standard error."""
+        return self.digits_for(np.concatenate([e.frame["std_error"].to_numpy() for e in exhibits]))
+
+    def digits_for(self, errors: Array) -> int:
+        """The same, for these standard errors."""
         if self.digits is not None:
             return int(self.digits)
-        errors = np.concatenate([exhibit.frame["std_error"].to_numpy() for exhibit in exhibits])
         errors = errors[errors > 1e-13]
         return max(3, 1 - math.floor(math.log10(np.median(errors)))) if len(errors) else 3
 

@@ -36,7 +36,7 @@ def draw(
     style = replace(style, labels=study.variables.labels, keep=style.keep or "post")
     shown = set(style.shown(lines))
     rows = estimates.shown[[line in shown for line in lines]]
-    cells = np.flatnonzero(np.isin(estimates.row_of_cell, rows))
+    cells = np.unique(estimates.members.tocsr()[rows].indices)
     if kind == "overlap":
         cells, edges, bins = diagnostics.histograms(fit, cells)
         terms = [style.name(term) for term in study.terms(cells)]

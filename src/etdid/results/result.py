@@ -15,6 +15,7 @@ from etdid.inference.aggregates import AGGREGATES
 from etdid.inference.bands import critical_values
 from etdid.inference.joint_tests import TestResult
 from etdid.inference.selection import Balanced
+from etdid.model import combinations
 from etdid.model.estimates import Estimates, tabulate_aggregate
 from etdid.report.exhibit import Model
 from etdid.report.style import Style, star_legend
@@ -24,6 +25,8 @@ from etdid.report.tables.table import Table
 from etdid.results import diagnostics, method_comparison, testing
 from etdid.results.comparison import Comparison
 from etdid.results.exports import Patterns, Tabulated
+from etdid.results.power import PretrendPower, pretrend_power
+from etdid.results.sensitivity import Sensitivity, sensitivity
 from etdid.treatment.choice import Window
 from etdid.wording.averages import averaging, left_out_of_average
 from etdid.wording.cautions import cautions
@@ -155,6 +158,47 @@ class Result(Tabulated):
         for pitfall in table_pitfalls(estimates):
             warn(str(pitfall))
         return Result(estimates)
+
+    def average(self, *, window: Window | None = None) -> "Result":
+        """The mean of this aggregate's post-treatment rows, or of those event times in `window`.
+
+        Rows weigh equally, except that "intensity" rows weigh their movers.
+        """
+        with self._working():
+            return Result(combinations.average(self._estimates, window))
+
+    def combine(self, rows: Mapping[str, Any]) -> "Result":
+        """A row for each linear combination, as in {"growth": "event_time(2) - event_time(0)"}.
+
+        A combination is text, weights by term, or a weight for each row of `tidy()`.
+        """
+        with self._working():
+            return Result(combinations.combination(self._estimates, rows))
+
+    def sensitivity(
+        self, restriction: str = "relative", *, bounds: Any = None, target: str | float = "average"
+    ) -> Sensitivity:
+        """Rambachan and Roth's (2023) intervals for an event study whose trends are not parallel.
+
+        It works from contrasts with the base period, whatever `pretrends` was.
+
+        Parameters
+        ----------
+        restriction : {"relative", "smooth"}
+            Each later step in the violation is at most a bound times the largest one before
+            treatment; or its slope changes by at most a bound each period.
+        bounds : list of float, optional
+            By default five, from 0.
+        target : "average" or an event time
+            The effect to bound.
+        """
+        with self._working():
+            return sensitivity(self._estimates, restriction, bounds, target)
+
+    def pretrend_power(self, power: float = 0.8) -> PretrendPower:
+        """The linear trend that `pretrend_test` would catch this often, and the bias it brings."""
+        with self._working():
+            return pretrend_power(self._estimates, power)
 
     def pretrend_test(self, kind: str = "sup-t", *, window: Window | None = None) -> TestResult:
         """Test that every pre-trend estimate is zero.

@@ -16,13 +16,7 @@ def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> Tes
     """See `Result.pretrend_test`."""
     kind = "sup-t" if kind in ("supt", "sup_t") else kind
     check_choice("kind", kind, ("sup-t", "wald"))
-    tested = estimates.is_pre & estimates.ok
-    if not tested.any():
-        raise EtdidError(f"There are no pre-trend estimates to test: {_why_none(estimates)}")
-    if window is not None:
-        tested = tested & in_window(_event_times(estimates), check_window(window))
-        if not tested.any():
-            raise EtdidError(f"No pre-trend estimate lies in window={window!r}. Widen it.")
+    tested = tested_rows(estimates, window)
     rows = np.flatnonzero(tested[estimates.ok])
     values = estimates.estimate[tested]
     null = f"the {plural(len(rows), 'pre-trend estimate')} {'is' if len(rows) == 1 else 'are'} zero"
@@ -30,6 +24,18 @@ def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> Tes
         return sup_t_test(values, estimates.uncertainty.take(rows), null)
     matrix = (rows[:, None] == np.arange(estimates.ok.sum())).astype(float)
     return wald_test(values, matrix, estimates.uncertainty, estimates.support, null)
+
+
+def tested_rows(estimates: Estimates, window: Window | None) -> Array:
+    """The rows that a pre-trend test takes in."""
+    tested = estimates.is_pre & estimates.ok
+    if not tested.any():
+        raise EtdidError(f"There are no pre-trend estimates to test: {_why_none(estimates)}")
+    if window is not None:
+        tested = tested & in_window(_event_times(estimates), check_window(window))
+        if not tested.any():
+            raise EtdidError(f"No pre-trend estimate lies in window={window!r}. Widen it.")
+    return tested
 
 
 def _why_none(estimates: Estimates) -> str:
@@ -45,6 +51,8 @@ def _event_times(estimates: Estimates) -> Array:
     study = estimates.fit.study
     if not study.rule.has_event_time:
         raise EtdidError('window counts event time, so it needs the rule "event" or "switch".')
+    if estimates.parent:
+        raise EtdidError("These rows have no event times. Remove window=.")
     if estimates.by is not None:
         return np.array(estimates.keys)
     return study.scheme.event_times(study.cells[estimates.shown])

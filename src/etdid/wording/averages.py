@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from etdid.errors import listing, show
+from etdid.inference.aggregates import AVERAGE, COMBINATION
 from etdid.model.estimates import Estimates
 
 
@@ -48,6 +49,8 @@ AVERAGES = {
         name="Pooled effect",
         weighing="movers weighted equally",
     ),
+    AVERAGE: Words("", "Averages", name="Average effect"),
+    COMBINATION: Words("Each row combines the estimates of another table.", "Combinations"),
 }
 
 
@@ -58,11 +61,13 @@ def averaging(estimates: Estimates) -> str:
         estimates.study.scheme,
         estimates.study.cells,
     )
-    if estimates.by != "event_time" and scheme.is_anticipation(cells).any():
+    if estimates.by == AVERAGE:
+        text = f"The average effect is the {weighing(estimates)}."
+    if estimates.by not in ("event_time", COMBINATION) and scheme.is_anticipation(cells).any():
         text += " Anticipation periods are left out."
     selection = estimates.selection
     if selection.window is not None:
-        lags = scheme.event_times(cells[estimates.row_of_cell >= 0], selection.calendar)
+        lags = scheme.event_times(cells[estimates.cells], selection.calendar)
         text += f" Limited to event times {show(lags.min())} to {show(lags.max())}."
     if selection.calendar:
         text += f" Event time is in {scheme.periods.unit or 'calendar unit'}s."
@@ -72,7 +77,7 @@ def averaging(estimates: Estimates) -> str:
         )
         text += f" Per unit of treatment: divided by the movers' distance from baseline, {when}."
     if selection.balanced is not None:
-        used = cells[estimates.row_of_cell >= 0]
+        used = cells[estimates.cells]
         separator = "; " if scheme.rule.direction_of(1) else ", "
         cohorts = listing(map(scheme.name, np.unique(used.e).tolist()), 8, separator)
         text += f" Balanced on the cohorts {cohorts}"
@@ -80,6 +85,20 @@ def averaging(estimates: Estimates) -> str:
             text += f", up to event time {show(scheme.event_times(used, selection.calendar).max())}"
         text += "."
     return text
+
+
+def weighing(estimates: Estimates) -> str:
+    """What a single row weighs, for its label."""
+    parent = estimates.parent
+    if estimates.by != AVERAGE or parent is None or estimates.weights is None:
+        return AVERAGES[estimates.by or ""].weighing
+    keys = [show(key) for key, w in zip(parent.keys, estimates.weights[0], strict=True) if w]
+    span = keys[0] if len(keys) == 1 else f"{keys[0]} to {keys[-1]}"
+    return {
+        "event_time": f"mean of event times {span}",
+        "time": f"mean of periods {span}",
+        "intensity": "mean of effective treatments, by their movers",
+    }.get(parent.by or "", f"mean of {listing(keys)}")
 
 
 def axis_title(estimates: Estimates) -> str:
@@ -95,5 +114,5 @@ def axis_title(estimates: Estimates) -> str:
 
 def left_out_of_average(estimates: Estimates) -> str:
     """The failed cells that an aggregate does without, by name."""
-    terms = estimates.study.terms((estimates.row_of_cell >= 0) & estimates.fit.failed)
+    terms = estimates.study.terms(estimates.cells & estimates.fit.failed)
     return f"The average leaves out failed cells: {listing(terms, 8, '; ')}." if terms else ""

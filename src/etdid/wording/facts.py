@@ -59,6 +59,8 @@ def design_notes(study: Study) -> list[str]:
         notes.append("Only units that never move are stayers.")
     if options.covariates_at == "base" and any(design.terms for design in study.sample.designs):
         notes.append("Covariates are from each cell's base period.")
+    if options.link != "logit":
+        notes.append(f"The propensity model is {options.link}.")
     if options.weights is not None:
         notes.append(f"Weighted by {options.weights}.")
     if study.sample.clustered:

@@ -7,7 +7,7 @@ from etdid.errors import show
 from etdid.model.estimates import Estimates
 from etdid.panel.periods import Periods
 from etdid.report.exhibit import Exhibit, Line, Stage
-from etdid.wording.averages import AVERAGES, averaging, axis_title
+from etdid.wording.averages import AVERAGES, averaging, axis_title, weighing
 from etdid.wording.cautions import thin_rows
 from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
 from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
@@ -92,8 +92,8 @@ def _aggregate_lines(estimates: Estimates, by: str) -> tuple[Line, ...]:
     for i, (term, key) in enumerate(zip(estimates.terms, estimates.keys, strict=True)):
         label = tick = words.name or show(key)
         position = float(i)
-        if words.weighing:
-            label += f" ({words.weighing})"
+        if words.name:
+            label += f" ({weighing(estimates)})"
         elif by == "direction":
             label = f"Moves {key}"
         elif by == "intensity":

@@ -90,7 +90,7 @@ def _lost_movers(estimates: Estimates) -> list[Pitfall]:
     order = np.lexsort((-lost, np.isnan(estimates.estimate)))
     shares = (f"{share_in_words(lost[i])} in {estimates.terms[i]}" for i in order if lost[i])
     cause = "failed cells"
-    if estimates.study.sample.sitting_out.units[estimates.row_of_cell >= 0].any():
+    if estimates.study.sample.sitting_out.units[estimates.cells].any():
         cause += " or for want of a match"
     return [
         Pitfall(

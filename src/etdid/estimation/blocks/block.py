@@ -50,6 +50,12 @@ class ClusterSet:
                 running[place] += np.moveaxis(summed, -1, 0)
         return cells, parts._make(np.moveaxis(running, 0, -1) for running in sums)
 
+    def total(self, compute: Callable[[Tile], Array]) -> Array:
+        """A value for each unit, summed within clusters."""
+        values = np.concatenate([compute(tile) for tile in self.tiles])
+        codes = [tile.cluster for tile in self.tiles if tile.cluster is not None]
+        return np.bincount(np.concatenate(codes), values) if self.clustered else values
+
     def units(self) -> Iterator["ClusterSet"]:
         """Its tiles, with each unit on its own."""
         return (ClusterSet((tile,), tile.units, False) for tile in self.tiles)

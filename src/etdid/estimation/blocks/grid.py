@@ -54,6 +54,7 @@ class Grid:
     rule: Rule
     cells: Cells
     twins: Array
+    by_base: bool = False  # whether covariates or strata depend on the base period
     matched: Array | None = None
 
     def __len__(self) -> int:
@@ -93,7 +94,7 @@ class Grid:
 
 
 def make_grid(cells: Cells, scheme: Scheme, tally: Tally, by_base: bool) -> Grid:
-    """Find the cells' twins. `by_base` says that covariates or strata depend on the base period."""
+    """Find the cells' twins."""
     has_gaps = tally.outcome_gaps > 0
     needs = [
         frozenset(period for period in pair if has_gaps[period])
@@ -106,7 +107,7 @@ def make_grid(cells: Cells, scheme: Scheme, tally: Tally, by_base: bool) -> Grid
         keys.append(key.tolist())
     stayers = _first_alike(zip(*keys, strict=True))
     movers = _first_alike(zip(stayers.tolist(), cells.s.tolist(), cells.e.tolist(), strict=True))
-    return Grid(scheme.rule, cells, np.array([movers, stayers, stayers]))
+    return Grid(scheme.rule, cells, np.array([movers, stayers, stayers]), by_base)
 
 
 def _first_alike(keys: Iterable[Hashable]) -> Array:

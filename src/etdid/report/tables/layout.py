@@ -6,7 +6,7 @@ from itertools import groupby
 
 from etdid.errors import EtdidError, listing
 from etdid.report.exhibit import Exhibit, Line, Model, Stage, TidyRow
-from etdid.report.style import Style, as_list, star_legend, star_text
+from etdid.report.style import Style, star_legend, star_text
 from etdid.report.tables.table import (
     FAILED,
     Entry,
@@ -40,12 +40,19 @@ def paper_table(models: Sequence[Model], style: Style, notes: Sequence[str] = ()
     else:
         header, sections = _long(models, lines, pairs)
     footer = _footer(models, style, len(header[0].entries))
-    if style.notes is False:
-        notes = []
-    else:
-        added = [] if style.notes is True else as_list(style.notes)
-        notes = [*_legend(models, lines, style), *notes, *added]
-    return Table(header, sections, footer, tuple(notes), style.caption)
+    notes = style.with_notes([*_legend(models, lines, style), *notes])
+    return Table(header, sections, footer, notes, style.caption)
+
+
+def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: Style) -> Table:
+    """Rows that are not estimates, under the options that can apply to them."""
+    if style.layout != "long":
+        raise EtdidError('layout="wide" shows the cells of one fit. Remove it.')
+    lines = [Line(row.label, row.label, "", "", "post", "", i) for i, row in enumerate(rows)]
+    kept = (rows[int(line.position)] for line in style.shown(lines))
+    body = tuple(replace(row, label=style.name(row.label)) for row in kept)
+    head = Row(style.name(header.label), tuple(style.name(str(entry)) for entry in header.entries))
+    return Table((head,), (body,), (), style.with_notes(notes), style.caption)
 
 
 def summary_table(exhibit: Exhibit) -> Table:

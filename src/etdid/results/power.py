@@ -1,0 +1,92 @@
+"""What the pre-trend test could have noticed."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from etdid.engine import Array
+from etdid.errors import EtdidError, check_fraction, require
+from etdid.inference.power import PowerCurve
+from etdid.model.combinations import headline
+from etdid.model.estimates import Estimates
+from etdid.report.style import Style
+from etdid.report.tables.layout import plain_table
+from etdid.report.tables.summary import Summary, make_summary
+from etdid.report.tables.table import Number, Row, Table, fixed, percent
+from etdid.results.exports import Tabulated
+from etdid.results.testing import tested_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from etdid.report.plots.canvas import Panels
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PretrendPower(Tabulated):
+    """Made by `Result.pretrend_power`.
+
+    The test would catch a linear trend of `slope` a period with the chance `power`. That trend
+    would add `bias` to the average effect.
+    """
+
+    power: float
+    slope: float
+    bias: float
+    _effect: float
+    _level: float
+    _curve: PowerCurve
+
+    def tidy(self) -> pd.DataFrame:
+        """One row: `power`, `slope` and `bias`."""
+        return pd.DataFrame({"power": [self.power], "slope": [self.slope], "bias": [self.bias]})
+
+    def summary(self) -> Summary:
+        """The table as text."""
+        return make_summary("Power of the pre-trend test", [], [self._table(Style())], [])
+
+    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
+        """The test's power against the slope."""
+        require("matplotlib", "plot", "Plotting")
+        from etdid.report.plots.curves import plot_power
+
+        slopes = np.linspace(0, self._curve.slope(max(self.power, 0.99)) * 1.1, 60)
+        return plot_power(slopes, self._curve.power(slopes), (self.slope, self.power), title, ax)
+
+    def _table(self, style: Style) -> Table:
+        digits = style.digits_for(np.array([self.slope]))
+        values = {
+            "Slope, each period": self.slope,
+            "Bias that it would cause": self.bias,
+            "Estimated average effect": self._effect,
+        }
+        rows = [Row(name, (Number(fixed(value, digits)),)) for name, value in values.items()]
+        note = (
+            f"The sup-t pre-trend test at {percent(1 - self._level)} would catch a linear trend of "
+            f"this slope, either way, {percent(self.power)} of the time."
+        )
+        return plain_table(Row("", ("Value",)), rows, [note], style)
+
+
+def pretrend_power(estimates: Estimates, power: float) -> PretrendPower:
+    """See `Result.pretrend_power`."""
+    check_fraction("power", power)
+    tested, level = tested_rows(estimates, None), estimates.options.level
+    uncertainty = estimates.uncertainty.take(np.flatnonzero(tested[estimates.ok]))
+    signal = _drift(estimates)[tested]
+    if not (uncertainty.std_error > 0).all() or not signal.any():
+        raise EtdidError("These pre-trends have no noise, or no trend would move them.")
+    curve, average = PowerCurve(uncertainty, signal, level), headline(estimates)
+    slope = curve.slope(power)
+    bias = slope * _drift(average).item()
+    return PretrendPower(power, slope, bias, average.estimate.item(), level, curve)
+
+
+def _drift(estimates: Estimates) -> Array:
+    """What a trend of 1 a period, in the direction of the movers' effect, adds to each row."""
+    cells, periods = estimates.study.cells, estimates.study.scheme.periods
+    clock = np.array(periods.clock) if estimates.selection.calendar else np.arange(len(periods))
+    added = estimates.target.loadings() @ (clock[cells.late] - clock[cells.early])
+    return np.asarray(added[estimates.shown])

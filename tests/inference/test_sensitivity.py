@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import designs
+import etdid
+from etdid import EtdidError
+from etdid.inference.event_study import EventStudy
+from etdid.inference.relative_magnitudes import relative_magnitudes
+from etdid.inference.smoothness import Smoothness
+from helpers import (
+    REFERENCE,
+    exported,
+    fit,
+    quietly,
+    real_panel,
+    rich_panel,
+    staggered_panel,
+    wage_fit,
+)
+
+
+def reference_study(name, target):
+    table = pd.read_csv(REFERENCE / f"honest_input_{name}.csv")
+    chosen = (table["event_time"] >= 0) if target == "average" else (table["event_time"] == 0)
+    n_pre, weights = (table["event_time"] < 0).sum(), (chosen / chosen.sum()).to_numpy()
+    beta, covariance = table["beta"].to_numpy(), table.iloc[:, 2:].to_numpy()
+    return EventStudy(beta, covariance, np.full(len(beta), np.inf), n_pre, weights)
+
+
+def test_smoothness_matches_the_reference():
+    for row in pd.read_csv(REFERENCE / "honest_smoothness.csv").itertuples():
+        found = Smoothness(reference_study(row.data, row.target)).interval(row.M, 0.95)
+        assert found == pytest.approx((row.lb, row.ub), abs=1e-5), row
+
+
+def test_relative_magnitudes_match_the_reference():
+    for row in pd.read_csv(REFERENCE / "honest_relative_magnitudes.csv").itertuples():
+        found = relative_magnitudes(reference_study(row.data, row.target), row.Mbar, 0.95)
+        assert found == pytest.approx((row.lb, row.ub), abs=0.005 * (row.ub - row.lb)), row
+
+
+@pytest.mark.parametrize("pretrends", ["short", "long", None])
+def test_mpdta_from_the_data_whatever_the_pretrends(pretrends):
+    keys = {"unit": "countyreal", "time": "year", "inference": "analytic", "pretrends": pretrends}
+    result = etdid.atem("lemp ~ et(since(first.treat)) | lpop", real_panel("mpdta.csv"), **keys)
+    rows = pd.read_csv(REFERENCE / "honest_smoothness.csv").query(
+        "data == 'mpdta' and target == 'first'"
+    )
+    found = result.aggregate("event_time").sensitivity("smooth", bounds=rows["M"], target=0).tidy()
+    np.testing.assert_allclose(found, rows[["M", "lb", "ub"]], atol=1e-5)
+
+
+def test_it_works_from_contrasts_with_the_base_on_any_panel():
+    data = designs.doses(0).pipe(
+        lambda frame: frame.assign(y=frame["y"].mask(frame.index % 17 == 0))
+    )
+    with quietly():
+        short, long = (
+            fit("y ~ et(d, switch) | x", data, pretrends=kind).aggregate("event_time").sensitivity()
+            for kind in ("short", "long")
+        )
+    pd.testing.assert_frame_equal(short.tidy(), long.tidy())
+
+
+@pytest.mark.parametrize("n_post", [1, 20])
+@pytest.mark.parametrize("restriction", ["relative", "smooth"])
+def test_without_noise_it_is_the_identified_set(restriction, n_post):
+    data = staggered_panel([0, 4], range(1, 4 + n_post), 1.0, noise=1e-4)
+    data["y"] += (data["g"] > 0) * np.minimum(data["period"], 3) * 0.1
+    found = fit("y ~ et(d)", data).aggregate("event_time").sensitivity(restriction, bounds=0.5)
+    k = np.arange(1, n_post + 1)
+    centre, half = 1, 0.5 * 0.1 * k.mean()
+    if restriction == "smooth":
+        centre, half = 1 - 0.1 * k.mean(), 0.5 * (k * (k + 1) / 2).mean()
+    assert found.tidy().iloc[0, 1:].tolist() == pytest.approx(
+        [centre - half, centre + half], abs=0.002
+    )
+    assert found.breakdown == pytest.approx(abs(centre) / half * 0.5, rel=0.02)
+
+
+def test_it_respects_the_degrees_of_freedom():
+    data = staggered_panel([0] * 9 + [3], range(1, 4), 1.0, noise=1, copies=3)
+    study = fit("y ~ et(d)", data, pretrends="long").aggregate("event_time")
+    table = study.tidy()
+    assert table["df"].max() < 20
+    assert study.sensitivity(bounds=0).tidy().iloc[0, 1:].tolist() == pytest.approx(
+        table.iloc[1][["conf_low", "conf_high"]].tolist(), rel=1e-3
+    )
+    line = study.combine({"line": "event_time(0) + event_time(-2)"}).conf_int().iloc[0]
+    assert study.sensitivity("smooth", bounds=0).tidy().iloc[0, 1:].tolist() == pytest.approx(
+        list(line)
+    )
+
+
+def test_tables_and_the_plot():
+    study = fit("y ~ et(d) | x", rich_panel(2000)).aggregate("event_time")
+    found = study.sensitivity(target=1)
+    at_breakdown = study.sensitivity(bounds=[found.breakdown], target=1).tidy()
+    assert at_breakdown["conf_low"].item() == pytest.approx(0, abs=1e-4)
+    assert all(f"up to a bound of {found.breakdown:.3g}" in text for text in exported(found))
+    bars = found.plot().axes[0].collections[0].get_segments()
+    np.testing.assert_allclose(np.array(bars)[:, :, 1], found.tidy()[["conf_low", "conf_high"]])
+    assert wage_fit("event").aggregate("event_time").sensitivity("smooth").breakdown == 0
+
+
+@pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
+@pytest.mark.parametrize(
+    ("options", "averaging", "call", "message"),
+    [
+        ({}, {"by": "time"}, {}, "works on an event study"),
+        ({}, {"per_dose": True}, {}, "per_dose=False"),
+        ({}, {"window": (0, 2)}, {}, "both sides of the base"),
+        ({}, {"window": (-3, -1)}, {}, "both sides of the base"),
+        ({"window": (0, 2)}, {}, {}, "needs contrasts with the base"),
+        ({"base": 2}, {}, {}, "one event time"),
+        ({}, {}, {"target": -2}, "one of the event times 0, 1, 2"),
+        ({}, {}, {"bounds": [-1]}, "0 or more"),
+        ({}, {}, {"restriction": "smoth"}, "Did you mean 'smooth'"),
+    ],
+)
+def test_refusals(options, averaging, call, message):
+    study = fit("y ~ et(d)", rich_panel(), **options).aggregate(**{"by": "event_time"} | averaging)
+    with pytest.raises(EtdidError, match=message):
+        study.sensitivity(**call)
+
+
+def test_the_power_of_a_single_pretrend_is_the_normals():
+    data = staggered_panel([0, 3], range(1, 6), 1.0, noise=1)
+    study = fit("y ~ et(d)", data, inference="analytic", n_boot=100_000).aggregate("event_time")
+    found = study.pretrend_power(0.8)
+    expected = study.std_errors.iloc[0] * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8))
+    assert [found.slope, found.bias] == pytest.approx([expected, 2 * expected], rel=0.01)
+    assert "80% of the time" in found.to_markdown()
+    assert found.plot().axes[0].lines[0].get_ydata()[0] == pytest.approx(0.05, abs=0.005)
+
+
+@pytest.mark.parametrize("pretrends", ["short", "long"])
+def test_adding_the_slope_to_the_data_adds_the_bias(pretrends):
+    data = staggered_panel([0, 5], range(1, 8), 1.0, noise=1)
+    study = fit("y ~ et(d)", data, pretrends=pretrends).aggregate("event_time")
+    found = study.pretrend_power()
+    data["y"] += found.slope * (data["g"] > 0) * data["period"]
+    moved = fit("y ~ et(d)", data).aggregate("event_time").average().params - study.average().params
+    assert moved.item() == pytest.approx(found.bias)
