@@ -3,7 +3,7 @@
 import inspect
 from collections import ChainMap
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from etdid.engine import working
@@ -16,12 +16,14 @@ from etdid.model.fit import fit_study
 from etdid.model.options import Options
 from etdid.model.reach import reach_of_rules
 from etdid.model.study import prepare, read_data
-from etdid.results.comparison import Comparison
+from etdid.results.comparison import Column, Comparison
 from etdid.results.paths import PathDescription, describe
 from etdid.results.result import Result
 from etdid.treatment.rules import RULES
 from etdid.wording.cautions import failures, refusals
 from etdid.wording.pitfalls import fit_pitfalls
+
+Shown = Result | Sequence[Result]
 
 
 def atem(
@@ -167,27 +169,40 @@ def describe_paths(
         return describe(prepare(read, options), reach_of_rules(read, options))
 
 
-def compare(results: Sequence[Result] | Mapping[str, Result]) -> Comparison:
+def compare(results: Sequence[Shown] | Mapping[str, Shown]) -> Comparison:
     """Put fits or aggregates side by side, with rows aligned by term.
 
     Parameters
     ----------
     results : list or dict of Result
-        A dict's keys are the columns' titles. A list's columns are numbered.
+        A dict's keys are the columns' titles. A list's columns are numbered. Results in a list of
+        their own share a column, as in {"DR": [study, study.average()]}.
     """
-    named: list[tuple[object, Result]] = []
+    named: list[tuple[object, Shown]] = []
     if isinstance(results, Mapping):
         named = list(results.items())
     elif isinstance(results, Iterable):
         named = [(f"({i})", result) for i, result in enumerate(results, 1)]
-    if not named or not all(isinstance(result, Result) for _, result in named):
+    columns = [_column(name, shown) for name, shown in named or [("", ())]]
+    if len({table.options.level for c in columns for table in (c.main, *c.averages)}) > 1:
+        raise EtdidError("These results have different confidence levels. Refit with one level=.")
+    return Comparison(tuple(columns), Result)
+
+
+def _column(name: object, shown: Shown) -> Column:
+    results = shown if isinstance(shown, list | tuple) else [shown]
+    tables = [result._estimates for result in results if isinstance(result, Result)]
+    if not tables or len(tables) < len(results):
         raise EtdidError(
             "compare takes a list or a dict of fits or aggregates, as in compare([fit1, fit2])."
         )
-    models = tuple(replace(r._model, name=n if isinstance(n, str) else str(n)) for n, r in named)
-    if len({model.main.level for model in models}) > 1:
-        raise EtdidError("These results have different confidence levels. Refit with one level=.")
-    return Comparison(models)
+    terms = [term for table in tables for term in table.terms]
+    if len(set(terms)) < len(terms):
+        raise EtdidError(
+            f"Two results in the column {name!r} have a row of the same name. Give them a column "
+            "each, or name the rows with combine()."
+        )
+    return Column(name if isinstance(name, str) else str(name), tables[0], tuple(tables[1:]))
 
 
 def parse_formula(text: str) -> Spec:

@@ -174,6 +174,6 @@ def test_a_new_rule_is_one_class_in_the_list(monkeypatch):
     data = panel_with(lambda d: so_far(d > 1) > 0, 500)
     result = fit('y ~ et(d, "heavy", above=1) | x', data)
     assert_same(result, fit('y ~ et(d > 1, "once") | x', data))
-    assert "heavy (given a high dose at least once)" in result.aggregate().to_markdown()
+    assert "heavy (given a high dose at least once)" in words(result)
     with pytest.raises(EtdidError, match='above applies only to the rule "heavy"'):
         fit('y ~ et(d, "once", above=1)', data)

@@ -6,7 +6,7 @@ that the test accepts.
 
 Written in steps, the test's linear programme has a closed form. The target is u = c'(post steps).
 With b for the signed pre-treatment step times the bound, its dual has these vertices: +(u - effect)
-and -(u - effect), each less b sum|c|; and -b alone, once for each post step. Only u and b are random.
+and -(u - effect), each less b sum|c|; and -b alone, for each post step. Only u and b are random.
 """
 
 import numpy as np

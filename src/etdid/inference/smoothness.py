@@ -2,7 +2,7 @@
 
 The restriction is that no second difference of the violation is more than `bound` in size. With D
 for those differences, an estimator v'beta with v = D'w has a bias of at most bound * sum|w|. The
-target fixes the last entries of w. Trading the variance against the bias over the others is a lasso,
+target fixes the last entries of w. Trading the variance against the bias over the rest is a lasso,
 so one path of solutions serves every bound, and the shortest interval lies on it.
 """
 
@@ -49,7 +49,7 @@ class Smoothness:
 
 
 def _lasso_path(hessian: Array, gradient: Array) -> list[Array]:
-    """The knots of the minimiser of w'Hw / 2 + g'w + penalty * sum|w|, as the penalty falls to 0."""
+    """The knots of the minimiser of w'Hw / 2 + g'w + penalty * sum|w|, as the penalty falls."""
     w, penalty = np.zeros(len(gradient)), float(np.abs(gradient).max(initial=0))
     path, active = [w], np.abs(gradient) >= penalty * (1 - 1e-12)
     tiny = 1e-12 * penalty

@@ -12,7 +12,8 @@ from etdid.inference.aggregates import AVERAGE, COMBINATION
 from etdid.inference.restrictions import read_restrictions
 from etdid.inference.selection import Selection
 from etdid.inference.targets import Reweighting
-from etdid.model.estimates import Estimates, tabulate_aggregate
+from etdid.model.estimates import Estimates, tabulate_aggregate, tabulate_cells
+from etdid.model.fit import Fit
 from etdid.treatment.choice import Window, check_window, in_window
 
 
@@ -53,6 +54,19 @@ def average(estimates: Estimates, window: Window | None) -> Estimates:
     return result.settled()
 
 
+def under(estimates: Estimates, fit: Fit) -> Estimates:
+    """The same table for another fit of the same study."""
+    if estimates.by is None:
+        return tabulate_cells(fit)
+    if estimates.parent is None or estimates.weights is None:
+        return tabulate_aggregate(fit, estimates.by, estimates.selection)
+    parent, weights = under(estimates.parent, fit), estimates.weights
+    if estimates.target.reweighting:
+        return average(parent, None)
+    _check_estimated(parent, weights)
+    return _combined(parent, weights, weights != 0, estimates.by, estimates.keys).settled()
+
+
 def combination(estimates: Estimates, rows: object) -> Estimates:
     """See `Result.combine`."""
     if not isinstance(rows, Mapping) or not rows:
@@ -63,10 +77,14 @@ def combination(estimates: Estimates, rows: object) -> Estimates:
     if estimates.target.reweighting:
         raise EtdidError("This average has estimated weights. Combine the rows that it averages.")
     weights = np.vstack([_weights(estimates, name, form) for name, form in rows.items()])
+    _check_estimated(estimates, weights)
+    return _combined(estimates, weights, weights != 0, COMBINATION, tuple(rows)).settled()
+
+
+def _check_estimated(estimates: Estimates, weights: Array) -> None:
     failed = np.array(estimates.terms)[weights.any(axis=0) & ~estimates.ok]
     if len(failed):
         raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
-    return _combined(estimates, weights, weights != 0, COMBINATION, tuple(rows)).settled()
 
 
 def _weights(estimates: Estimates, name: object, form: object) -> Array:

@@ -22,13 +22,13 @@ def event_study(estimates: Estimates, target: object) -> EventStudy:
     at_base = scheme.event_times(replace(cells, late=cells.s), estimates.selection.calendar)
     if np.ptp(at_base) > 0 or estimates.is_forced.any():
         raise EtdidError(
-            "sensitivity() needs every cohort's base at one event time, and free pre-trends. Remove "
-            "base=, cells= and lagged outcomes, and drop periods in which no unit has an outcome."
+            "sensitivity() needs every cohort's base at one event time, and free pre-trends. "
+            "Remove base=, cells= and lagged outcomes, and drop periods without any outcome."
         )
     lags = np.array(estimates.keys)[estimates.ok]
     run = _run_around(lags, at_base[0])
-    n_pre, post = np.count_nonzero(lags[run] < at_base[0]), lags[run] >= 0
-    if not n_pre or np.count_nonzero(post) < max(np.count_nonzero(lags >= 0), 1):
+    n_pre, post = int(np.sum(lags[run] < at_base[0])), lags[run] >= 0
+    if not n_pre or not post.any() or post.sum() < (lags >= 0).sum():
         raise EtdidError(
             f"sensitivity() needs evenly spaced estimates on both sides of the base, at event time "
             f"{at_base[0]:g}, and these are at {listing(lags, 12)}. Change window=."

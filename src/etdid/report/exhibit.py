@@ -21,6 +21,8 @@ class Line:
     stage: Stage
     x: str  # its tick on a plot
     position: float  # where that tick stands
+    remoteness: float = 0  # A short summary leaves out the most remote lines first.
+    base: tuple[str, float] | None = None  # the tick and position of the period it compares with
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -45,11 +47,13 @@ class Exhibit:
     axis: str
     level: float
     outcome: str
+    treatments: tuple[str, ...]
     rule: str
     covariates: tuple[str, ...]
     pretrends: str  # what its pre-trend rows compare; empty if it has none
     footer: Mapping[str, str]
     remarks: tuple[str, ...] = ()  # what a reader of a table must be told
+    reference: float | None = None  # an event study's base period, if its cohorts share one
     variable_labels: Mapping[str, str] = field(default_factory=dict)
 
 

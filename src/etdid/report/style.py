@@ -10,7 +10,10 @@ from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, check_whole, listing
 from etdid.report.exhibit import Exhibit, Line
 
-_STAR_LEVELS = (0.05, 0.01, 0.001)
+Patterns = str | Sequence[str] | None
+Stars = str | Sequence[float] | None
+
+_ERRORS = ("se", "interval", "band", None)
 _STAGES = {"pre": ("pre",), "anticipation": ("anticipation",), "post": ("anticipation", "post")}
 
 
@@ -21,18 +24,28 @@ class Style:
     caption: str | None = None
     digits: int | None = None
     beneath: str | None = "se"
-    stars: str | None = "auto"
+    stars: Stars = "auto"
     rename: Mapping[str, str] | None = None
-    keep: str | Sequence[str] | None = None
-    drop: str | Sequence[str] | None = None
+    keep: Patterns = None
+    drop: Patterns = None
     layout: str = "long"
-    notes: str | Sequence[str] | bool | None = None
+    notes: Patterns | bool = None
+    footer: Patterns | bool = True
+    beside: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        check_choice("beneath", self.beneath, ("se", "interval", "band", None))
-        check_choice("stars", self.stars, ("auto", "uniform", "pointwise", "none", None))
+        check_choice("beneath", self.beneath, _ERRORS)
+        check_choice("beside", self.beside, _ERRORS)
         check_choice("layout", self.layout, ("long", "wide"))
+        if self.beside and self.beneath not in ("se", None):
+            raise EtdidError("beside takes the place of beneath. Remove one of them.")
+        if not isinstance(self.stars, tuple | list):
+            check_choice("stars", self.stars, ("auto", "uniform", "pointwise", "none", None))
+        elif not self.stars or not all(isinstance(p, float) and 0 < p < 1 for p in self.stars):
+            raise EtdidError(
+                f"stars must hold p-values, as in (0.1, 0.05, 0.01), not {self.stars}."
+            )
         if self.digits is not None:
             check_whole("digits", self.digits, 0, 15, allow_bool=True)
         if not isinstance(self.caption, str | None):
@@ -41,11 +54,9 @@ class Style:
             raise EtdidError('rename must map old text to new, as in {"lwage": "Log wage"}.')
 
     @property
-    def star_basis(self) -> str | None:
-        """Stars follow the interval shown, and are uniform where there is none."""
-        if self.stars == "auto":
-            return "pointwise" if self.beneath == "interval" else "uniform"
-        return None if self.stars == "none" else self.stars
+    def error(self) -> str | None:
+        """What is shown with each estimate."""
+        return self.beside or self.beneath
 
     def name(self, text: str, *aliases: str) -> str:
         """The text, or what the user or a variable label puts in its place."""
@@ -70,7 +81,7 @@ class Style:
         return [line for line in lines if line in kept]
 
     def decimals(self, exhibits: Iterable[Exhibit]) -> int:
-        """The digits asked for, or else three, or enough to show a typical standard error."""
+        """The digits asked for, or else three, unless a typical standard error is tiny or large."""
         return self.digits_for(np.concatenate([e.frame["std_error"].to_numpy() for e in exhibits]))
 
     def digits_for(self, errors: Array) -> int:
@@ -78,7 +89,8 @@ class Style:
         if self.digits is not None:
             return int(self.digits)
         errors = errors[errors > 1e-13]
-        return max(3, 1 - math.floor(math.log10(np.median(errors)))) if len(errors) else 3
+        size = math.floor(math.log10(np.median(errors))) if len(errors) else 0
+        return max(3, 1 - size) if size <= 0 else max(3 - size, 0)
 
 
 def as_list(value: object) -> list[str]:
@@ -104,22 +116,3 @@ def _matching(option: str, patterns: object, lines: Sequence[Line]) -> set[Line]
             )
         found |= matches
     return found
-
-
-def star_levels(level: float) -> list[float]:
-    """The first star is at the fit's own level, so stars and intervals cannot disagree."""
-    alpha = round(1 - level, 12)
-    return [alpha, *(stricter for stricter in _STAR_LEVELS if stricter < alpha)][:3]
-
-
-def star_text(p_value: float, level: float) -> str:
-    """The stars for one p-value."""
-    return "*" * sum(p_value < threshold for threshold in star_levels(level))
-
-
-def star_legend(basis: str, level: float) -> str:
-    """What the stars mean."""
-    steps = ", ".join(f"{'*' * i} p < {p:g}" for i, p in enumerate(star_levels(level), 1))
-    if basis == "pointwise":
-        return f"{steps}, pointwise: each estimate is tested on its own."
-    return f"{steps}, uniform: adjusted for testing all the rows of a result at once."

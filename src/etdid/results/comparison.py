@@ -1,32 +1,73 @@
 """Several results side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from etdid.errors import EtdidError, require
+from etdid.errors import EtdidError, listing, require, show
+from etdid.inference.aggregates import AVERAGE
+from etdid.model.estimates import Estimates
 from etdid.report.exhibit import Model
-from etdid.report.style import Style
+from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Table
-from etdid.results.exports import Patterns, Tabulated
+from etdid.results.differences import differences
+from etdid.results.exports import Tabulated
+from etdid.results.summaries import overview
+from etdid.wording.labels import make_exhibit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from etdid.report.plots.canvas import Panels
+    from etdid.results.result import Result
+
+_MOST_ROWS = 17
+
+
+@dataclass(frozen=True)
+class Column:
+    """A result, and any averages that go with it."""
+
+    name: str
+    main: Estimates
+    averages: tuple[Estimates, ...] = ()
+
+
+@dataclass(frozen=True)
+class Methods:
+    """What `compare_methods` was given, and what it adds to the columns."""
+
+    given: Estimates
+    averages: tuple[str, ...]
+    differences: pd.DataFrame
+    notes: tuple[str, ...]
+    twfe: Model | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Tabulated):
-    """Results in columns, made by `compare` or `Result.compare_methods`. It is immutable."""
+    """Results in columns: from `compare`, `compare_methods`, by= or several outcomes.
 
-    _models: tuple[Model, ...]
-    _notes: tuple[str, ...] = ()
-    _differences: pd.DataFrame | None = None
+    It is immutable. `comparison[name]` gives one column's `Result`.
+    """
+
+    _columns: tuple[Column, ...]
+    _wrap: "type[Result]"
+    _methods: Methods | None = None
+
+    __iter__ = None
+
+    def __getitem__(self, name: object) -> "Result":
+        for column in self._columns:
+            if column.name == show(name):
+                return self._wrap(column.main)
+        names = listing((repr(column.name) for column in self._columns), 12)
+        raise EtdidError(f"No column {name!r} holds a result. Use one of {names}.")
 
     def tidy(self) -> pd.DataFrame:
         """Every result's tidy table, stacked, with its column's title in `model`."""
@@ -39,17 +80,32 @@ class Comparison(Tabulated):
         keys = [name for name in stacked.columns if name not in ("model", *numbers)]
         return stacked[["model", *keys, *numbers]]
 
-    def differences(self) -> pd.DataFrame:
-        """Tests that each pair of methods has the same overall effect, from their joint scores."""
-        if self._differences is None:
-            raise EtdidError(
-                "Differences can be tested only within one sample. Use fit.compare_methods()."
-            )
-        return self._differences.copy()
+    def aggregate(self, by: str = "overall", **options: Any) -> "Comparison":
+        """Every column aggregated. The options are those of `Result.aggregate`."""
+        if methods := self._methods:
+            result = self._wrap(methods.given).aggregate(by, **options)
+            names = [name for name in methods.averages if name != AVERAGE or len(result.params) > 1]
+            return result.compare_methods(methods.twfe is not None, average=names)
+        results = (self._wrap(column.main).aggregate(by, **options) for column in self._columns)
+        pairs = zip(self._columns, results, strict=True)
+        return replace(self, _columns=tuple(Column(c.name, r._estimates) for c, r in pairs))
 
-    def summary(self) -> Summary:
-        """The table as text."""
-        return make_summary("Average treatment effects for movers", [], [self._table(Style())], [])
+    def differences(self) -> pd.DataFrame:
+        """Each pair of columns' differences, row by row, from scores joined by unit or cluster.
+
+        After `compare_methods`, it has one row for each pair: the difference in the overall effect.
+        """
+        if self._methods:
+            return self._methods.differences.copy()
+        return differences(
+            {c.name: list(dict.fromkeys([c.main, *c.averages])) for c in self._columns}
+        )
+
+    def summary(self, full: bool = False) -> Summary:
+        """The table as text. Unless it is `full`, a long one gives way to its overview."""
+        models, style = self._models if full else self._overview(), Style()
+        table = paper_table(models, style, self._notes, None if full else _MOST_ROWS)
+        return make_summary("Average treatment effects for movers", [], [table], [], full)
 
     def plot(
         self,
@@ -66,12 +122,44 @@ class Comparison(Tabulated):
         A two-way fixed effects column is a different estimand, and is not drawn.
         """
         require("matplotlib", "plot", "Plotting")
-        from etdid.report.plots.estimates import plot_estimates
+        from etdid.results.figures import draw_estimates
 
-        models = [model for model in self._models if model.main.by != "twfe"]
-        return plot_estimates(
-            models, ax, intervals, title, Style(rename=rename, keep=keep, drop=drop)
+        style = Style(rename=rename, keep=keep, drop=drop)
+        return draw_estimates(
+            [(c.name, c.main) for c in self._columns], ax, intervals, title, style
         )
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._methods.notes if self._methods else ()
+
+    @cached_property
+    def _models(self) -> list[Model]:
+        return self._made(self._columns)
+
+    def _overview(self) -> list[Model]:
+        columns = []
+        for column in self._columns:
+            main, study = column.main, column.main.study
+            if main.by is None and len(main.shown) > _MOST_ROWS and not study.on_dask:
+                with main.fit.working():
+                    shown, average = overview(main)
+                column = Column(
+                    column.name, shown, column.averages or tuple(filter(None, [average]))
+                )
+            columns.append(column)
+        return self._made(tuple(columns))
+
+    def _made(self, columns: tuple[Column, ...]) -> list[Model]:
+        models = []
+        for column in columns:
+            exhibits = {table: make_exhibit(table) for table in (column.main, *column.averages)}
+            if self._methods:  # The method heads the column.
+                footer = {k: v for k, v in exhibits[column.main].footer.items() if k != "Method"}
+                exhibits[column.main] = replace(exhibits[column.main], footer=footer)
+            averages = tuple(exhibits[table] for table in column.averages)
+            models.append(Model(column.name, exhibits[column.main], averages))
+        return [*models, self._methods.twfe] if self._methods and self._methods.twfe else models
 
     def _table(self, style: Style) -> Table:
         return paper_table(self._models, style, self._notes)

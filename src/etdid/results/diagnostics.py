@@ -33,7 +33,7 @@ def shares(fit: Fit) -> pd.DataFrame:
     return cell_frame(study, np.flatnonzero(study.has_movers), columns)
 
 
-def _weighted(fit: Fit) -> Effects:
+def weighted(fit: Fit) -> Effects:
     """The fit's propensity weights; for OR, which has none, those that IPW would use."""
     if fit.method.reweights:
         return fit.effects
@@ -42,7 +42,7 @@ def _weighted(fit: Fit) -> Effects:
 
 def balance(fit: Fit) -> pd.DataFrame:
     """See `Result.balance`."""
-    names, columns = diagnostics.balance_columns(fit.study.sample, _weighted(fit))
+    names, columns = diagnostics.balance_columns(fit.study.sample, weighted(fit))
     cells = np.flatnonzero(fit.study.has_movers)
     labels = fit.study.cell_columns(np.repeat(cells, len(names))) | {
         "covariate": names * len(cells)
@@ -52,7 +52,7 @@ def balance(fit: Fit) -> pd.DataFrame:
 
 def overlap(fit: Fit) -> pd.DataFrame:
     """See `Result.overlap`."""
-    effects = _weighted(fit)
+    effects = weighted(fit)
     columns = diagnostics.overlap_columns(fit.study.sample, effects)
     columns |= {"n_trimmed": effects.stayers.trimmed, "status": effects.status}
     return cell_frame(fit.study, np.flatnonzero(fit.study.has_movers), columns)
@@ -60,7 +60,7 @@ def overlap(fit: Fit) -> pd.DataFrame:
 
 def histograms(fit: Fit, cells: Array) -> tuple[Array, Array, Array]:
     """Those of the cells that have a propensity model, their bins' edges, and the histograms."""
-    sample, effects = fit.study.sample, _weighted(fit)
+    sample, effects = fit.study.sample, weighted(fit)
     cells = cells[effects.ok[cells]]
     if not len(cells):
         raise EtdidError("None of these cells has a propensity model. See overlap() for why.")

@@ -1,75 +1,79 @@
 """Estimate OR, IPW and DR on one sample, and test their differences."""
 
+import itertools
 from dataclasses import replace
-from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from etdid.errors import EtdidError, warn
+from etdid.errors import EtdidError, check_choice, warn
 from etdid.estimation.models import METHODS
 from etdid.estimation.twfe import two_way_fixed_effects
+from etdid.inference.aggregates import AVERAGE
 from etdid.inference.bands import pointwise_columns
 from etdid.inference.contrasts import Differences
 from etdid.inference.joint_tests import p_in_words
 from etdid.inference.uncertainty import difference_errors
-from etdid.model.estimates import Estimates, tabulate_aggregate, tabulate_cells
+from etdid.model import combinations
+from etdid.model.estimates import Estimates, tabulate_aggregate
 from etdid.model.fit import Fit, fit_study
 from etdid.report.exhibit import Exhibit, Line, Model
-from etdid.results.comparison import Comparison
+from etdid.report.style import Patterns, as_list
+from etdid.results.comparison import Column, Comparison, Methods
 from etdid.wording.cautions import failures
 from etdid.wording.labels import make_exhibit
 from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 
+if TYPE_CHECKING:
+    from etdid.results.result import Result
 
-def compare_methods(estimates: Estimates, twfe: bool) -> Comparison:
+
+def compare_methods(
+    estimates: Estimates, twfe: bool, average: Patterns, wrap: "type[Result]"
+) -> Comparison:
     """The same table under each method, with average effects beneath."""
-    fits = _fits(estimates.fit)
+    names, fits = _names(estimates, average), _fits(estimates.fit)
     # Averages are comparable only over the same cells.
     everywhere = np.all([fit.effects.ok for fit in fits], axis=0)
-    names = ("pooled", "overall") if estimates.study.rule.has_event_time else ("overall",)
     # The averages beneath a balanced event study use every cohort.
     selection = estimates.selection
     if estimates.by == "event_time":
         selection = replace(selection, balanced=None)
-    models, overall = [], []
+    columns, overall = [], []
     for fit in fits:
         shared = fit.restricted(everywhere, "failed under another method")
-        averages = {by: tabulate_aggregate(shared, by, selection) for by in names}
-        exhibits = {by: _exhibit(table) for by, table in averages.items()}
-        if estimates.by is None:
-            main = _exhibit(estimates if fit is estimates.fit else tabulate_cells(fit))
-        elif estimates.by in exhibits:
-            main = exhibits[estimates.by]
-        else:
-            main = _exhibit(tabulate_aggregate(shared, estimates.by, estimates.selection))
-        models.append(Model(fit.method.name, main, tuple(exhibits.values())))
-        overall.append(averages["overall"])
+        main = combinations.under(estimates, fit if estimates.by is None else shared)
+        found = {main.by: main}
+        for name in dict.fromkeys([*names, "overall"]):
+            if name not in found:
+                is_mean = name == AVERAGE
+                found[name] = (
+                    combinations.average(main, None)
+                    if is_mean
+                    else tabulate_aggregate(shared, name, selection)
+                )
+        columns.append(Column(fit.method.name, main, tuple(found[name] for name in names)))
+        overall.append(found["overall"])
     for pitfall in table_pitfalls(overall[0]):
         warn(str(pitfall))
     differences = _differences(overall)
-    notes = [
-        "OR is outcome regression, IPW inverse probability weighting and DR doubly robust.",
-        _differences_in_words(differences),
-    ]
-    if len(models[0].exhibits) > 1:
-        notes.append("Each average effect is tested on its own.")
-    if selection != estimates.selection:
-        notes.append("The average effects use every cohort.")
+    notes = [_differences_in_words(differences)] if "overall" in (*names, estimates.by) else []
+    if selection != estimates.selection and set(names) - {AVERAGE}:
+        notes.append("The overall and pooled effects use every cohort.")
     if twfe:
-        models.append(_twfe(estimates.fit, models[0]))
-        notes.append(
-            "TWFE is a different estimand: the coefficient on the current treatment in a two-way "
-            "fixed effects regression on all units, with clustered, pointwise inference."
-        )
-    return Comparison(tuple(models), tuple(notes), differences)
+        notes.append("TWFE is a different estimand, on all units.")
+    fixed_effects = _twfe(estimates.fit, make_exhibit(overall[0])) if twfe else None
+    methods = Methods(estimates, tuple(names), differences, tuple(notes), fixed_effects)
+    return Comparison(tuple(columns), wrap, methods)
 
 
-def _exhibit(estimates: Estimates) -> Exhibit:
-    """Without the footer's method, which heads the column."""
-    exhibit = make_exhibit(estimates)
-    footer = {name: text for name, text in exhibit.footer.items() if name != "Method"}
-    return replace(exhibit, footer=footer)
+def _names(estimates: Estimates, average: Patterns) -> list[str]:
+    if isinstance(average, str) and average == "auto":
+        return ["pooled", "overall"] if estimates.study.rule.has_event_time else ["overall"]
+    for name in as_list(average):
+        check_choice("average", name, ("overall", "pooled", AVERAGE))
+    return list(dict.fromkeys(as_list(average)))
 
 
 def _fits(given: Fit) -> list[Fit]:
@@ -97,7 +101,7 @@ def _fits(given: Fit) -> list[Fit]:
 
 def _differences(overall: list[Estimates]) -> pd.DataFrame:
     """Each pair's difference in the overall effect. Its error comes from the joint scores."""
-    fit, pairs = overall[0].fit, list(combinations(range(len(overall)), 2))
+    fit, pairs = overall[0].fit, list(itertools.combinations(range(len(overall)), 2))
     rows = pd.concat([table.frame for table in overall], ignore_index=True)
     first, second = (rows.iloc[list(side)].reset_index() for side in zip(*pairs, strict=True))
     contrast = Differences([table.contrast for table in overall], pairs)
@@ -120,14 +124,11 @@ def _differences(overall: list[Estimates]) -> pd.DataFrame:
 def _differences_in_words(differences: pd.DataFrame) -> str:
     if not differences["estimate"].any():
         return "The three methods coincide here."
-    tests = (
-        f"{row.term.replace('-', '=')}, {p_in_words(row.p_value)}"
-        for row in differences.itertuples()
-    )
-    return f"Tests that the overall effects are equal: {'; '.join(tests)}."
+    least = p_in_words(differences["p_value"].min()).removeprefix("p ").lstrip("= ")
+    return f"Smallest p-value for equal overall effects: {least}."
 
 
-def _twfe(fit: Fit, like: Model) -> Model:
+def _twfe(fit: Fit, like: Exhibit) -> Model:
     study = fit.study
     if study.on_dask:
         raise EtdidError(
@@ -152,11 +153,12 @@ def _twfe(fit: Fit, like: Model) -> Model:
     if study.sample.clustered:
         footer["Clusters"] = f"{found.n_clusters:,}"
     exhibit = replace(
-        like.main,
+        like,
         frame=frame,
         lines=lines,
         by="twfe",
         heading="Two-way fixed effects",
+        treatments=(),
         rule="",
         covariates=(),
         pretrends="",

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
     from etdid.report.plots.canvas import Panels
 
-_SHOWN_PATHS, _SHOWN_CELLS = 10, 60
+_SHOWN, _LONGEST_PATH = 8, 36
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,18 +59,19 @@ class PathDescription(Displayed):
         """For each built-in rule, the `n_units` and `n_moves` that it could use."""
         return self._rules.copy()
 
-    def summary(self) -> Summary:
-        """The commonest paths, and the movers and stayers in each cell."""
+    def summary(self, full: bool = False) -> Summary:
+        """What each rule could use, the commonest paths, and each cell's movers and stayers."""
         study, cells = self._study, self.cells
         lone = f"{len(self):,}, of which {(self._counts == 1).sum():,} are followed by one unit"
         facts = [*treatment_facts(study), ("Paths", lone), *sample_facts(study, study.sample.heads)]
         paths = [
-            Row(row.path, (row.effective, Number(f"{row.n_units:,}")))
-            for row in self._paths[:_SHOWN_PATHS].itertuples()
+            Row(_in_runs(row.path), (_in_runs(row.effective), Number(f"{row.n_units:,}")))
+            for row in self._paths[: None if full else _SHOWN].itertuples()
         ]
+        shown = cells if full else cells[cells["r"].isna()][:_SHOWN]
         counts = [
             Row(row.term, (Number(f"{row.n_movers:,}"), Number(f"{row.n_stayers:,}")))
-            for row in cells[:_SHOWN_CELLS].itertuples()
+            for row in shown.itertuples()
         ]
         reach = [
             Row(name, tuple(FAILED if n is pd.NA else Number(f"{n:,}") for n in numbers))
@@ -80,7 +82,7 @@ class PathDescription(Displayed):
             _table(Row("Path", ("Effective treatment", "Units")), paths, len(self), "path"),
             _table(Row("Cell", ("Movers", "Stayers")), counts, len(cells), "cell"),
         ]
-        return make_summary("Treatment paths", facts, tables, data_notes(study))
+        return make_summary("Treatment paths", facts, tables, data_notes(study), full)
 
     def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
         """A heat map of the treatment, with a row for each unit and a column for each period."""
@@ -112,6 +114,14 @@ class PathDescription(Displayed):
                 "share": self._counts / self._counts.sum(),
             }
         )
+
+
+def _in_runs(path: str) -> str:
+    """A long path, with a value that lasts for 12 periods as 1(x12)."""
+    if len(path) <= _LONGEST_PATH:
+        return path
+    runs = [(value, len(list(run))) for value, run in groupby(path.split())]
+    return " ".join(f"{value}(x{count})" if count > 1 else value for value, count in runs)
 
 
 def _word(value: float) -> str:

@@ -43,9 +43,9 @@ class PretrendPower(Tabulated):
         """One row: `power`, `slope` and `bias`."""
         return pd.DataFrame({"power": [self.power], "slope": [self.slope], "bias": [self.bias]})
 
-    def summary(self) -> Summary:
+    def summary(self, full: bool = False) -> Summary:
         """The table as text."""
-        return make_summary("Power of the pre-trend test", [], [self._table(Style())], [])
+        return make_summary("Power of the pre-trend test", [], [self._table(Style())], [], full)
 
     def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
         """The test's power against the slope."""

@@ -18,19 +18,18 @@ from etdid.inference.selection import Balanced
 from etdid.model import combinations
 from etdid.model.estimates import Estimates, tabulate_aggregate
 from etdid.report.exhibit import Model
-from etdid.report.style import Style, star_legend
-from etdid.report.tables.layout import paper_table, summary_table
-from etdid.report.tables.summary import Summary, make_summary
+from etdid.report.style import Patterns, Style
+from etdid.report.tables.layout import paper_table
+from etdid.report.tables.summary import Summary
 from etdid.report.tables.table import Table
 from etdid.results import diagnostics, method_comparison, testing
 from etdid.results.comparison import Comparison
-from etdid.results.exports import Patterns, Tabulated
+from etdid.results.exports import Tabulated
+from etdid.results.other_tools import ReadByMaketables
 from etdid.results.power import PretrendPower, pretrend_power
 from etdid.results.sensitivity import Sensitivity, sensitivity
+from etdid.results.summaries import overview, summarise
 from etdid.treatment.choice import Window
-from etdid.wording.averages import averaging, left_out_of_average
-from etdid.wording.cautions import cautions
-from etdid.wording.facts import data_notes, fit_facts
 from etdid.wording.labels import make_exhibit
 from etdid.wording.pitfalls import table_pitfalls
 
@@ -41,7 +40,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Tabulated):
+class Result(Tabulated, ReadByMaketables):
     """Estimates with their inference, made by `atem` or `Result.aggregate`.
 
     It is immutable, and every table that it returns is a copy. Standard errors, bands and text are
@@ -49,6 +48,10 @@ class Result(Tabulated):
     """
 
     _estimates: Estimates
+
+    def __post_init__(self) -> None:
+        if self._estimates.study.on_dask:  # The summary must work after the client closes.
+            _ = self._overview
 
     def tidy(self) -> pd.DataFrame:
         """One row for each estimate.
@@ -103,23 +106,14 @@ class Result(Tabulated):
         half = self.std_errors * critical_values(level, self._estimates.pointwise["df"])
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
-    def summary(self) -> Summary:
-        """What was estimated, the table, and anything that needs a second look."""
-        return self._summary
+    def summary(self, full: bool = False) -> Summary:
+        """The average effect, the event study, the pre-trend test, the sample and any cautions.
 
-    @cached_property
-    def _summary(self) -> Summary:
-        estimates, exhibit = self._estimates, self._model.main
-        facts, notes = fit_facts(estimates), [star_legend("uniform", exhibit.level)]
-        notes[0] += " The interval is pointwise; the band covers every row at once."
-        if estimates.by is not None:
-            facts.append(("Aggregate", f"{estimates.by}. {averaging(estimates)}"))
-            notes.append(left_out_of_average(estimates))
-        if (estimates.is_pre & estimates.ok).any():
-            notes.append(f"{self.pretrend_test()!r}.")
-        notes += cautions(estimates) + data_notes(estimates.study, estimates.selection.calendar)
-        title = f"Average treatment effects for movers: {exhibit.outcome}"
-        return make_summary(title, facts, [summary_table(exhibit)], list(filter(None, notes)))
+        It has at most 70 lines. `full=True` gives every row and every note.
+        """
+        check_choice("full", full, (False, True))
+        with self._working():
+            return summarise(self._estimates, *self._overview, full)
 
     def aggregate(
         self,
@@ -227,14 +221,16 @@ class Result(Tabulated):
         with self._working():
             return testing.linear_test(self._estimates, restrictions, value)
 
-    def compare_methods(self, twfe: bool = False) -> Comparison:
+    def compare_methods(self, twfe: bool = False, *, average: Patterns = "auto") -> Comparison:
         """OR, IPW and DR on the same sample, with average effects and tests of differences.
 
         `twfe=True` adds the two-way fixed effects coefficient, which is a different estimand.
+        `average` is "overall", "pooled", "average" (the mean of the table's rows), a list of them,
+        or None. By default it is "overall", after "pooled" under a rule that has event time.
         """
         check_choice("twfe", twfe, (False, True))
         with self._working():
-            return method_comparison.compare_methods(self._estimates, twfe)
+            return method_comparison.compare_methods(self._estimates, twfe, average, Result)
 
     def shares(self) -> pd.DataFrame:
         """For each cell, the shares of all units that move and that stay, with intervals."""
@@ -280,8 +276,10 @@ class Result(Tabulated):
 
         Parameters
         ----------
-        kind : {"estimates", "overlap", "balance"}
-            Estimates have a panel for each e, and overlap one for each post-treatment cell.
+        kind : {"estimates", "cells", "trends", "overlap", "balance"}
+            "cells" has a panel for each e, as "estimates" has up to a dozen cohorts; past that it
+            draws the event study. "trends" shows the mean outcomes of movers and of reweighted
+            stayers. "overlap" has a panel for each post-treatment cell.
         ax : Axes or array of Axes, optional
             Where to draw. A single Axes takes the estimates of every e together.
         intervals : {"both", "uniform", "pointwise", None}
@@ -291,40 +289,18 @@ class Result(Tabulated):
         rename, keep, drop
             As in `to_latex`.
         """
-        check_choice("kind", kind, ("estimates", "overlap", "balance"))
+        check_choice("kind", kind, ("estimates", "cells", "trends", "overlap", "balance"))
         require("matplotlib", "plot", "Plotting")
         from etdid.results import figures
 
         with self._working():
             style = Style(rename=rename, keep=keep, drop=drop)
-            return figures.draw(self._estimates, self._model, kind, ax, intervals, title, style)
+            return figures.draw(self._estimates, kind, ax, intervals, title, style)
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        interval = self.conf_int(0.95)
-        columns = {"b": self.params, "se": self.std_errors, "t": self.tstats, "p": self.pvalues}
-        return pd.DataFrame(columns | {"ci95l": interval["lower"], "ci95u": interval["upper"]})
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._model.main.outcome
-
-    @property
-    def __maketables_var_labels__(self) -> dict[str, str]:
-        return dict(self._model.main.variable_labels)
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, object]:
-        options = self._estimates.options
-        return {"vcov_type": options.inference, "clustervar": options.cluster}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {name.lower(): name for name in self._model.main.footer}
-
-    def __maketables_stat__(self, key: str) -> object:
-        footer = {name.lower(): text for name, text in self._model.main.footer.items()}
-        return {"N": self.nobs, "se_type": footer["inference"], **footer}.get(key)
+    @cached_property
+    def _overview(self) -> tuple[Estimates, Estimates | None]:
+        with self._working():
+            return overview(self._estimates)
 
     @cached_property
     def _model(self) -> Model:

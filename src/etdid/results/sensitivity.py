@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -33,9 +33,9 @@ _AXES = {
     "smooth": "Bound on the change in slope",
 }
 _MEANINGS = {
-    "relative": "each later step in the violation of parallel trends is at most the bound times the "
+    "relative": "no later step in the violation of parallel trends exceeds the bound times the "
     "largest one before treatment",
-    "smooth": "the slope of the violation of parallel trends changes by at most the bound each period",
+    "smooth": "the slope of the violation of parallel trends changes by at most the bound a period",
 }
 
 
@@ -71,10 +71,10 @@ class Sensitivity(Tabulated):
             low, high = high, 2 * high
         return float(brentq(excludes_zero, low, high, rtol=1e-5))
 
-    def summary(self) -> Summary:
+    def summary(self, full: bool = False) -> Summary:
         """The table as text."""
         title = f"Sensitivity to parallel trends: {self._outcome}"
-        return make_summary(title, [], [self._table(Style())], [])
+        return make_summary(title, [], [self._table(Style())], [], full)
 
     def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
         """The intervals against the bound, beside the one under parallel trends."""
@@ -89,7 +89,9 @@ class Sensitivity(Tabulated):
     def _table(self, style: Style) -> Table:
         digits = style.digits_for(np.array([self._study.std_error]))
         named = [("Parallel trends", *self._original)]
-        named += [(f"Bound of {bound:.4g}", *ends) for bound, *ends in self._frame.to_numpy()]
+        named += [
+            (f"Bound of {bound:.4g}", low, high) for bound, low, high in self._frame.to_numpy()
+        ]
         rows = [Row(name, (Interval(fixed(a, digits), fixed(b, digits)),)) for name, a, b in named]
         verdict = f"It excludes zero up to a bound of {self.breakdown:.3g}."
         notes = [
@@ -158,7 +160,7 @@ def _is_singular(study: EventStudy) -> bool:
     )
 
 
-def _bounds(bounds: object) -> tuple[float, ...] | None:
+def _bounds(bounds: Any) -> tuple[float, ...] | None:
     if bounds is None:
         return None
     listed = list(bounds) if isinstance(bounds, Iterable) else [bounds]

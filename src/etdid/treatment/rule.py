@@ -129,12 +129,12 @@ class Rule(ABC):
         """Its own options, in words."""
         return []
 
-    def describe(self) -> str:
-        """The rule's name and meaning, with its options."""
-        words = [self.meaning, *self.details()]
+    def describe(self, brief: bool = False) -> str:
+        """The rule's name and options, and unless `brief` its meaning."""
+        words = self.details() if brief else [self.meaning, *self.details()]
         if self.anticipation:
             words.append(f"anticipated by {plural(self.anticipation, 'period')}")
-        return f"{self.title} ({'; '.join(words)})"
+        return f"{self.title} ({'; '.join(words)})" if words else self.title
 
     @property
     def title(self) -> str:

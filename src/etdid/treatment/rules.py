@@ -143,7 +143,7 @@ class Current(Rule):
     """Whether the unit is treated now."""
 
     name = "current"
-    meaning = "treated in the period itself, which assumes no carry-over from earlier treatment"
+    meaning = "treated in the period itself"
     has_recent_base = True
     for_more_stayers = "Add untreated units"
 
@@ -157,6 +157,9 @@ class Current(Rule):
 
     def heading(self, label: object, direction: str = "") -> str:
         return "Newly treated"
+
+    def details(self) -> list[str]:
+        return ["assumes no carry-over"]
 
 
 RULES: dict[str, type[Rule]] = {

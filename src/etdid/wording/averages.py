@@ -56,35 +56,33 @@ AVERAGES = {
 
 def averaging(estimates: Estimates) -> str:
     """What an aggregate averages."""
-    text, scheme, cells = (
-        AVERAGES[estimates.by or ""].meaning,
-        estimates.study.scheme,
-        estimates.study.cells,
-    )
-    if estimates.by == AVERAGE:
-        text = f"The average effect is the {weighing(estimates)}."
-    if estimates.by not in ("event_time", COMBINATION) and scheme.is_anticipation(cells).any():
-        text += " Anticipation periods are left out."
-    selection = estimates.selection
-    if selection.window is not None:
-        lags = scheme.event_times(cells[estimates.cells], selection.calendar)
-        text += f" Limited to event times {show(lags.min())} to {show(lags.max())}."
+    meaning = AVERAGES[estimates.by or ""].meaning or f"The {weighing(estimates)}."
+    return " ".join([meaning, *selection_notes(estimates)])
+
+
+def selection_notes(estimates: Estimates) -> list[str]:
+    """What an aggregate's options did to it."""
+    scheme, selection, notes = estimates.study.scheme, estimates.selection, []
+    used, by_event_time = estimates.study.cells[estimates.cells], estimates.by == "event_time"
+    if estimates.by not in (None, "event_time", COMBINATION):
+        if scheme.is_anticipation(estimates.study.cells).any():
+            notes.append("Anticipation periods are left out.")
+        if selection.window or estimates.options.window:
+            lags = scheme.event_times(used, selection.calendar)
+            notes.append(f"Over event times {show(lags.min())} to {show(lags.max())}.")
     if selection.calendar:
-        text += f" Event time is in {scheme.periods.unit or 'calendar unit'}s."
+        notes.append(f"Event time is in {scheme.periods.unit or 'calendar unit'}s.")
     if divisor := estimates.target.divisor:
-        when = (
-            "summed over the periods since the move" if divisor.summed else "in the period itself"
+        notes.append(
+            f"Per unit of treatment {'since the move' if divisor.summed else 'in the period'}."
         )
-        text += f" Per unit of treatment: divided by the movers' distance from baseline, {when}."
     if selection.balanced is not None:
-        used = cells[estimates.cells]
         separator = "; " if scheme.rule.direction_of(1) else ", "
         cohorts = listing(map(scheme.name, np.unique(used.e).tolist()), 8, separator)
-        text += f" Balanced on the cohorts {cohorts}"
-        if estimates.by != "event_time":
-            text += f", up to event time {show(scheme.event_times(used, selection.calendar).max())}"
-        text += "."
-    return text
+        last = show(scheme.event_times(used, selection.calendar).max())
+        reach = "" if by_event_time else f", up to event time {last}"
+        notes.append(f"Balanced on the cohorts {cohorts}{reach}.")
+    return notes
 
 
 def weighing(estimates: Estimates) -> str:
@@ -110,9 +108,3 @@ def axis_title(estimates: Estimates) -> str:
     if periods.unit and (calendar or np.allclose(np.diff(periods.clock), 1)):
         name = f"{periods.unit.capitalize()}s"
     return AVERAGES[estimates.by].axis.format(periods=name, event=estimates.study.rule.event)
-
-
-def left_out_of_average(estimates: Estimates) -> str:
-    """The failed cells that an aggregate does without, by name."""
-    terms = estimates.study.terms(estimates.cells & estimates.fit.failed)
-    return f"The average leaves out failed cells: {listing(terms, 8, '; ')}." if terms else ""

@@ -27,7 +27,7 @@ def failures(fit: Fit) -> str:
     reasons = Counter(fit.effects.status[failed]).most_common()
     if not reasons:
         return ""
-    counted = listing((f"{reason} ({count})" for reason, count in reasons), 4, "; ")
+    counted = listing((f"{reason} ({count})" for reason, count in reasons), 2, "; ")
     advice = f" {TRY_WITHIN}" if any(text.startswith(NO_OVERLAP) for text, _ in reasons) else ""
     return (
         f"{failed.sum():,} of {plural(fit.study.has_movers.sum(), 'cell')} could not be estimated: "
@@ -42,12 +42,12 @@ def refusals(estimates: Estimates) -> str:
     return f"Some estimates have {listing(counted, 2, '; ')}." if len(reasons) else ""
 
 
-def cautions(estimates: Estimates) -> list[str]:
-    """Every caution that applies to one table."""
+def cautions(estimates: Estimates, average: Estimates) -> list[str]:
+    """Every caution that applies to a table and its average, the most serious first."""
     fit = estimates.fit
     study = fit.study
     notes = [
-        *map(str, table_pitfalls(estimates) + fit_pitfalls(fit)),
+        *map(str, fit_pitfalls(fit) + (table_pitfalls(estimates) or table_pitfalls(average))),
         failures(fit),
         refusals(estimates),
         *_overlap(fit),

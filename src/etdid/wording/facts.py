@@ -24,22 +24,25 @@ def pretrends_in_words(estimates: Estimates) -> str:
 
 
 def fit_facts(estimates: Estimates) -> Facts:
-    """The head of a result's summary."""
-    fit, study = estimates.fit, estimates.study
+    """The sample that a result used, and how it was estimated."""
+    fit, study, options = estimates.fit, estimates.study, estimates.options
     method = f"{fit.method.title} ({fit.method.name})"
     if fit.method.reweights:
-        method += f", {estimates.options.link} propensity"
-    facts = [("Formula", study.spec.text), *treatment_facts(study), ("Method", method)]
-    facts += [("Covariates", _covariates(fit)), ("Inference", _inference(fit))]
-    if matching := matching_in_words(study):
-        facts.append(("Matching", matching))
-    if study.options.stayers == "never":
-        facts.append(("Stayers", "only units that never move"))
-    if study.options.weights is not None:
-        facts.append(("Weights", f"{study.options.weights}, from each unit's first row"))
-    if pretrends := pretrends_in_words(estimates):
-        facts.append(("Pre-trends", pretrends))
-    return facts + sample_facts(study, estimates.heads)
+        method += f", {options.link} propensity"
+    comparison = [matching_in_words(study)]
+    if options.stayers == "never":
+        comparison.append("only with units that never move")
+    facts = [
+        *sample_facts(study, estimates.heads),
+        ("Formula", study.spec.text),
+        *treatment_facts(study),
+        ("Matching", "; ".join(filter(None, comparison))),
+        ("Covariates", _covariates(fit) if fit.covariates() else ""),
+        ("Weights", "" if options.weights is None else f"{options.weights}, from the first period"),
+        ("Method", method),
+        ("Inference", _inference(fit)),
+    ]
+    return [(name, text) for name, text in facts if text]
 
 
 def matching_in_words(study: Study) -> str:
@@ -140,8 +143,6 @@ def _left_out(study: Study) -> dict[str, int]:
 
 
 def _covariates(fit: Fit) -> str:
-    if not fit.covariates():
-        return "none"
     if not fit.covariates(used_only=True):
         return "none; all were dropped as constant"
     lists = [", ".join(term.label for term in design.terms) or "none" for design, _ in fit.models()]
@@ -169,7 +170,8 @@ def _inference(fit: Fit) -> str:
 
 def data_notes(study: Study, calendar: bool = False) -> list[str]:
     """What a reader should know about the data, whatever the method."""
-    tally, notes = study.tally, list(study.variables.file_notes)
+    tally = study.tally
+    notes = [*reading_notes(study, calendar), *study.variables.file_notes, *ways_in(study)]
     varying = [name for name, count in tally.read.varying.items() if count]
     if varying:
         verb = "varies" if len(varying) == 1 else "vary"
@@ -184,7 +186,6 @@ def data_notes(study: Study, calendar: bool = False) -> list[str]:
             f"The treatment has gaps for {plural(tally.units_with_treatment_gaps, 'unit')}. "
             "Each sits out the cells in which that leaves its effective treatment unknown."
         )
-    notes += reading_notes(study, calendar) + ways_in(study)
     if study.rule.anticipation:
         notes.append(f"Anticipation drops the last {plural(study.rule.anticipation, 'period')}.")
     filled = np.count_nonzero(study.has_movers & ~study.cells.is_pre)
@@ -202,9 +203,7 @@ def reading_notes(study: Study, calendar: bool = False) -> list[str]:
     if repeated := study.tally.read.repeated_rows:
         notes.append(f"Rows of one unit and period are averaged ({plural(repeated, 'repeat')}).")
     if not scheme.periods.is_even and not calendar:
-        notes.append(
-            "The periods are unevenly spaced. Lags and event times count observed periods."
-        )
+        notes.append("Periods are unevenly spaced; lags and event times count observed ones.")
     if blank := len(scheme.periods) - len(scheme.observed):
         notes.append(
             f"No unit has an outcome in {blank:,} of the {len(scheme.periods):,} periods. Bases "

@@ -1,5 +1,7 @@
 """Name a table's rows, and gather what tables and plots say about it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +9,19 @@ from etdid.errors import show
 from etdid.model.estimates import Estimates
 from etdid.panel.periods import Periods
 from etdid.report.exhibit import Exhibit, Line, Stage
-from etdid.wording.averages import AVERAGES, averaging, axis_title, weighing
+from etdid.wording.averages import AVERAGES, axis_title, selection_notes, weighing
 from etdid.wording.cautions import thin_rows
 from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
 from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
+
+_REMOTE = 1e9
 
 
 def make_exhibit(estimates: Estimates) -> Exhibit:
     """Everything needed to show one table."""
     fit, study, by = estimates.fit, estimates.study, estimates.by
     covariates = fit.covariates(used_only=True)
-    remarks = [averaging(estimates)] if by else []
+    remarks = selection_notes(estimates)
     remarks += [pitfall.note for pitfall in table_pitfalls(estimates) + fit_pitfalls(fit)]
     remarks += reading_notes(study, estimates.selection.calendar) + design_notes(study)
     remarks += [pitfall.note for pitfall in thin_rows(estimates)]
@@ -29,13 +33,23 @@ def make_exhibit(estimates: Estimates) -> Exhibit:
         axis=axis_title(estimates),
         level=study.options.level,
         outcome=study.spec.outcome.label,
-        rule=study.rule.describe(),
+        treatments=study.variables.treatments,
+        rule=study.rule.describe(brief=True),
         covariates=covariates,
         pretrends=pretrends_in_words(estimates),
         footer=_footer(estimates, bool(covariates)),
         remarks=tuple(remarks),
+        reference=_reference(estimates),
         variable_labels=study.variables.labels,
     )
+
+
+def _reference(estimates: Estimates) -> float | None:
+    if estimates.by != "event_time":
+        return None
+    cells, calendar = estimates.study.cells[estimates.cells], estimates.selection.calendar
+    bases = estimates.study.scheme.event_times(replace(cells, late=cells.s), calendar)
+    return None if np.ptp(bases) else float(bases[0])
 
 
 def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
@@ -82,7 +96,8 @@ def _cell_lines(estimates: Estimates) -> tuple[Line, ...]:
         group = scheme.rule.heading(intensity, scheme.rule.direction_of(cells.e[i]))
         symbol = f"e = {scheme.name(cells.e[i])}"
         stage = _stage(is_pre[i], is_anticipation[i])
-        lines.append(Line(term, label, group, symbol, stage, names[late], positions[late]))
+        place, base = (names[late], positions[late]), (names[cells.s[i]], positions[cells.s[i]])
+        lines.append(Line(term, label, group, symbol, stage, *place, _REMOTE + is_pre[i], base))
     return tuple(lines)
 
 
@@ -103,5 +118,8 @@ def _aggregate_lines(estimates: Estimates, by: str) -> tuple[Line, ...]:
         elif by == "event_time":
             position = float(tick)
         stage = _stage(estimates.is_pre[i], position < 0 and by == "event_time")
-        lines.append(Line(term, label, "", "", stage, tick, position))
+        remoteness = 0.0 if words.name else _REMOTE
+        if by == "event_time":
+            remoteness = 1 + (position if position >= 0 else -2 * position)
+        lines.append(Line(term, label, "", "", stage, tick, position, remoteness))
     return tuple(lines)

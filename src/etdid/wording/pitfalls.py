@@ -94,7 +94,7 @@ def _lost_movers(estimates: Estimates) -> list[Pitfall]:
         cause += " or for want of a match"
     return [
         Pitfall(
-            f"Movers lost to {cause}: {listing(shares, 4)}.",
+            f"Movers lost to {cause}: {listing(shares, 3)}.",
             "An average describes only the movers that it has left; see lost_share in tidy(). "
             "Bring the cells back with fewer covariates, within= or coarser categories, or leave "
             "out the periods that have too few stayers.",

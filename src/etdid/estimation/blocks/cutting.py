@@ -125,7 +125,8 @@ def _tile(
     outcome = np.ascontiguousarray(panel.outcome.take(rows, axis=0).T)
     seen = ~np.isnan(outcome)
     if seen.all():
-        outcome, observed = outcome - outcome[0], None
+        level = outcome[0].copy()
+        outcome, observed = outcome - level, None
     else:
         level = outcome[seen.argmax(axis=0), np.arange(len(rows))]
         outcome, observed = np.where(seen, outcome - level, 0.0), seen
@@ -137,6 +138,7 @@ def _tile(
         units=panel.units[rows],
         traits=traits,
         outcome=outcome,
+        level=level,
         treatment=panel.treatment.take(rows, axis=2),
         designs=_designs(units, rows, traits.stratum, bases),
         weight=None if panel.weight is None else panel.weight[rows] / weight_scale,

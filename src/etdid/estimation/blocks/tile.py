@@ -46,6 +46,7 @@ class Tile:
     units: pd.Index
     traits: Traits
     outcome: Array  # less each unit's own level; 0 where missing
+    level: Array
     treatment: Array
     designs: tuple[Models[Columns], ...]  # one, or one for each base period
     weight: Array | None

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,12 +16,16 @@ from matplotlib.figure import Figure
 
 from etdid.errors import EtdidError
 
-# Shapes carry every distinction, so that the colours may be printed in grey.
-COLORS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#7b3294", "#8c6d31")
+# Paul Tol's high- and medium-contrast colours, which differ in lightness too. Shapes and dashes
+# repeat every distinction.
+COLORS = ("#004488", "#bb5566", "#ddaa33", "#000000", "#6699cc", "#997700")
+DASHES = ("-", "--", "-.", ":")
 MARKERS = ("o", "^", "D", "v", "P", "X", "p", "*")
-_MOST_PANELS = 64
+_MOST_PANELS, _MANY_PANELS = 64, 16
+_ROUND_STEPS = [step * 10**power for power in range(7) for step in (1, 2, 5)]
 
 Look = dict[str, Any]  # Keywords for matplotlib.
+REFERENCE: Look = {"color": "0.45", "lw": 0.9, "ls": ":", "zorder": 1, "label": "Reference period"}
 Panels = Axes | Sequence[Axes] | np.ndarray | None  # Where the user asks to draw.
 
 
@@ -34,7 +39,7 @@ class NotebookFigure(Figure):
 
 
 def make_panels(
-    count: int, ax: Panels, size: tuple[float, float] = (6.5, 4.0)
+    count: int, ax: Panels, size: tuple[float, float] = (6.5, 4.0), most: float = _MOST_PANELS
 ) -> tuple[Figure, list[Axes]]:
     """A new figure with this many panels, or the figure and panels that the user gave."""
     if ax is not None:
@@ -42,20 +47,26 @@ def make_panels(
         if not all(isinstance(item, Axes) for item in axes) or len(axes) < count:
             raise EtdidError(f"ax must be a matplotlib Axes or {count} of them. Or leave it out.")
         return axes[0].figure, axes[:count]
-    if count > _MOST_PANELS:
+    if count > most:
         raise EtdidError(f"{count} panels would be unreadable. Plot an aggregate, or use keep=.")
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     size = size if count == 1 else (max(6.5, 2.5 * columns), 2.1 * rows + 0.9)
-    figure = NotebookFigure(figsize=size, dpi=130, layout="constrained")
+    # Fitting the layout takes seconds for many panels, which have room enough without it.
+    many = count > _MANY_PANELS
+    figure = NotebookFigure(figsize=size, dpi=130, layout=None if many else "constrained")
     FigureCanvasAgg(figure)
-    axes = list(figure.subplots(rows, columns, sharey=True, squeeze=False).ravel())
-    for spare in axes[count:]:
-        spare.remove()
-    for panel in axes[:count]:
+    axes = [figure.add_subplot(rows, columns, 1)]
+    axes += [figure.add_subplot(rows, columns, i + 1, sharey=axes[0]) for i in range(1, count)]
+    if many:
+        width, height = size
+        margins = 0.95 / width, 0.7 / height, 1 - 0.25 / width, 1 - 1.1 / height
+        figure.subplots_adjust(*margins, wspace=0.12, hspace=0.5)
+    for i, panel in enumerate(axes):
+        panel.tick_params(labelleft=i % columns == 0)
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=9 if count == 1 else 8)
-    return figure, axes[:count]
+    return figure, axes
 
 
 def literal(text: object, width: int = 70) -> str:
@@ -64,14 +75,19 @@ def literal(text: object, width: int = 70) -> str:
 
 
 def set_ticks(axis: Axis, ticks: Mapping[float, str], room: int) -> None:
-    """Label every k-th tick, so that the labels fit in `room` characters."""
+    """Label round numbers, or else every k-th tick, so that the labels fit in `room` characters."""
     positions = sorted(ticks)
     longest = min(max(map(len, ticks.values())), 12)
-    step = math.ceil(len(positions) / max(2, room // (longest + 2)))
-    start = positions.index(0) % step if 0 in ticks else 0
-    shown = positions[start::step]
-    axis.set_ticks(shown, [literal(ticks[position], 12) for position in shown])
-    axis.set_ticks(positions, minor=True)
+    most = max(2, room // (longest + 2))
+    shown = positions[:: math.ceil(len(positions) / most)]
+    if len(positions) > most and all(re.fullmatch(r"-?\d+", text) for text in ticks.values()):
+        for step in _ROUND_STEPS:
+            rounded = [position for position in positions if int(ticks[position]) % step == 0]
+            if len(rounded) <= most:
+                shown = rounded if len(rounded) > 1 else shown
+                break
+    labels = [literal(ticks[position], 12) for position in shown]
+    axis.set_ticks(shown, [re.sub(r"^-(?=\d)", "\u2212", label) for label in labels])
 
 
 def finish(
@@ -96,9 +112,14 @@ def finish(
         )
         across = len(handles) if sum(widths) < room else max(1, int(room // max(widths)))
         figure.legend(
-            handles=handles, loc="outside upper center", ncols=min(len(handles), across),
-            frameon=False, fontsize=9, title=literal(title) if title else None, title_fontsize=12,
-        )  # fmt: skip
+            handles=handles,
+            loc="outside upper center" if figure.get_layout_engine() else "upper center",
+            ncols=min(len(handles), across),
+            frameon=False,
+            fontsize=9,
+            title=literal(title) if title else None,
+            title_fontsize=12,
+        )
     elif title:
         (figure.suptitle if owned else axes[0].set_title)(literal(title))
     if handles and not owned:

@@ -16,7 +16,7 @@ from etdid.report.plots.canvas import COLORS, Look, Panels, finish, literal, mak
 
 _MOVERS: Look = {"fill": False, "edgecolor": "black", "linewidth": 1.3}
 _STAYERS: Look = {"fill": True, "facecolor": "0.75"}
-_MISSING = "#f2c57c"
+_MISSING = "#eecc66"
 _MOST_COVARIATES = 30
 _MOST_BANDS = 2_000
 
@@ -81,27 +81,33 @@ def plot_paths(
         np.searchsorted(ends, np.linspace(0, total, min(total, _MOST_BANDS), False), "right")
     ]
     figure, axes = make_panels(len(names), ax)
-    greys = LinearSegmentedColormap.from_list("treatment", ["white", "black"]).with_extremes(
-        bad=_MISSING
-    )
     handles: list[Artist] = []
     for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
         values, extent = paths[bands, i], (-0.5, len(periods) - 0.5, total, 0)
         binary = np.isin(values[~np.isnan(values)], (0, 1)).all()
-        limits: Look = {"vmin": 0, "vmax": 1} if binary else {}
-        image = panel.imshow(
-            values, cmap=greys, aspect="auto", interpolation="nearest", extent=extent, **limits
-        )
+        scale, extend = _scale(values)
+        image = panel.imshow(values, aspect="auto", interpolation="nearest", extent=extent, **scale)
         panel.spines[:].set_visible(True)
         set_ticks(panel.xaxis, dict(enumerate(periods)), 64 // len(names))
         panel.set_title(literal(name, 60 // len(names)), fontsize=10)
         if binary:
             handles = [
                 Patch(facecolor=c, edgecolor="black", label=n)
-                for c, n in (("black", "Treated"), ("white", "Untreated"))
+                for c, n in ((COLORS[0], "Treated"), ("white", "Untreated"))
             ]
         else:
-            figure.colorbar(image, ax=panel)
+            figure.colorbar(image, ax=panel, extend=extend, ticks=MaxNLocator(6, integer=True))
     if np.isnan(paths).any():
         handles.append(Line2D([], [], marker="s", ms=9, ls="none", color=_MISSING, label="Missing"))
     return finish(figure, axes, ax is None, ("Period", "Units, by first treatment", title), handles)
+
+
+def _scale(values: Array) -> tuple[Look, str]:
+    """Colours that reach all but the largest twentieth of the doses, and which ends run over."""
+    doses = np.abs(values[np.nan_to_num(values) != 0])
+    top = np.quantile(doses, 0.95, method="lower") if len(doses) else 1.0
+    signed = bool((values < 0).any())
+    colours = [COLORS[1], "white", COLORS[0]] if signed else ["white", "#6699cc", COLORS[0]]
+    shades = LinearSegmentedColormap.from_list("treatment", colours).with_extremes(bad=_MISSING)
+    extend = "neither" if not (doses > top).any() else "both" if signed else "max"
+    return {"cmap": shades, "vmin": -top if signed else 0, "vmax": top}, extend

@@ -1,7 +1,8 @@
-"""Make any text safe for pdflatex, using no package and either of the usual font encodings."""
+"""Make any text safe for LaTeX, with no package. What pdflatex lacks is left to other engines."""
 
 import re
 import unicodedata
+from itertools import groupby
 
 from etdid.errors import warn
 from etdid.report.tables.table import Latex, Phrase
@@ -26,13 +27,33 @@ _TEXT = {
     "ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}", "Œ": r"\OE{}", "ø": r"\o{}",
     "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}",
 }  # fmt: skip
-_ACCENTS = dict(
+_ABOVE = dict(
     zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
-        "`'^~=u.\"rHvdc",
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c",
+        "`'^~=u.\"rHv",
         strict=True,
     )
 )
+_BELOW = {
+    "\u0323": r"\d", "\u0327": r"\c", "\u0331": r"\b", "\u0326": r"\textcommabelow",
+    "\u0328": r"\UseTextAccent{T1}{\k}",
+}  # fmt: skip
+_HORN = "\u031b"
+# Marks that LaTeX has no accent for, as small symbols.
+_DRAWN_ABOVE = {
+    "\u0309": r"\raisebox{1.7ex}{\scriptsize,}",
+    "\u030f": r"\`{}\hspace{-.35em}\`{}",
+    "\u0311": r"\^{}",
+}
+_DRAWN_BELOW = {
+    "\u0324": '\\"{}',
+    "\u0325": r"\r{}",
+    "\u032d": r"\^{}",
+    "\u032e": r"\u{}",
+    "\u0330": r"\~{}",
+}
+_T1_LETTERS = dict(zip("đĐðÐþÞŋŊ", ("dj", "DJ", "dh", "DH", "th", "TH", "ng", "NG"), strict=True))
+IF_UNICODE = r"\ifdefined\Umathcode"  # XeLaTeX or LuaLaTeX
 _LATIN_LOOKALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 _LIGATURE = re.compile(r"([-,'])\1")
 
@@ -44,12 +65,26 @@ def escape(text: str) -> str:
     if isinstance(text, Phrase):
         return "".join(map(escape, text.pieces))
     text = unicodedata.normalize("NFC", text)
-    return "".join(
-        _character(char) + ("{}" if _LIGATURE.match(text, i) else "") for i, char in enumerate(text)
+    sources = [_character(char) for char in text]
+    pieces = []
+    for foreign, places in groupby(range(len(text)), lambda i: sources[i] is None):
+        if foreign:
+            pieces.append(_passed_through("".join(text[i] for i in places)))
+        else:
+            pieces += [f"{sources[i]}{'{}' if _LIGATURE.match(text, i) else ''}" for i in places]
+    return "".join(pieces)
+
+
+def _passed_through(text: str) -> str:
+    warn(
+        f"pdflatex cannot print {text!r} (U+{ord(text[0]):04X}), and shows question marks there. "
+        "Compile with XeLaTeX or LuaLaTeX and a font that has it, or rename it."
     )
+    return rf"{IF_UNICODE}{{}}{text}\else{{}}{'?' * len(text)}\fi{{}}"
 
 
-def _character(char: str) -> str:
+def _character(char: str) -> str | None:
+    """Its source for pdflatex, if there is any."""
     if not char.isprintable():
         return " "
     if char.isascii():
@@ -62,13 +97,39 @@ def _character(char: str) -> str:
     if greek and "Α" <= char <= "ω":
         name = greek[2].lower().replace("lamda", "lambda")
         return f"$\\{name if greek[1] == 'SMALL' else name.capitalize()}$"
+    if char in _T1_LETTERS:
+        return rf"\UseTextSymbol{{T1}}{{\{_T1_LETTERS[char]}}}"
     base, *marks = list(unicodedata.normalize("NFKD", char))
-    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS and base.isalpha():
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     if (base + "".join(marks)).isascii():
         return escape(base + "".join(marks))
-    warn(
-        f"pdflatex cannot print {char!r}, so the table shows U+{ord(char):04X} in its place. "
-        "Rename it, or wrap the text in etdid.Latex(...) and compile with XeLaTeX or LuaLaTeX."
-    )
-    return f"{{[}}U+{ord(char):04X}{{]}}"
+    is_latin = base.isalpha() and (base.isascii() or base in _TEXT)
+    return _accented(_TEXT.get(base, base), marks, base.isupper()) if is_latin else None
+
+
+def _accented(letter: str, marks: list[str], capital: bool) -> str | None:
+    """A letter with any number of accents. TeX sets one above it, and the rest are overlaid."""
+    above = [mark for mark in marks if mark in _ABOVE or mark in _DRAWN_ABOVE]
+    before = after = ""
+    for height, mark in enumerate(above):
+        if not height and mark in _ABOVE:
+            letter = f"\\{_ABOVE[mark]}{{{letter}}}"
+        else:
+            symbol = _DRAWN_ABOVE.get(mark) or f"\\{_ABOVE[mark]}{{}}"
+            before += _overlaid(symbol, 0.45 * height + 0.55 * capital, letter, capital)
+    for mark in (mark for mark in marks if mark not in above):
+        if mark in _BELOW:
+            letter = f"{_BELOW[mark]}{{{letter}}}"
+        elif mark in _DRAWN_BELOW:
+            before += _overlaid(_DRAWN_BELOW[mark], -1.8, letter, capital)
+        elif mark == _HORN:
+            after = (
+                rf"\hspace{{-.15em}}\raisebox{{{0.2 if capital else -0.3}ex}}{{'}}\hspace{{-.08em}}"
+            )
+        else:
+            return None
+    return before + letter + after
+
+
+def _overlaid(symbol: str, rise: float, letter: str, capital: bool) -> str:
+    width = 0.28 if letter in "il" else 0.72 if capital else 0.5
+    return rf"\makebox[0pt][l]{{\makebox[{width}em]{{\raisebox{{{rise:.2f}ex}}{{{symbol}}}}}}}"

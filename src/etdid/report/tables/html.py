@@ -14,14 +14,15 @@ def to_html(table: Table) -> str:
     widths = [table.decimal_widths(i) for i in range(table.n_columns)]
     lines = [f'<table style="{_TABLE}">']
     if table.caption:
-        lines.append(f'<caption style="caption-side:top">{escape(table.caption)}</caption>')
+        look = "caption-side:top;text-align:left;color:inherit"
+        lines.append(f'<caption style="{look}">{escape(table.caption)}</caption>')
     lines += _part("thead", table.header, widths, "border-top:2px solid;border-bottom:1px solid")
     for section in filter(None, (*table.sections, table.footer)):
         lines += _part("tbody", section, widths, "border-bottom:1px solid")
     if table.notes:
         # With no width of their own, the notes wrap to the table's.
         notes = (
-            f'<div style="width:0;min-width:max(100%,24em)">{escape(" ".join(table.notes))}</div>'
+            f'<div style="width:0;min-width:max(100%,22em)">{escape(" ".join(table.notes))}</div>'
         )
         lines.append(f"<tfoot><tr>{_span(notes, len(widths), 'font-size:85%')}</tr></tfoot>")
     return "\n".join([*lines, "</table>"]) + "\n"
@@ -29,7 +30,10 @@ def to_html(table: Table) -> str:
 
 def paragraphs(items: Sequence[tuple[str, str]]) -> str:
     """Lines of text, each after an optional bold title."""
-    lines = ((f"<b>{escape(title)}:</b> " if title else "") + escape(text) for title, text in items)
+    lines = []
+    for title, text in items:
+        bold = f"<b>{escape(title)}{':' if text else ''}</b> " if title else ""
+        lines.append(bold + escape(text))
     return f'<p style="max-width:50em">{"<br>".join(lines)}</p>\n' if items else ""
 
 
@@ -41,9 +45,9 @@ def _part(tag: str, rows: Sequence[Row], widths: list[tuple[int, int]], style: s
             lines.append(f"<tr>{_span(escape(row.label), len(widths), 'font-style:italic')}</tr>")
             continue
         cells = [f'<{cell} style="{_CELL}left">{escape(row.label)}</{cell}>']
-        cells += [
-            f'<{cell} style="{_CELL}center">{e}</{cell}>' for e in map(_entry, row.entries, widths)
-        ]
+        for (entry, span), width in zip(row.spans(), widths, strict=False):
+            opening = f'{cell} colspan="{span}"' if span > 1 else cell
+            cells.append(f'<{opening} style="{_CELL}center">{_entry(entry, width)}</{cell}>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return [*lines, f"</{tag}>"]
 

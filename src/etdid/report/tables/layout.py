@@ -1,18 +1,19 @@
 """Lay results out as Tables."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from itertools import groupby
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from etdid.errors import EtdidError, listing
-from etdid.report.exhibit import Exhibit, Line, Model, Stage, TidyRow
-from etdid.report.style import Style, star_legend, star_text
+from etdid.report.exhibit import Exhibit, Line, Model, TidyRow
+from etdid.report.style import Style, as_list
+from etdid.report.tables.notes import dashes, table_notes
+from etdid.report.tables.rows import Sections, in_sections, most_telling, ordered_lines
+from etdid.report.tables.stars import Marks
 from etdid.report.tables.table import (
     FAILED,
     Entry,
     Interval,
     Number,
-    Phrase,
     Row,
     Table,
     fixed,
@@ -20,28 +21,31 @@ from etdid.report.tables.table import (
     share_in_words,
 )
 
-_STAGE_HEADINGS = {"pre": "Pre-trends", "anticipation": "Anticipation"}
-_STAGE_ORDER = {"post": 0, "anticipation": 1, "pre": 2}
-_COUNTS = {"Movers": "n_movers", "Stayers": "n_stayers"}
+_COUNTS = {"Movers": "n_movers", "Stayers": "n_stayers", "Movers lost": "lost_share"}
+_FOOTER_ROWS = ("Units", "Movers", "Stayers", "Clusters", "Covariates", "Method", "Inference")
 
-Records = dict[str, TidyRow]  # a column's rows, by term
-Sections = tuple[tuple[Row, ...], ...]
+Header = tuple[Row, ...]
 
 
-def paper_table(models: Sequence[Model], style: Style, notes: Sequence[str] = ()) -> Table:
-    """Estimates with their uncertainty beneath: a column for each model, or for each e."""
+def paper_table(
+    models: Sequence[Model], style: Style, notes: Sequence[str] = (), most: int | None = None
+) -> Table:
+    """Estimates with their uncertainty: a column for each model, or for each e.
+
+    With `most`, only that many of the estimates are shown.
+    """
     exhibits = [exhibit for model in models for exhibit in model.exhibits]
     style = replace(style, labels={k: v for e in exhibits for k, v in e.variable_labels.items()})
-    lines = style.shown(_lines(exhibits))
-    pairs = _Pairs(style, style.decimals(exhibits), exhibits[0].level)
+    lines, left_out = _shortened(style.shown(ordered_lines(exhibits)), most)
+    numbers = _Numbers(style, style.decimals(exhibits), Marks.of(style, exhibits))
     if style.layout == "wide":
-        header, sections = _wide(models, lines, pairs)
+        header, sections = _wide(models, lines, numbers)
         notes = [*notes, _wide_note(lines)]
     else:
-        header, sections = _long(models, lines, pairs)
-    footer = _footer(models, style, len(header[0].entries))
-    notes = style.with_notes([*_legend(models, lines, style), *notes])
-    return Table(header, sections, footer, notes, style.caption)
+        header, sections = _long(models, lines, numbers)
+    footer = _footer(models, numbers, len(header[-1].entries))
+    notes = style.with_notes([*left_out, *table_notes(models, lines, style, numbers.marks), *notes])
+    return Table(header, sections, footer, notes, style.caption, numbers.width)
 
 
 def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: Style) -> Table:
@@ -55,146 +59,129 @@ def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: S
     return Table((head,), (body,), (), style.with_notes(notes), style.caption)
 
 
-def summary_table(exhibit: Exhibit) -> Table:
-    """One line for each estimate, with its interval and its band."""
-    style, records = Style(), _records([exhibit])
-    digits, level = style.decimals([exhibit]), percent(exhibit.level)
+def summary_table(exhibit: Exhibit, most: int | None) -> Table:
+    """One line for each estimate, or for the `most` telling, with its interval and its band."""
+    style, records, level = Style(beneath="band"), _records([exhibit]), percent(exhibit.level)
+    numbers = _Numbers(style, style.decimals([exhibit]), Marks.of(style, [exhibit]))
+    lines, left_out = _shortened(ordered_lines([exhibit]), most)
+    counts = _count_titles(exhibit)
 
     def rows(line: Line) -> list[Row]:
         row = records[line.term]
-        numbers: tuple[Entry, ...] = (FAILED, "", "", "")
+        entries: tuple[Entry, ...] = (FAILED, "", "", "")
         if row.status == "ok":
-            numbers = (
-                Number(fixed(row.estimate, digits), star_text(row.p_uniform, exhibit.level)),
-                Number(fixed(row.std_error, digits)),
-                Interval(fixed(row.conf_low, digits), fixed(row.conf_high, digits)),
-                Interval(fixed(row.band_low, digits), fixed(row.band_high, digits)),
-            )
-        return [Row(line.label, numbers + _counts(row))]
+            error = Number(fixed(row.std_error, numbers.digits))
+            ranges = numbers.error(row, "interval"), numbers.error(row, "band")
+            entries = (numbers.estimate(row), error, *ranges)
+        return [Row(line.label, entries + _counts(row, counts))]
 
-    header = Row(
-        "",
-        ("Estimate", "Std. error", f"{level} interval", f"{level} band", *_count_titles(exhibit)),
-    )
-    return Table((header,), _sections(_lines([exhibit]), style, rows))
+    header = Row("", ("Estimate", "Std. error", f"{level} interval", f"{level} band", *counts))
+    notes = [*left_out, *numbers.marks.legend(), *dashes([Model("", exhibit)], lines)]
+    caption = exhibit.axis if exhibit.by else None
+    return Table((header,), in_sections(lines, style, rows), (), tuple(notes), caption)
 
 
-class _Pairs:
-    """Formats an estimate and what goes beneath it."""
+def _shortened(lines: list[Line], most: int | None) -> tuple[list[Line], list[str]]:
+    if most is None or len(lines) <= most:
+        return lines, []
+    return most_telling(lines, most), [f"{most} of {len(lines):,} rows; see summary(full=True)."]
 
-    def __init__(self, style: Style, digits: int, level: float) -> None:
-        self.style, self.digits, self.level = style, digits, level
+
+@dataclass(frozen=True)
+class _Numbers:
+    """Formats an estimate and what goes beneath or beside it."""
+
+    style: Style
+    digits: int
+    marks: Marks
+
+    @property
+    def width(self) -> int:
+        """The columns that one estimate takes."""
+        return 2 if self.style.beside else 1
+
+    def estimate(self, row: TidyRow | None) -> Entry:
+        """With its stars. None leaves a blank."""
+        if row is None or row.status != "ok":
+            return "" if row is None else FAILED
+        return Number(fixed(row.estimate, self.digits), self.marks(row))
+
+    def error(self, row: TidyRow | None, kind: str | None) -> Entry:
+        """Its standard error, interval or band."""
+        if row is None or row.status != "ok":
+            return ""
+        if kind == "interval":
+            return Interval(fixed(row.conf_low, self.digits), fixed(row.conf_high, self.digits))
+        if kind == "band":
+            return Interval(fixed(row.band_low, self.digits), fixed(row.band_high, self.digits))
+        return Number(f"({fixed(row.std_error, self.digits)})")
 
     def rows(
         self, label: str, records: Sequence[TidyRow | None], extra: tuple[Entry, ...] = ()
     ) -> list[Row]:
-        """The row of estimates and the row beneath. A None record leaves its column blank."""
-        upper, lower = zip(*map(self._pair, records), strict=True)
+        """The line of estimates, and any line beneath it."""
+        upper = tuple(map(self.estimate, records))
+        lower = tuple(self.error(row, self.style.error) for row in records)
+        if self.style.beside:
+            return [Row(label, sum(zip(upper, lower, strict=True), ()) + extra)]
         rows = [Row(label, upper + extra), Row("", lower + ("",) * len(extra), "detail")]
         return rows if self.style.beneath else rows[:1]
 
-    def _pair(self, row: TidyRow | None) -> tuple[Entry, Entry]:
-        if row is None or row.status != "ok":
-            return "" if row is None else FAILED, ""
-        basis, digits = self.style.star_basis, self.digits
-        p_value = row.p_uniform if basis == "uniform" else row.p_value
-        estimate = Number(
-            fixed(row.estimate, digits), star_text(p_value, self.level) if basis else ""
-        )
-        if self.style.beneath == "interval":
-            return estimate, Interval(fixed(row.conf_low, digits), fixed(row.conf_high, digits))
-        if self.style.beneath == "band":
-            return estimate, Interval(fixed(row.band_low, digits), fixed(row.band_high, digits))
-        return estimate, Number(f"({fixed(row.std_error, digits)})")
+    def spread(self, entries: Iterable[str]) -> tuple[str, ...]:
+        """Each entry once for every column that an estimate takes."""
+        return tuple(entry for entry in entries for _ in range(self.width))
 
 
-def _records(exhibits: Iterable[Exhibit]) -> Records:
+def _records(exhibits: Iterable[Exhibit]) -> dict[str, TidyRow]:
     return {row.term: row for exhibit in exhibits for row in exhibit.frame.itertuples()}
 
 
-def _counts(row: TidyRow) -> tuple[Entry, ...]:
-    counts = tuple(Number(f"{getattr(row, column):,}") for column in _COUNTS.values())
-    if hasattr(row, "lost_share"):
-        return (*counts, share_in_words(row.lost_share))
-    return counts
-
-
 def _count_titles(exhibit: Exhibit) -> tuple[str, ...]:
-    return (*_COUNTS, "Movers lost") if "lost_share" in exhibit.frame else tuple(_COUNTS)
+    return tuple(title for title, column in _COUNTS.items() if column in exhibit.frame)
 
 
-def _lines(exhibits: Sequence[Exhibit]) -> list[Line]:
-    """Every term once, in groups: cells, their pre-trends, then aggregates."""
-    found: dict[str, Line] = {}
-    shared_rule = len({exhibit.rule for exhibit in exhibits if exhibit.by is None}) == 1
-    several = len({exhibit.by for exhibit in exhibits}) > 1
-    rank: dict[str, int] = {}
-    for exhibit in exhibits:
-        for line in exhibit.lines:
-            if exhibit.by is None and not shared_rule:
-                line = replace(line, group=line.symbol)
-            elif exhibit.by is not None and several:
-                line = replace(line, group=exhibit.heading)
-            found.setdefault(line.term, line)
-            rank.setdefault(line.group, len(rank))
-
-    def order(line: Line) -> tuple[bool, int, int, float]:
-        is_cell = bool(line.symbol)
-        stage = _STAGE_ORDER[line.stage] if is_cell else 0
-        return not is_cell, stage, rank[line.group], line.position
-
-    return sorted(found.values(), key=order)
-
-
-def _sections(lines: Sequence[Line], style: Style, rows: Callable[[Line], list[Row]]) -> Sections:
-    """A rule between the stages, and a heading over each group."""
-    sections, headed = [], False
-    for (_, stage), part in groupby(lines, lambda line: (not line.symbol, line.stage)):
-        section: list[Row] = []
-        for group, members in groupby(part, lambda line: line.group):
-            # Once there is a heading, rows without their own would seem to fall under it.
-            heading = _heading(stage, group) or ("Effects" if headed else "")
-            if heading:
-                headed = True
-                section.append(Row(style.name(heading), kind="heading"))
-            section += [row for line in members for row in rows(line)]
-        sections.append(tuple(section))
-    return tuple(sections)
-
-
-def _heading(stage: Stage, group: str) -> str:
-    if stage == "post":
-        return group
-    title = _STAGE_HEADINGS[stage]
-    return f"{title}: {group[:1].lower()}{group[1:]}" if group else title
+def _counts(row: TidyRow, titles: Sequence[str]) -> tuple[Entry, ...]:
+    values = {title: getattr(row, _COUNTS[title], 0) for title in titles}
+    return tuple(
+        share_in_words(value) if title == "Movers lost" else Number(f"{value:,}")
+        for title, value in values.items()
+    )
 
 
 def _long(
-    models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs
-) -> tuple[tuple[Row, ...], Sections]:
-    style, alone = pairs.style, len(models) == 1
+    models: Sequence[Model], lines: Sequence[Line], numbers: _Numbers
+) -> tuple[Header, Sections]:
+    style, main = numbers.style, models[0].main
     records = [_records(model.exhibits) for model in models]
+    # The footer of a single estimate has its counts already.
+    counts = _count_titles(main) if len(models) == 1 and len(records[0]) > 1 else ()
 
     def rows(line: Line) -> list[Row]:
-        extra = _counts(records[0][line.term]) if alone else ()
-        return pairs.rows(
-            style.name(line.label, *line.names), [r.get(line.term) for r in records], extra
-        )
+        found = [column.get(line.term) for column in records]
+        label = style.name(line.label, *line.names)
+        return numbers.rows(label, found, _counts(found[0], counts))
 
-    outcomes = tuple(style.name(model.main.outcome) for model in models)
-    names = tuple(style.name(model.name) for model in models)
-    header = [
-        Row("", names + (tuple(map(style.name, _count_titles(models[0].main))) if alone else ()))
-    ]
-    if len(set(outcomes)) > 1:
-        header.append(Row("", outcomes))
-    return tuple(header), _sections(lines, style, rows)
+    names = [style.name(model.name) for model in models]
+    outcomes = [style.name(model.main.outcome) for model in models]
+    titles = numbers.spread(names)
+    if style.beside and len(models) == 1:
+        titles = (names[0], style.name(_error_title(style.beside, main.level)))
+    stubs = {model.main.axis for model in models if model.main.by != "twfe"}
+    stub = style.name(stubs.pop()) if len(stubs) == 1 else ""
+    header = [Row(stub, titles + tuple(map(style.name, counts)), "spanning")]
+    if len(set(outcomes)) > 1 and outcomes != names:
+        header.insert(0, Row("", numbers.spread(outcomes), "spanning"))
+    return tuple(header), in_sections(lines, style, rows)
+
+
+def _error_title(kind: str, level: float) -> str:
+    return "Std. error" if kind == "se" else f"{percent(level)} {kind}"
 
 
 def _wide(
-    models: Sequence[Model], lines: Sequence[Line], pairs: _Pairs
-) -> tuple[tuple[Row, ...], Sections]:
-    exhibit, style = models[0].main, pairs.style
+    models: Sequence[Model], lines: Sequence[Line], numbers: _Numbers
+) -> tuple[Header, Sections]:
+    exhibit, style = models[0].main, numbers.style
     places = {(line.is_pre, line.x, line.symbol): line.term for line in lines}
     if len(models) > 1 or exhibit.by is not None or len(places) < len(lines):
         raise EtdidError(
@@ -206,7 +193,7 @@ def _wide(
 
     def rows(line: Line) -> list[Row]:
         found = [records.get(places.get((line.is_pre, line.x, symbol), "")) for symbol in symbols]
-        return pairs.rows(style.name(line.x), found)
+        return numbers.rows(style.name(line.x), found)
 
     # One period's row can hold anticipation under one e and an effect under another.
     periods = {
@@ -215,8 +202,8 @@ def _wide(
         )
         for line in lines
     }
-    header = Row(style.name("Period"), tuple(map(style.name, symbols)))
-    return (header,), _sections([periods[key] for key in sorted(periods)], style, rows)
+    header = Row(style.name("Period"), numbers.spread(map(style.name, symbols)), "spanning")
+    return (header,), in_sections([periods[key] for key in sorted(periods)], style, rows)
 
 
 def _wide_note(lines: Sequence[Line]) -> str:
@@ -228,72 +215,19 @@ def _wide_note(lines: Sequence[Line]) -> str:
     return note
 
 
-def _footer(models: Sequence[Model], style: Style, n_columns: int) -> tuple[Row, ...]:
-    footers = [model.main.footer for model in models]
-    blanks = ("",) * (n_columns - len(models))
-    return tuple(
-        Row(style.name(key), tuple(style.name(footer.get(key, "")) for footer in footers) + blanks)
-        for key in dict.fromkeys(key for footer in footers for key in footer)
-    )
-
-
-def _legend(models: Sequence[Model], lines: Sequence[Line], style: Style) -> list[str]:
-    exhibits = [exhibit for model in models for exhibit in model.exhibits]
-    level = percent(exhibits[0].level)
-    has_pre = any(line.is_pre for line in lines)
-    notes = ["Average treatment effects for movers (Yanagi 2023)."]
-    for title, parts in (
-        ("Outcome", [(model.main.outcome,) for model in models]),
-        ("Effective treatment", [(model.main.rule,) for model in models]),
-        ("Covariates", [model.main.covariates for model in models]),
-        ("Pre-trends", [(model.main.pretrends if has_pre else "",) for model in models]),
-    ):
-        notes += _described(title, models, parts, style)
-    beneath = {
-        "se": "Standard errors in parentheses.",
-        "interval": f"Pointwise {level} confidence intervals in brackets.",
-        "band": f"Uniform {level} confidence bands in brackets.",
-    }
-    notes += [beneath[style.beneath]] if style.beneath else []
-    notes += [star_legend(style.star_basis, exhibits[0].level)] if style.star_basis else []
-    terms = {line.term for line in lines}
-    frames = [e.frame[e.frame["term"].isin(terms)] for e in exhibits]
-    reasons = dict.fromkeys(s for frame in frames for s in frame["status"] if s != "ok")
-    notes += (
-        [f"A dash marks a row that cannot be reported ({listing(reasons, 3, '; ')})."]
-        if reasons
-        else []
-    )
-    return notes + _remarks(models, style)
-
-
-def _remarks(models: Sequence[Model], style: Style) -> list[str]:
-    """Each remark once, after the titles of its columns unless it holds for all that have any."""
-    columns: dict[str, list[str]] = {}
-    for model in models:
-        for remark in dict.fromkeys(remark for e in model.exhibits for remark in e.remarks):
-            columns.setdefault(remark, []).append(style.name(model.name))
-    everyone = sum(model.main.by != "twfe" for model in models)
-    return [
-        remark if len(names) == everyone else Phrase.of(*_commas(names), ": ", remark)
-        for remark, names in columns.items()
-    ]
-
-
-def _described(
-    title: str, models: Sequence[Model], parts: Sequence[tuple[str, ...]], style: Style
-) -> list[str]:
-    """'Title: a, b.' as pieces, so that raw LaTeX stays raw; by column where the models differ."""
-    columns: dict[tuple[str, ...], list[str]] = {}
-    for model, part in zip(models, parts, strict=True):
-        if any(part):
-            columns.setdefault(part, []).append(style.name(model.name))
-    pieces: list[str] = []
-    for part, names in columns.items():
-        where = [] if len(columns) == 1 else [" in ", *_commas(names)]
-        pieces.append(Phrase.of(title, *where, ": ", *_commas(map(style.name, part)), "."))
-    return pieces
-
-
-def _commas(items: Iterable[str]) -> list[str]:
-    return [piece for item in items for piece in (", ", item)][1:]
+def _footer(models: Sequence[Model], numbers: _Numbers, n_columns: int) -> tuple[Row, ...]:
+    style, footers = numbers.style, [model.main.footer for model in models]
+    keys = [key for key in _FOOTER_ROWS if any(key in footer for footer in footers)]
+    if not isinstance(style.footer, bool):
+        known = {name.lower(): key for key in keys for name in (key, style.name(key))}
+        for name in as_list(style.footer):
+            if name.lower() not in known:
+                raise EtdidError(f"footer has no row {name!r}. Use some of {listing(keys, 7)}.")
+        keys = [known[name.lower()] for name in as_list(style.footer)]
+    rows = []
+    for key in keys if style.footer else ():
+        entries = [""] * n_columns
+        for i, footer in enumerate(footers):
+            entries[i * numbers.width] = style.name(footer.get(key, ""))
+        rows.append(Row(style.name(key), tuple(entries)))
+    return tuple(rows)

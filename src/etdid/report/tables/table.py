@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal
 
 
@@ -61,11 +62,20 @@ FAILED = "--"
 
 @dataclass(frozen=True)
 class Row:
-    """A "heading" spans the table; a "detail" belongs to the row above it."""
+    """A "heading" spans the table; a "detail" belongs to the row above it.
+
+    In a "spanning" header row, equal neighbours show once, over all their columns.
+    """
 
     label: str
     entries: tuple[Entry, ...] = ()
-    kind: Literal["heading", "main", "detail"] = "main"
+    kind: Literal["heading", "main", "detail", "spanning"] = "main"
+
+    def spans(self) -> list[tuple[Entry, int]]:
+        """The entries that show, and how many columns each covers."""
+        if self.kind != "spanning":
+            return [(entry, 1) for entry in self.entries]
+        return [(entry, len(list(run))) for entry, run in groupby(self.entries)]
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,7 @@ class Table:
     footer: tuple[Row, ...] = ()
     notes: tuple[str, ...] = ()
     caption: str | None = None
+    together: int = 1  # how many neighbouring columns belong to one estimate
 
     @property
     def n_columns(self) -> int:

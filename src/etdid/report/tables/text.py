@@ -5,7 +5,7 @@ import textwrap
 
 from etdid.report.tables.table import Entry, Number, Row, Table
 
-WIDTH = 92
+WIDTH, _NARROWEST_NOTES = 98, 60
 _MARKDOWN_SPECIALS = re.compile(r"([\\`*_{}\[\]<>|#$~&!])")
 
 
@@ -14,11 +14,15 @@ def one_line(text: object) -> str:
     return "".join(c if c.isprintable() else " " for c in str(text))
 
 
-def wrap(text: str, first: str = "", indent: str = "") -> list[str]:
-    """Text as lines no wider than a table."""
+def wrap(
+    text: str, first: str = "", indent: str = "", width: int = WIDTH, most: int | None = None
+) -> list[str]:
+    """Text as lines, cut short after the `most` that are allowed."""
     return textwrap.wrap(
         one_line(text),
-        WIDTH,
+        width,
+        max_lines=most,
+        placeholder=" ...",
         initial_indent=first,
         subsequent_indent=indent,
         break_on_hyphens=False,
@@ -33,7 +37,7 @@ def to_text(table: Table) -> str:
     cells = [
         [
             (indent if part in table.sections else "") + one_line(row.label),
-            *map(_padded, row.entries, widths),
+            *map(_padded, _once(row), widths),
         ]
         for part in parts
         for row in part
@@ -45,7 +49,13 @@ def to_text(table: Table) -> str:
     for part in parts:
         lines.append(rule)
         lines += [one_line(row.label) if row.kind == "heading" else next(remaining) for row in part]
-    return "\n".join([*lines, rule, *wrap(" ".join(table.notes))])
+    notes = wrap(" ".join(table.notes), width=min(max(len(rule), _NARROWEST_NOTES), WIDTH))
+    return "\n".join([*lines, rule, *notes])
+
+
+def _once(row: Row) -> list[Entry]:
+    """The entries, with a title that spans several columns in the first of them alone."""
+    return [shown for entry, span in row.spans() for shown in [entry, *[""] * (span - 1)]]
 
 
 def _padded(entry: Entry, widths: tuple[int, int]) -> str:
@@ -86,7 +96,7 @@ def to_markdown(table: Table) -> str:
 def _markdown_row(row: Row, n_columns: int) -> list[str]:
     if row.kind == "heading":
         return [f"**{_markdown(row.label)}**"] + [""] * n_columns
-    return [_markdown(row.label), *map(_markdown, row.entries)]
+    return [_markdown(row.label), *map(_markdown, _once(row))]
 
 
 def _markdown(entry: Entry) -> str:
