@@ -1,10 +1,12 @@
 """The package's error and warning, and the checks and wording that its messages share."""
 
+import datetime as dt
 import difflib
 import importlib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from types import ModuleType
 from typing import SupportsInt, TypeGuard
@@ -21,6 +23,17 @@ class EtdidWarning(UserWarning):
     """A result or a reading of the data that needs a second look."""
 
 
+@dataclass(frozen=True)
+class Guess:
+    """A reading of the data that is not certain and could change an estimate."""
+
+    reading: str  # one sentence that names the column
+    remedy: str  # how to get the other reading
+
+    def __str__(self) -> str:
+        return f"{self.reading} {self.remedy}"
+
+
 def warn(message: str) -> None:
     """Raise an EtdidWarning that points at the user's line."""
     frame, level = inspect.currentframe(), 1
@@ -35,10 +48,15 @@ def plain(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def is_midnight(moment: pd.Timestamp) -> bool:
+    """Whether it is a date alone. `normalize` fails on days when summer time skips midnight."""
+    return moment.time() == dt.time() and not moment.nanosecond
+
+
 def show(value: object) -> str:
     """A label as short text."""
     value = plain(value)
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
+    if isinstance(value, pd.Timestamp) and is_midnight(value):
         return str(value.date())
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 

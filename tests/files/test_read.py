@@ -182,7 +182,11 @@ def test_an_ambiguous_mark_needs_the_option(tmp_path):
         ("a.dta", "not stata", "Cannot read"),
         ("a.parquet", "not parquet", "Cannot read"),
         ("a.xlsx", "a,b\n1,2\n", "not an Excel workbook"),
-        ("a.sav", "", "Cannot tell the format"),
+        ("a.sav", "not spss", "Cannot read"),
+        ("a.rds", "not r", "Cannot read"),
+        ("a.csv.gz", "not gzip", "Cannot read"),
+        ("a.zip", "not zip", "Cannot read"),
+        ("a.docx", "", "Cannot tell the format"),
     ],
 )
 def test_damaged_files(tmp_path, name, content, message):

@@ -1,9 +1,10 @@
 import datetime as dt
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from etdid import EtdidError
+from etdid import EtdidError, EtdidWarning
 from helpers import assert_same, fit, rich_panel, words
 
 EVEN = [
@@ -27,6 +28,25 @@ EVEN = [
     list(pd.date_range("2001-03-24", periods=4, tz="Europe/Paris")),
     list(pd.period_range("2000Q3", periods=4, freq="Q")),
     [dt.date(2001, 1, day) for day in (1, 8, 15, 22)],
+    ["98", "99", "00", "01"],
+    ["FY98", "FY99", "FY00", "FY01"],
+    ["98/99", "99/00", "00/01", "01/02"],
+    ["FY1998-99", "FY1999-00", "FY2000-01", "FY2001-02"],
+    ["9899", "9900", "0001", "0102"],
+    [9899, 9900, 1, 102],
+    ["112001", "122001", "012002", "022002"],
+    [112001, 122001, 12002, 22002],
+    [11.2009, 12.2009, 1.2010, 2.2010],
+    ["11.2001", "12.2001", "01.2002", "02.2002"],
+    ["2001.8", "2001.9", "2001.10", "2001.11"],
+    [30112000, 31122000, 31012001, 28022001],
+    ["3Q2000", "4Q2000", "1Q2001", "2Q2001"],
+    ["3Q99", "4Q99", "1Q00", "2Q00"],
+    ["2000T3", "2000T4", "2001T1", "2001T2"],
+    ["2020w51", "2020w52", "2021w1", "2021w2"],
+    ["2001 [YR2001]", "2002 [YR2002]", "2003 [YR2003]", "2004 [YR2004]"],
+    list(pd.date_range("2022-09-09 12:00", periods=4, tz="America/Santiago")),
+    [dt.date(year, 1, 1) for year in (1500, 1650, 1800, 1950)],
 ]
 
 
@@ -47,6 +67,28 @@ def test_periods_take_their_order_in_time(labels):
     }
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [[0, 7, 30, 90], [0, 1, 7, 90], [1920, 1921, 2020, 2021], [2001.25, 2001.5, 2001.75, 2002]],
+    ids=str,
+)
+def test_other_numbers_keep_their_own_order(labels):
+    assert_same(fit("y ~ et(d)", relabelled(labels)), fit("y ~ et(d)", rich_panel(120)))
+
+
+def test_numbers_that_may_be_uneven_short_years_get_a_warning():
+    with pytest.warns(EtdidWarning, match="0 is read as earlier than 99.*four digits"):
+        fit("y ~ et(d)", relabelled([0, 3, 97, 99]))
+
+
+def test_dates_before_the_range_of_nanoseconds():
+    years = np.array(["1500", "1550", "1600", "1650"], "M8[s]")
+    data = rich_panel(120)
+    result = fit("y ~ et(d)", data.assign(period=years[data["period"] - 1]))
+    assert_same(result, fit("y ~ et(d)", data))
+    assert "1650-01-01" in result.summary()
+
+
 def test_ordered_categories():
     labels = ["spring", "summer", "autumn", "winter"]
     data = relabelled(labels).astype({"period": pd.CategoricalDtype(labels, ordered=True)})
@@ -64,7 +106,10 @@ def test_uneven_spacing_gets_a_note():
         (["spring", "summer", "autumn", "winter"], "category", "not certain"),
         (["t-4", "t-3", "t-2", "t-1"], object, "not certain"),
         (["01/02/2001", "02/01/2001", "03/04/2001", "04/03/2001"], object, "ambiguous"),
-        (["2001.1", "2001.2", "2001.3", "2001.10"], object, "same period"),
+        (["1.1", "1.2", "1.3", "1.10"], object, "same period"),
+        ([98, 99, 0, 1], int, "As years, 0 would follow 99"),
+        ([2001.8, 2001.9, 2001.10, 2001.11], float, "As months"),
+        (["01022001", "02012001", "03042001", "04032002"], object, "ambiguous"),
         (["w8", "w9", "w10", "w11"], pd.CategoricalDtype(ordered=True), "alphabetical"),
     ],
 )

@@ -1,1 +1,1 @@
-"""A path to a DataFrame, and text to a path."""
+"""A path to a DataFrame, and results to a path."""

@@ -1,88 +1,130 @@
-"""Decode a text file and cut it into rows of cells."""
+"""Find a text file's delimiter, and cut its text into rows of cells."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import islice
 
-from etdid.errors import EtdidError, warn
+from etdid.errors import EtdidError
+from etdid.files.content import Content
+from etdid.files.header import numbered_names
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = "\t;|, "
 _SAMPLE_LINES = 300
+_SAMPLE_CHARACTERS = 1_000_000
+_LONGEST_CELL = 2**31 - 1
+_PREAMBLE = re.compile(r'\ufeff*(?:"?sep=(.)"?[ \t,;]*(?=[\r\n]))?')
 
 
-def read_rows(raw: bytes, encoding: str | None, notes: list[str]) -> tuple[list[list[str]], str]:
-    """The file's rows, and its delimiter."""
-    text = _decode(raw, encoding, notes).lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise EtdidError("This is not a text file. Check its extension, or pass encoding=.")
-    declared = re.match(r'"?sep=(.)"?[ \t,;]*(?=[\r\n])', text)
-    if declared:
-        text = text[declared.end() :]
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda mark: _fit(text, mark))
-    stream = io.StringIO(text, newline="")
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = list(reader)
-    except csv.Error:
-        rows = None
-    # An unclosed quote would swallow the following rows into one cell.
-    if rows is None or (len(rows) < reader.line_num and _swallows_rows(rows, delimiter)):
-        raise EtdidError('A quote (") is never closed, so rows run together. Close or remove it.')
-    return rows, delimiter
+@dataclass(frozen=True)
+class Sample:
+    """A file's first rows. `ends` gives the byte at which each of them ends."""
+
+    delimiter: str
+    rows: list[list[str]]
+    ends: list[int]
+    quotes_first_cell: bool  # as R does with its row names
 
 
-def _swallows_rows(rows: list[list[str]], delimiter: str) -> bool:
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    long = (cell for row in rows for cell in row if "\n" in cell or "\r" in cell)
-    return any(cell.count(delimiter) >= width - 1 for cell in long)
-
-
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
-    if marked is None and max(even, odd) > min(len(raw), 2000) / 4:
-        marked = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        return raw.decode(encoding or marked or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding or marked:
-            raise EtdidError(
-                f"Cannot decode the file as {encoding or marked} ({error}). "
-                "Pass the right encoding=, or save it as UTF-8."
-            ) from None
-    # The five bytes that Windows-1252 leaves undefined keep their values, so ids stay distinct.
-    table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-    text = codecs.charmap_decode(raw, "strict", table)[0]
-    example = re.search(r"\w*[^\x00-\x7f]\w*", text)
-    notes.append(
-        f"The file is not UTF-8 and was read as Windows-1252, giving {example and example[0]!r}. "
-        "Numbers are unaffected; if that text looks wrong, pass encoding=."
-    )
-    warn(notes[-1])
-    return text
-
-
-def _fit(text: str, delimiter: str) -> tuple[bool, bool, float]:
-    """How well a delimiter explains the first lines: most rows, and a header, of one width."""
-    lines = io.StringIO(text[:1_000_000], newline="")
-    try:
+def read_sample(content: Content) -> Sample:
+    """Detect the delimiter from the first lines of a UTF-8 file."""
+    lines, size = [], 0
+    with io.TextIOWrapper(content.open(), "utf-8", newline="") as stream:
+        for line in islice(stream, _SAMPLE_LINES):
+            lines.append(line)
+            size += len(line)
+            if size > _SAMPLE_CHARACTERS and len(lines) >= 20:
+                break
+    skipped, declared = _preamble(lines[0] if lines else "")
+    lines = [line[len(skipped) :] for line in lines[:1]] + lines[1:]
+    rows, ends, position, done = [], [], len(skipped.encode()), 0
+    with _long_cells():
+        delimiter = declared or max(_DELIMITERS, key=lambda mark: _fit(lines, mark))
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        rows = [row for row in islice(reader, _SAMPLE_LINES) if "".join(row).strip()]
+        for row in reader:
+            position += len("".join(lines[done : reader.line_num]).encode())
+            done = reader.line_num
+            rows.append(row)
+            ends.append(position)
+    quoted = sum(line.startswith('"') for line in lines) > len(lines) / 2
+    return Sample(delimiter, rows, ends, quoted)
+
+
+def read_rows(content: Content, delimiter: str) -> list[list[str]]:
+    """Every row of a UTF-8 file."""
+    text = content.whole().decode().rstrip("\x1a")
+    text = text[len(_preamble(text)[0]) :]
+    with _long_cells():
+        lines = io.StringIO(text, newline="")
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        rows = list(reader)
+        if len(rows) < reader.line_num and _swallows_rows(rows, text, delimiter):
+            raise EtdidError(
+                'A quote (") is never closed, so rows run together. Close or remove it.'
+            )
+    return rows
+
+
+def _preamble(text: str) -> tuple[str, str | None]:
+    """Any byte-order mark and Excel's sep= line, and the delimiter that this declares."""
+    found = _PREAMBLE.match(text)
+    return (found[0], found[1]) if found else ("", None)
+
+
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    before = csv.field_size_limit(_LONGEST_CELL)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def _swallows_rows(rows: list[list[str]], text: str, delimiter: str) -> bool:
+    """Whether a cell of several lines is really rows behind a stray quote, and not a note."""
+    gaps = Counter(map(len, rows)).most_common(1)[0][0] - 1
+    suspects = [
+        (position, [line.count(delimiter) for line in cell.splitlines()])
+        for row in rows
+        for position, cell in enumerate(row)
+        if ("\n" in cell or "\r" in cell) and cell.count(delimiter) >= gaps
+    ]
+    for position, counts in suspects:
+        ends_its_row = counts[0] == gaps - position and sum(counts) % max(gaps, 1) == 0
+        if ends_its_row or counts[1:].count(gaps) >= max(2, len(counts) - 2):
+            return True
+    return bool(suspects) and not _quotes_pair_up(text, delimiter)
+
+
+def _quotes_pair_up(text: str, delimiter: str) -> bool:
+    lines = io.StringIO(text, newline="")
+    try:
+        for _ in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True):
+            pass
     except csv.Error:
-        return False, False, 0
+        return False
+    return True
+
+
+def _fit(lines: list[str], delimiter: str) -> tuple[bool, bool, bool, float]:
+    """How well a delimiter explains the first lines: most rows, and a header, of one width."""
+    if not any(delimiter in line for line in lines):
+        return False, False, delimiter != " ", 1
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = [row for row in reader if any(map(str.strip, row))]
     if not rows:
-        return False, False, 0
+        return False, False, False, 0
     width, count = Counter(map(len, rows)).most_common(1)[0]
-    words = max(sum(any(map(str.isalpha, cell)) for cell in row) for row in rows)
-    plausible = width > 1 and words > width / 2
-    return plausible, delimiter != " ", width * (count / len(rows)) ** 2
+    plausible = width > 1 and any(_names(row) > width / 2 for row in rows)
+    # Eurostat puts commas inside the first cell of every row, between its tabs.
+    even_tabs = plausible and delimiter == "\t" and width > 2 and count == len(rows)
+    return plausible, even_tabs, delimiter != " ", width * (count / len(rows)) ** 2
+
+
+def _names(row: list[str]) -> int:
+    words = sum(any(map(str.isalpha, cell)) for cell in row)
+    return words if words == len(row) else words + len(numbered_names(row))

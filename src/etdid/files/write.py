@@ -1,8 +1,10 @@
-"""Write text or an image to a file without ever leaving it half written."""
+"""Write text or an image to files without ever leaving one half written."""
 
 import os
 import shutil
 import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from etdid.errors import EtdidError
@@ -26,19 +28,75 @@ def check_writable(path: PathLike) -> Path:
 
 def write_file(path: PathLike, content: bytes) -> None:
     """Write beside the file, then move into its place."""
-    if isinstance(path, str | os.PathLike) and (
-        Path(path).is_char_device() or Path(path).is_fifo()
-    ):
-        Path(path).write_bytes(content)
-        return
-    file = check_writable(path)
-    draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
+    write_files([(path, content)])
+
+
+def write_files(contents: Sequence[tuple[PathLike, bytes]]) -> None:
+    """Write all of these files, or leave all of them as they were."""
+    streams = [(path, content) for path, content in contents if _is_stream(path)]
+    drafts = [
+        _Draft(path, check_writable(path), content)
+        for path, content in contents
+        if not _is_stream(path)
+    ]
+    placed: list[_Draft] = []
     try:
-        draft.write_bytes(content)
-        if file.exists():
-            shutil.copymode(file, draft)
-        draft.replace(file)
-    except OSError as error:
-        raise EtdidError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+        for draft in drafts:
+            with _writing(draft.path):
+                draft.prepare(keep_old=draft is not drafts[-1])
+        for path, content in streams:
+            with _writing(path):
+                Path(path).write_bytes(content)
+        for draft in drafts:
+            with _writing(draft.path):
+                draft.new.replace(draft.file)
+            placed.append(draft)
+    except BaseException:
+        if len(placed) < len(drafts):
+            for draft in placed:
+                draft.undo()
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        for draft in drafts:
+            draft.new.unlink(missing_ok=True)
+            draft.old.unlink(missing_ok=True)
+
+
+class _Draft:
+    """A file's next content, and a copy of its last, both hidden in its folder."""
+
+    def __init__(self, path: PathLike, file: Path, content: bytes) -> None:
+        self.path, self.file, self.content = path, file, content
+        self.new, self.old = (file.with_name(f".{uuid.uuid4().hex}.tmp") for _ in range(2))
+
+    def prepare(self, keep_old: bool) -> None:
+        self.new.write_bytes(self.content)
+        if self.file.exists():
+            shutil.copymode(self.file, self.new)
+            if keep_old:
+                shutil.copy2(self.file, self.old)
+
+    def undo(self) -> None:
+        if self.old.exists():
+            self.old.replace(self.file)
+        else:
+            self.file.unlink()
+
+
+def _is_stream(path: object) -> bool:
+    return isinstance(path, str | os.PathLike) and (
+        Path(path).is_char_device() or Path(path).is_fifo()
+    )
+
+
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise EtdidError(
+            f"Cannot write {path}: {error.strerror}. Close it if it is open, or choose another "
+            "place."
+        ) from None

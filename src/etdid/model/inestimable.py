@@ -6,6 +6,7 @@ from etdid.errors import EtdidError, listing, plural
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.study import Study
+from etdid.panel.keys import ROUND_DATES
 from etdid.treatment.choice import event_time_range, in_window
 
 TRY_WITHIN = (
@@ -56,7 +57,9 @@ def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
             f" {tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
             'see fill_treatment="between", "zero" or "carry".'
         )
-    return EtdidError(message)
+    if tally.rows < tally.units * len(study.scheme.periods) / 10:
+        message += f" Most units are seen in few of the periods. {ROUND_DATES}"
+    return EtdidError(" ".join([message, *study.variables.guesses]))
 
 
 def _why_no_movers(study: Study) -> str:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
-from etdid.errors import EtdidError
+from etdid.errors import EtdidError, warn
 from etdid.estimation.blocks.grid import MOVERS
 from etdid.estimation.models import Models
 from etdid.estimation.sample import Sample, make_sample
 from etdid.formula.spec import Expression, Spec
 from etdid.model.options import Options
 from etdid.panel.binding import Column, bind, bind_treatment
-from etdid.panel.design import Design, factor_levels, plan_design
-from etdid.panel.load import Loaded, load
+from etdid.panel.design import Design, check_not_ids, factor_levels, plan_design
+from etdid.panel.load import Loaded, explained_by, load
 from etdid.panel.request import Request
 from etdid.panel.source import Source, open_source
 from etdid.panel.tally import Tally
@@ -36,7 +36,8 @@ class Variables:
     identifiers: Mapping[str, str]  # covariates that are an id, and the option that names each
     varying: tuple[str, ...]  # covariates that read a column which changes over time
     dated_by: Hashable | None  # a column that the treatment compares with the time column
-    file_notes: tuple[str, ...]
+    file_notes: tuple[str, ...]  # for the summary: what was skipped, assumed or guessed
+    guesses: tuple[str, ...]  # a sentence for each warned-of reading that could change an estimate
 
 
 @dataclass(frozen=True)
@@ -108,21 +109,25 @@ def read_data(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]
     factors = list(dict.fromkeys(factor for model in models for factor in model.factors))
     request = _request(spec.outcome, treatments, factors, source, options, caller)
     loaded = load(source, request)
+    for guess in loaded.guesses:
+        warn(str(guess))
     found = loaded.panels.collect(factor_levels)
+    check_not_ids(request, found, loaded.tally.units)
     designs = models.map(lambda model: plan_design(model, factors, found))
-    variables = _variables(request, source, loaded.tally)
+    variables = _variables(request, loaded)
     return Data(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
 
 
 def prepare(data: Data, options: Options) -> Study:
     """Apply the rule, choose the cells and take the sums that methods share."""
-    mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
-    cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
-    sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
+    with explained_by(data.loaded.swapped):
+        mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
+        cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
+        sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
 
-def _variables(request: Request, source: Source, tally: Tally) -> Variables:
+def _variables(request: Request, loaded: Loaded) -> Variables:
     roles = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
     identifiers, varying = {}, []
     for factor in request.factors:
@@ -131,15 +136,20 @@ def _variables(request: Request, source: Source, tally: Tally) -> Variables:
         as_number = expression.is_column and factor.meanings[0] == Column(factor.columns[0])
         if role and (as_number or (as_category and role != "cluster")):
             identifiers[expression.label] = role
-        if any(tally.read.varying[name] for name in factor.columns):
+        if any(loaded.tally.read.varying[name] for name in factor.columns):
             varying.append(expression.label)
     treatments = tuple(bound.expression.label for bound in request.treatments)
-    notes, read = tuple(source.file_notes), request.treatments[0].columns
-    dated_by = None
+    read, dated_by = request.treatments[0].columns, None
     if len(read) == 2 and request.time in read:
         dated_by = next(name for name in read if name != request.time)
     return Variables(
-        treatments, source.variable_labels, identifiers, tuple(varying), dated_by, notes
+        treatments,
+        loaded.descriptions,
+        identifiers,
+        tuple(varying),
+        dated_by,
+        file_notes=(*loaded.notes, *map(str, loaded.guesses)),
+        guesses=tuple(guess.reading for guess in loaded.guesses),
     )
 
 

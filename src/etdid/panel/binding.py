@@ -1,5 +1,6 @@
 """Settle what each name in a formula means: a column, or a function or constant of the caller."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -16,6 +17,8 @@ from etdid.panel.functions import FUNCTIONS
 from etdid.panel.source import Source
 
 _ABSENT = object()
+_GAP_METHODS = {"fillna", "isna", "isnull", "notna", "notnull"}
+_GAP_FUNCTIONS = (pd.isna, pd.notna, np.isnan, np.nan_to_num)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,17 @@ class Bound:
     def inputs(self) -> dict[Hashable, Column]:
         """The columns and lags that it reads, by key."""
         return {m.key: m for m in self.meanings if isinstance(m, Column)}
+
+    @property
+    def handles_gaps(self) -> set[Hashable]:
+        """The keys of the inputs whose missing values it deals with, as g.fillna(0) does."""
+        columns = [m for m in self.meanings if isinstance(m, Column)]
+        handled = [column for column in columns if _GAP_METHODS.intersection(column.attributes)]
+        for called, first in re.findall(r"\b_(\d+)\(_(\d+)[,)]", self.expression.code):
+            function, argument = self.meanings[int(called)], self.meanings[int(first)]
+            if isinstance(argument, Column) and any(function is known for known in _GAP_FUNCTIONS):
+                handled.append(argument)
+        return {column.key for column in handled}
 
     @property
     def is_stateful(self) -> bool:

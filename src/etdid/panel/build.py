@@ -11,6 +11,7 @@ from etdid.errors import EtdidError
 from etdid.panel import values as vals
 from etdid.panel.binding import Bound
 from etdid.panel.evaluate import Evaluator, Factor
+from etdid.panel.keys import split_units
 from etdid.panel.layout import Layout, find_layout, identify
 from etdid.panel.periods import Periods
 from etdid.panel.readings import Readings
@@ -100,6 +101,7 @@ def build_panel(
         late_entrants=int(np.count_nonzero(layout.first_periods())),
         repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
         varying=Counter(dict(zip(names, varying, strict=True))),
+        guesses=split_units(layout.units) if len(frame) < shape[0] * shape[1] else [],
     )
     keep, dropped = screen_units(outcome, treatment, blanks, weight, request.missing, layout)
     kept = slice(None) if keep.all() else keep

@@ -17,6 +17,7 @@ from etdid.errors import EtdidError, show
 from etdid.formula.spec import Covariates, Expression
 from etdid.panel.build import Panel
 from etdid.panel.evaluate import Factor
+from etdid.panel.request import Request
 
 Levels = list[Any] | int  # A category's levels, or a numeric factor's number of columns.
 
@@ -119,6 +120,22 @@ def factor_levels(panel: Panel) -> list[Levels]:
         else math.prod(factor.shape[1:])
         for factor in panel.factors
     ]
+
+
+def check_not_ids(request: Request, found: Sequence[list[Levels]], n_units: int) -> None:
+    """Refuse a category with a level for each unit, which leaves no one to compare."""
+    for position, bound in enumerate(request.factors):
+        levels = _union([part[position] for part in found])
+        if isinstance(levels, int):
+            continue
+        is_id = bound.columns == (request.unit,) and bound.expression.code in ("_0", "_0(_1)")
+        one_each = len(levels) == n_units > 1 and (is_id or not request.every_period)
+        if one_each or (is_id and len(levels) > limits.COVARIATE_COLUMNS):
+            raise EtdidError(
+                f"{bound.expression.text} gives each unit a category of its own, so no mover has "
+                "a stayer like it. Unit effects are always differenced out: remove it from the "
+                "formula."
+            )
 
 
 def plan_design(

@@ -15,6 +15,7 @@ from etdid.errors import EtdidError
 from etdid.formula.spec import Expression
 from etdid.panel import values as vals
 from etdid.panel.binding import Bound, Column
+from etdid.panel.kinds import Kind
 
 # Numbers as (rows,) or (rows, columns), or categories.
 Factor: TypeAlias = Array | pd.Categorical
@@ -34,13 +35,12 @@ _HELPERS = {
 class Evaluator:
     """What must be the same wherever an expression is evaluated.
 
-    `text` surveys each text column, `codes` holds Stata's numbers behind value labels, and
-    `states` holds what transforms such as scale() learned from the whole sample. With
-    `by_parts`, the rows are one partition of many, so an expression may not look across rows.
+    `kinds` says how each column is read, and `states` holds what transforms such as scale()
+    learned from the whole sample. With `by_parts`, the rows are one partition of many, so an
+    expression may not look across rows.
     """
 
-    text: Mapping[Hashable, vals.TextSurvey]
-    codes: Mapping[Hashable, Mapping[str, float]]
+    kinds: Mapping[Hashable, Kind]
     states: Mapping[tuple[str, Expression], State] = field(default_factory=dict)
     by_parts: bool = False
 
@@ -63,7 +63,7 @@ class Evaluator:
 
     def words(self, name: Hashable) -> list[object]:
         """Examples of a column's values that are not numbers."""
-        return self.text[name].examples if name in self.text else []
+        return self.kinds[name].found.word
 
     def learn(self, bound: Bound, frame: pd.DataFrame, role: str) -> State:
         """The state that the expression's transforms take from these rows."""
@@ -84,40 +84,29 @@ class Evaluator:
         values = _shaped(evaluate(bound, inputs, copy.deepcopy(state)), len(inputs), bound)
         if self.by_parts:
             _check_rowwise(bound, inputs, state, values)
+        if bound.handles_gaps:  # A gap that the expression leaves open is missing, and no error.
+            blank = np.asarray(pd.isna(values)).reshape(len(inputs), -1).any(axis=1)
+            still_open = blank & inputs.isna().any(axis=1).to_numpy()
+            present = present.copy()
+            present[present] = ~still_open
+            values = values[~still_open]
         return values, present
 
     def _inputs(self, bound: Bound, frame: pd.DataFrame, role: str) -> tuple[pd.DataFrame, Array]:
         named = {key: frame[key].rename(column.name) for key, column in bound.inputs.items()}
         columns = {key: _widen(self._column(bound, values, role)) for key, values in named.items()}
         inputs = pd.DataFrame(columns, copy=False)
-        present = inputs.notna().all(axis=1).to_numpy()
+        needed = inputs.notna()
+        for key in bound.handles_gaps:
+            needed[key] = True
+        present = needed.all(axis=1).to_numpy()
         return (inputs if present.all() else inputs[present].reset_index(drop=True)), present
 
     def _column(self, bound: Bound, column: pd.Series, role: str) -> pd.Series:
         """A column as the expression should see it."""
         if vals.is_dated(column):
             return column.reset_index(drop=True)
-        if vals.is_numeric(column):
-            numbers = vals.numbers(column)
-            return pd.Series(vals.as_typed(numbers) if role == "treatment" else numbers, copy=False)
-        bare_covariate = role == "covariate" and bound.expression.is_column
-        declared = isinstance(column.dtype, pd.CategoricalDtype)
-        if bound.expression.reads_labels or (bare_covariate and declared):
-            return vals.labels(column, numeric=not self.text[column.name].words)
-        if column.name in self.codes:
-            return vals.labels(column).map(self.codes[column.name]).astype(float)
-        found = self.text[column.name]
-        if not found.words:
-            return pd.Series(vals.numbers(column), copy=False)
-        if found.numbers > found.words:
-            message = (
-                f"The column {column.name!r} holds numbers, but also the text "
-                f"{found.examples[0]!r}. Correct that value or make it missing."
-            )
-            if role == "covariate":
-                message += f" If the values are categories, write C({column.name})."
-            raise EtdidError(message)
-        return vals.labels(column)
+        return self.kinds[column.name].read(column, bound, role)
 
     def _not_numeric(self, bound: Bound, role: str) -> EtdidError:
         text = bound.expression.text

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from etdid import limits
 from etdid.engine import Array
 from etdid.errors import EtdidError, listing, plural, show
+from etdid.panel.keys import ROUND_DATES, check_visits_are_shared
 from etdid.panel.periods import Periods
 from etdid.panel.values import factorize, is_numeric
 
@@ -98,6 +100,7 @@ def find_layout(
     position = {value: i for i, value in enumerate(periods.stored)}
     codes *= len(periods)
     codes += np.array([position[value] for value in distinct(seen)], dtype=int)[time_codes]
+    check_visits_are_shared(codes, len(units), len(periods), time)
     index = np.int32 if len(frame) < 2**31 else np.int64
     rows: Array = np.full(len(units) * len(periods), -1, dtype=index)
     rows[codes] = np.arange(len(frame), dtype=index)
@@ -117,7 +120,9 @@ def find_layout(
 
 def distinct(values: pd.Index) -> list[object]:
     """Distinct values as hashable objects; float32 keeps its type so that it prints as typed."""
-    return list(values.to_numpy()) if values.dtype == np.float32 else values.tolist()
+    if values.dtype == np.float32:
+        return list(values.to_numpy())
+    return [float(value) if isinstance(value, Decimal) else value for value in values.tolist()]
 
 
 def identify(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd.Index]:
@@ -162,5 +167,5 @@ def _check_density(n_units: int, n_periods: int, n_rows: int, time: Hashable) ->
     if n_units * n_periods - n_rows > limits.EMPTY_UNIT_PERIODS:
         raise EtdidError(
             f"{n_units:,} units by {n_periods:,} periods is far more than the {n_rows:,} rows. "
-            f"Check that {time!r} holds periods that units share; round dates to months or years."
+            f"Check {time!r}. {ROUND_DATES}"
         )

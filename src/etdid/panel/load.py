@@ -1,37 +1,48 @@
 """From the user's table to shards of validated Panels, in memory or on Dask."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any
+from operator import and_, attrgetter
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from etdid.engine import LocalShards, Record, Shards, merged_by, total
-from etdid.errors import EtdidError
-from etdid.panel import values as vals
+from etdid.errors import EtdidError, Guess
+from etdid.files.labelled import Label
+from etdid.panel import keys
 from etdid.panel.build import Panel, build_panel
 from etdid.panel.evaluate import Evaluator
+from etdid.panel.kinds import Kind, ValueSurvey, decide_kind, survey_values
 from etdid.panel.layout import distinct, identify
-from etdid.panel.periods import Periods, order_periods
+from etdid.panel.periods import Periods, doubt_of_order, order_periods
 from etdid.panel.request import Request
 from etdid.panel.source import Source
+from etdid.panel.storage import Storage, survey_storage
 from etdid.panel.tally import Tally
+from etdid.panel.values import without_dictionary
 
-Texts = dict[Hashable, vals.TextSurvey]
+Found = TypeVar("Found", bound=Record)
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """Panels, their common periods, and the merged tally of what was left out."""
+    """Panels, their common periods, what was left out, and what was assumed."""
 
     panels: Shards[Panel]
     periods: Periods
     tally: Tally
+    notes: tuple[str, ...]
+    guesses: tuple[Guess, ...]
+    swapped: Guess | None  # It is among the guesses, and may explain a later error.
+    descriptions: Mapping[str, str]
 
 
-def _by_column(first: Texts, second: Texts) -> Texts:
+def _by_column(
+    first: dict[Hashable, Found], second: dict[Hashable, Found]
+) -> dict[Hashable, Found]:
     return {name: first[name] + second[name] for name in first}
 
 
@@ -42,30 +53,72 @@ class _Survey(Record):
     rows: int
     periods: list[object]
     rankings: list[list[object] | None]  # each shard's declared order of the periods
-    text: Texts = merged_by(_by_column)
+    unit_is_dated: bool = merged_by(and_)
+    values: dict[Hashable, ValueSurvey] = merged_by(_by_column)
+    storage: dict[Hashable, Storage] = merged_by(_by_column)
 
 
 def load(source: Source, request: Request) -> Loaded:
-    """Survey the whole table, then reshape each shard by what the survey found."""
-    frame = source.select(request.columns)
-    rows: Shards[pd.DataFrame] = LocalShards(frame)
+    """Survey the whole table, decide what each column is, and reshape each shard by that."""
+    table = source.select(request.columns)
+    rows: Shards[pd.DataFrame] = LocalShards(table.frame)
     if source.is_dask:
         from etdid.panel import on_dask
 
-        rows = on_dask.partitions(frame)
-    survey = total(rows.collect(_survey, request))
+        rows = on_dask.partitions(table.frame)
+    with explained_by(*table.guesses):
+        survey = total(rows.collect(_survey, request, source.is_dask))
     if not survey.rows:
         raise EtdidError("The data have no rows. Check any filter that was applied to them.")
-    periods = _periods(survey, request, source)
-    evaluator = Evaluator(survey.text, source.value_codes, by_parts=source.is_dask)
+    stored = list(dict.fromkeys(survey.periods))
+    swapped = keys.swapped(request.unit, request.time, survey.unit_is_dated, stored)
+    kinds = {name: decide_kind(name, found) for name, found in survey.values.items()}
+    evaluator = Evaluator(kinds, by_parts=source.is_dask)
     panels: Shards[Panel]
-    if source.is_dask:
-        panels = on_dask.build_panels(frame, survey.rows, request, periods, evaluator)
-    else:
-        panels = rows.map(build_panel, request, periods, evaluator)
-    tally: Tally = total(panels.collect(attrgetter("tally")))
-    _check_is_panel(tally, request)
-    return Loaded(panels, periods, tally)
+    with explained_by(swapped, *table.guesses):
+        keys.check_periods_are_shared(len(stored), survey.rows, request.time)
+        periods, order = _periods(stored, survey.rankings, str(request.time))
+        if source.is_dask:
+            frame = on_dask.with_common_types(table.frame, survey.storage, request)
+            panels = on_dask.build_panels(frame, survey.rows, request, periods, evaluator)
+        else:
+            panels = rows.map(build_panel, request, periods, evaluator)
+        tally: Tally = total(panels.collect(attrgetter("tally")))
+        _check_is_panel(tally, request)
+    notes, doubts = _remarks(kinds, request)
+    guesses = [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts]
+    return Loaded(
+        panels,
+        periods,
+        tally,
+        notes=(*table.notes, *notes),
+        guesses=tuple(filter(None, guesses)),
+        swapped=swapped,
+        descriptions=table.descriptions,
+    )
+
+
+@contextmanager
+def explained_by(*guesses: Guess | None) -> Iterator[None]:
+    """Add these doubts to any error about the input, which they may have caused."""
+    try:
+        yield
+    except EtdidError as error:
+        if not any(guesses):
+            raise
+        raise EtdidError(" ".join(map(str, [error, *filter(None, guesses)]))) from None
+
+
+def _remarks(kinds: Mapping[Hashable, Kind], request: Request) -> tuple[list[str], list[Guess]]:
+    """The notes and the doubts about how the expressions read their columns."""
+    notes, guesses = [], {}
+    for role, bound in request.uses:
+        for name in () if bound.since else bound.columns:
+            if note := kinds[name].note(bound, role):
+                notes.append(note)
+            if guess := kinds[name].guess(bound, role):
+                guesses[guess.reading] = guess
+    return notes, list(guesses.values())
 
 
 def _check_is_panel(tally: Tally, request: Request) -> None:
@@ -81,8 +134,7 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
     if tally.units > 1 and tally.outcomes.max() < 2:
         raise EtdidError(
             f"No two units share a period: each value of {request.time!r} has one outcome at "
-            "most. Round timestamps or interview dates to the months, years or waves that units "
-            "share."
+            f"most. {keys.ROUND_DATES}"
         )
     if not tally.units_seen_twice:
         raise EtdidError(
@@ -92,19 +144,18 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
         )
 
 
-def _survey(frame: pd.DataFrame, request: Request) -> _Survey:
-    time = frame[request.time]
+def _survey(frame: pd.DataFrame, request: Request, is_part: bool) -> _Survey:
+    columns = {name: without_dictionary(frame[name]) for name in request.columns}
+    time = columns[request.time]
     ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
     ranking = time.dtype.categories.tolist() if ordered else None
     return _Survey(
         rows=len(frame),
         periods=distinct(identify(_without_repeats(time), "time", sort=False)[1]),
         rankings=[ranking] if len(frame) else [],
-        text={
-            name: vals.survey_text(frame[name])
-            for name in request.value_columns
-            if not vals.is_numeric(frame[name]) and not vals.is_dated(frame[name])
-        },
+        unit_is_dated=keys.could_be_periods(columns[request.unit], request.time),
+        values={name: survey_values(columns[name]) for name in request.value_columns},
+        storage={name: survey_storage(column) for name, column in columns.items() if is_part},
     )
 
 
@@ -118,15 +169,20 @@ def _without_repeats(time: pd.Series) -> pd.Series:
     return time
 
 
-def _periods(survey: _Survey, request: Request, source: Source) -> Periods:
-    ranking = survey.rankings[0]
-    if any(other != ranking for other in survey.rankings):
+def _periods(
+    stored: list[object], rankings: list[list[object] | None], name: str
+) -> tuple[Periods, Guess | None]:
+    """The periods in order, and any doubt of that order."""
+    ranking = rankings[0]
+    if any(other != ranking for other in rankings):
         raise EtdidError(
-            f"The categories of {request.time!r} differ between partitions. "
+            f"The categories of {name!r} differ between partitions. "
             "Give them all the same ordered pd.CategoricalDtype."
         )
-    # Stata's `encode` numbers labels alphabetically, which says nothing about time.
-    coded: list[Any] = list(source.value_codes.get(request.time, ()))
-    if ranking is None and coded != sorted(coded):
-        ranking = coded
-    return order_periods(survey.periods, str(request.time), ranking)
+    labels = [value for value in stored if isinstance(value, Label)]
+    if ranking is None and len(labels) == len(stored):
+        coded = sorted(labels, key=attrgetter("code"))
+        # Stata's `encode` numbers labels alphabetically, which says nothing about time.
+        ranking = None if coded == sorted(coded) else list(coded)
+    periods = order_periods(stored, name, ranking)
+    return periods, doubt_of_order(periods, name) if ranking is None else None

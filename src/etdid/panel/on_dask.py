@@ -1,7 +1,7 @@
 """Build Panels from a Dask frame: shuffle it so that every shard holds whole units or clusters."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,12 +14,14 @@ from pandas.api.types import union_categoricals
 
 from etdid.engine.on_dask import FAN_IN, DaskShards, compute, kept
 from etdid.errors import EtdidError
+from etdid.files.words import as_seen
 from etdid.formula.spec import Expression
 from etdid.panel.binding import Bound
 from etdid.panel.build import Panel, build_panel, covariate_readings
 from etdid.panel.evaluate import Evaluator, State
 from etdid.panel.periods import Periods
 from etdid.panel.request import Request
+from etdid.panel.storage import Storage, common_type, with_types
 from etdid.panel.values import id_keys
 
 _ROWS_PER_PARTITION = 1_000_000
@@ -30,22 +32,49 @@ def partitions(frame: DataFrame) -> DaskShards[pd.DataFrame]:
     return DaskShards(tuple(frame.to_delayed()))
 
 
+def with_common_types(
+    frame: DataFrame, storage: Mapping[Hashable, Storage], request: Request
+) -> DataFrame:
+    """The frame with one type for each column. Dask's own record of them comes from one part."""
+    ids = (request.unit, request.cluster)
+    types = {name: common_type(found, name in ids) for name, found in storage.items()}
+    if len(storage[request.time].values) > 1 and types[request.time] != "float64":
+        raise EtdidError(
+            f"The time column {request.time!r} has different types in different partitions. "
+            "Convert it to one, with astype()."
+        )
+    meta = with_types(frame._meta, dict.fromkeys(types))
+    meta = meta.astype({name: kind for name, kind in types.items() if kind is not None})
+    return frame.map_partitions(partial(with_types, types=types), meta=meta)
+
+
 def build_panels(
     frame: DataFrame, n_rows: int, request: Request, periods: Periods, evaluator: Evaluator
 ) -> DaskShards[Panel]:
     """Bring each unit's rows together, and reshape them on the workers."""
     count = max(min(frame.npartitions, FAN_IN), math.ceil(n_rows / _ROWS_PER_PARTITION))
     route = "route" + "_" * max(len(str(name)) for name in request.columns)
-    routed = frame.map_partitions(_with_route, request.unit, route, count)
+    meta = frame._meta.assign(**{route: np.int32(0)})
+    routed = frame.map_partitions(_with_route, request.unit, route, meta=meta)
     rows = partitions(routed.shuffle(route, npartitions=count, ignore_index=True))
+    declared = [name for name, kind in evaluator.kinds.items() if kind.found.declared]
+    if declared:
+        rows = DaskShards(tuple(rows.tasks(_as_categories, declared)))
     evaluator = replace(evaluator, states=_learn(rows, request, periods, evaluator))
     panels = kept(rows.tasks(build_panel, request, periods, evaluator))
     return _gather_clusters(panels) if request.is_clustered else panels
 
 
-def _with_route(frame: pd.DataFrame, unit: Hashable, route: str, count: int) -> pd.DataFrame:
-    """Route by the id's value, which stays the same where partitions differ in type."""
+def _as_categories(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
+    """Categories cross the shuffle as plain values, since partitions list different ones."""
+    return frame.astype(dict.fromkeys(names, "category"))
+
+
+def _with_route(frame: pd.DataFrame, unit: Hashable, route: str) -> pd.DataFrame:
+    """Route by the id's value. Ids that look the same meet, so that a warning can name them."""
     codes, ids = pd.factorize(frame[unit])
+    if ids.inferred_type == "string":
+        ids = pd.Index([as_seen(text) for text in ids.tolist()], dtype=object)
     keys = np.append(id_keys(ids) >> np.uint64(33), 0).astype(np.int32)
     return frame.assign(**{route: keys[codes]})
 
@@ -54,10 +83,7 @@ def _learn(
     rows: DaskShards[pd.DataFrame], request: Request, periods: Periods, evaluator: Evaluator
 ) -> dict[tuple[str, Expression], State]:
     """Let scale(), poly() and splines see their own columns in full, on one worker."""
-    uses = [("outcome", request.outcome)]
-    uses += [("treatment", bound) for bound in request.treatments]
-    uses += [("covariate", bound) for bound in request.factors]
-    uses = [(role, bound) for role, bound in uses if bound.is_stateful]
+    uses = [(role, bound) for role, bound in request.uses if bound.is_stateful]
     tasks = []
     for role, bound in uses:
         pieces = rows.tasks(_inputs, role, bound, request, periods, evaluator)

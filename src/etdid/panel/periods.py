@@ -2,27 +2,19 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from etdid.errors import EtdidError, listing, plain, show
+from etdid.errors import EtdidError, Guess, listing, plain, show
+from etdid.panel.clocks import DAY, date_clock, packed_readings, readings, same_order
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {
-    name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)
-}
-_PER_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "w": 53}
 _UNITS = {"y": "year", "q": "quarter", "m": "month", "w": "week", "d": "day"}
-_DAY = 86_400
-_CLOCK = re.compile(r"[ t]+0?0:00(:00(\.0+)?)?z?$|[ t]+12:00(:00)? ?am$")
+_YEAR_NAME = re.compile(r"year|yr|^fy", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -76,7 +68,7 @@ def order_periods(values: Sequence[Any], name: str, ranking: Sequence[Any] | Non
             f"{ordered[i]!r} and {ordered[i + 1]!r} in {name!r} read as the same period. "
             "Give each period one spelling."
         )
-    labels = tuple(plain(float(str(v)) if isinstance(v, np.float32) else v) for v in ordered)
+    labels = tuple(map(_label, ordered))
     times = np.asarray(clock)[order].tolist()
     return Periods(labels, tuple(ordered), tuple(times), _unit(labels, times, name))
 
@@ -89,7 +81,7 @@ def _unit(labels: Sequence[Any], clock: list[float], name: str) -> str:
     if isinstance(first, dt.timedelta):
         return "day"
     if isinstance(first, dt.date):
-        days = (pd.Timestamp(labels[-1]) - pd.Timestamp(first)).total_seconds() / _DAY
+        days = (pd.Timestamp(labels[-1]).timestamp() - pd.Timestamp(first).timestamp()) / DAY
         step = days / (clock[-1] - clock[0])
         return "year" if step > 300 else "month" if step > 20 else "day"
     if isinstance(first, str) and (found := re.fullmatch(r"\d{4}\W?([qmw])\d+", first.lower())):
@@ -105,8 +97,8 @@ def _declared(values: list[Any], name: str, ranking: list[Any]) -> list[float]:
     if not all(isinstance(value, str) for value in ranking):
         numbers = all(isinstance(value, Real) for value in ranking) and ranking == sorted(ranking)
         return values if numbers else declared
-    readings = list(_readings(values)) if ranking == sorted(ranking) else []
-    if readings and not any(_same_order(declared, reading) for reading in readings):
+    clocks = readings(values) if ranking == sorted(ranking) else []
+    if clocks and not any(same_order(declared, clock) for clock in clocks):
         raise EtdidError(
             f"The categories of {name!r} are in alphabetical order ({listing(ranking)}), which is "
             "not their order in time. Reorder them, or convert the column to text."
@@ -116,127 +108,66 @@ def _declared(values: list[Any], name: str, ranking: list[Any]) -> list[float]:
 
 def _clock(values: list[Any], name: str) -> list[Any]:
     """A number for each period that rises with time."""
-    if all(isinstance(value, Real) for value in values) and np.isfinite(values).all():
-        return values if all(type(v) is int for v in values) else [float(v) for v in values]
     if all(isinstance(value, pd.Period) for value in values):
         return [value.ordinal for value in values]
     if all(isinstance(value, dt.timedelta) for value in values):
-        return [value.total_seconds() / _DAY for value in values]
+        return [value.total_seconds() / DAY for value in values]
     if all(isinstance(value, dt.date) for value in values):
-        return _date_clock([pd.Timestamp(value) for value in values])
-    readings = list(_readings(values))
-    shown = listing(map(repr, map(show, values)))
-    if not readings:
+        return date_clock([pd.Timestamp(value) for value in values])
+    if all(isinstance(value, Real) for value in values) and np.isfinite(values).all():
+        numbers = values if all(type(v) is int for v in values) else [float(v) for v in values]
+        clocks = packed_readings([_label(value) for value in values], numbers)
+    else:
+        clocks = readings(values)
+    if not clocks:
+        raise _not_certain(values, name)
+    if not all(same_order(clocks[0], other) for other in clocks):
         raise EtdidError(
-            f"The order of the periods in {name!r} is not certain: {shown}. Use numbers, dates "
-            "such as 2001-03-31, or pd.Categorical(..., categories=[...], ordered=True)."
+            f"The dates in {name!r} are ambiguous ({_shown(values)}): their order depends on "
+            "whether the day or the month comes first. Write them as 2001-03-31, or use "
+            "pd.to_datetime."
         )
-    if not all(_same_order(readings[0], other) for other in readings):
-        raise EtdidError(
-            f"The dates in {name!r} are ambiguous ({shown}): their order depends on whether the "
-            "day or the month comes first. Write them as 2001-03-31, or use pd.to_datetime."
-        )
-    return min(readings, key=lambda clock: np.ptp(np.diff(np.sort(clock))))
+    return min(clocks, key=lambda clock: np.ptp(np.diff(np.sort(clock))))
 
 
-def _same_order(first: list[float], second: list[float]) -> bool:
-    return bool((np.argsort(first, kind="stable") == np.argsort(second, kind="stable")).all())
+def _label(value: object) -> object:
+    if isinstance(value, str):
+        return str(value)
+    return plain(float(str(value)) if isinstance(value, np.float32) else value)
 
 
-def _date_clock(dates: list[pd.Timestamp]) -> list[float]:
-    """Count days; or, where no two dates are close, months or years, which differ in length."""
-    local = [date.tz_localize(None) for date in dates]
-    daily = all(date == date.normalize() for date in local)  # Whole days ignore summer time.
-    days = [date.timestamp() / _DAY for date in (local if daily else dates)]
-    months = [float(date.year * 12 + date.month) for date in dates]
-    if np.diff(np.sort(days)).min() < 27 or len(set(months)) < len(months):
-        return days
-    return [float(date.year) for date in dates] if len({m % 12 for m in months}) == 1 else months
+def _shown(values: Sequence[object]) -> str:
+    return listing(map(repr, map(show, values)))
 
 
-def _readings(values: list[Any]) -> Iterator[list[float]]:
-    """Every way of reading all the labels as points in time."""
-    words = [_CLOCK.sub("", show(value).strip().lower()) for value in values]
-    readers: tuple[Callable[[list[str]], list[float]], ...] = (_numbers, _subperiods, _counted)
-    for reader in readers:
-        try:
-            yield reader(words)
-            return
-        except ValueError:
-            continue
-    found = False
-    for layout in ("ymd", "dmy", "mdy", "my", "ym"):
-        try:
-            yield _dates(words, layout)
-            found = True
-        except ValueError:
-            continue
-    if not found:
-        yield from _years_or_timestamps(words)
+def _not_certain(values: Sequence[object], name: str, why: str = "") -> EtdidError:
+    return EtdidError(
+        f"The order of the periods in {name!r} is not certain: {_shown(values)}.{why} Use numbers "
+        "that rise with time, dates such as 2001-03-31, or "
+        "pd.Categorical(..., categories=[...], ordered=True)."
+    )
 
 
-def _matches(pattern: str, words: list[str]) -> list[re.Match[str]]:
-    matches = [match for word in words if (match := re.fullmatch(pattern, word))]
-    if len(matches) < len(words):
-        raise ValueError(pattern)
-    return matches
-
-
-def _numbers(words: list[str]) -> list[float]:
-    return [float(match[0]) for match in _matches(r"[-+]?\d+(\.\d+)?", words)]
-
-
-def _subperiods(words: list[str]) -> list[float]:
-    """2001Q1, 2001m10 and Q1 2001."""
-    flipped = [re.sub(r"^([a-z]\d+)\W*(\d{4})$", r"\2\1", word) for word in words]
-    matches = _matches(r"(\d{4})\W?([qmhsw])(\d{1,2})", flipped)
-    if len({match[2] for match in matches}) > 1:
-        raise ValueError("mixed frequencies")
-    return [int(m[1]) * _PER_YEAR[m[2]] + float(m[3]) for m in matches]
-
-
-def _counted(words: list[str]) -> list[float]:
-    """The same words around one number, as in 'wave 10'. In 't-1' the dash may be a minus."""
-    matches = _matches(r"(\D*)(\d+)(\D*)", words)
-    stem = matches[0][1]
-    if len({(m[1], m[3]) for m in matches}) > 1 or re.fullmatch(r".?\s*-\s*|.*\s-", stem):
-        raise ValueError("no common stem")
-    return [float(match[2]) for match in matches]
-
-
-def _dates(words: list[str], layout: str) -> list[float]:
-    rows = [re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", w)) for w in words]
-    fields = [dict(zip(layout, row, strict=True)) for row in rows]
-    years = _full_years([field["y"] for field in fields], short=layout[-1] == "y")
-    months = [_MONTHS.get(field["m"]) or int(field["m"]) for field in fields]
-    days = [int(field.get("d", 1)) for field in fields]
-    if "d" not in layout and len(fields[0]["y"]) == 2 and not fields[0]["m"].isalpha():
-        raise ValueError("01/02 could be anything")
-    if max(months + days) > 31:
-        raise ValueError("not a date")
-    return _date_clock([pd.Timestamp(*date) for date in zip(years, months, days, strict=True)])
-
-
-def _full_years(texts: list[str], short: bool) -> list[int]:
-    """Read years. Two-digit ones must fit in half a century, which tells 99 from 00."""
-    years = [int(text) for text in texts]
-    if all(len(text) == 4 for text in texts):
-        return years
-    if short and all(len(text) == 2 for text in texts):
-        for start in sorted(set(years)):
-            if all((year - start) % 100 < 50 for year in years):
-                return [2000 + start + (year - start) % 100 for year in years]
-    raise ValueError("not years")
-
-
-def _years_or_timestamps(words: list[str]) -> Iterator[list[float]]:
-    """Spans such as 2001/02, and ISO timestamps."""
-    if all(re.fullmatch(r"\d{4}[-/–](\d\d){1,2}", word) for word in words):
-        starts = sorted(word[:4] for word in words)
-        if all(a != b for a, b in pairwise(starts)):
-            yield [float(word[:4]) for word in words]
-        return
-    try:
-        yield _date_clock([pd.Timestamp(dt.datetime.fromisoformat(w.upper())) for w in words])
-    except ValueError:
-        return
+def doubt_of_order(periods: Periods, name: str) -> Guess | None:
+    """Refuse, or doubt, numbers that are probably dates which have lost some of their digits."""
+    clock = np.array(periods.clock, dtype=float)
+    months = set(np.round(clock % 1 * 100, 1).tolist())  # 2001.9 gives 90, and 2001.11 gives 11.
+    unpadded = months <= {11, 12, *range(10, 100, 10)} and months & {11, 12} and max(months) > 12
+    if unpadded and clock[0] > 1800 and clock[-1] < 2100:
+        raise _not_certain(periods.labels, name, " As months, .11 would follow .9.")
+    early = clock < 50
+    if clock[0] < 0 or clock[-1] > 99 or (clock % 1).any() or early.all() or not early.any():
+        return None
+    steps = np.diff(np.sort(np.where(early, clock + 100, clock)))
+    if np.diff(clock).max() <= 50 or steps.max() > 10:
+        return None
+    if _YEAR_NAME.search(name) or (len(steps) > 1 and np.ptp(steps) == 0):
+        raise _not_certain(periods.labels, name, " As years, 0 would follow 99.")
+    if steps.max() > 5 and min(early.sum(), (~early).sum()) < 2:
+        return None
+    first, last = show(periods.labels[0]), show(periods.labels[-1])
+    return Guess(
+        f"In {name}, {first} is read as earlier than {last}.",
+        "If these are years, write them with four digits. If not, make the column an ordered "
+        "pd.Categorical.",
+    )

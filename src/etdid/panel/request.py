@@ -43,6 +43,15 @@ class Request:
         return _distinct(*names, *self.unit_columns)
 
     @property
+    def uses(self) -> list[tuple[str, Bound]]:
+        """Each expression, after its role."""
+        return [
+            ("outcome", self.outcome),
+            *(("treatment", bound) for bound in self.treatments),
+            *(("covariate", bound) for bound in self.factors),
+        ]
+
+    @property
     def columns(self) -> list[Hashable]:
         """Every column that is needed."""
         return _distinct(self.unit, self.time, self.cluster, *self.value_columns)

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from etdid.engine import Array, Record
-from etdid.errors import listing
+from etdid.errors import Guess, listing
 
 NO_COVARIATE = "missing the covariate"
 
@@ -19,6 +19,7 @@ class Reading(Record):
     late_entrants: int
     repeated_rows: int  # beyond the first of each unit and period
     varying: Counter[Hashable]  # by column: the units for which it changes over time
+    guesses: list[Guess]
 
 
 @dataclass(frozen=True)

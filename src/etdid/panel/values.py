@@ -1,13 +1,12 @@
 """Bring columns of any storage type to plain numbers or plain text."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from etdid.engine import Array, Record
+from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.files.numerals import MISSING_MARKS
 
@@ -33,13 +32,14 @@ def numbers(column: pd.Series) -> Array:
     """The column as a NumPy array of numbers, NaN where it is missing or is not a number."""
     if not is_numeric(column):
         codes, distinct = pd.factorize(column)
-        return np.array([*map(_number, distinct.tolist()), np.nan], dtype=float)[codes]
+        return np.array([*map(number, distinct.tolist()), np.nan], dtype=float)[codes]
     if isinstance(column.dtype, np.dtype):
         return np.asarray(column)
     return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
 
 
-def _number(value: object) -> float:
+def number(value: object) -> float:
+    """A value as a number, or NaN if it is not written as one."""
     word = str(value).strip().lower()
     return float(word) if _NUMBER.fullmatch(word) else _TRUTH.get(word, np.nan)
 
@@ -63,27 +63,14 @@ def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
         ) from None
 
 
-@dataclass(frozen=True)
-class TextSurvey(Record):
-    """How many rows of a text column are numbers and how many are words, with examples of those."""
+def without_dictionary(column: pd.Series) -> pd.Series:
+    """Arrow's dictionaries are categories, as pandas' own are."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if not hasattr(kind, "index_type"):
+        return column
+    import pyarrow as pa
 
-    numbers: int
-    words: int
-    examples: list[object]
-
-
-def survey_text(column: pd.Series) -> TextSurvey:
-    """Survey one shard's part of a column."""
-    codes, distinct = factorize(column)
-    counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
-    numbers, words, examples = 0, 0, []
-    for value, count in zip(distinct.tolist(), counts.tolist(), strict=True):
-        if not np.isnan(_number(value)):
-            numbers += count
-        elif str(value).strip().lower() not in MISSING_MARKS:
-            words += count
-            examples.append(value)
-    return TextSurvey(numbers, words, examples[:1])
+    return pd.Series(pa.array(column).to_pandas().array, column.index, name=column.name)
 
 
 def as_typed(values: Array) -> Array:

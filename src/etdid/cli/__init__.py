@@ -1,0 +1,73 @@
+"""The `etdid` command. Each subcommand is a function here, with its flags in `_parser`.
+
+Calls of `atem` stay in this module, whose names it knows to hide from formulas.
+"""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from etdid import __version__
+from etdid.api import atem, parse_formula
+from etdid.cli import flags
+from etdid.cli.output import plan_output
+from etdid.errors import EtdidError, EtdidWarning
+
+_EXAMPLE = """\
+Example, for any shell, including PowerShell and cmd on Windows:
+  etdid fit "y ~ et(d, event) | x" panel.csv --unit id --time year"""
+
+
+def _fit(given: flags.Given) -> None:
+    output = plan_output(given["file"], given.get("format"), given.get("out"), given.get("plot"))
+    averaging = flags.aggregate_options(given)
+    spec = parse_formula(given["formula"])
+    result = atem(spec, flags.data_file(given), **flags.model_options(given, atem))
+    if "aggregate" in given:
+        result = result.aggregate(given["aggregate"], **averaging)
+    output.send(result)
+
+
+def _parser() -> flags.Parser:
+    parser = flags.Parser(
+        prog="etdid", description="Difference-in-differences with effective treatments."
+    )
+    parser.add_argument("--version", action="version", version=f"etdid {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser(
+        "fit",
+        help="estimate average treatment effects for movers",
+        description="Estimate average treatment effects for movers. Formulas run as Python code.",
+        epilog=_EXAMPLE,
+    )
+    fit.set_defaults(run=_fit)
+    flags.add_model_flags(fit, atem)
+    flags.add_data_flags(fit)
+    flags.add_aggregate_flags(fit)
+    flags.add_output_flags(fit)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. Returns 0, or 2 for bad input, or 130 if interrupted."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EtdidWarning)
+            given = vars(_parser().parse_args(argv))
+            given["run"](given)
+    except EtdidError as error:
+        print(f"etdid: error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("etdid: error: out of memory. Use fewer cells or covariates.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"etdid: warning: {message}", file=sys.stderr)
+    return 0

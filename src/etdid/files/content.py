@@ -1,0 +1,105 @@
+"""A file's bytes, unpacked if they are compressed or in an archive."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import tarfile
+import zipfile
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import BinaryIO
+
+from etdid.errors import EtdidError, listing, require
+
+# What archives hold beside the data. The World Bank's downloads have the Metadata files.
+_COMPANIONS = re.compile(r"__MACOSX/|(.*/)?(\.|metadata_|read_?me|licen[cs]e)", re.IGNORECASE)
+_TAR = re.compile(r"\.(tgz|tar|tar\.(gz|bz2|xz))$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Content:
+    """A file on disk or in memory. `name` ends in the extension of its format."""
+
+    name: str
+    place: Path | bytes
+    notes: tuple[str, ...] = ()
+
+    @property
+    def extension(self) -> str:
+        """In lower case, with the dot."""
+        return PurePosixPath(self.name).suffix.lower()
+
+    def open(self) -> BinaryIO:
+        """A new stream at the first byte."""
+        return self.place.open("rb") if isinstance(self.place, Path) else io.BytesIO(self.place)
+
+    def whole(self) -> bytes:
+        """All the bytes."""
+        return self.place.read_bytes() if isinstance(self.place, Path) else self.place
+
+
+def _unzstd(packed: bytes) -> bytes:
+    arrow = require("pyarrow", "io", "Reading a .zst file")
+    return bytes(arrow.input_stream(arrow.py_buffer(packed), compression="zstd").read())
+
+
+_COMPRESSIONS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.decompress,
+    ".bz2": bz2.decompress,
+    ".xz": lzma.decompress,
+    ".zst": _unzstd,
+}
+
+
+def is_archive(file: Path) -> bool:
+    """Whether it can hold several files."""
+    return file.suffix.lower() == ".zip" or bool(_TAR.search(file.name))
+
+
+def unpack(file: Path, member: str | None, extensions: Collection[str]) -> Content:
+    """The data file at this path or inside it. Nothing is written to disk."""
+    if is_archive(file):
+        return _from_archive(file, member, extensions)
+    if decompress := _COMPRESSIONS.get(file.suffix.lower()):
+        name = file.stem if Path(file.stem).suffix else f"{file.stem}.csv"
+        return Content(name, decompress(file.read_bytes()))
+    return Content(file.name, file)
+
+
+def _from_archive(file: Path, member: str | None, extensions: Collection[str]) -> Content:
+    if file.suffix.lower() == ".zip":
+        with zipfile.ZipFile(file) as zipped:
+            names = [item.filename for item in zipped.infolist() if not item.is_dir()]
+            name = _data_file(names, member, extensions)
+            data = zipped.read(name)
+    else:
+        with tarfile.open(file) as tarred:
+            names = [item.name for item in tarred if item.isfile()]
+            name = _data_file(names, member, extensions)
+            data = (tarred.extractfile(name) or io.BytesIO()).read()
+    notes = (f"The data are from {name!r} in the archive.",) if len(names) > 1 else ()
+    return Content(name, data, notes)
+
+
+def _data_file(names: list[str], member: str | None, extensions: Collection[str]) -> str:
+    readable = [name for name in names if PurePosixPath(name).suffix.lower() in extensions]
+    if not readable:
+        raise EtdidError(
+            f"The archive holds no data file, only: {listing(names) or 'nothing'}. "
+            "Check the download."
+        )
+    if member is None:
+        readable = [name for name in readable if not _COMPANIONS.match(name)] or readable
+    return choose_member(readable, member, "file")
+
+
+def choose_member(names: list[str], member: str | None, noun: str) -> str:
+    """The only table among these, or the one that `member` names."""
+    if member is None and len(names) > 1:
+        raise EtdidError(f"It holds several {noun}s: {listing(names, 10)}. Choose with member=.")
+    if member is not None and member not in names:
+        raise EtdidError(f"It holds no {noun} {member!r}. Use one of {listing(names, 10)}.")
+    return member or names[0]
