@@ -2,7 +2,8 @@
 
 python benchmarks/reading.py [--rows 1000000] [--repeats 5]
 
-Each measurement is a fresh process. Time is the processor's, and memory is the rise in the peak.
+Each figure is the least of its repeats, each a fresh process.
+Memory is the rise in its peak, which needs Linux.
 """
 
 import argparse
@@ -29,9 +30,9 @@ def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
 
 path, needed = sys.argv[1], sys.argv[2:]
-before, start = peak(), time.process_time()
+before, start, work = peak(), time.perf_counter(), time.process_time()
 {call}
-print(time.process_time() - start, peak() - before)
+print(time.perf_counter() - start, time.process_time() - work, peak() - before)
 """
 FIT = 'etdid.atem("y ~ et(d) | x", {data}, unit="id", time="period", n_jobs=1)'
 
@@ -68,7 +69,7 @@ def write_files(folder: Path, rows: int) -> dict[str, tuple[Path, str, str]]:
 
 
 def measure(call: str, path: Path) -> list[float]:
-    """Seconds and megabytes."""
+    """Seconds elapsed, seconds of processor time, and megabytes."""
     command = [sys.executable, "-c", MEASURE.format(call=call), str(path), *NEEDED]
     return [float(value) for value in subprocess.check_output(command, text=True).split()]
 
@@ -82,10 +83,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, (path, *calls) in write_files(Path(folder), given.rows).items():
             runs = [[measure(call, path) for call in calls] for _ in range(given.repeats)]
-            theirs, ours = np.median(runs, axis=0)
-            table.append([name, path.stat().st_size / 1e6, *theirs, *ours, *ours / theirs])
-    headers = ["File", "MB", "pandas s", "MB", "etdid s", "MB", "Time ratio", "Memory ratio"]
-    print(tabulate(table, headers, floatfmt=["", ".0f", ".2f", ".0f", ".2f", ".0f", ".2f", ".2f"]))
+            theirs, ours = np.min(runs, axis=0)
+            sizes = [path.stat().st_size / 1e6, theirs[0], ours[0], ours[2]]
+            table.append([name, *sizes, *ours / theirs])
+    headers = ["File", "MB", "pandas s", "etdid s", "etdid MB", "x time", "x CPU", "x memory"]
+    print(tabulate(table, headers, floatfmt=["", ".0f", ".2f", ".2f", ".0f", ".2f", ".2f", ".2f"]))
 
 
 if __name__ == "__main__":

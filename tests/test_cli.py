@@ -1,9 +1,12 @@
 import io
+import shlex
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -89,6 +92,11 @@ def test_formats_and_files(run, tmp_path):
         (["--plot", "absent/figure.png"], {}),
         (["--plot", "figure.doc"], {}),
         (["--out", "panel.csv"], {}),
+        (["--out", "table.docx"], {}),
+        (["--out", "table.xls", "--format", "csv"], {}),
+        (["--out", "table.xlsx", "--format", "csv"], {}),
+        (["--na-values", "nope=-9"], {}),
+        ([], {"formula": "y ~ et(d) | I(x * len(given))"}),
         (["--aggregate", "event_time"], {"formula": 'y ~ et(d, "once")'}),
     ],
 )
@@ -105,6 +113,70 @@ def test_labels_stay_text_in_csv(run):
     data = rich_panel()
     data.assign(period="=wave " + data["period"].astype(str)).to_csv("odd.csv", index=False)
     assert pd.read_csv(io.StringIO(run("--format", "csv", file="odd.csv")[1]))["t"][0] == "'=wave 2"
+
+
+def test_a_workbook_holds_numbers_and_keeps_text_as_text(run):
+    data = rich_panel()
+    data.assign(period="=wave " + data["period"].astype(str)).to_csv("odd.csv", index=False)
+    assert run("--out", "table.xlsx", file="odd.csv") == (0, "", "")
+    found, expected = pd.read_excel("table.xlsx"), fit("y ~ et(d) | x", data).tidy()
+    assert list(found.columns) == list(expected.columns)
+    np.testing.assert_allclose(found["std_error"], expected["std_error"], rtol=1e-12)
+    assert found["t"][0] == "=wave 2"
+    book = openpyxl.load_workbook("table.xlsx")
+    assert "f" not in {cell.data_type for sheet in book for row in sheet for cell in row}
+
+
+def test_a_format_may_go_under_any_plain_name(run):
+    assert run("--out", "table.dat", "--format", "csv")[0] == 0
+    assert Path("table.dat").read_text() == run("--format", "csv")[1]
+
+
+@pytest.mark.parametrize("locked", ["table.csv", "figure.png"])
+@pytest.mark.parametrize("existing", [True, False])
+def test_if_one_output_fails_neither_changes(run, tmp_path, monkeypatch, locked, existing):
+    for name in ("table.csv", "figure.png") if existing else ():
+        Path(name).write_text("kept")
+    before, replace = {path: path.read_bytes() for path in tmp_path.iterdir()}, Path.replace
+
+    def as_if_open_in_excel(self, target):
+        if target.name == locked:
+            raise PermissionError(13, "Permission denied")
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", as_if_open_in_excel)
+    code, _, err = run("--out", "table.csv", "--plot", "figure.png")
+    assert code == 2 and f"Cannot write {locked}" in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_windows_console_does_not_alter_csv(run, monkeypatch):
+    data = rich_panel()
+    data.assign(period="Łódź " + data["period"].astype(str)).to_csv("odd.csv", index=False)
+    for form, expected in (("csv", "Łódź 2".encode()), ("text", b"\\u0141\xf3d\\u017a 2")):
+        console = io.TextIOWrapper(io.BytesIO(), "cp1252", newline="\r\n")
+        monkeypatch.setattr(sys, "stdout", console)
+        assert run("--format", form, file="odd.csv")[0] == 0
+        assert expected in console.buffer.getvalue()
+
+
+def test_the_flags_for_reading(run):
+    data = rich_panel().assign(k=lambda frame: frame["id"] % 3)
+    data["y"] = data["y"].mask(data.index % 31 == 0)
+    data.to_csv("marked.csv", index=False, na_rep="-99")
+    flags = ["--na-values", "y=-99", "-", "--categorical", "k", "--format", "csv"]
+    out = run(*flags, formula="y ~ et(d) | k", file="marked.csv")[1]
+    expected = fit("y ~ et(d) | C(k)", data).params
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["estimate"], expected)
+
+
+def test_the_helps_example_runs_without_inner_quotes(run, capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    example = capsys.readouterr().out.splitlines()[-1]
+    assert "'" not in example and example.count('"') == 2
+    rich_panel().rename(columns={"period": "year"}).to_csv("panel.csv")
+    assert main(shlex.split(example)[1:]) == 0
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,12 @@ import pytest
 SCRIPT = """
 import resource
 import numpy as np
+import pandas as pd
 import etdid
 
-def refuse(formula, data, **options):
+def refuse(formula, data, unit="id", time="period", **options):
     try:
-        etdid.atem(formula, data, unit="id", time="period", n_jobs=1, **options)
+        etdid.atem(formula, data, unit=unit, time=time, n_jobs=1, **options)
     except etdid.EtdidError as error:
         print(str(error).splitlines()[0])
 
@@ -34,11 +35,19 @@ refuse("y ~ et(d)", small, n_boot=10**9)
 refuse("y ~ et(d)", long, window=(0, 1), n_boot=10**6, inference="bootstrap")
 refuse("y ~ et(d) | C(id % 900)", long, window=(0, 1))
 refuse("y ~ et(d)", wide.assign(period=np.arange(len(wide))))
+survey = etdid.simulate(5000, 4)
+start = pd.to_datetime((2000 + survey["period"]).astype(str))
+for unit, span in (("s", 30_000_000), ("D", 365)):
+    late = pd.to_timedelta(np.random.default_rng(0).integers(span, size=len(survey)), unit)
+    refuse("y ~ et(d)", survey.assign(period=start + late), fill_treatment="zero")
+refuse("y ~ et(d) | C(id)", etdid.simulate(900, 10))
+refuse("y ~ et(d)", wide, unit="period", time="id")
 """
 EXPECTED = [
     *["window=", "cap=", "bins="],
-    *["1,000 col", "1,000 col", "1,000 cov", "1,000 cov", "1,000 co", "1,000 cov"],
+    *["a category of its own", "1,000 col", "1,000 cov", "1,000 cov", "1,000 co", "1,000 cov"],
     *["10,000", "1,000,000", "Lower n_boot", "fewer covariates", "periods that units share"],
+    *["units share a period", "Few units share", "a category of its own", "look swapped"],
 ]
 
 

@@ -48,15 +48,10 @@ def plain(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def is_midnight(moment: pd.Timestamp) -> bool:
-    """Whether it is a date alone. `normalize` fails on days when summer time skips midnight."""
-    return moment.time() == dt.time() and not moment.nanosecond
-
-
 def show(value: object) -> str:
     """A label as short text."""
     value = plain(value)
-    if isinstance(value, pd.Timestamp) and is_midnight(value):
+    if isinstance(value, pd.Timestamp) and value.time() == dt.time() and not value.nanosecond:
         return str(value.date())
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 

@@ -1,5 +1,7 @@
 import logging
+from decimal import Decimal
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -79,6 +81,21 @@ def test_terms_that_need_the_whole_sample(client):
     formula = 'scale(y) ~ et(d, "dose") | I(scale(x)^3) + poly(z, 2):w + bs(w, df=4) + region'
     local, remote = (fit(formula, form, method="or") for form in (data, scattered(data)))
     assert_same(local, remote)
+
+
+def test_partitions_whose_types_differ(client):
+    data = rich_panel().assign(k=lambda frame: frame["id"] % 3).round(4).sort_values("k")
+    data["d"] = data["d"].mask(data.index == data.index[-1])
+    parts = []
+    for part in (data[:500], data[500:800], data[800:]):
+        treated = [None if pd.isna(value) else bool(value) for value in part["d"]]
+        decimals = [Decimal(str(value)) for value in part["y"]]
+        parts.append(part.assign(d=treated, y=decimals, k=part["k"].astype("category")))
+    parts[1] = parts[1].astype({"id": float, "x": str})
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_delayed(list(map(dask.delayed, parts)), parts[0][:0], verify_meta=False)
+        remote = fit("y ~ et(d) | scale(x) + k", frame)
+    assert_same(remote, fit("y ~ et(d) | x + C(k)", data))
 
 
 def test_a_worker_restarted_during_the_fit(client, monkeypatch):

@@ -86,7 +86,7 @@ def test_dates_before_the_range_of_nanoseconds():
     data = rich_panel(120)
     result = fit("y ~ et(d)", data.assign(period=years[data["period"] - 1]))
     assert_same(result, fit("y ~ et(d)", data))
-    assert "1650-01-01" in result.summary()
+    assert "1650-01-01" in result.tidy()["term"].iloc[-1]
 
 
 def test_ordered_categories():

@@ -55,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EtdidWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # These are for programmers.
             given = vars(_parser().parse_args(argv))
             given["run"](given)
     except EtdidError as error:

@@ -35,9 +35,10 @@ class Cells:
     @classmethod
     def of(cls, name: str, column: Iterable[object], options: ReadOptions) -> "Cells":
         """Survey a column. The user's missing marks become blanks."""
-        if not isinstance(column, pd.Series):
-            column = np.fromiter(column, dtype=object)
-        codes, found = pd.factorize(column)
+        is_series = isinstance(column, pd.Series)
+        codes, found = pd.factorize(
+            np.asarray(column) if is_series else np.fromiter(column, object)
+        )
         distinct = [numerals.clean(c) if isinstance(c, str) else c for c in found.tolist()]
         if marks := options.marks(name):
             distinct = ["" if show(cell) in marks else cell for cell in distinct]

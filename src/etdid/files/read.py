@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from etdid.engine import working
 from etdid.errors import EtdidError, listing, suggestion, warn
 from etdid.files.columnar import FeatherFile, ParquetFile, ParquetFolder
 from etdid.files.content import Content, is_archive, unpack
@@ -88,7 +89,8 @@ def read_panel(
     """
     marks, categories = as_marks(na_values), as_items("categorical", categorical)
     options = ReadOptions(sheet, encoding, decimal, member, marks, categories)
-    table = DataFile(path, options).read(None)
+    with working(None, False):
+        table = DataFile(path, options).read(None)
     if table.guesses:
         warn(listing(table.guesses, 5, " "))
     table.frame.attrs[FILE_NOTES] = list(table.notes)

@@ -1,71 +1,136 @@
 """Check in a text file's bytes what pandas would pass over in silence.
 
 pandas pads a short row, ignores a long row's excess when it reads only some columns, and drops
-the zero of 01001.
+the zero of 01001. The scan finds every cell, so it can also cut a few columns out of many.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
+from operator import or_
 from typing import BinaryIO
 
 import numpy as np
 
-from etdid.engine import Array
+from etdid.engine import Array, Record, each, merged_by, total
+from etdid.files.content import Content
 
-_BLOCK = 2**18  # It stays in the processor's cache.
-_NEWLINE, _QUOTE, _SPACE, _ZERO, _NINE = b'\n" 09'
+_BLOCK = 2**19  # It stays in the processor's cache.
+_TASK = 2**23
+_NEWLINE, _QUOTE, _SPACE, _ZERO = b'\n" 0'
 
 
 @dataclass(frozen=True)
-class Scan:
-    """What is known of a body in which every line is one row of the header's width."""
+class Scan(Record):
+    """What is known of lines that are each one row of the header's width."""
 
     rows: int
-    padded: set[int]  # the watched columns in which some cell starts as 01 does
-    last_line: str
+    last_lines: list[bytes]  # of each block
+    excerpts: list[bytes]  # the lines with only the columns that were to be cut out
+    padded: frozenset[int] = merged_by(or_)  # the columns in which some cell starts as 01 does
+    spaced: bool = merged_by(or_)  # Whether some cell starts with a space.
 
 
-def scan_body(stream: BinaryIO, delimiter: str, width: int, watched: list[int]) -> Scan | None:
-    """Scan from the stream's position to its end. None if any line is not one whole row."""
-    rows, padded, last_line = 0, np.zeros(len(watched), dtype=bool), b""
-    while block := stream.read(_BLOCK) + stream.readline():
-        block = block.rstrip(b"\r\n")
-        if not block:
-            continue
-        # With a newline in front, every cell follows a separator.
-        data = np.frombuffer(b"\n" + block + b"\n\n\n", dtype=np.uint8)
-        starts = _cell_starts(data[:-3], ord(delimiter), width, b'"' in block)
-        if starts is None:
+@dataclass(frozen=True)
+class Scanner:
+    """Scans the columns `chosen`, out of `width`."""
+
+    content: Content
+    delimiter: int
+    width: int
+    chosen: list[int]
+
+    @property
+    def cuts(self) -> bool:
+        """Whether so few columns are chosen that it pays to cut them out."""
+        return 1 < len(self.chosen) <= self.width / 10
+
+    def scan(self, start: int) -> Scan | None:
+        """Scan from this byte to the end. None if any line is not one whole row."""
+        with self.content.open() as stream:
+            bounds = list(_line_starts(stream, start))
+        parts = [part for task in each(self._scan_range, list(pairwise(bounds))) for part in task]
+        scans = [part for part in parts if part is not None]
+        return total(scans) if scans and len(scans) == len(parts) else None
+
+    def _scan_range(self, bounds: tuple[int, int]) -> list[Scan | None]:
+        scans = []
+        with self.content.open() as stream:
+            stream.seek(bounds[0])
+            while (left := bounds[1] - stream.tell()) > 0 and (
+                head := stream.read(min(left, _BLOCK))
+            ):
+                rest = b"" if head.endswith(b"\n") else stream.readline()
+                # With a newline in front, every cell follows a separator.
+                block = b"".join([b"\n", head, rest, b"\n\n\n"])
+                end = len(block) - 3
+                while end and block[end - 1] in b"\r\n":
+                    end -= 1
+                if end:
+                    scans.append(self._scan_block(block, end))
+        return scans
+
+    def _scan_block(self, block: bytes, end: int) -> Scan | None:
+        data = np.frombuffer(block, dtype=np.uint8)
+        has_quotes, has_spaces = b'"' in block, b" " in block
+        separators = self._separators(data[:end], has_quotes)
+        if separators is None:
             return None
-        rows += len(starts)
-        padded |= _are_padded(data, starts[:, watched])
-        last_line = block[block.rfind(b"\n") + 1 :]
-    found = {position for position, is_padded in zip(watched, padded, strict=True) if is_padded}
-    return Scan(rows, found, last_line.decode())
+        starts = separators.reshape(-1, self.width)
+        spaced = has_spaces and bool((data[1:].take(separators) == _SPACE).any())
+        if len(self.chosen) < self.width:
+            starts = starts.take(self.chosen, axis=1)
+        padded = _padded_columns(data, starts, has_quotes or spaced)
+        return Scan(
+            rows=len(starts),
+            last_lines=[block[block.rfind(b"\n", 0, end) + 1 : end]],
+            excerpts=[self._cut(data, separators, end)] if self.cuts else [],
+            padded=frozenset(self.chosen[column] for column in padded),
+            spaced=spaced,
+        )
 
-
-def _cell_starts(data: Array, delimiter: int, width: int, has_quotes: bool) -> Array | None:
-    """The position of the separator before each cell, as (rows, width)."""
-    separators = data == _NEWLINE
-    lines = np.count_nonzero(separators)
-    separators |= data == delimiter
-    if has_quotes:
-        quoted = np.logical_xor.accumulate(data == _QUOTE)
-        if quoted[-1]:
+    def _separators(self, data: Array, has_quotes: bool) -> Array | None:
+        """The position of the newline or delimiter before each cell."""
+        found = data == _NEWLINE
+        lines = np.count_nonzero(found)
+        found |= data == self.delimiter
+        if has_quotes:
+            quoted = np.logical_xor.accumulate(data == _QUOTE)
+            if quoted[-1]:
+                return None
+            found &= ~quoted
+        positions = np.flatnonzero(found)
+        if len(positions) != lines * self.width:
             return None
-        separators &= ~quoted
-    starts = np.flatnonzero(separators)
-    if len(starts) != lines * width or (data[starts[::width]] != _NEWLINE).any():
-        return None
-    return starts.reshape(lines, width)
+        return positions if (data[positions[:: self.width]] == _NEWLINE).all() else None
+
+    def _cut(self, data: Array, separators: Array, end: int) -> bytes:
+        """The chosen cells, each after its separator."""
+        cells = (np.arange(0, len(separators), self.width)[:, None] + self.chosen).ravel()
+        starts, is_last = separators[cells], cells == len(separators) - 1
+        lengths = np.where(is_last, end, separators.take(cells + 1, mode="clip")) - starts
+        offsets = np.cumsum(lengths) - lengths
+        cut = data[np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())]
+        cut[offsets[:: len(self.chosen)]] = _NEWLINE
+        return bytes(cut)
 
 
-def _are_padded(data: Array, starts: Array) -> Array:
-    """For each column, whether a cell opens with a zero and a digit, after any quote or space."""
+def _line_starts(stream: BinaryIO, start: int) -> Iterator[int]:
+    """Starts of lines about one task apart, and then the end."""
+    end = stream.seek(0, 2)
+    while start < end:
+        yield start
+        stream.seek(start + _TASK)
+        stream.readline()
+        start = stream.tell()
+    yield end
+
+
+def _padded_columns(data: Array, starts: Array, may_be_wrapped: bool) -> list[int]:
+    """The columns in which a cell opens with a zero and a digit, after any quote or spaces."""
     first = data[1:].take(starts)
-    opens = (first == _QUOTE) | (first == _SPACE)
-    if opens.any():
+    while may_be_wrapped and (opens := (first == _QUOTE) | (first == _SPACE)).any():
         starts = starts + opens
         first = data[1:].take(starts)
-    second = data[2:].take(starts)
-    padded = (first == _ZERO) & (second >= _ZERO) & (second <= _NINE)
-    return np.asarray(padded.any(axis=0)) if padded.any() else np.zeros(starts.shape[1], bool)
+    padded = (first == _ZERO) & (data[2:].take(starts) - np.uint8(_ZERO) < 10)
+    return np.flatnonzero(padded.any(axis=0)).tolist() if padded.any() else []

@@ -1,11 +1,16 @@
 """Read CSV and its kin: with pandas' parser where the rows are regular, or else cell by cell."""
 
+import codecs
 import csv
+import io
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -28,7 +33,7 @@ from etdid.files.delimited import read_rows, read_sample
 from etdid.files.encoding import as_utf8
 from etdid.files.header import Grid, find_grid, is_filled, is_footnote
 from etdid.files.options import ReadOptions
-from etdid.files.scan import Scan, scan_body
+from etdid.files.scan import Scan, Scanner
 from etdid.files.table import Reader, Table, Wanted
 
 _MISSING = {
@@ -89,10 +94,13 @@ class TextFile(Reader):
 
         mark = self.options.decimal or settled_mark(map(sampled, chosen))
         plain = [position for position in chosen if _is_plain(sampled(position), mark)]
-        scan = self._scan(plain)
+        scan = self._scan(chosen)
         if scan is None:
             return None
-        columns = self._parse(chosen, set(plain) - scan.padded, mark)
+        try:
+            columns = self._parse(scan, chosen, set(plain) - scan.padded, mark)
+        except (pd.errors.ParserError, pd.errors.EmptyDataError):
+            return None
         if any(len(column) != scan.rows for column in columns.values()):
             return None
         cells = {
@@ -121,50 +129,73 @@ class TextFile(Reader):
     def _body_start(self) -> int:
         return self.sample.ends[self.head.header_line - 1]
 
-    def _scan(self, plain: list[int]) -> Scan | None:
+    def _scan(self, chosen: list[int]) -> Scan | None:
         """None if the body has ragged rows, cells of several lines, or notes below it."""
         if self.delimiter == " " or not self.delimiter.isascii():
             return None
         if self.head.header_line >= len(self.sample.ends):
             return None
-        with self.content.open() as stream:
-            stream.seek(self._body_start)
-            scan = scan_body(stream, self.delimiter, len(self.names), plain)
-        if scan is None or not scan.rows or "\x1a" in scan.last_line:
+        scanner = Scanner(self.content, ord(self.delimiter), len(self.names), chosen)
+        scan = scanner.scan(self._body_start)
+        if scan is None or b"\x1a" in scan.last_lines[-1]:
             return None
         try:
-            last = next(csv.reader([scan.last_line], delimiter=self.delimiter))
+            last = next(csv.reader([scan.last_lines[-1].decode()], delimiter=self.delimiter))
         except csv.Error:
             return None
-        return (
-            scan if any(map(is_filled, last)) and not is_footnote(last, self.head.header) else None
-        )
+        is_data = any(map(is_filled, last)) and not is_footnote(last, self.head.header)
+        return scan if is_data else None
 
     def _parse(
-        self, chosen: list[int], plain: Collection[int], mark: str | None
+        self, scan: Scan, chosen: list[int], plain: Collection[int], mark: str | None
     ) -> dict[int, pd.Series]:
         """Plain columns as numbers and the rest as text, which some prove to need too."""
-        marks = {i: _MISSING | self.options.marks(self.names[i]) for i in plain}
-        with self.content.open() as stream, warnings.catch_warnings():
+        present = chosen if scan.excerpts else list(range(len(self.names)))
+        columns = self._run_pandas(scan, present, chosen, plain, mark)
+        if again := [position for position in plain if not _is_sound(columns[position], mark)]:
+            columns |= self._run_pandas(scan, present, sorted(again), (), mark)
+        return columns
+
+    def _run_pandas(
+        self,
+        scan: Scan,
+        present: list[int],
+        chosen: list[int],
+        plain: Collection[int],
+        mark: str | None,
+    ) -> dict[int, pd.Series]:
+        marks = {str(i): _MISSING | self.options.marks(self.names[i]) for i in plain}
+        with self._body(scan) as (body, skipped), warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            stream.seek(self._body_start)
             frame = pd.read_csv(
-                stream,
+                body,
+                skiprows=skipped,
                 sep=self.delimiter,
                 header=None,
-                names=range(len(self.names)),
-                usecols=chosen if len(chosen) < len(self.names) else None,
-                dtype={position: str for position in chosen if position not in plain},
+                names=list(map(str, present)),
+                usecols=list(map(str, chosen)) if chosen != present else None,
+                dtype={str(position): object for position in chosen if position not in plain},
                 na_values=marks,
                 keep_default_na=False,
                 decimal=mark or ".",
-                skipinitialspace=True,
+                skipinitialspace=scan.spaced,
                 **_EXACT,
             )
-        columns = {position: frame[position] for position in chosen}
-        if again := [position for position in plain if not _is_sound(columns[position], mark)]:
-            columns |= self._parse(again, (), mark)
-        return columns
+        return {position: frame[str(position)] for position in chosen}
+
+    @contextmanager
+    def _body(self, scan: Scan) -> Iterator[tuple[Path | BinaryIO, int]]:
+        """The rows, and how many lines precede them. Given a path, pandas uses several cores."""
+        with self.content.open() as stream:
+            first = stream.readline()
+            simple = len(first) == self._body_start and not first.startswith(codecs.BOM_UTF8)
+            if scan.excerpts:
+                yield io.BytesIO(b"".join(scan.excerpts)), 0
+            elif simple and isinstance(self.content.place, Path):
+                yield self.content.place, 1
+            else:
+                stream.seek(self._body_start)
+                yield stream, 0
 
     def _has_stray_rows(self, columns: dict[int, pd.Series], cells: dict[int, Cells]) -> bool:
         """Whether some row may be blank, or the header again."""

@@ -56,18 +56,22 @@ class Bound:
     @property
     def handles_gaps(self) -> set[Hashable]:
         """The keys of the inputs whose missing values it deals with, as g.fillna(0) does."""
-        columns = [m for m in self.meanings if isinstance(m, Column)]
-        handled = [column for column in columns if _GAP_METHODS.intersection(column.attributes)]
+        handled = [meaning for meaning in self.meanings if _treats_gaps(meaning)]
         for called, first in re.findall(r"\b_(\d+)\(_(\d+)[,)]", self.expression.code):
-            function, argument = self.meanings[int(called)], self.meanings[int(first)]
-            if isinstance(argument, Column) and any(function is known for known in _GAP_FUNCTIONS):
-                handled.append(argument)
-        return {column.key for column in handled}
+            if _treats_gaps(self.meanings[int(called)]):
+                handled.append(self.meanings[int(first)])
+        return {meaning.key for meaning in handled if isinstance(meaning, Column)}
 
     @property
     def is_stateful(self) -> bool:
         """Whether it learns from the whole sample, as scale() and poly() do."""
         return any(hasattr(meaning, "__is_stateful_transform__") for meaning in self.meanings)
+
+
+def _treats_gaps(meaning: object) -> bool:
+    if isinstance(meaning, Column):
+        return not _GAP_METHODS.isdisjoint(meaning.attributes)
+    return any(meaning is function for function in _GAP_FUNCTIONS)
 
 
 def bind(expression: Expression, source: Source, caller: Mapping[str, Any]) -> Bound:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from etdid.errors import is_midnight, show
+from etdid.errors import show
 
 Clock = list[float]
 
@@ -33,7 +33,7 @@ def same_order(first: Sequence[float], second: Sequence[float]) -> bool:
 
 def date_clock(dates: list[pd.Timestamp]) -> Clock:
     """Count days; or, where no two dates are close, months or years, which differ in length."""
-    daily = all(map(is_midnight, dates))  # Whole days ignore summer time.
+    daily = len({date.time() for date in dates}) == 1  # Whole days ignore summer time.
     days = [(date.tz_localize(None) if daily else date).timestamp() / DAY for date in dates]
     months = [float(date.year * 12 + date.month) for date in dates]
     if np.diff(np.sort(days)).min() >= 27 and len(set(months)) == len(months):

@@ -151,8 +151,10 @@ class Kind:
     def _number(self, value: object) -> float:
         if self.holds is Holds.LABELLED:
             return self.found.codes[str(value)]
-        unit, digits = _split_amount(str(value).strip())
-        return numerals.to_number(digits, self.decimal) if unit else vals.number(value)
+        digits = _split_amount(str(value).strip())[1]
+        if numerals.decimal_marks([digits], self.decimal):
+            return numerals.to_number(digits, self.decimal)
+        return vals.number(value)
 
     def note(self, bound: Bound, role: str) -> str | None:
         """What the summary says of a covariate whose digits are stored as text."""
@@ -211,7 +213,9 @@ def decide_kind(name: Hashable, found: ValueSurvey) -> Kind:
         return Kind(name, Holds.CODES if are_codes else Holds.NUMBERS, found)
     if decimal := _decimal_of_amounts(found):
         return Kind(name, Holds.AMOUNTS, found, decimal)
-    return Kind(name, Holds.DAMAGED if found.numbers > found.words else Holds.WORDS, found)
+    # Beside 950, text such as 1,200 is a number too, though its value is not certain.
+    damaged = found.numbers > found.words or (found.nonzero and found.number_like == found.words)
+    return Kind(name, Holds.DAMAGED if damaged else Holds.WORDS, found)
 
 
 def _decimal_of_amounts(found: ValueSurvey) -> str | None:

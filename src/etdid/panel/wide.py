@@ -12,6 +12,8 @@ _INDICATORS = ("Indicator Code", "Series Code")  # The World Bank has a row for 
 
 def reshaping(names: Sequence[Hashable], unit: Hashable | None, time: Hashable | None) -> str:
     """A sentence for an error if these columns look wide, and otherwise nothing."""
+    if names and names[-1] == f"column_{len(names)}":  # Each line ends in a delimiter.
+        names = names[:-1]
     period = time if isinstance(time, str) else "year"
     line = _melt(names, period) or _wide_to_long(names, unit, period)
     if not line:
