@@ -1,7 +1,6 @@
 """One panel, in random dialects, formats and frames, gives the same estimates or is refused."""
 
 import csv
-from functools import cache
 
 import dask.dataframe as dd
 import numpy as np
@@ -51,14 +50,13 @@ FORMATS = {
 }
 
 
-@cache
-def expected(spell_id, areas):
-    """The fit of plain numbers that sort as the ids and the areas do, so that sums agree."""
-    data = PANEL.assign(
-        id=PANEL["id"].map(spell_id).rank(method="dense"),
-        area=PANEL["area"].map(dict(enumerate(areas))).rank(method="dense"),
-    )
-    return fit("y ~ et(d) | x + size + C(area)", data, n_boot=100).tidy()[COLUMNS]
+def estimates(formula, data):
+    return fit(formula, data, method="or", n_boot=100).tidy()[COLUMNS]
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return estimates("y ~ et(d) | x + size + C(area)", PANEL)
 
 
 def choose(rng, items):
@@ -83,7 +81,7 @@ def as_text(data, folder, rng):
 
 
 @pytest.mark.parametrize("seed", range(90))
-def test_any_form(tmp_path, seed):
+def test_any_form(tmp_path, expected, seed):
     rng = np.random.default_rng(seed)
     spell_id, periods, size, areas = (choose(rng, of) for of in (IDS, PERIODS, SIZES, AREAS))
     data = PANEL.assign(
@@ -112,7 +110,7 @@ def test_any_form(tmp_path, seed):
             source = read_panel(source)
         if refusal:
             with pytest.raises(EtdidError, match=refusal):
-                fit(FORMULA, source, n_boot=100)
+                estimates(FORMULA, source)
         else:
-            found = fit(FORMULA, source, n_boot=100).tidy()[COLUMNS]
-            np.testing.assert_allclose(found, expected(spell_id, tuple(areas)), rtol=1e-8)
+            found = estimates(FORMULA, source)
+            np.testing.assert_allclose(found, expected, rtol=1e-8)

@@ -7,7 +7,7 @@ import pytest
 
 import etdid
 from etdid import EtdidError, EtdidWarning
-from helpers import assert_same, fit, quiet_fit, rich_panel, staggered_panel
+from helpers import assert_same, fit, rich_panel, staggered_panel
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_a_function_of_the_id_may_be_a_category():
     data = rich_panel()
     assert_same(
         fit("y ~ et(d) | C(id % 2)", data),
-        quiet_fit("y ~ et(d) | k", data.assign(k=data["id"] % 2)),
+        fit("y ~ et(d) | k", data.assign(k=data["id"] % 2)),
     )
 
 

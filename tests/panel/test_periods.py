@@ -79,6 +79,8 @@ def test_other_numbers_keep_their_own_order(labels):
 def test_numbers_that_may_be_uneven_short_years_get_a_warning():
     with pytest.warns(EtdidWarning, match="0 is read as earlier than 99.*four digits"):
         fit("y ~ et(d)", relabelled([0, 3, 97, 99]))
+    with pytest.warns(EtdidWarning, match="00 is read as earlier than 90"):
+        fit("y ~ et(d)", relabelled(["00", "01", "07", "90"]))
 
 
 def test_dates_before_the_range_of_nanoseconds():

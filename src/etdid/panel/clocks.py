@@ -114,10 +114,12 @@ def _month_years(words: Iterable[str]) -> Clock:
 
 
 def _short_years(words: list[str]) -> Clock:
-    """FY99 and FY00. Bare digits count as years only if they lie close across the century."""
+    """FY99 and FY00. Without such a prefix, they are years only if they are close and even."""
     matches = _matches(rf"({_YEAR_STEM})(\d\d)", words)
     years = _full_years([match[2] for match in matches], short=True)
-    if not matches[0][1] and np.diff(np.sort(years)).max(initial=0) > 10:
+    steps = set(np.diff(np.sort(years)).tolist())
+    is_marked = re.match(r"[fsac]y|['’]", matches[0][1])
+    if not is_marked and (len(steps) > 1 or max(steps, default=0) > 10):
         raise ValueError("they may be counts")
     return [float(year) for year in years]
 

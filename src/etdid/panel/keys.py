@@ -40,7 +40,7 @@ def could_be_periods(unit: pd.Series, time: Hashable) -> bool:
         return False
     if unit.empty or vals.is_dated(unit):
         return True
-    return vals.is_numeric(unit) and bool(unit.dropna().between(*_YEARS).all())
+    return vals.is_numeric(unit) and _is_dated(unit.max()) and _is_dated(unit.min())
 
 
 def swapped(

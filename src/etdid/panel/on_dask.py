@@ -66,7 +66,7 @@ def build_panels(
 
 
 def _as_categories(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
-    """Categories cross the shuffle as plain values, since partitions list different ones."""
+    """Where partitions list different categories, these cross the shuffle as plain values."""
     return frame.astype(dict.fromkeys(names, "category"))
 
 

@@ -150,6 +150,8 @@ def _not_certain(values: Sequence[object], name: str, why: str = "") -> EtdidErr
 
 def doubt_of_order(periods: Periods, name: str) -> Guess | None:
     """Refuse, or doubt, numbers that are probably dates which have lost some of their digits."""
+    if not isinstance(periods.labels[0], str | Real):
+        return None
     clock = np.array(periods.clock, dtype=float)
     months = set(np.round(clock % 1 * 100, 1).tolist())  # 2001.9 gives 90, and 2001.11 gives 11.
     unpadded = months <= {11, 12, *range(10, 100, 10)} and months & {11, 12} and max(months) > 12
@@ -163,7 +165,8 @@ def doubt_of_order(periods: Periods, name: str) -> Guess | None:
         return None
     if _YEAR_NAME.search(name) or (len(steps) > 1 and np.ptp(steps) == 0):
         raise _not_certain(periods.labels, name, " As years, 0 would follow 99.")
-    if steps.max() > 5 and min(early.sum(), (~early).sum()) < 2:
+    has_outlier = steps.max() > 5 and min(early.sum(), (~early).sum()) < 2
+    if has_outlier and not re.match(r"0\d", str(periods.labels[0])):  # as in days 0, 7 and 90
         return None
     first, last = show(periods.labels[0]), show(periods.labels[-1])
     return Guess(

@@ -13,6 +13,7 @@ from etdid.errors import show
 from etdid.panel import values as vals
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+_DATES = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period"}
 _TEXT = "string[pyarrow]"
 
 
@@ -28,9 +29,11 @@ def survey_storage(column: pd.Series) -> Storage:
     """Survey one partition's column. A type that Arrow may not give back counts as object."""
     if column.empty:
         return Storage(frozenset(), frozenset())
-    inner = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
-    values = infer_dtype(inner.dropna()[:1] if inner.dtype != object else inner)
-    is_stable = (vals.is_numeric(column) or vals.is_dated(column)) and values != "decimal"
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    inner = column.cat.categories if declared else column
+    values = infer_dtype(inner if inner.dtype == object else inner[:0])
+    is_plain = vals.is_numeric(column) or vals.is_dated(column)
+    is_stable = (is_plain or declared) and values != "decimal"
     dtype = column.dtype if is_stable else np.dtype(object)
     return Storage(frozenset([dtype]), frozenset([values] if column.notna().any() else []))
 
@@ -43,9 +46,7 @@ def common_type(found: Storage, is_id: bool) -> object:
         return "Int64"
     if found.values <= _NUMBERS and not (is_id and "decimal" in found.values):
         return "float64"
-    if found.values <= {*_NUMBERS, "string", "mixed", "mixed-integer"}:
-        return _TEXT
-    return None
+    return None if found.values <= _DATES else _TEXT
 
 
 def with_types(frame: pd.DataFrame, types: Mapping[Hashable, object]) -> pd.DataFrame:
@@ -55,10 +56,12 @@ def with_types(frame: pd.DataFrame, types: Mapping[Hashable, object]) -> pd.Data
 
 def _cast(column: pd.Series, dtype: object) -> pd.Series:
     column = vals.without_dictionary(column)
+    if dtype is not None and column.dtype == dtype:
+        return column
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    if dtype is None or column.dtype == dtype:
-        return column
+    if dtype is None:
+        return column.infer_objects()
     if dtype == "float64":
         return pd.Series(vals.numbers(column).astype(float), column.index)
     if dtype == _TEXT and infer_dtype(column) != "string":
