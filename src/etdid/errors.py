@@ -1,10 +1,12 @@
 """The package's error and warning, and the checks and wording that its messages share."""
 
+import datetime as dt
 import difflib
 import importlib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from types import ModuleType
 from typing import SupportsInt, TypeGuard
@@ -19,6 +21,17 @@ class EtdidError(ValueError):
 
 class EtdidWarning(UserWarning):
     """A result or a reading of the data that needs a second look."""
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A reading of the data that is not certain and could change an estimate."""
+
+    reading: str  # one sentence that names the column
+    remedy: str  # how to get the other reading
+
+    def __str__(self) -> str:
+        return f"{self.reading} {self.remedy}"
 
 
 def warn(message: str) -> None:
@@ -38,7 +51,7 @@ def plain(value: object) -> object:
 def show(value: object) -> str:
     """A label as short text."""
     value = plain(value)
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
+    if isinstance(value, pd.Timestamp) and value.time() == dt.time() and not value.nanosecond:
         return str(value.date())
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 

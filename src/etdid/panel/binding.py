@@ -1,5 +1,6 @@
 """Settle what each name in a formula means: a column, or a function or constant of the caller."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -16,6 +17,8 @@ from etdid.panel.functions import FUNCTIONS
 from etdid.panel.source import Source
 
 _ABSENT = object()
+_GAP_METHODS = {"fillna", "isna", "isnull", "notna", "notnull"}
+_GAP_FUNCTIONS = (pd.isna, pd.notna, np.isnan, np.nan_to_num)
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,24 @@ class Bound:
         return {m.key: m for m in self.meanings if isinstance(m, Column)}
 
     @property
+    def handles_gaps(self) -> set[Hashable]:
+        """The keys of the inputs whose missing values it deals with, as g.fillna(0) does."""
+        handled = [meaning for meaning in self.meanings if _treats_gaps(meaning)]
+        for called, first in re.findall(r"\b_(\d+)\(_(\d+)[,)]", self.expression.code):
+            if _treats_gaps(self.meanings[int(called)]):
+                handled.append(self.meanings[int(first)])
+        return {meaning.key for meaning in handled if isinstance(meaning, Column)}
+
+    @property
     def is_stateful(self) -> bool:
         """Whether it learns from the whole sample, as scale() and poly() do."""
         return any(hasattr(meaning, "__is_stateful_transform__") for meaning in self.meanings)
+
+
+def _treats_gaps(meaning: object) -> bool:
+    if isinstance(meaning, Column):
+        return not _GAP_METHODS.isdisjoint(meaning.attributes)
+    return any(meaning is function for function in _GAP_FUNCTIONS)
 
 
 def bind(expression: Expression, source: Source, caller: Mapping[str, Any]) -> Bound:
