@@ -43,6 +43,7 @@ TEXT_FORMS = {
     "spaced thousands": csv(grouped("\u202f"), sep=";", decimal=",").encode(),
     "blank rows": csv().replace("\n", "\n\n,,,,,\n", 9).encode(),
     "title": ("Wages, 1980 to 1987\nSource: NLS,,,,,\n\n" + csv() + "\nNote: men only\n").encode(),
+    "numbered columns": ("1,2,3,4,5,6\n" + csv()).encode(),
     "padded": csv().replace(",", " , ").encode(),
     "upper case": csv(CLEAN.rename(columns=str.upper)).encode(),
     "trailing commas": csv().replace("\n", ",\n").encode(),

@@ -98,6 +98,13 @@ def test_partitions_whose_types_differ(client):
     assert_same(remote, fit("y ~ et(d) | x + C(k)", data))
 
 
+def test_bins_and_stata_labels_cross_the_shuffle(client, tmp_path):
+    data = rich_panel().astype({"d": "int8"})
+    data.to_stata(tmp_path / "a.dta", value_labels={"d": {0: "no", 1: "yes"}})
+    read = etdid.read_panel(tmp_path / "a.dta").assign(k=pd.cut(data["x"], [-9, 0, 9]))
+    assert_same(fit("y ~ et(d) | k", scattered(read)), fit("y ~ et(d) | I(x > 0)", data))
+
+
 def test_a_worker_restarted_during_the_fit(client, monkeypatch):
     from etdid.engine.on_dask import DaskShards
 

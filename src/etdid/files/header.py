@@ -101,6 +101,12 @@ def _words(row: Row) -> set[int]:
     }
 
 
+def _names(row: Row) -> set[int]:
+    """The positions of words, and of numbered names that follow a word or a blank corner."""
+    words = _words(row)
+    return words.union(numbered_names(row)) if words or not is_filled(row[0]) else words
+
+
 def _header_position(rows: list[Row]) -> int:
     """The first row that names the most of the table's columns. Cells beside it count last."""
     width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -108,17 +114,12 @@ def _header_position(rows: list[Row]) -> int:
         return 0
     uses = Counter(i for row in rows for i, cell in enumerate(row[:width]) if is_filled(cell))
     usual = {position for position, count in uses.items() if count > len(rows) / 2}
-    words = [_words(row[:width]) for row in rows]
-    names = [
-        found.union(numbered_names(row[:width])) for found, row in zip(words, rows, strict=True)
-    ]
+    names = [_names(row[:width]) for row in rows]
     top = max(range(len(rows)), key=lambda i: (len(names[i] & usual), len(names[i])))
     filled = sum(map(is_filled, rows[top]))
     # Numbers are names only if the next row does not look the same.
-    has_corner = words[top] or not is_filled(rows[top][0])
-    stands_out = has_corner and names[top] not in names[top + 1 : top + 2]
     named = sum(map(_is_word, rows[top]))
-    if stands_out:
+    if names[top] not in names[top + 1 : top + 2]:
         named = max(named, len(names[top]))
     if filled < 2 or named <= filled / 2:
         raise EtdidError(

@@ -21,7 +21,7 @@ from etdid.panel.build import Panel, build_panel, covariate_readings
 from etdid.panel.evaluate import Evaluator, State
 from etdid.panel.periods import Periods
 from etdid.panel.request import Request
-from etdid.panel.storage import Storage, common_type, with_types
+from etdid.panel.storage import TEXT, Storage, common_type, with_types
 from etdid.panel.values import id_keys
 
 _ROWS_PER_PARTITION = 1_000_000
@@ -38,10 +38,10 @@ def with_common_types(
     """The frame with one type for each column. Dask's own record of them comes from one part."""
     ids = (request.unit, request.cluster)
     types = {name: common_type(found, name in ids) for name, found in storage.items()}
-    if len(storage[request.time].values) > 1 and types[request.time] != "float64":
+    if types[request.time] == TEXT and storage[request.time].values != {"string"}:
         raise EtdidError(
-            f"The time column {request.time!r} has different types in different partitions. "
-            "Convert it to one, with astype()."
+            f"On Dask, the time column {request.time!r} must be all numbers, all dates or all "
+            "text. Convert it with astype()."
         )
     meta = with_types(frame._meta, dict.fromkeys(types))
     meta = meta.astype({name: kind for name, kind in types.items() if kind is not None})

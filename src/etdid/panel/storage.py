@@ -13,8 +13,9 @@ from etdid.errors import show
 from etdid.panel import values as vals
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+_SIMPLE = {"integer", "floating", "boolean", "string"}
 _DATES = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period"}
-_TEXT = "string[pyarrow]"
+TEXT = "string[pyarrow]"
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ def survey_storage(column: pd.Series) -> Storage:
     inner = column.cat.categories if declared else column
     values = infer_dtype(inner if inner.dtype == object else inner[:0])
     is_plain = vals.is_numeric(column) or vals.is_dated(column)
-    is_stable = (is_plain or declared) and values != "decimal"
+    is_stable = (is_plain and values != "decimal") or (declared and values in _SIMPLE)
     dtype = column.dtype if is_stable else np.dtype(object)
     return Storage(frozenset([dtype]), frozenset([values] if column.notna().any() else []))
 
@@ -46,7 +47,7 @@ def common_type(found: Storage, is_id: bool) -> object:
         return "Int64"
     if found.values <= _NUMBERS and not (is_id and "decimal" in found.values):
         return "float64"
-    return None if found.values <= _DATES else _TEXT
+    return None if found.values <= _DATES else TEXT
 
 
 def with_types(frame: pd.DataFrame, types: Mapping[Hashable, object]) -> pd.DataFrame:
@@ -64,6 +65,6 @@ def _cast(column: pd.Series, dtype: object) -> pd.Series:
         return column.infer_objects()
     if dtype == "float64":
         return pd.Series(vals.numbers(column).astype(float), column.index)
-    if dtype == _TEXT and infer_dtype(column) != "string":
+    if dtype == TEXT and infer_dtype(column) != "string":
         column = column.astype(object).map(show, na_action="ignore")
     return column.astype(dtype)
