@@ -1,6 +1,6 @@
 """Measure the coverage of the default inference where it is hardest.
 
-Run: python benchmarks/band_coverage.py [--reps 1000] [--method dr]
+Run: python benchmarks/band_coverage.py [--reps 1000] [--method dr] [PART ...]
 """
 
 import argparse
@@ -142,38 +142,49 @@ def paper_run(truths, method, seed):
     return found | {"sup-t size": fit.pretrend_test().pval < 0.05}
 
 
+def hard_designs(repeat):
+    return pd.concat({n: repeat(partial(one_run, d)).mean() for n, d in DESIGNS.items()}, axis=1)
+
+
+def paper(repeat):
+    return repeat(partial(paper_run, paper_truths())).mean().to_frame("N = 250")
+
+
+def switch(repeat):
+    truths = {carryover: switch_truths(carryover) for carryover in (None, 1)}
+    return pd.Series(repeat(partial(switch_run, truths)).mean().to_dict()).unstack()
+
+
+def movers(repeat):
+    return repeat(power_run).mean().to_frame("Power")
+
+
+def wages(repeat):
+    runs = repeat(shuffled_run)
+    summary = {key: runs[key].median() if "median" in key[1] else runs[key].mean() for key in runs}
+    return pd.Series(summary).unstack(sort=False)
+
+
+PARTS = {part.__name__: part for part in (hard_designs, paper, switch, movers, wages)}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--method", default="dr")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
     with ProcessPoolExecutor(arguments.jobs) as pool:
 
-        def repeat(name, run):
-            runs = pool.map(run, range(arguments.reps), chunksize=10)
-            return pd.DataFrame(tqdm(runs, name, arguments.reps, leave=False, disable=None)).astype(
-                float
-            )
+        def repeat(run):
+            runs = pool.map(partial(run, arguments.method), range(arguments.reps), chunksize=10)
+            shown = tqdm(runs, total=arguments.reps, leave=False, disable=None)
+            return pd.DataFrame(shown).astype(float)
 
-        rates = {
-            n: repeat(n, partial(one_run, d, arguments.method)).mean() for n, d in DESIGNS.items()
-        }
-        rates["paper, N = 250"] = repeat(
-            "paper", partial(paper_run, paper_truths(), arguments.method)
-        ).mean()
-        print(
-            tabulate(pd.concat(rates, axis=1), "keys", "pipe", floatfmt=".3f"),
-            end="\n\n",
-            flush=True,
-        )
-        truths = {carryover: switch_truths(carryover) for carryover in (None, 1)}
-        print(repeat("switch", partial(switch_run, truths, arguments.method)).mean(), end="\n\n")
-        print("Power by the number of movers", flush=True)
-        print(repeat("power", partial(power_run, arguments.method)).mean(), end="\n\n", flush=True)
-        runs = repeat("shuffled wages", partial(shuffled_run, arguments.method))
-    summary = {key: runs[key].median() if "median" in key[1] else runs[key].mean() for key in runs}
-    print(tabulate(pd.Series(summary).unstack(sort=False), "keys", "pipe", floatfmt=".3f"))
+        for name in arguments.parts:
+            table = tabulate(PARTS[name](repeat), "keys", "pipe", floatfmt=".3f")
+            print(f"{name}\n\n{table}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 import etdid
@@ -16,6 +18,11 @@ from etdid.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 VIGNETTES = sorted((ROOT / "vignettes").glob("*.py"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8").lower(), re.M)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
 def blocks(page, language):
@@ -36,7 +43,7 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
 
 @pytest.mark.parametrize("script", VIGNETTES, ids=lambda script: script.stem)
 def test_vignettes(script, tmp_path):
-    small = ["--reps", "20", "--sizes", "250"] * (script.stem == "monte_carlo")
+    small = ["--reps", "20", "--sizes", "250"] if script.stem == "monte_carlo" else []
     printed = subprocess.check_output([sys.executable, script, *small], cwd=tmp_path, text=True)
     expected = ["Table S3", "(0.874)"] if small else blocks(script.with_suffix(".md"), "text")
     assert expected
@@ -44,10 +51,23 @@ def test_vignettes(script, tmp_path):
         assert " ".join(shown.split()) in " ".join(printed.split())
 
 
+def test_the_notebook_runs_and_shows_tables_and_figures():
+    notebook = nbformat.read(ROOT / "vignettes" / "union_wages.ipynb", as_version=4)
+    nbclient.execute(notebook)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.data for output in outputs if "data" in output]
+    assert sum("image/png" in data for data in shown) == 2
+    tables = [data["text/html"] for data in shown if "text/html" in data]
+    assert len(tables) == 3 and "TWFE" in tables[2] and max(map(len, tables)) < 100_000
+
+
 def test_links_lead_somewhere():
     for page in [*PAGES, *(ROOT / "vignettes").glob("*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
+        for file, anchor in links:
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {file}#{anchor}"
 
 
 def test_the_api_page_names_everything_public():

@@ -3,20 +3,19 @@
 import inspect
 from collections import ChainMap
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from etdid.engine import working
 from etdid.errors import EtdidError, warn
-from etdid.estimation.models import METHODS
 from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
 from etdid.model.estimates import tabulate_cells
-from etdid.model.fit import fit_study
 from etdid.model.options import Options
 from etdid.model.reach import reach_of_rules
+from etdid.model.several import fit_each
 from etdid.model.study import prepare, read_data
-from etdid.results.comparison import Column, Comparison
+from etdid.results.comparison import Column, Comparison, column_of_several
 from etdid.results.paths import PathDescription, describe
 from etdid.results.result import Result
 from etdid.treatment.rules import RULES
@@ -54,14 +53,15 @@ def atem(
     stayers: str = "not_yet",
     covariates_at: str = "first",
     repeats: str = "raise",
-) -> Result:
+    by: Hashable | None = None,
+) -> Result | Any:
     """Estimate average treatment effects for movers (Yanagi 2023).
 
     Parameters
     ----------
     formula : str or Spec
         `outcome ~ et(treatment, rule) [| covariates [| propensity covariates]]`. A formula runs
-        as Python code, so it must come from someone you trust.
+        as Python code, so it must come from someone you trust. `c(y1, y2) ~ ...` fits each outcome.
     data : DataFrame, Table or path
         A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
     unit, time : str, optional
@@ -112,10 +112,13 @@ def atem(
         Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
     repeats : {"raise", "mean"}
         Several rows for one unit and period are an error, or are averaged.
+    by : str, optional
+        Fit the rows with each value of this column on their own.
 
     Returns
     -------
     Result
+        Or, with `by` or several outcomes, a Comparison.
 
     Raises
     ------
@@ -129,19 +132,18 @@ def atem(
     >>> fit.aggregate("event_time").tidy()["event_time"].tolist()
     [-2, -1, 0, 1, 2]
     """
-    spec, options = _spec(formula), _options(locals())
+    options, caller, columns = _options(locals()), _caller(), []
+    spec = _spec(formula, caller)
     with working(n_jobs, progress):
-        fit = fit_study(
-            prepare(read_data(spec, data, options, _caller()), options),
-            METHODS[method],
-            options.settings(),
-        )
-        result = Result(tabulate_cells(fit))
-    if message := f"{failures(fit)} {refusals(result._estimates)}".strip():
-        warn(message)
-    for pitfall in fit_pitfalls(fit):
-        warn(str(pitfall))
-    return result
+        for title, fit in fit_each(spec, data, options, by, caller):
+            result = Result(tabulate_cells(fit))
+            failed = f"{failures(fit)} {refusals(result._estimates)}".strip()
+            for message in filter(None, [failed, *map(str, fit_pitfalls(fit))]):
+                warn(f"For {title}: {message}" if title else message)
+            if not title:
+                return result
+            columns.append(column_of_several(result._estimates, bool(spec.outcomes)))
+    return Comparison(tuple(columns), Result)
 
 
 def describe_paths(
@@ -163,9 +165,12 @@ def describe_paths(
 
     Nothing is estimated. The arguments are those of `atem`.
     """
-    spec, options = _spec(formula), _options(locals())
+    options, caller = _options(locals()), _caller()
+    spec = _spec(formula, caller)
+    if spec.outcomes:
+        raise EtdidError("describe_paths takes one outcome, whose gaps it counts. Remove c(...).")
     with working(None, None):
-        read = read_data(spec, data, options, _caller())
+        read = read_data(spec, data, options, caller)
         return describe(prepare(read, options), reach_of_rules(read, options))
 
 
@@ -226,8 +231,10 @@ def parse_formula(text: str) -> Spec:
     return parse(text, RULES)
 
 
-def _spec(formula: str | Spec) -> Spec:
-    return formula if isinstance(formula, Spec) else parse_formula(formula)
+def _spec(formula: str | Spec, caller: Mapping[str, Any]) -> Spec:
+    """If the caller has a function named c, then c(...) calls it."""
+    spec = formula if isinstance(formula, Spec) else parse_formula(formula)
+    return replace(spec, outcomes=()) if callable(caller.get("c")) else spec
 
 
 def _options(given: Mapping[str, Any]) -> Options:

@@ -157,3 +157,14 @@ def test_after_the_cluster_closes_tables_work_and_passes_explain():
     assert "Pre-trends" in result.summary()
     with pytest.raises(EtdidError, match="has since closed"):
         result.aggregate("overall")
+
+
+def test_subgroups_outcomes_and_checks_equal_those_in_memory(client):
+    data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2)
+    options = {"by": "half", "cluster": "state", "link": "calibrated"}
+    there, here = (
+        fit("c(y, I(y + z * period)) ~ et(d) | x", rows, **options).aggregate("event_time")
+        for rows in (scattered(data), data)
+    )
+    pd.testing.assert_frame_equal(there.differences(), here.differences(), rtol=1e-7)
+    pd.testing.assert_frame_equal(*(c["y, 1"].sensitivity().tidy() for c in (there, here)))

@@ -97,8 +97,8 @@ def test_each_average_beneath_an_event_study_says_what_it_weighs():
     assert last["term"].tolist() == ["pooled", "overall"]
     assert last["estimate"].tolist() == pytest.approx([6 * 4 / 11, 2 * 3 / 5], abs=1e-3)
     for text in exported(comparison):
-        assert "Pooled effect (movers weighted equally)" in text
-        assert "Overall effect (periods weighted equally)" in text
+        assert re.search(r"Pooled effect[^P]*?\(movers weighted equally\)", text)
+        assert re.search(r"Overall effect[^O]*?\(periods weighted equally\)", text)
     short = comparison.to_markdown(keep="Overall effect", rename={"Overall effect": "Mean"})
     assert "| Mean " in short and "| Pooled" not in short
 
@@ -107,7 +107,7 @@ def test_rows_align_across_rules_and_outcomes(wages, once, number):
     hours = etdid.atem('hours ~ et(union, "once")', wages, unit="nr", time="year")
     lines = etdid.compare({"A": once, "B": number, "C": hours}).to_markdown().splitlines()
     assert sum(line.startswith("| 1981 vs 1980") for line in lines) == 1
-    assert "hours" in lines[2]
+    assert "hours" in lines[0]
     assert any("**e = 7**" in line for line in lines)
     by_time = etdid.compare([once.aggregate("time"), number.aggregate("time")])
     assert by_time.to_markdown().count("| 1987") == 1

@@ -75,4 +75,4 @@ def test_newspapers_with_state_dummies_loses_most_of_its_movers():
     with quietly():
         study = etdid.atem(formula, data, **keys).aggregate("event_time")
     np.testing.assert_allclose(study.tidy()["lost_share"], 1 - study.tidy()["n_movers"] / everyone)
-    assert "82% in event_time(3)" in study.to_html()
+    assert "up to 82% of a row" in study.to_html() and "82% in event_time(3)" in words(study)

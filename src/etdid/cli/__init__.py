@@ -9,9 +9,9 @@ import warnings
 from collections.abc import Sequence
 
 from etdid import __version__
-from etdid.api import atem, parse_formula
+from etdid.api import atem, describe_paths, parse_formula
 from etdid.cli import flags
-from etdid.cli.output import plan_output
+from etdid.cli.output import FORMATS, PATH_FORMATS, plan_output
 from etdid.errors import EtdidError, EtdidWarning
 
 _EXAMPLE = """\
@@ -20,13 +20,21 @@ Example, for any shell, including PowerShell and cmd on Windows:
 
 
 def _fit(given: flags.Given) -> None:
-    output = plan_output(given["file"], given.get("format"), given.get("out"), given.get("plot"))
-    averaging = flags.aggregate_options(given)
-    spec = parse_formula(given["formula"])
+    output = plan_output(given)
+    averaging, spec = flags.aggregate_options(given), parse_formula(given["formula"])
+    flags.check_comparison(given, several=bool(spec.outcomes) or "by" in given)
     result = atem(spec, flags.data_file(given), **flags.model_options(given, atem))
     if "aggregate" in given:
         result = result.aggregate(given["aggregate"], **averaging)
+    if "compare_methods" in given:
+        result = result.compare_methods(twfe="twfe" in given)
     output.send(result)
+
+
+def _paths(given: flags.Given) -> None:
+    output, spec = plan_output(given, PATH_FORMATS), parse_formula(given["formula"])
+    options = flags.model_options(given, describe_paths)
+    output.send(describe_paths(spec, flags.data_file(given), **options))
 
 
 def _parser() -> flags.Parser:
@@ -46,7 +54,20 @@ def _parser() -> flags.Parser:
     flags.add_model_flags(fit, atem)
     flags.add_data_flags(fit)
     flags.add_aggregate_flags(fit)
-    flags.add_output_flags(fit)
+    flags.add_comparison_flags(fit)
+    flags.add_output_flags(fit, FORMATS)
+    flags.add_table_flags(fit)
+
+    paths = commands.add_parser(
+        "paths",
+        help="describe the treatment paths, and what each rule makes of them",
+        description="Describe the treatment paths. Formulas run as Python code.",
+        epilog=_EXAMPLE.replace("etdid fit", "etdid paths"),
+    )
+    paths.set_defaults(run=_paths)
+    flags.add_model_flags(paths, describe_paths)
+    flags.add_data_flags(paths)
+    flags.add_output_flags(paths, PATH_FORMATS)
     return parser
 
 

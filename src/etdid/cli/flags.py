@@ -3,10 +3,9 @@
 import argparse
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from etdid.cli.output import FORMATS
 from etdid.errors import EtdidError
 from etdid.files.options import Mark, ReadOptions
 from etdid.files.read import DataFile
@@ -112,12 +111,52 @@ def aggregate_options(given: Given) -> Given:
     return options
 
 
-def add_output_flags(command: Parser) -> None:
+def add_comparison_flags(command: Parser) -> None:
+    """The options of `Result.compare_methods`."""
+    add = command.add_argument_group("comparing").add_argument
+    add("--compare-methods", "--compare_methods", action="store_true", help="OR, IPW and DR")
+    add("--twfe", action="store_true", help="and two-way fixed effects beside them")
+
+
+def check_comparison(given: Given, several: bool) -> None:
+    """Refuse the flags that cannot go together, before any fit."""
+    if "twfe" in given and "compare_methods" not in given:
+        raise EtdidError("--twfe applies only with --compare-methods. Add that.")
+    if several and "compare_methods" in given:
+        raise EtdidError("--compare-methods takes one fit. Remove it, or --by and c(...).")
+
+
+def add_output_flags(command: Parser, formats: Sequence[str]) -> None:
     """Where the table and the figure go."""
     add = command.add_argument_group("output").add_argument
-    add("--format", choices=FORMATS, help="default: by --out's extension, else text")
-    add("--out", metavar="FILE", help="write the table: .txt, .csv, .xlsx, .tex, .md or .html")
+    add("--format", choices=formats, help="default: by --out's extension, else text")
+    add("--out", metavar="FILE", help="write the table in one of those formats, or as .xlsx")
     add("--plot", metavar="FILE", help="write a figure: .png, .pdf or .svg")
+    add("--full", action="store_true", help="list every row in the summary")
+
+
+def add_table_flags(command: Parser) -> None:
+    """The options of `to_latex` that need no Python."""
+    add = command.add_argument_group("LaTeX, Markdown and HTML tables").add_argument
+    add("--caption", metavar="TEXT")
+    add("--digits", type=int, metavar="N", help="decimals")
+    add("--stars", type=_stars, metavar="P,P,P", help="thresholds, or uniform, pointwise or none")
+    add("--beside", choices=("se", "interval", "band"), help="one line for each estimate")
+    add("--footer", type=_footer, metavar="ROW,ROW", help="which footer rows, or none")
+    add("--no-notes", dest="notes", action="store_false", help="leave out the notes")
+    add("--medium", choices=("paper", "slide"), help="LaTeX only")
+    add("--standalone", action="store_true", help="LaTeX only: a whole document")
+
+
+def _stars(text: str) -> str | tuple[float, ...]:
+    try:
+        return tuple(map(float, _split(text)))
+    except ValueError:
+        return text
+
+
+def _footer(text: str) -> list[str] | bool:
+    return False if text.lower() == "none" else _split(text)
 
 
 def _defaults(function: Callable[..., object]) -> Given:
@@ -168,6 +207,7 @@ def add_model_flags(command: Parser, function: Callable[..., object]) -> None:
     add("stayers", "who can be a stayer")
     add("covariates_at", "the period in which covariates are read")
     add("repeats", "what to do with several rows of one unit and period")
+    add("by", "fit each value of this column on its own", metavar="COLUMN")
     add("trim", "leave out stayers above this propensity", type=float, metavar="P")
     add("n_jobs", "the number of threads", type=int, metavar="N")
     add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)

@@ -4,19 +4,31 @@ import io
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from etdid.errors import EtdidError, check_choice, listing, require
 from etdid.files.workbook import workbook
 from etdid.files.write import check_writable, write_files
+from etdid.results.comparison import Comparison
+from etdid.results.paths import PathDescription
 from etdid.results.result import Result
 
+Shown = Result | Comparison | PathDescription
+
+PATH_FORMATS, _TABLES = ("text", "csv"), ("latex", "markdown", "html")
+FORMATS = (*PATH_FORMATS, *_TABLES)
 _IMAGES = ("png", "pdf", "svg")
 _WORKBOOK = "workbook"
+_APPLIES = {
+    "full": ("text", _WORKBOOK),
+    **dict.fromkeys(("caption", "digits", "stars", "beside", "footer", "notes"), _TABLES),
+    **dict.fromkeys(("medium", "standalone"), ("latex",)),
+}
 _EXTENSIONS = {
     **dict.fromkeys((".txt", ".text", ".log", ".out"), "text"),
     **dict.fromkeys((".tex", ".latex"), "latex"),
@@ -33,15 +45,18 @@ _NOT_TEXT = re.compile(
 _SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]")
 
 
-def _csv(result: Result) -> str:
-    """The tidy table, with a quote before any text that a spreadsheet would run."""
+def _frame(shown: Shown) -> pd.DataFrame:
+    return shown.paths if isinstance(shown, PathDescription) else shown.tidy()
+
+
+def _csv(frame: pd.DataFrame) -> str:
+    """With a quote before any text that a spreadsheet would run."""
 
     def guard(value: object) -> object:
         return (
             f"'{value}" if isinstance(value, str) and _SPREADSHEET_FORMULA.match(value) else value
         )
 
-    frame = result.tidy()
     for name in frame.columns:
         if not pd.api.types.is_numeric_dtype(frame[name]):
             frame[name] = frame[name].map(guard)
@@ -50,37 +65,22 @@ def _csv(result: Result) -> str:
     return str(frame.to_csv(index=False, lineterminator="\n"))
 
 
-FORMATS: dict[str, Callable[[Result], str]] = {
-    "text": lambda result: f"{result.summary()}\n",
-    "csv": _csv,
-    "latex": Result.to_latex,
-    "markdown": Result.to_markdown,
-    "html": Result.to_html,
-}
-
-
-def _workbook(result: Result) -> bytes:
-    frame = result.tidy()
-    rows = [list(frame.columns), *frame.itertuples(index=False)]
-    lines = [[line] for line in result.summary().splitlines()]
-    return workbook({"Estimates": rows, "Summary": lines})
-
-
 @dataclass(frozen=True)
 class Output:
-    """Where results go, and in what format."""
+    """Where results go, and in what format. `style` holds the options of a paper's table."""
 
     form: str
     out: str | None
     plot: str | None
+    full: bool
+    style: Mapping[str, Any]
 
-    def send(self, result: Result) -> None:
+    def send(self, shown: Shown) -> None:
         """Everything is made before anything is written, so that a failure replaces no file."""
-        table = _workbook(result) if self.form == _WORKBOOK else FORMATS[self.form](result).encode()
-        files = []
+        table, files = self._table(shown), []
         if self.plot:
             image = io.BytesIO()
-            result.plot().savefig(image, format=Path(self.plot).suffix[1:].lower(), dpi=200)
+            shown.plot().savefig(image, format=Path(self.plot).suffix[1:].lower(), dpi=200)
             files.append((self.plot, image.getvalue()))
         if self.out:
             files.append((self.out, table))
@@ -88,19 +88,39 @@ class Output:
         if not self.out:
             _print(table, for_reading=self.form == "text")
 
+    def _table(self, shown: Shown) -> bytes:
+        if self.form == "text":
+            return shown.summary(self.full).encode() + b"\n"
+        if self.form == "csv":
+            return _csv(_frame(shown)).encode()
+        if self.form == _WORKBOOK:
+            frame, summary = _frame(shown), shown.summary(self.full)
+            rows = [list(frame.columns), *frame.itertuples(index=False)]
+            name = "Paths" if isinstance(shown, PathDescription) else "Estimates"
+            return workbook({name: rows, "Summary": [[line] for line in summary.splitlines()]})
+        return str(getattr(shown, f"to_{self.form}")(**self.style)).encode()
 
-def plan_output(source: str, form: str | None, out: str | None, plot: str | None) -> Output:
+
+def plan_output(given: Mapping[str, Any], formats: Sequence[str] = FORMATS) -> Output:
     """Check the output flags, so that no fit is run for a file that cannot be written."""
+    source, out, plot = given["file"], given.get("out"), given.get("plot")
     files = [check_writable(path) for path in (out, plot) if path is not None]
     if len({*files, Path(os.path.realpath(Path(source).expanduser()))}) <= len(files):
         raise EtdidError("The data file, --out and --plot must all differ. Choose another name.")
     if plot is not None:
         check_choice("--plot's extension", Path(plot).suffix[1:].lower(), _IMAGES)
         require("matplotlib", "plot", "--plot")
-    form = _format(form, Path(out or "").suffix.lower())
+    form = _format(given.get("format"), Path(out or "").suffix.lower())
     if form == _WORKBOOK:
         require("openpyxl", "io", "Writing Excel")
-    return Output(form, out, plot)
+    elif form not in formats:
+        raise EtdidError(f"This command cannot write {form}. Use a .txt, .csv or .xlsx file.")
+    for name, forms in _APPLIES.items():
+        if name in given and form not in forms:
+            flag = "no-notes" if name == "notes" else name
+            raise EtdidError(f"--{flag} does not apply to {form}. Add --format {forms[0]}.")
+    style = {name: given[name] for name in _APPLIES if name in given and name != "full"}
+    return Output(form, out, plot, "full" in given, style)
 
 
 def _format(asked: str | None, extension: str) -> str:

@@ -26,6 +26,7 @@ def parse(text: object, rules: Rules) -> Spec:
     if len(tildes) != 1:
         place = tildes[1] if tildes else tokens[min(1, len(tokens) - 1)]
         raise place.error(f"A formula needs exactly one ~, as in {_EXAMPLE}.")
+    outcomes = _outcomes(sides[0])
     outcome = _outcome(sides[0], tildes[0])
     parts, bars = split(sides[1], "|")
     if len(bars) > 2:
@@ -39,7 +40,24 @@ def parse(text: object, rules: Rules) -> Spec:
         if not part:
             raise bar.error("Nothing follows this |. Remove it, or write 1 for no covariates.")
     models = [parse_covariates(part) for part in parts[1:]] or [Covariates()]
-    return Spec(text.strip(), outcome, treatment, models[0], models[-1])
+    right_side = source(sides[1])
+    return Spec(text.strip(), outcome, treatment, models[0], models[-1], outcomes, right_side)
+
+
+def _outcomes(tokens: Tokens) -> tuple[Expression, ...]:
+    """The outcomes in c(y1, y2), or none if the left side is not such a list."""
+    is_call = [token.text for token in tokens[:2]] == ["c", "("]
+    if not is_call or any(token.depth == 0 for token in tokens[2:-1]):
+        return ()
+    parts, commas = split(tokens[2:-1], ",", 1)
+    outcomes: list[Expression] = []
+    for part, after in zip(parts, [*commas, tokens[-1]], strict=True):
+        if not part:
+            raise after.error("An outcome is missing here. Write c(y1, y2) ~ ...")
+        outcomes.append(_outcome(part, after))
+        if outcomes[-1] in outcomes[:-1]:
+            raise part[0].error("This outcome is listed twice. Remove one.")
+    return tuple(outcomes)
 
 
 def _outcome(tokens: Tokens, tilde: Token) -> Expression:

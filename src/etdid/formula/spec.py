@@ -1,6 +1,6 @@
 """The parsed form of a formula."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,19 @@ class Spec:
     treatment: Treatment
     covariates: Covariates
     propensity: Covariates
+    outcomes: tuple[Expression, ...] = ()  # the parts of an `outcome` that is c(...)
+    right_side: str = field(default="", compare=False)
 
     def __str__(self) -> str:
         return self.text
 
     def __repr__(self) -> str:
         return f"Spec({self.text!r})"
+
+
+def each_outcome(spec: Spec) -> list[Spec]:
+    """The same formula for one outcome at a time."""
+    return [
+        replace(spec, text=f"{outcome.text} ~ {spec.right_side}", outcome=outcome, outcomes=())
+        for outcome in spec.outcomes
+    ] or [spec]

@@ -10,6 +10,7 @@ from etdid.engine import Array, working
 from etdid.estimation.estimator import Effects, estimate_effects
 from etdid.estimation.forced import FORCED
 from etdid.estimation.models import Method
+from etdid.estimation.propensity import Propensity
 from etdid.inference.noise import Noise
 from etdid.inference.settings import Settings
 from etdid.model.inestimable import nothing_estimable
@@ -74,13 +75,15 @@ class Fit:
         return replace(self, effects=replace(effects, ok=ok, status=status, estimate=estimate))
 
 
-def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
-    """Estimate every cell, or explain why none can be."""
+def fit_study(
+    study: Study, method: Method, settings: Settings, known: Propensity | None = None
+) -> Fit:
+    """Estimate every cell, or explain why none can be. `known` was fitted on the same sample."""
     if not study.has_movers.any():
         raise nothing_estimable(study, [])
     options = study.options
     link, trim = (options.link, options.trim) if method.reweights else ("logit", None)
-    effects = estimate_effects(study.sample, method, link, trim)
+    effects = estimate_effects(study.sample, method, link, trim, known)
     post = study.has_movers & ~study.cells.is_pre
     judged = post if post.any() else study.has_movers
     if not effects.ok[judged].any():

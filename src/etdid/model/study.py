@@ -12,13 +12,14 @@ from etdid.errors import EtdidError, warn
 from etdid.estimation.blocks.grid import MOVERS
 from etdid.estimation.models import Models
 from etdid.estimation.sample import Sample, make_sample
-from etdid.formula.spec import Expression, Spec
+from etdid.formula.spec import Covariates, Expression, Spec
 from etdid.model.options import Options
 from etdid.panel.binding import Column, bind, bind_treatment
 from etdid.panel.design import Design, check_not_ids, factor_levels, plan_design
 from etdid.panel.load import Loaded, explained_by, load
 from etdid.panel.request import Request
 from etdid.panel.source import Source, open_source
+from etdid.panel.subgroups import Subgroup
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
 from etdid.treatment.choice import choose_cells
@@ -38,6 +39,8 @@ class Variables:
     dated_by: Hashable | None  # a column that the treatment compares with the time column
     file_notes: tuple[str, ...]  # for the summary: what was skipped, assumed or guessed
     guesses: tuple[str, ...]  # a sentence for each warned-of reading that could change an estimate
+    sampled_by: Hashable  # the column of clusters, or else of units
+    subgroup: Subgroup | None
 
 
 @dataclass(frozen=True)
@@ -100,13 +103,17 @@ class Data:
     on_dask: bool
 
 
-def read_data(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]) -> Data:
+def read_data(
+    spec: Spec,
+    data: Any,
+    options: Options,
+    caller: Mapping[str, Any],
+    subgroup: Subgroup | None = None,
+) -> Data:
     """Settle what the formula's names mean, and read those columns."""
     source = open_source(data)
     rule, treatments = resolve_rule(spec.treatment, source, caller)
-    shared = spec.propensity == spec.covariates
-    models = Models(spec.covariates, None if shared else spec.propensity)
-    factors = list(dict.fromkeys(factor for model in models for factor in model.factors))
+    models, factors = _covariates(spec)
     request = _request(spec.outcome, treatments, factors, source, options, caller)
     loaded = load(source, request)
     for guess in loaded.guesses:
@@ -114,8 +121,23 @@ def read_data(spec: Spec, data: Any, options: Options, caller: Mapping[str, Any]
     found = loaded.panels.collect(factor_levels)
     check_not_ids(request, found, loaded.tally.units)
     designs = models.map(lambda model: plan_design(model, factors, found))
-    variables = _variables(request, loaded)
+    variables = _variables(request, loaded, subgroup)
     return Data(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
+
+
+def needed_columns(
+    spec: Spec, source: Source, options: Options, caller: Mapping[str, Any]
+) -> list[Hashable]:
+    """The columns that `read_data` would read."""
+    treatments, factors = resolve_rule(spec.treatment, source, caller)[1], _covariates(spec)[1]
+    return _request(spec.outcome, treatments, factors, source, options, caller).columns
+
+
+def _covariates(spec: Spec) -> tuple[Models[Covariates], list[Expression]]:
+    """The two models, and each of their factors once."""
+    shared = spec.propensity == spec.covariates
+    models = Models(spec.covariates, None if shared else spec.propensity)
+    return models, list(dict.fromkeys(factor for model in models for factor in model.factors))
 
 
 def prepare(data: Data, options: Options) -> Study:
@@ -127,7 +149,7 @@ def prepare(data: Data, options: Options) -> Study:
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
 
-def _variables(request: Request, loaded: Loaded) -> Variables:
+def _variables(request: Request, loaded: Loaded, subgroup: Subgroup | None) -> Variables:
     roles = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
     identifiers, varying = {}, []
     for factor in request.factors:
@@ -150,6 +172,8 @@ def _variables(request: Request, loaded: Loaded) -> Variables:
         dated_by,
         file_notes=(*loaded.notes, *map(str, loaded.guesses)),
         guesses=tuple(guess.reading for guess in loaded.guesses),
+        sampled_by=request.cluster if request.is_clustered else request.unit,
+        subgroup=subgroup,
     )
 
 

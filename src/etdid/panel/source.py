@@ -80,6 +80,8 @@ class Source:
         for name in names:
             if self.names.count(name) > 1:
                 raise EtdidError(f"The data have two columns named {name!r}. Rename or drop one.")
+        if isinstance(self.table, Table):
+            return replace(self.table, frame=self.table.frame[names])
         if self.is_dask:
             indexed = any(name not in self.table.columns for name in names)
             return Table((self.table.reset_index() if indexed else self.table)[names])
@@ -99,6 +101,14 @@ class Source:
                 frame[name] = frame[name].cat.as_unordered()
         return Table(frame)
 
+    def narrowed(self, wanted: Iterable[Hashable]) -> "Source":
+        """A source for several fits, in which these columns have been read."""
+        return replace(self, table=self.select(wanted))
+
+    def rows(self, chosen: Any) -> "Source":
+        """Some rows of a narrowed source."""
+        return replace(self, table=replace(self.table, frame=self.table.frame[chosen]))
+
 
 def _pick(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
     """Columns and index levels, as the columns of a frame with a fresh index."""
@@ -114,6 +124,8 @@ def _pick(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
 
 def open_source(data: Any) -> Source:
     """Wrap a pandas, polars, Arrow or Dask table, or read a file's header."""
+    if isinstance(data, Source):
+        return data
     if isinstance(data, str | os.PathLike):
         data = DataFile(data, ReadOptions())
     if isinstance(data, DataFile):

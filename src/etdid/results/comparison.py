@@ -36,6 +36,16 @@ class Column:
     name: str
     main: Estimates
     averages: tuple[Estimates, ...] = ()
+    title: str | None = None  # in tables, if it is not the name
+
+
+def column_of_several(estimates: Estimates, several_outcomes: bool) -> Column:
+    """One of the fits that by= or c(y1, y2) makes. A table's header shows the outcomes itself."""
+    outcome, group = estimates.study.spec.outcome.label, estimates.study.variables.subgroup
+    if group is None:
+        return Column(outcome, estimates)
+    name = f"{outcome}, {group.value}" if several_outcomes else group.value
+    return Column(name, estimates, title=str(group))
 
 
 @dataclass(frozen=True)
@@ -70,9 +80,12 @@ class Comparison(Tabulated):
         raise EtdidError(f"No column {name!r} holds a result. Use one of {names}.")
 
     def tidy(self) -> pd.DataFrame:
-        """Every result's tidy table, stacked, with its column's title in `model`."""
+        """Every result's tidy table, stacked, with its column's name in `model`."""
+        names = [*(column.name for column in self._columns), "TWFE"]
         frames = [
-            e.frame.assign(model=model.name) for model in self._models for e in model.exhibits
+            exhibit.frame.assign(model=name)
+            for name, model in zip(names, self._models, strict=False)
+            for exhibit in model.exhibits
         ]
         stacked = pd.concat(frames, ignore_index=True)
         numbers = list(frames[0].loc[:, "estimate":"status"].columns)
@@ -88,7 +101,9 @@ class Comparison(Tabulated):
             return result.compare_methods(methods.twfe is not None, average=names)
         results = (self._wrap(column.main).aggregate(by, **options) for column in self._columns)
         pairs = zip(self._columns, results, strict=True)
-        return replace(self, _columns=tuple(Column(c.name, r._estimates) for c, r in pairs))
+        return replace(
+            self, _columns=tuple(Column(c.name, r._estimates, (), c.title) for c, r in pairs)
+        )
 
     def differences(self) -> pd.DataFrame:
         """Each pair of columns' differences, row by row, from scores joined by unit or cluster.
@@ -125,9 +140,9 @@ class Comparison(Tabulated):
         from etdid.results.figures import draw_estimates
 
         style = Style(rename=rename, keep=keep, drop=drop)
-        return draw_estimates(
-            [(c.name, c.main) for c in self._columns], ax, intervals, title, style
-        )
+        several = len({c.main.study.spec.outcome.label for c in self._columns}) > 1
+        tables = [(c.name if several else c.title or c.name, c.main) for c in self._columns]
+        return draw_estimates(tables, ax, intervals, title, style)
 
     @property
     def _notes(self) -> tuple[str, ...]:
@@ -144,21 +159,21 @@ class Comparison(Tabulated):
             if main.by is None and len(main.shown) > _MOST_ROWS and not study.on_dask:
                 with main.fit.working():
                     shown, average = overview(main)
-                column = Column(
-                    column.name, shown, column.averages or tuple(filter(None, [average]))
-                )
+                averages = column.averages or tuple(filter(None, [average]))
+                column = replace(column, main=shown, averages=averages)
             columns.append(column)
         return self._made(tuple(columns))
 
     def _made(self, columns: tuple[Column, ...]) -> list[Model]:
         models = []
         for column in columns:
-            exhibits = {table: make_exhibit(table) for table in (column.main, *column.averages)}
-            if self._methods:  # The method heads the column.
-                footer = {k: v for k, v in exhibits[column.main].footer.items() if k != "Method"}
-                exhibits[column.main] = replace(exhibits[column.main], footer=footer)
+            exhibits = {table: make_exhibit(table, column.main) for table in column.averages}
+            exhibits[column.main] = make_exhibit(column.main)
+            heading = "Method" if self._methods else "Sample" if column.title else None
+            footer = {k: v for k, v in exhibits[column.main].footer.items() if k != heading}
+            exhibits[column.main] = replace(exhibits[column.main], footer=footer)
             averages = tuple(exhibits[table] for table in column.averages)
-            models.append(Model(column.name, exhibits[column.main], averages))
+            models.append(Model(column.title or column.name, exhibits[column.main], averages))
         return [*models, self._methods.twfe] if self._methods and self._methods.twfe else models
 
     def _table(self, style: Style) -> Table:

@@ -22,8 +22,9 @@ from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary
 from etdid.report.tables.table import Table
-from etdid.results import diagnostics, method_comparison, testing
+from etdid.results import method_comparison, testing
 from etdid.results.comparison import Comparison
+from etdid.results.diagnosed import Diagnosed
 from etdid.results.exports import Tabulated
 from etdid.results.other_tools import ReadByMaketables
 from etdid.results.power import PretrendPower, pretrend_power
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Tabulated, ReadByMaketables):
+class Result(Tabulated, Diagnosed, ReadByMaketables):
     """Estimates with their inference, made by `atem` or `Result.aggregate`.
 
     It is immutable, and every table that it returns is a copy. Standard errors, bands and text are
@@ -231,35 +232,6 @@ class Result(Tabulated, ReadByMaketables):
         check_choice("twfe", twfe, (False, True))
         with self._working():
             return method_comparison.compare_methods(self._estimates, twfe, average, Result)
-
-    def shares(self) -> pd.DataFrame:
-        """For each cell, the shares of all units that move and that stay, with intervals."""
-        with self._working():
-            return diagnostics.shares(self._estimates.fit)
-
-    def balance(self) -> pd.DataFrame:
-        """For each cell and covariate, the standardised difference `before` and `after` weighting.
-
-        An OR fit has no propensity weights, so it reports those that IPW would use.
-        """
-        with self._working():
-            return diagnostics.balance(self._estimates.fit)
-
-    def overlap(self) -> pd.DataFrame:
-        """For each cell, the propensity's range, the largest weight and the effective stayers."""
-        with self._working():
-            return diagnostics.overlap(self._estimates.fit)
-
-    def influence(self) -> pd.DataFrame:
-        """Each unit's score for each estimate, without the small-sample correction.
-
-        A column's sum of squares, after summing within clusters, is the "analytic" variance,
-        except in a row that rests on a lone mover. That mover's score cannot show its own noise,
-        so the variance also holds a part borrowed from the stayers.
-        This table has a row for each unit, so on Dask it is the one large thing that returns.
-        """
-        with self._working():
-            return diagnostics.influence(self._estimates)
 
     def plot(
         self,

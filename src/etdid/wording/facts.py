@@ -33,6 +33,7 @@ def fit_facts(estimates: Estimates) -> Facts:
     if options.stayers == "never":
         comparison.append("only with units that never move")
     facts = [
+        ("Sample", str(study.variables.subgroup or "")),
         *sample_facts(study, estimates.heads),
         ("Formula", study.spec.text),
         *treatment_facts(study),
@@ -196,7 +197,8 @@ def data_notes(study: Study, calendar: bool = False) -> list[str]:
 
 def reading_notes(study: Study, calendar: bool = False) -> list[str]:
     """The readings of the data that shape every estimate. Exported tables repeat them."""
-    scheme, notes = study.scheme, []
+    scheme, group = study.scheme, study.variables.subgroup
+    notes = list(group.notes) if group else []
     if filled := study.tally.read.treatments_filled:
         how = _FILLS[study.options.fill_treatment or ""]
         notes.append(f"Filled {plural(filled, 'missing treatment')} {how}.")

@@ -17,12 +17,14 @@ from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 _REMOTE = 1e9
 
 
-def make_exhibit(estimates: Estimates) -> Exhibit:
-    """Everything needed to show one table."""
+def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibit:
+    """Everything needed to show one table. `under` another, it does not repeat its losses."""
     fit, study, by = estimates.fit, estimates.study, estimates.by
     covariates = fit.covariates(used_only=True)
     remarks = selection_notes(estimates)
-    remarks += [pitfall.note for pitfall in table_pitfalls(estimates) + fit_pitfalls(fit)]
+    is_said = under is not None and under.fit.study is study and table_pitfalls(under)
+    pitfalls = ([] if is_said else table_pitfalls(estimates)) + fit_pitfalls(fit)
+    remarks += [*(pitfall.note for pitfall in pitfalls), *study.variables.guesses]
     remarks += reading_notes(study, estimates.selection.calendar) + design_notes(study)
     remarks += [pitfall.note for pitfall in thin_rows(estimates)]
     return Exhibit(
@@ -57,7 +59,10 @@ def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
     footer = {"Units": heads.units, "Movers": heads.movers, "Stayers": heads.stayers}
     if estimates.study.sample.clustered:
         footer["Clusters"] = heads.clusters
-    return {name: f"{count:,}" for name, count in footer.items()} | {
+    counts = {name: f"{count:,}" for name, count in footer.items()}
+    if group := estimates.study.variables.subgroup:
+        counts["Sample"] = str(group)
+    return counts | {
         "Covariates": "Yes" if has_covariates else "No",
         "Method": fit.method.name,
         "Inference": fit.settings.kind.capitalize(),
@@ -68,7 +73,7 @@ def _position(periods: Periods, period: int) -> float:
     """A period's place on an axis that other fits may share: its value, where it has one."""
     label = periods.labels[period]
     if isinstance(label, pd.Timestamp | pd.Period):
-        return float(label.value if isinstance(label, pd.Timestamp) else label.ordinal)
+        return float(label.timestamp() if isinstance(label, pd.Timestamp) else label.ordinal)
     rising = pd.Index(periods.labels).is_monotonic_increasing
     return float(label if isinstance(label, int | float) and rising else period)
 

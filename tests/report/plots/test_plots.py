@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import etdid
 from etdid import EtdidError
-from helpers import KEYS, fit, from_paths, quiet_fit, rich_panel, with_failed_cells
+from helpers import KEYS, fit, from_paths, quiet_fit, rich_panel, staggered_panel, with_failed_cells
 from workloads import staggered
 
 
@@ -107,3 +107,35 @@ def test_no_global_state(once):
         ".plot(); print('matplotlib.pyplot' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_many_cohorts_give_the_event_study_and_cells_give_ribbons():
+    result = fit("y ~ et(d)", staggered_panel([0, *range(3, 17)], range(1, 17), 1.0, copies=5))
+    (panel,) = result.plot().axes
+    assert panel.get_xlabel() == "Periods since first treatment"
+    cells = result.plot("cells")
+    assert len(cells.axes) == 14 and all(panel.collections for panel in cells.axes)
+    assert_legible(cells)
+
+
+def test_trends_show_the_raw_means_and_their_gap_is_the_effect():
+    data = rich_panel()
+    result = fit("y ~ et(d) | x", data, method="ipw")
+    first = data[data["d"] > 0].groupby("id")["period"].min()
+    figure = result.plot("trends")
+    movers, stayers = (
+        line.get_ydata() for line in figure.axes[0].lines if len(line.get_xdata()) == 4
+    )
+    raw = data[data["id"].map(first) == 2].groupby("period")["y"].mean()
+    np.testing.assert_allclose(movers, raw)
+    effects = result.tidy().query("e == 2")["estimate"]
+    np.testing.assert_allclose((movers - stayers)[1:] - (movers - stayers)[0], effects)
+    assert_legible(figure)
+
+
+def test_one_outlier_does_not_flatten_the_heat_map():
+    data = rich_panel()
+    data["dose"] = data["d"] * (1 + data["id"] % 3)
+    data.loc[data.index[-1], "dose"] = 1000
+    figure = etdid.describe_paths("y ~ et(dose)", data, **KEYS).plot()
+    assert figure.axes[0].images[0].norm.vmax < 10

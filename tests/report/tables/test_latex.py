@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import unicodedata
 
+import maketables
 import pytest
 from pypdf import PdfReader
 
@@ -37,7 +38,7 @@ def compiled(tmp_path):
             packages = re.search(r"% Needs (.*)", source)[1]
             preamble = rf"\documentclass[{size}pt]{{article}}{packages}"
             source = "\n".join([preamble, r"\begin{document}", source, r"\end{document}"])
-        (tmp_path / "table.tex").write_text(source, encoding="ascii")
+        (tmp_path / "table.tex").write_text(source, encoding="utf-8")
         for _ in range(2):
             command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
             done = subprocess.run(
@@ -131,5 +132,51 @@ def test_special_characters_in_every_slot(compiled, wages):
     text = "".join(compiled(comparison.to_latex(standalone=True, **options)).split())
     if lacks("lmodern"):
         pytest.skip("without lmodern, _ and ~ are drawn and cannot be read back from the PDF")
-    assert text.count(SPECIAL.replace(" ", "")) == 6
+    # The row's label takes two lines, with its estimate between them.
+    assert re.search(re.escape("{y}~^") + r"0\.\d+45363" + re.escape("\\<>|*"), text)
+    slots = ("caption", "title", "outcome", "covariate", "note")
+    assert text.count(SPECIAL.replace(" ", "")) == len(slots)
     assert "θ≥-1" in text and "*x" in text
+
+
+@pytest.mark.skipif(lacks("beamerbasemodes", "pgfcore"), reason="beamer is missing")
+def test_slides_fit_their_frames(compiled, event):
+    study = event.aggregate("event_time", window=(-3, 4))
+    for shown in (event.aggregate("pooled"), study):
+        text = compiled(shown.to_latex(medium="slide", standalone=True, caption="Union wages"))
+        assert all(f"{error:.3f}" in text for error in shown.std_errors)
+    slide = study.compare_methods(twfe=True).to_latex(medium="slide", standalone=True)
+    assert slide.count(r"\begin{frame}") == 1 and "TWFE" in compiled(slide)
+
+
+def test_a_comparison_over_pages_starts_with_every_column(compiled, event, tmp_path):
+    comparison = event.compare_methods(twfe=True)
+    compiled(comparison.to_latex())
+    pages = PdfReader(tmp_path / "table.pdf").pages
+    assert len(pages) > 1
+    assert f"{comparison.tidy()['estimate'].iloc[-1]:.3f}" in pages[0].extract_text().replace(
+        " ", ""
+    )
+
+
+def test_every_latin_accent_compiles(compiled, once):
+    text = compiled(
+        once.to_latex(caption="Nguyễn Thị Đào, Ștefănești, Łódź, Ağrı", standalone=True)
+    )
+    assert "U+" not in text and "Nguy" in text
+
+
+@pytest.mark.skipif(not shutil.which("xelatex"), reason="xelatex is missing")
+def test_other_scripts_pass_to_xelatex(once, tmp_path):
+    with pytest.warns(etdid.EtdidWarning, match="XeLaTeX"):
+        once.to_latex(tmp_path / "table.tex", caption="Доход Nguyễn", standalone=True)
+    subprocess.run(["xelatex", "-halt-on-error", "table.tex"], cwd=tmp_path, check=True)
+    assert "Доход" in PdfReader(tmp_path / "table.pdf").pages[0].extract_text()
+
+
+def test_the_rows_from_maketables_compile(compiled, event):
+    study = event.aggregate("event_time", window=(0, 1))
+    table = maketables.ETable([study]).make(type="tex")
+    labels = re.findall(r"^(event.*?) &", table, re.M)
+    text = compiled("\n".join([r"% Needs \usepackage{booktabs}", *labels]))
+    assert text.startswith("event time(0) event time(1)")

@@ -73,7 +73,7 @@ def test_raw_latex_must_be_asked_for(once):
     assert r"\caption{$\tau$}" in text and "black, $x_1$, exper" in text
     assert r"\$\textbackslash{}tau\$" in text
     with pytest.warns(EtdidWarning, match="U\\+8CC3"):
-        assert once.to_latex(caption="賃").isascii()
+        assert "賃" in once.to_latex(caption="賃")
 
 
 def test_files_hold_what_is_returned(once, tmp_path):
@@ -148,7 +148,7 @@ def test_in_markdown_nothing_falls_under_the_heading_of_the_pretrends(event):
         heading = label.strip("*") if label.startswith("**") else heading
         under[label.partition(" ")[0]] = heading
     found = [under[label] for label in ("-1", "0", "Overall", "Units")]
-    assert found == ["Pre-trends: by event time", "By event time", "Averages", "Sample and method"]
+    assert found == ["Pre-trends", "Effects", "Averages", "Sample and method"]
 
 
 def test_notes_can_be_turned_off(once):

@@ -178,13 +178,11 @@ def _limit_height(axes: list[Axes], panels: list[list[_Point]], bars: list[_Bar]
     rows = [point.row for points in panels for point in points if point.row.status == "ok"]
     if not bars or not rows:
         return []
-    estimates, ends = (
-        np.array([row.estimate for row in rows]),
-        (f"{bars[0][0]}_low", f"{bars[0][0]}_high"),
-    )
+    estimates = np.array([row.estimate for row in rows])
+    ends = f"{bars[0][0]}_low", f"{bars[0][0]}_high"
     halves = np.array([getattr(row, ends[1]) for row in rows]) - estimates
     typical = np.median([row.conf_high - row.estimate for row in rows])
-    reach = max(_REACH * typical, np.ptp(estimates))
+    reach = max(_REACH * typical, np.ptp(estimates), np.quantile(halves, 0.8, method="lower"))
     if halves.max() <= 2 * reach or reach == 0:
         return []
     limits = estimates.min() - reach, estimates.max() + reach

@@ -17,7 +17,7 @@ from etdid.report.tables.table import Table
 from etdid.report.tables.tabular import body, columns, head, tabular, unbreakable_rule
 from etdid.report.tables.text import one_line
 
-_SLIDE_ROWS, _LEGIBLE_LINES = 20, 32
+_SLIDE_ROWS, _SLIDE_COLUMNS, _LEGIBLE_LINES = 20, 10, 32
 # Fonts that have Chinese and Cyrillic, and then those that have Cyrillic alone.
 _CJK_FONTS = ("Noto Serif CJK SC", "Noto Sans CJK SC", "WenQuanYi Micro Hei", "Songti SC", "SimSun")
 _WIDE_FONTS = ("CMU Serif", "Noto Serif", "Times New Roman", "DejaVu Serif")
@@ -51,16 +51,16 @@ def to_latex(table: Table, wrapper: Wrapper) -> str:
     """A float, a longtable, a slide or a bare tabular, in a font and in panels that fit."""
     if wrapper.tabular_only and (table.caption or wrapper.label or wrapper.longtable):
         raise EtdidError("A bare tabular has no caption, label or page breaks. Remove one option.")
-    fitted, packages = plan(table, may_split=not wrapper.tabular_only), "booktabs,dcolumn"
+    shrinks = wrapper.medium == "slide" and table.n_columns <= _SLIDE_COLUMNS
+    fitted = plan(table, may_split=not (wrapper.tabular_only or shrinks))
+    packages = "booktabs,dcolumn"
     if wrapper.tabular_only:
         lines = [*tabular(table), *(f"% {one_line(note)}" for note in table.notes)]
     elif wrapper.medium == "slide":
         lines = _slides(table, fitted, wrapper)
     elif fitted.is_tall if wrapper.longtable is None else wrapper.longtable:
-        lines, packages = (
-            _longtable(table, fitted, _caption(table, wrapper)),
-            f"{packages},longtable",
-        )
+        lines = _longtable(table, fitted, _caption(table, wrapper))
+        packages += ",longtable"
     else:
         lines = _float(table, fitted, _caption(table, wrapper))
     if wrapper.standalone:
@@ -81,10 +81,7 @@ def _document(lines: list[str], packages: str, medium: str) -> list[str]:
         fonts = rf"{IF_UNICODE}\usepackage{{fontspec}}{choice}\else{fonts}\fi"
     kind, plain = ("article", r"\pagestyle{empty}")
     if medium == "slide":
-        kind, plain = (
-            "beamer",
-            r"\setbeamertemplate{navigation symbols}{}\usefonttheme[onlymath]{serif}",
-        )
+        kind, plain = "beamer", r"\setbeamertemplate{navigation symbols}{}\usefonttheme{serif}"
     preamble = [rf"\documentclass{{{kind}}}", fonts, rf"\usepackage{{{packages}}}", plain]
     return [*preamble, r"\begin{document}", *lines, r"\end{document}"]
 

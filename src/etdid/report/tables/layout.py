@@ -22,7 +22,16 @@ from etdid.report.tables.table import (
 )
 
 _COUNTS = {"Movers": "n_movers", "Stayers": "n_stayers", "Movers lost": "lost_share"}
-_FOOTER_ROWS = ("Units", "Movers", "Stayers", "Clusters", "Covariates", "Method", "Inference")
+_FOOTER_ROWS = (
+    "Sample",
+    "Units",
+    "Movers",
+    "Stayers",
+    "Clusters",
+    "Covariates",
+    "Method",
+    "Inference",
+)
 
 Header = tuple[Row, ...]
 
@@ -61,21 +70,22 @@ def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: S
 
 def summary_table(exhibit: Exhibit, most: int | None) -> Table:
     """One line for each estimate, or for the `most` telling, with its interval and its band."""
-    style, records, level = Style(beneath="band"), _records([exhibit]), percent(exhibit.level)
+    kinds = ("interval", "band") if len(exhibit.lines) > 1 else ("interval",)
+    style, records = Style(beneath=kinds[-1]), _records([exhibit])
     numbers = _Numbers(style, style.decimals([exhibit]), Marks.of(style, [exhibit]))
     lines, left_out = _shortened(ordered_lines([exhibit]), most)
     counts = _count_titles(exhibit)
 
     def rows(line: Line) -> list[Row]:
         row = records[line.term]
-        entries: tuple[Entry, ...] = (FAILED, "", "", "")
+        entries: tuple[Entry, ...] = (FAILED, "", *("" for _ in kinds))
         if row.status == "ok":
             error = Number(fixed(row.std_error, numbers.digits))
-            ranges = numbers.error(row, "interval"), numbers.error(row, "band")
-            entries = (numbers.estimate(row), error, *ranges)
-        return [Row(line.label, entries + _counts(row, counts))]
+            entries = (numbers.estimate(row), error, *(numbers.error(row, kind) for kind in kinds))
+        return [Row(line.names[-1], entries + _counts(row, counts))]
 
-    header = Row("", ("Estimate", "Std. error", f"{level} interval", f"{level} band", *counts))
+    titles = (_error_title(kind, exhibit.level) for kind in ("se", *kinds))
+    header = Row("", ("Estimate", *titles, *counts))
     notes = [*left_out, *numbers.marks.legend(), *dashes([Model("", exhibit)], lines)]
     caption = exhibit.axis if exhibit.by else None
     return Table((header,), in_sections(lines, style, rows), (), tuple(notes), caption)
@@ -222,7 +232,7 @@ def _footer(models: Sequence[Model], numbers: _Numbers, n_columns: int) -> tuple
         known = {name.lower(): key for key in keys for name in (key, style.name(key))}
         for name in as_list(style.footer):
             if name.lower() not in known:
-                raise EtdidError(f"footer has no row {name!r}. Use some of {listing(keys, 7)}.")
+                raise EtdidError(f"footer has no row {name!r}. Use some of {listing(keys, 8)}.")
         keys = [known[name.lower()] for name in as_list(style.footer)]
     rows = []
     for key in keys if style.footer else ():

@@ -18,6 +18,7 @@ NARROWEST_NOTES = 0.5  # of the line
 _FONTS = (("", 1.0, 0.5), (r"\small", 0.94, 0.4), (r"\footnotesize", 0.84, 0.25))
 # A narrow table is spaced out towards this share of the line, so that its notes are short.
 _COMFORTABLE, _USUAL_PADDING, _MOST_PADDING = 0.8, 0.6, 1.6
+_SLACK = 0.8  # ems, for what the estimate of a width misses
 _FIRST_PAGE = 24  # rows
 
 
@@ -47,7 +48,7 @@ def plan(table: Table, may_split: bool) -> Plan:
     content, gaps = label + sum(widths), 2 * len(widths)
     plans: list[Plan] = []
     for font, scale, least in _FONTS:
-        room = (PAGE_WIDTH / scale - content) / gaps
+        room = (PAGE_WIDTH / scale - content - _SLACK) / gaps
         spaced = min((_COMFORTABLE * PAGE_WIDTH / scale - content) / gaps, _MOST_PADDING)
         padding = round(max(min(room, max(spaced, _USUAL_PADDING)), least), 2)
         if room >= least or (font == _FONTS[-1][0] and not plans):

@@ -1,0 +1,140 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import etdid
+from etdid import EtdidError, EtdidWarning
+from etdid.estimation import estimator
+from etdid.files.read import DataFile
+from helpers import INFERENCES, KEYS, METHODS, assert_same, exported, fit, rich_panel, words
+
+
+def two_outcomes(**options):
+    data = rich_panel(**options)
+    noise = np.random.default_rng(1).standard_normal(len(data))
+    return data.assign(y2=0.5 * data["y"] + noise, gap=0.5 * data["y"] - noise)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_subgroup_and_outcome_is_the_fit_on_its_own_rows(method):
+    data = two_outcomes(n_units=900)
+    data["y3"] = data["y2"].mask(data.index % 17 == 0)
+    options = {"method": method, "weights": "w", "cluster": "state"}
+    several = fit("c(y, y2, y3) ~ et(d) | x", data, by="region", **options)
+    assert several.tidy()["model"].unique()[:2].tolist() == ["y, north", "y, south"]
+    for outcome, region in [("y", "north"), ("y2", "west"), ("y3", "west")]:
+        alone = fit(f"{outcome} ~ et(d) | x", data[data["region"] == region], **options)
+        assert_same(several[f"{outcome}, {region}"], alone)
+        assert_same(several.aggregate("time")[f"{outcome}, {region}"], alone.aggregate("time"))
+
+
+def test_outcomes_share_the_reading_and_the_propensity_of_a_sample(tmp_path, monkeypatch):
+    calls = []
+    for owner, name in ((estimator, "fit_propensity"), (DataFile, "read")):
+        called = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, f=called, n=name: calls.append(n) or f(*a))
+    data = two_outcomes()
+    # These two have as many units and no gap among them, but not the same units.
+    data = data.assign(a=data["y"].mask(data["id"] == 1), b=data["y"].mask(data["id"] == 2))
+    data.to_csv(tmp_path / "panel.csv", index=False)
+    fit("c(y, y2, gap, a, b) ~ et(d) | x", tmp_path / "panel.csv")
+    assert calls == ["read", *["fit_propensity"] * 3]
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_the_difference_of_two_outcomes_is_the_effect_on_their_difference(cluster):
+    data, options = two_outcomes(n_units=600), {"inference": "analytic", "cluster": cluster}
+    for by in ("event_time", "pooled"):
+        found = fit("c(y, y2) ~ et(d) | x", data, **options).aggregate(by).differences()
+        expected = fit("gap ~ et(d) | x", data, **options).aggregate(by).tidy()
+        assert found["term"].tolist() == expected["term"].tolist()
+        for column in ("estimate", "std_error", "p_value"):
+            np.testing.assert_allclose(found[column], expected[column], rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("inference", INFERENCES)
+def test_subgroups_that_share_nothing_are_independent(inference):
+    data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2)
+    pooled = fit("y ~ et(d) | x", data, by="half", inference=inference).aggregate("pooled")
+    row, (first, second) = pooled.differences().iloc[0], (pooled[k].tidy().iloc[0] for k in (0, 1))
+    assert row["model"] == "0 - 1"
+    assert row["estimate"] == pytest.approx(first["estimate"] - second["estimate"])
+    assert row["std_error"] == pytest.approx(np.hypot(first["std_error"], second["std_error"]))
+
+
+def test_subgroups_in_the_same_clusters_join_their_scores():
+    data = rich_panel(900).assign(half=lambda frame: frame["id"] % 2)
+    pooled = fit("y ~ et(d) | x", data, by="half", cluster="state", inference="analytic")
+    pooled = pooled.aggregate("pooled")
+    scores = pd.concat([pooled[0].influence(), -pooled[1].influence()])["pooled"]
+    by_state = scores.groupby(data.groupby("id")["state"].first()).sum()
+    assert pooled.differences()["std_error"].item() == pytest.approx(np.linalg.norm(by_state))
+
+
+def test_specifications_are_joined_by_id_and_not_by_position():
+    data = rich_panel()
+    fits = [fit("y ~ et(d) | x", rows, inference="analytic") for rows in (data, data[40:])]
+    pooled = [result.aggregate("pooled") for result in fits]
+    scores = pooled[0].influence().sub(pooled[1].influence(), fill_value=0)
+    found = etdid.compare(pooled).differences()["std_error"].item()
+    assert found == pytest.approx(np.linalg.norm(scores))
+    assert not etdid.compare([fits[0], fits[0]]).differences()["std_error"].any()
+    with pytest.raises(EtdidError, match="same unit= and cluster="):
+        etdid.compare([fits[0], fit("y ~ et(d) | x", data, cluster="state")]).differences()
+
+
+def test_tables_name_each_outcome_once_and_each_subgroup():
+    data = two_outcomes(n_units=900)
+    several = fit("c(y2, gap) ~ et(d) | x", data, by="region").aggregate("pooled")
+    for text in (several.to_html(), several.to_latex()):
+        assert text.count("gap") <= 2 and "region = west" in " ".join(
+            text.replace("\\", "").split()
+        )
+    assert fit("c(y2, gap) ~ et(d)", data).to_markdown().count("gap") == 1
+    one = several["gap, west"]
+    assert "Sample: region = west" in words(one) and "Formula: gap ~ et(d) | x" in words(one)
+    assert "region = west" in one.to_markdown()
+
+
+def test_rows_outside_any_subgroup_and_units_in_two_are_reported():
+    data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2.0)
+    data.loc[data["id"] <= 3, "half"] = np.nan
+    data.loc[(data["id"] == 4) & (data["period"] > 2), "half"] = 1
+    with pytest.warns(EtdidWarning) as caught:
+        halves = fit("y ~ et(d)", data, by="half")
+    for said in ("12 rows with no half", "half changes over time for 1 unit"):
+        assert any(said in str(warning.message) for warning in caught)
+        assert all(said in text for text in exported(halves))
+
+
+def test_categories_keep_their_order():
+    data = rich_panel(600)
+    data["region"] = pd.Categorical(data["region"], ["west", "unused", "north", "south"], True)
+    models = fit("y ~ et(d)", data, by="region").tidy()["model"]
+    assert models.unique().tolist() == ["west", "north", "south"]
+
+
+def test_a_function_named_c_is_still_called():
+    def c(first, second):
+        return first - second
+
+    data = two_outcomes()
+    assert_same(etdid.atem("c(y, y2) ~ et(d)", data, **KEYS), fit("gap ~ et(d)", data))
+
+
+@pytest.mark.parametrize(
+    ("formula", "by", "message"),
+    [
+        ("c(y, y) ~ et(d)", None, "listed twice"),
+        ("c(y, ) ~ et(d)", None, "missing here"),
+        ("c(y, wage) ~ et(d)", None, "'wage'"),
+        ("y ~ et(d)", "regio", "Did you mean 'region'"),
+        ("y ~ et(d)", "z", "300 values.*qcut"),
+        ("y ~ et(d)", ["region"], "one column"),
+        ("y ~ et(d)", "ever", "For ever = False: .*leave this subgroup out"),
+    ],
+)
+def test_refusals(formula, by, message):
+    data = rich_panel()
+    with pytest.raises(EtdidError, match=message):
+        fit(formula, data.assign(ever=data.groupby("id")["d"].transform("any")), by=by)

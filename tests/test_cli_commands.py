@@ -1,0 +1,68 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from etdid.cli import main
+from helpers import fit, rich_panel
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rich_panel(600).to_csv("panel.csv", index=False)
+
+    def call(command, flags, formula="y ~ et(d) | x"):
+        code = main([command, formula, "panel.csv", "--unit=id", "--time=period", *flags.split()])
+        return code, *capsys.readouterr()
+
+    return call
+
+
+def test_paths(run):
+    code, text, _ = run("paths", "--plot paths.png")
+    assert code == 0 and "Units it can use" in text and Path("paths.png").stat().st_size
+    table = pd.read_csv(io.StringIO(run("paths", "--format csv")[1]))
+    paths = rich_panel(600).groupby("id")["d"].agg(lambda d: " ".join(map(str, d)))
+    assert dict(zip(table["path"], table["n_units"], strict=True)) == dict(paths.value_counts())
+
+
+def test_compare_methods(run):
+    text = run("fit", "--aggregate time --compare-methods --twfe --format csv")[1]
+    table = pd.read_csv(io.StringIO(text))
+    assert table["model"].unique().tolist() == ["OR", "IPW", "DR", "TWFE"]
+    expected = fit("y ~ et(d) | x", rich_panel(600), method="ipw").aggregate("time").params
+    np.testing.assert_allclose(table.query("model == 'IPW'")["estimate"][:3], expected)
+
+
+def test_subgroups_and_outcomes(run):
+    flags = "--by region --aggregate pooled --out table.xlsx --plot plot.png"
+    assert run("fit", flags, "c(y, effect) ~ et(d) | x")[0] == 0
+    found = pd.read_excel("table.xlsx").set_index("model")["estimate"]
+    west = fit("y ~ et(d) | x", rich_panel(600).query("region == 'west'")).aggregate("pooled")
+    assert len(found) == 6 and found["y, west"] == pytest.approx(west.params.item())
+
+
+def test_table_flags(run):
+    flags = "--format latex --stars 0.1,0.05 --beside se --footer Units --medium slide --standalone"
+    text = run("fit", flags)[1]
+    assert "beamer" in text and "~0.1," in text and "Units" in text and "Method" not in text
+    assert "Notes" not in run("fit", "--format html --no-notes --footer none")[1]
+    assert " vs " in run("fit", "--full")[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "flags", "message"),
+    [
+        ("fit", "--twfe", "only with --compare-methods"),
+        ("fit", "--by region --compare-methods", "takes one fit"),
+        ("fit", "--beside se", "Add --format latex"),
+        ("fit", "--medium slide --out a.html", "does not apply to html"),
+        ("paths", "--out a.tex", "cannot write latex"),
+    ],
+)
+def test_flags_that_cannot_apply(run, command, flags, message):
+    code, _, error = run(command, flags)
+    assert code == 2 and message in error
