@@ -11,7 +11,7 @@ import etdid
 output = Path("output")
 output.mkdir(exist_ok=True)
 wages = wage_panel.load().eval("lhours = log(hours)")
-model, keys = "et(union, switch) | educ + exper", {"unit": "nr", "time": "year", "window": (-3, 3)}
+model, keys = "et(union, switch) | educ", {"unit": "nr", "time": "year", "window": (-3, 3)}
 
 print(etdid.describe_paths(f"lwage ~ {model}", wages, **keys).rules, end="\n\n")
 study = etdid.atem(f"lwage ~ {model}", wages, **keys).aggregate("event_time")

@@ -90,18 +90,18 @@ def _lost_movers(estimates: Estimates) -> list[Pitfall]:
     order = np.lexsort((-lost, np.isnan(estimates.estimate)))
     shares = (f"{share_in_words(lost[i])} in {estimates.terms[i]}" for i in order if lost[i])
     most = share_in_words(lost[order[0]] or lost.max())
+    rows = ""
     if len(lost) > 1:
-        most = f"up to {most} of a row's"
+        most, rows = f"up to {most} of a row's", f"That is {listing(shares, 3)}. "
     cause = "failed cells"
     if estimates.study.sample.sitting_out.units[estimates.cells].any():
         cause += " or for want of a match"
     return [
         Pitfall(
             f"Movers lost to {cause}: {most}.",
-            f"That is {listing(shares, 3)}. "
-            "An average describes only the movers that it has left; see lost_share in tidy(). "
-            "Bring the cells back with fewer covariates, within= or coarser categories, or leave "
-            "out the periods that have too few stayers.",
+            f"{rows}An average describes only the movers that it has left; see lost_share in "
+            "tidy(). Bring the cells back with fewer covariates, within= or coarser categories, or "
+            "leave out the periods that have too few stayers.",
         )
     ]
 

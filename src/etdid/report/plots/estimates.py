@@ -74,7 +74,7 @@ def plot_estimates(
         panel.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
         panel.set_title(literal(style.name(name), 60 if len(axes) == 1 else 28), fontsize=10)
     handles = _handles(points, series, bars, first.level, ribbons)
-    handles += _limit_height(axes, list(panels.values()), bars)
+    handles += _limit_height(axes, list(panels.values()), bars, arrows=not ribbons)
     outcomes = {model.main.outcome for model in models}
     ylabel = f"Effect on {style.name(first.outcome)}" if len(outcomes) == 1 else "Effect"
     return finish(figure, axes, ax is None, (style.name(first.axis), ylabel, title), handles)
@@ -173,8 +173,10 @@ def _draw(
             panel.plot(failed, [0.03] * len(failed), "x", **foot)
 
 
-def _limit_height(axes: list[Axes], panels: list[list[_Point]], bars: list[_Bar]) -> list[Artist]:
-    """Keep a few very wide intervals from flattening the rest. Arrowheads show where they go on."""
+def _limit_height(
+    axes: list[Axes], panels: list[list[_Point]], bars: list[_Bar], arrows: bool
+) -> list[Artist]:
+    """Keep a few very wide intervals from flattening the rest. Arrowheads show where bars go on."""
     rows = [point.row for points in panels for point in points if point.row.status == "ok"]
     if not bars or not rows:
         return []
@@ -186,8 +188,11 @@ def _limit_height(axes: list[Axes], panels: list[list[_Point]], bars: list[_Bar]
     if halves.max() <= 2 * reach or reach == 0:
         return []
     limits = estimates.min() - reach, estimates.max() + reach
-    for panel, points in zip(axes, panels, strict=True):
+    for panel in axes:
         panel.set_ylim(limits)
+    if not arrows:
+        return []
+    for panel, points in zip(axes, panels, strict=True):
         for end, limit, sign, marker in zip(ends, limits, (-1, 1), (11, 10), strict=True):
             x = [p.line.position for p in points if sign * (getattr(p.row, end) - limit) > 0]
             y = limit - sign * 0.03 * (limits[1] - limits[0])

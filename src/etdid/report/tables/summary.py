@@ -68,7 +68,7 @@ def make_summary(
         lines[MOST_LINES - 1 :] = ["... see summary(full=True)."]
     summary = Summary("\n".join(line.rstrip() for line in lines))
     parts = [paragraphs([(title, ""), *headline]), *map(to_html, tables), paragraphs(facts)]
-    summary._html = "".join([*parts, paragraphs([("", note) for note in notes])])
+    summary._html = "".join([*parts, paragraphs([("", f"• {note}") for note in notes])])
     return summary
 
 
