@@ -145,7 +145,8 @@ def noisy_and_early(rng):
     """One mover, three times as noisy as the stayers, with two periods to show it."""
     first = cohorts(1, 50, (2,))
     y = noise(rng, 50, 6) * np.where(first, 3, 1)[:, None]
-    return panel(y, first, x=rng.uniform(size=50), w=np.ones(50))
+    x = np.where(first, 0.5, rng.uniform(size=50))  # At either end, it would have no overlap.
+    return panel(y, first, x=x, w=np.ones(50))
 
 
 # Tried only after the rule's constants were fixed. Each has a covariate and weights.

@@ -32,8 +32,4 @@ for rule, result in paper.items():
     print(f"{rule}: {found} of {len(result.params)} bands exclude zero ({default} when adjusted)")
     result.plot(intervals="uniform", rename={"lwage": "log wage"}).savefig(output / f"{rule}.png")
 print(paper["event"].pretrend_test())
-
-fit("event").aggregate("event_time").plot(rename={"lwage": "log wage"}).savefig(
-    output / "event_study.png"
-)
 print(f"\nThe figures are in {output}/.")

@@ -12,7 +12,7 @@ from etdid.results.comparison import Comparison
 from etdid.results.result import Result
 from etdid.simulate import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

@@ -182,24 +182,27 @@ def _number(cell: str | float, mark: str) -> float:
 
 
 def _as_text(cells: Cells, context: Context, as_written: bool) -> Typed:
-    kept, guess = set(cells.texts), None
-    if as_written:
-        kept = {cell for cell in cells.distinct if cell != ""}
-    elif "NA" in cells.distinct and cells.texts:
+    blank: set[object] = {""}
+    guess = None
+    if not as_written and len(cells.texts) < len(cells.distinct):
+        blank = set(cells.distinct).difference(cells.texts)
+    if "NA" in blank and cells.texts:
         rows = np.bincount(cells.codes)
         is_na = np.array([cell == "NA" for cell in cells.distinct])
         is_commonest = rows[is_na].sum() > rows[~is_na].max()
         is_value, guess = read_na(cells.name, cells.texts, is_commonest, context.quoting)
         if is_value:
-            kept.add("NA")
+            blank.remove("NA")
     respelled = {} if as_written else one_spelling(cells.texts)
 
     def label(cell: object) -> object:
         if not isinstance(cell, str):
             return show(cell) if cells.texts else cell
-        return respelled.get(cell, cell) if cell in kept else None
+        return None if cell in blank else respelled.get(cell, cell)
 
-    labels = np.fromiter(map(label, cells.distinct), dtype=object, count=len(cells.distinct))
+    is_plain = len(cells.texts) == len(cells.distinct) and not respelled
+    shown = cells.texts if is_plain else map(label, cells.distinct)
+    labels = np.fromiter(shown, dtype=object, count=len(cells.distinct))
     values = pd.Series(labels).infer_objects()
     column = pd.Series(values.array.take(cells.codes), dtype=values.dtype, name=cells.name)
     note = None

@@ -14,6 +14,7 @@ from etdid.estimation.models import Models
 from etdid.estimation.sample import Sample, make_sample
 from etdid.formula.spec import Covariates, Expression, Spec
 from etdid.model.options import Options
+from etdid.model.sizes import check_covariates, check_doses
 from etdid.panel.binding import Column, bind, bind_treatment
 from etdid.panel.design import Design, check_not_ids, factor_levels, plan_design
 from etdid.panel.load import Loaded, explained_by, load
@@ -121,6 +122,9 @@ def read_data(
     found = loaded.panels.collect(factor_levels)
     check_not_ids(request, found, loaded.tally.units)
     designs = models.map(lambda model: plan_design(model, factors, found))
+    if not source.is_dask:
+        readings = len(loaded.periods) if request.every_period else 1
+        check_covariates(designs, loaded.tally.units * readings)
     variables = _variables(request, loaded, subgroup)
     return Data(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
 
@@ -144,6 +148,8 @@ def prepare(data: Data, options: Options) -> Study:
     """Apply the rule, choose the cells and take the sums that methods share."""
     with explained_by(data.loaded.swapped):
         mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
+        if options.cells is None:
+            check_doses(scheme)
         cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
         sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
