@@ -1,6 +1,8 @@
 """Sizes past which a request is refused before anything large is allocated."""
 
 CELLS = 20_000
+EVENT_CELLS = 150_000  # under a rule with event time, whose cells grow only with the periods
+TABLE_ROWS = 20_000  # that have standard errors together
 COVARIATE_COLUMNS = 1_000
 FORMULA_CHARACTERS = 10_000
 DRAWS = 1_000_000

@@ -53,8 +53,8 @@ def _share_kernel(block: Block, n_cells: int) -> _Sizes:
         total += size.sum()
         squares += float(size @ size)
         for role in ROLES:
-            if found := clusters.sum(role, Side.weights):
-                products[role, found[0]] += found[1] @ size
+            for cells, weight in clusters.sums(role, Side.weights):
+                products[role, cells] += weight @ size
     return _Sizes(total, squares, products)
 
 

@@ -86,9 +86,11 @@ def _weighted_kernel(block: Block, steps: FirstSteps, usable: Array, width: int)
     grams = Grams.zeros(usable.shape, steps.n_strata, width)
     sums = _Weighted(grams, np.zeros_like(steps.outcome))
     for side in block.sides(STAYERS, usable):
-        odds = steps.odds(side)[0]
-        side.weigh(odds)
-        sums.grams.add_at(side.cells, side.x.grams(odds))
+        distinct, row = side.distinct
+        odds = steps.odds(distinct)[0]
+        distinct.weigh(odds)
+        sums.grams.add_at(side.cells, side.x.grams(odds)[row])
+        odds = odds[row]
         sums.cross[side.cells] += side.x.totals(np.multiply(odds, side.changes(), out=odds))
     return sums
 
@@ -112,30 +114,30 @@ def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int])
         largest=np.zeros(size),
     )
     for clusters in block.cluster_sets():
-        if found := clusters.sum(STAYERS, partial(_add_units, sums, steps), usable):
-            cells, odds = found
+        for cells, odds in clusters.sums(STAYERS, partial(_add_units, sums, steps), usable):
             sums.squares[cells] += row_dots(odds, odds)
     return sums
 
 
 def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
     """Add the sums over units, and return their odds for the sum over clusters."""
-    cells = side.cells
-    odds, slope, growth = steps.odds(side)
+    cells, (distinct, row) = side.cells, side.distinct
+    odds, slope, growth = steps.odds(distinct)
     if steps.trim is not None:
-        sums.trimmed[cells] += np.count_nonzero((odds == 0) & (slope > 0) & side.members(), axis=1)
-    side.weigh(odds)
-    sums.largest[cells] = np.maximum(sums.largest[cells], odds.max(axis=1))
-    totals = side.designs.map(lambda columns: columns.totals(odds))
+        trimmed = (odds == 0) & (slope > 0) & distinct.members()
+        sums.trimmed[cells] += np.count_nonzero(trimmed, axis=1)[row]
+    distinct.weigh(odds)
+    sums.largest[cells] = np.maximum(sums.largest[cells], odds.max(axis=1)[row])
+    totals = side.designs.map(lambda columns: columns.totals(odds)[row])
     for running, part in zip(sums.columns, totals, strict=True):
         running[cells] += part
     sums.odds[cells] += totals.outcome[:, : steps.n_strata].sum(axis=1)
-    residual = steps.residuals(side)
-    sums.residual[cells] += row_dots(odds, residual)
     tilt = odds if growth is None else odds * growth
-    sums.tilt[cells] += totals.propensity if growth is None else side.z.totals(tilt)
-    residual *= tilt
+    sums.tilt[cells] += totals.propensity if growth is None else side.z.totals(tilt)[row]
     if steps.pull is not None:
-        residual *= side.x.predict(steps.pull[cells])
+        tilt = tilt * side.x.predict(steps.pull[distinct.cells])
+    residual, by_cell = steps.residuals(side), odds[row]
+    sums.residual[cells] += row_dots(by_cell, residual)
+    residual *= by_cell if tilt is odds else tilt[row]
     sums.tilted[cells] += side.z.totals(residual)
-    return odds
+    return by_cell

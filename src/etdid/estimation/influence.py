@@ -44,7 +44,8 @@ def mover_scores(effects: Effects, side: Side) -> MoverScores:
     score *= 1 / effects.mover_weight[cells, None]
     if effects.feedback.any():
         # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
-        slope = LINKS[steps.link].mover_slope(-steps.index(side))
+        distinct, row = side.distinct
+        slope = LINKS[steps.link].mover_slope(-steps.index(distinct))[row]
         slope *= side.z.predict(effects.feedback[cells])
         score -= slope
     side.weigh(score)
@@ -53,23 +54,24 @@ def mover_scores(effects: Effects, side: Side) -> MoverScores:
 
 def stayer_scores(effects: Effects, side: Side) -> StayerScores:
     """-psi_S - psi_gamma' M1 - psi_pi' M2, for the whole pool."""
-    steps, cells = effects.steps, side.cells
-    share, slope, _ = steps.odds(side)
-    share *= ratio(1.0, effects.stayers.odds[cells, None])
-    if (matched := side.matched()) is not None:  # The rest of the pool serves m(X) alone.
+    steps, cells, (distinct, row) = effects.steps, side.cells, side.distinct
+    share, slope, _ = steps.odds(distinct)
+    share *= ratio(1.0, effects.stayers.odds[distinct.cells, None])
+    if (matched := distinct.matched()) is not None:  # The rest of the pool serves m(X) alone.
         share *= matched
         slope *= matched
-    residual = steps.residuals(side)
-    # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
-    score = np.multiply(slope, side.z.predict(effects.feedback[cells]), out=slope)
-    # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
     if steps.pull is None:
-        load = side.x.predict(effects.imbalance[cells])
+        load = side.x.predict(effects.imbalance[distinct.cells])
         load += share
     else:
-        load = side.x.predict(steps.pull[cells]) * share
-    scratch = load * residual
-    score -= scratch
+        load = side.x.predict(steps.pull[distinct.cells]) * share
+    distinct.weigh(share, slope, load)
+    share, load, residual = share[row], load[row], steps.residuals(side)
+    # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
+    score, scratch = side.z.predict(effects.feedback[cells]), slope[row]
+    score *= scratch
+    # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
+    score -= np.multiply(load, residual, out=scratch)
     score += np.multiply(share, effects.residual_means[STAYERS, cells, None], out=scratch)
-    side.weigh(score, share, load, residual)
+    side.weigh(residual)
     return StayerScores(score, share, load, residual)

@@ -13,7 +13,7 @@ from etdid.engine import Array, Record, ratio, row_dots
 _REDUNDANT = 1e-10
 _RIDGE = 1e-14
 
-Index = int | Array | tuple[int | slice | Array, ...]
+Index = int | slice | Array | tuple[int | slice | Array, ...]
 
 
 @dataclass(frozen=True)

@@ -66,8 +66,7 @@ def _kernel(block: Block, grid: Grid, widths: Models[int], n_strata: int) -> Mom
     for role in grid.roles:
         leads = grid.leads(role)
         for clusters in block.cluster_sets():
-            if found := clusters.sum(role, partial(_add_grams, sums), leads):
-                cells, weight = found
+            for cells, weight in clusters.sums(role, partial(_add_grams, sums), leads):
                 sums.clusters[role, cells] += np.count_nonzero(weight, axis=1)
                 sums.cluster_squares[role, cells] += row_dots(weight, weight)
         for side in block.sides(role):

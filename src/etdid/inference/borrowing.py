@@ -16,6 +16,7 @@ from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares, stayer_scores
 from etdid.inference.contrasts import Contrast
 from etdid.inference.noise import Noise, Steps
+from etdid.inference.rows import RowSum
 
 # Three things tell of the movers' noisiness: their own steps, other movers' steps, and the belief
 # that they are like the stayers. The belief gives way quickly, but while it holds it is precise.
@@ -104,19 +105,18 @@ def _past_kernel(
         error, drift, moves = _scaled_steps(steps, view)
         every_step = np.vstack(_about_drift(error, drift, np.array([len(steps.grid)])))
         everyone += every_step @ moves
-        if found := clusters.sum(MOVERS, partial(mover_shares, contrast.effects), wanted):
-            cells, weight = found[0], found[1] ** 2
-            rows, sizes = contrast.target.squared(cells, weight)
-            summed, counted = (
-                contrast.target.squared(cells, weight * values)[1]
-                for values in _about_drift(error, drift, tested[cells])
-            )
-            squares[rows] += summed.sum(axis=1)
-            count[rows] += counted.sum(axis=1)
-            count_squares[rows] += row_dots(counted, sizes)
-            size[rows] += sizes.sum(axis=1)
-            size_squares[rows] += row_dots(sizes, sizes)
-            whole[:, rows] += every_step @ sizes.T
+        parts = [RowSum(len(contrast), len(clusters.ids)) for _ in range(3)]
+        for cells, share in clusters.sums(MOVERS, partial(mover_shares, contrast.effects), wanted):
+            factors = 1, *_about_drift(error, drift, tested[cells])
+            for part, factor in zip(parts, factors, strict=True):
+                part.add(*contrast.target.squared(cells, share**2 * factor))
+        (rows, sizes), (_, summed), (_, counted) = (part.total() for part in parts)
+        squares[rows] += summed.sum(axis=1)
+        count[rows] += counted.sum(axis=1)
+        count_squares[rows] += row_dots(counted, sizes)
+        size[rows] += sizes.sum(axis=1)
+        size_squares[rows] += row_dots(sizes, sizes)
+        whole[:, rows] += every_step @ sizes.T
     return _Past(squares, count, count_squares, size, size_squares, whole, everyone)
 
 

@@ -10,10 +10,11 @@ from etdid.engine import Array, Record, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL, STAYERS, ClusterSet, Side
 from etdid.estimation.blocks.tile import Tile
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import MoverScores, StayerScores, mover_scores, stayer_scores
+from etdid.estimation.influence import MoverScores, StayerScores, mover_scores, mover_shares, stayer_scores
 from etdid.inference.leverage import FITTED_EXACTLY, Regression, shrinkage
 from etdid.inference.members import in_rows
-from etdid.inference.targets import Rows, Target, add_rows
+from etdid.inference.rows import Rows, RowSum
+from etdid.inference.targets import Target
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,13 @@ class Evidence(Record):
         """Empty sums."""
         return cls(*np.zeros((3, 2, n_rows)), *np.zeros((2, n_cells)))
 
+    def record(self, role: int, scores: Rows, sizes: Rows) -> None:
+        """Add some clusters' scores and sizes, in place."""
+        self.variance[role, scores[0]] += row_dots(scores[1], scores[1])
+        rows, size = sizes
+        self.size[role, rows] += size.sum(axis=1)
+        self.size_squares[role, rows] += row_dots(size, size)
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -49,32 +57,54 @@ class Contrast:
 
     def scores(self, clusters: ClusterSet, evidence: Evidence | None = None) -> Rows:
         """The rows' scores. Given `evidence` to add to, they have HC2's correction."""
-        target, parts = self.target, []
-        movers = clusters.gather(MOVERS, self._mover_scores, target.used)
-        stayers = clusters.gather(POOL, partial(stayer_scores, self.effects), target.used)
-        if movers and stayers and evidence and clusters.clustered:
-            cells, first, second = np.intersect1d(movers[0], stayers[0], return_indices=True)
-            evidence.overlap[cells] += row_dots(movers[1].share[first], stayers[1].load[second])
-        if movers:
-            cells, (score, share) = movers
-            groups, score = target.pooled(cells, score)
+        total = RowSum(len(self), len(clusters.ids))
+        for role, of_role in ((MOVERS, self._of_movers), (STAYERS, self._of_stayers)):
+            sizes = RowSum(len(self), len(clusters.ids))
+            rows, scores = self.target.mixed(*of_role(clusters, evidence, sizes))
+            if evidence:
+                evidence.record(role, (rows, scores), sizes.total())
+            total.add(rows, scores)
+        if self.target.reweighting is not None:
+            total.add(np.array([0]), clusters.total(self._gain)[None])
+        return total.total()
+
+    def _of_movers(self, clusters: ClusterSet, evidence: Evidence | None, sizes: RowSum) -> Rows:
+        """The movers' scores in each group. With `evidence`, their sizes are added to `sizes`."""
+        target = self.target
+        scores, shares = (RowSum(target.n_groups, len(clusters.ids)) for _ in range(2))
+        for cells, (score, share) in clusters.gathered(MOVERS, self._mover_scores, target.used):
+            scores.add(*target.pooled(cells, score))
             if evidence:
                 share[target.lone[cells]] = 0  # Its deviation is zero, whatever its error.
-                concentration = target.mover_concentration * (target.mover_clusters > 1)
-                score /= shrinkage(target.pooled(cells, share)[1], concentration[groups])
-            parts.append(target.mixed(groups, score))
+                shares.add(*target.pooled(cells, share))
+                sizes.add(*target.squared(cells, np.square(share)))
+        groups, score = scores.total()
+        if evidence:
+            concentration = target.mover_concentration * (target.mover_clusters > 1)
+            score /= shrinkage(shares.total()[1], concentration[groups])
+        return groups, score
+
+    def _of_stayers(self, clusters: ClusterSet, evidence: Evidence | None, sizes: RowSum) -> Rows:
+        """The same for the pool."""
+        target, compute = self.target, partial(stayer_scores, self.effects)
+        scores = RowSum(target.n_groups, len(clusters.ids))
+        for cells, found in clusters.gathered(POOL, compute, target.used):
             if evidence:
-                self._record(evidence, MOVERS, parts[-1], cells, share)
-        if stayers:
-            cells, found = stayers
-            if evidence:
+                if clusters.clustered:
+                    self._add_overlap(clusters, cells, found.load, evidence)
                 self._correct(clusters, cells, found, evidence)
-            parts.append(target.mixed(*target.pooled(cells, found.score)))
-            if evidence:
-                self._record(evidence, STAYERS, parts[-1], cells, found.load)
-        if target.reweighting is not None:
-            parts.append((np.array([0]), clusters.total(self._gain)[None]))
-        return add_rows(parts, len(clusters.ids))
+                sizes.add(*target.squared(cells, np.square(found.load, out=found.load)))
+            scores.add(*target.pooled(cells, found.score))
+        return scores.total()
+
+    def _add_overlap(
+        self, clusters: ClusterSet, cells: Array, load: Array, evidence: Evidence
+    ) -> None:
+        wanted = np.zeros(len(evidence.overlap), dtype=bool)
+        wanted[cells] = True
+        if movers := clusters.sum(MOVERS, partial(mover_shares, self.effects), wanted):
+            both, share = movers
+            evidence.overlap[both] += row_dots(share, load[np.searchsorted(cells, both)])
 
     def _gain(self, tile: Tile) -> Array:
         """The effect of a mover's weight on the weights of the rows that are averaged."""
@@ -112,14 +142,6 @@ class Contrast:
                 evidence.hidden[cells] += row_dots(exact[row], np.maximum(hidden, 0))
         if not stratified:
             score /= shrinkage(found.share, self.effects.odds_concentration[cells])
-
-    def _record(
-        self, evidence: Evidence, role: int, scores: Rows, cells: Array, load: Array
-    ) -> None:
-        evidence.variance[role, scores[0]] += row_dots(scores[1], scores[1])
-        rows, size = self.target.squared(cells, np.square(load, out=load))
-        evidence.size[role, rows] += size.sum(axis=1)
-        evidence.size_squares[role, rows] += row_dots(size, size)
 
 
 @dataclass(frozen=True)

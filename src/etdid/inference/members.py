@@ -10,7 +10,7 @@ from etdid.estimation.blocks import MOVERS, ROLES, Block
 from etdid.estimation.blocks.tile import Tile
 from etdid.estimation.first_steps import FirstSteps
 from etdid.estimation.sample import Sample
-from etdid.inference.targets import combine
+from etdid.inference.rows import combine
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,12 @@ def in_rows(tile: Tile, role: int, steps: FirstSteps, members: sparse.csc_array)
     """Whether each unit has the role in some cell of each row, as (rows, units)."""
     found = np.zeros((members.shape[0], len(tile)), dtype=bool)
     for side in tile.sides(role, np.diff(members.indptr) > 0):
-        rows, times = combine(members, side.cells, steps.counted(side).astype(np.float32))
-        found[rows] |= times > 0
+        counted = steps.counted(side)
+        if len(counted) == 1:
+            found[combine(members, side.cells, np.ones((1, 1)))[0]] |= counted
+        else:
+            rows, times = combine(members, side.cells, counted * 1.0)
+            found[rows] |= times > 0
     return found
 
 

@@ -220,7 +220,8 @@ def _step_kernel(block: Block, residuals: Residuals, size: int) -> _StepSums:
 def _cell_kernel(block: Block, residuals: Residuals, wanted: Array) -> Array:
     sums = np.zeros((3, len(wanted)))
     for clusters in block.cluster_sets():
-        if found := residuals.standardised(clusters, wanted):
-            cells, error, df, _ = found
-            sums[:, cells] += [(error**2).sum(axis=1), (df > 0).sum(axis=1), df.sum(axis=1)]
+        for batch in clusters.batches(POOL, wanted):
+            if found := residuals.standardised(clusters, batch):
+                cells, error, df, _ = found
+                sums[:, cells] += [(error**2).sum(axis=1), (df > 0).sum(axis=1), df.sum(axis=1)]
     return sums

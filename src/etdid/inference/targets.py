@@ -1,6 +1,5 @@
 """The rows of a table, as averages of cells (Appendix C.1 of the paper)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,10 +11,9 @@ from etdid.estimation.blocks import MOVERS, Block
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares
 from etdid.estimation.sample import Sample
+from etdid.inference.rows import Rows, RowSum, combine
 
 LEFT_OUT = -1
-
-Rows = tuple[Array, Array]  # positions among the groups or the rows, and values for each
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class Target:
     def __len__(self) -> int:
         return len(self.estimate)
 
-    @property
+    @cached_property
     def lone(self) -> Array:
         """The cells whose group has a single mover, or a single mover cluster."""
         return np.asarray(self.used & (self.mover_clusters[self.group] == 1))
@@ -69,6 +67,11 @@ class Target:
         mix.eliminate_zeros()
         used = self.used & (np.diff(mix.indptr) > 0)[self.group]
         return replace(self, used=used, mix=mix, estimate=weights @ np.nan_to_num(self.estimate))
+
+    @property
+    def n_groups(self) -> int:
+        """How many groups the cells are pooled into."""
+        return len(self.mover_clusters)
 
     def pooled(self, cells: Array, values: Array) -> Rows:
         """Rows of cell values as rows of group values, with the groups they stand for."""
@@ -93,18 +96,6 @@ class Target:
         """The weight of each cell in each row, as (rows, cells)."""
         pool = sparse.diags_array(self.used * 1.0) if self.pool is None else self.pool
         return sparse.csc_array(pool if self.mix is None else self.mix @ pool)
-
-
-def combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Rows:
-    """`matrix[:, index] @ values`, without the rows that are zero."""
-    if matrix is None:
-        return index, values
-    part = matrix[:, index]
-    rows, position = np.unique(part.indices, return_inverse=True)
-    part = sparse.csc_array((part.data, position, part.indptr), (len(rows), len(index)))
-    if len(values) < len(index):
-        return rows, part.sum(axis=1)[:, None] * values
-    return rows, part @ values
 
 
 def _weights(owner: Array, weight: Array, n_owners: int) -> sparse.csc_array:
@@ -164,24 +155,10 @@ class _Movers(Record):
 def _kernel(block: Block, effects: Effects, pool: sparse.csc_array, used: Array) -> _Movers:
     sums = _Movers(np.zeros(pool.shape[0], dtype=int), np.zeros(pool.shape[0]))
     for clusters in block.cluster_sets():
-        if found := clusters.sum(MOVERS, partial(mover_shares, effects), used):
-            groups, share = combine(pool, *found)
-            sums.clusters[groups] += np.count_nonzero(share, axis=1)
-            sums.concentration[groups] += row_dots(share, share)
+        shares = RowSum(pool.shape[0], len(clusters.ids))
+        for found in clusters.sums(MOVERS, partial(mover_shares, effects), used):
+            shares.add(*combine(pool, *found))
+        groups, share = shares.total()
+        sums.clusters[groups] += np.count_nonzero(share, axis=1)
+        sums.concentration[groups] += row_dots(share, share)
     return sums
-
-
-def add_rows(parts: Sequence[Rows], width: int) -> Rows:
-    """Sum the parts of some rows, such as the movers' and the stayers'."""
-    if len(parts) > 2:
-        return add_rows([add_rows(parts[:2], width), *parts[2:]], width)
-    if len(parts) < 2:
-        return parts[0] if parts else (np.empty(0, dtype=int), np.empty((0, width)))
-    (first, upper), (second, lower) = parts
-    rows = np.union1d(first, second)
-    if len(rows) == len(first) + len(second):
-        return np.concatenate([first, second]), np.concatenate([upper, lower])
-    total = np.zeros((len(rows), width))
-    total[np.searchsorted(rows, first)] = upper
-    total[np.searchsorted(rows, second)] += lower
-    return rows, total

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from etdid import limits
 from etdid.engine import Array
 from etdid.errors import EtdidError, is_whole, listing, show
 from etdid.treatment.cells import POST, Cells
-from etdid.treatment.scheme import Scheme, too_many_cells
+from etdid.treatment.scheme import Scheme, most_cells, too_many_cells
 
 Window = tuple[int | None, int | None]
 _Cell = tuple[int, int, int, int]  # t, s, r, e
@@ -38,8 +37,8 @@ def choose_cells(scheme: Scheme, choice: Choice) -> Cells:
         found: Iterable[_Cell] = _listed(scheme, choice)
     else:
         found = _default(scheme, choice)
-    listed = list(islice(found, limits.CELLS + 1))
-    if len(listed) > limits.CELLS:
+    listed = list(islice(found, most_cells(scheme.rule) + 1))
+    if len(listed) > most_cells(scheme.rule):
         raise too_many_cells(scheme.rule)
     if len(set(listed)) < len(listed):
         raise EtdidError("cells lists a cell twice. Remove the repeat.")

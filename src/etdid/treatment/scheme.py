@@ -117,10 +117,15 @@ def apply_rule(loaded: Loaded, rule: Rule, only_never: bool) -> tuple[Shards[Map
     return shards, Scheme(rule, loaded.periods, observed, total(shards.collect(_survey, rule)))
 
 
+def most_cells(rule: Rule) -> int:
+    """How many cells a fit may have."""
+    return limits.EVENT_CELLS if rule.has_event_time else limits.CELLS
+
+
 def too_many_cells(rule: Rule) -> EtdidError:
     """The error for passing the limit, with the remedy that suits the rule."""
     return EtdidError(
-        f"This would estimate more than the limit of {limits.CELLS:,} cells. "
+        f"This would estimate more than the limit of {most_cells(rule):,} cells. "
         f"{rule.for_fewer_cells}, or list the ones you want in cells=."
     )
 

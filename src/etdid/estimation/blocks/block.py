@@ -9,7 +9,7 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.estimation.blocks.grid import Grid
-from etdid.estimation.blocks.tile import Side, Tile
+from etdid.estimation.blocks.tile import Side, Tile, batches
 
 Parts = TypeVar("Parts", bound=NamedTuple)
 
@@ -25,6 +25,35 @@ class ClusterSet:
     tiles: tuple[Tile, ...]
     ids: pd.Index
     clustered: bool
+
+    def batches(self, role: int, wanted: Array | None = None) -> Iterator[Array | None]:
+        """The `wanted` cells, in parts that are small enough to `gather`."""
+        grid, width = self.tiles[0].grid, max(len(self.ids), *map(len, self.tiles))
+        order = grid.order(role)
+        if len(batches(order, width)) == 1:
+            yield wanted
+            return
+        present = np.zeros(len(grid), dtype=bool)
+        for tile in self.tiles:
+            present[tile.roles[role].cells] = True
+        if wanted is not None:
+            present &= wanted
+        for cells in batches(order[present[order]], width):
+            batch = np.zeros(len(grid), dtype=bool)
+            batch[cells] = True
+            yield batch
+
+    def gathered(
+        self, role: int, compute: Callable[[Side], Parts], wanted: Array | None = None
+    ) -> Iterator[tuple[Array, Parts]]:
+        """As `gather`, a batch of cells at a time."""
+        return filter(None, (self.gather(role, compute, b) for b in self.batches(role, wanted)))
+
+    def sums(
+        self, role: int, compute: Callable[[Side], Array], wanted: Array | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """As `sum`, a batch of cells at a time."""
+        return filter(None, (self.sum(role, compute, b) for b in self.batches(role, wanted)))
 
     def gather(
         self, role: int, compute: Callable[[Side], Parts], wanted: Array | None = None

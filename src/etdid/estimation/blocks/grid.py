@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -64,6 +65,14 @@ class Grid:
     def roles(self) -> tuple[int, ...]:
         """The roles that differ from one another."""
         return ROLES if self.matched is None else (*ROLES, POOL)
+
+    def order(self, role: int) -> Array:
+        """All the cells, with those that have the same units in this role side by side."""
+        return np.arange(len(self)) if role == MOVERS else self._by_pool
+
+    @cached_property
+    def _by_pool(self) -> Array:
+        return np.lexsort((self.twins[MOVERS], self.twins[POOL], self.cells.t))
 
     def leads(self, role: int) -> Array:
         """The cells that are their own twin."""

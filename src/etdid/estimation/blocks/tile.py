@@ -5,23 +5,33 @@ A tile's units usually share their cells, so masks give way to plain products.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
 from etdid.estimation.blocks.columns import Columns
-from etdid.estimation.blocks.grid import POOL, STAYERS, Grid, Traits
+from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import Models
 from etdid.panel.build import carried
+
+_SIDE_ENTRIES, _FEWEST_CELLS = 100_000, 128
+_MASK_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The cells in which some of a tile's units have a role, and whether all do in each."""
+    """The cells in which some of a tile's units have a role, in the order of `Grid.order`."""
 
     cells: Array
-    uniform: bool
+    full: Array  # for each of them, whether all the units do
+
+
+def batches(cells: Array, n_units: int) -> list[Array]:
+    """The cells, as many at a time as keep an array of (cells, units) in the cache."""
+    count = -(-len(cells) // max(_SIDE_ENTRIES // n_units, _FEWEST_CELLS))
+    return [cells[len(cells) * i // count : len(cells) * (i + 1) // count] for i in range(count)]
 
 
 def assign_roles(grid: Grid, traits: Traits) -> tuple[Roles, ...]:
@@ -32,9 +42,13 @@ def assign_roles(grid: Grid, traits: Traits) -> tuple[Roles, ...]:
 
 
 def _roles(grid: Grid, role: int, examples: Traits) -> Roles:
-    mask = grid.members(role, np.arange(len(grid)), examples)
-    cells = np.flatnonzero(mask.any(axis=1))
-    return Roles(cells, bool(mask[cells].all()))
+    order, step = grid.order(role), max(_MASK_ENTRIES // examples.paths.codes.shape[1], 1)
+    some, full = np.zeros((2, len(order)), dtype=bool)
+    for start in range(0, len(order), step):
+        part = slice(start, start + step)
+        mask = grid.members(role, order[part], examples)
+        some[part], full[part] = mask.any(axis=1), mask.all(axis=1)
+    return Roles(order[some], full[some])
 
 
 @dataclass(frozen=True)
@@ -61,7 +75,8 @@ class Tile:
 
     def among_stayers(self, grid: Grid) -> "Tile":
         """In a grid that has no movers, and in which any comparison unit may stay."""
-        traits, nobody = replace(self.traits, may_stay=None), Roles(np.empty(0, dtype=int), True)
+        traits = replace(self.traits, may_stay=None)
+        nobody = Roles(np.empty(0, dtype=int), np.empty(0, dtype=bool))
         pool = _roles(grid, POOL, traits.examples())
         stayers = pool if grid.matched is None else nobody
         return replace(self, grid=grid, traits=traits, roles=(nobody, stayers, pool))
@@ -71,17 +86,16 @@ class Tile:
         return np.ones(len(self)) if self.weight is None else self.weight
 
     def sides(self, role: int, wanted: Array | None = None) -> Iterator["Side"]:
-        """The tile's part in the `wanted` cells, in one role: a side for each set of covariates."""
-        cells = self.roles[role].cells
-        if wanted is not None:
-            cells = cells[wanted[cells]]
-        if len(self.designs) == 1:
-            if len(cells):
-                yield Side(self, role, cells, 0)
-            return
-        bases = self.grid.cells.s[cells]
-        for s in np.unique(bases).tolist():
-            yield Side(self, role, cells[bases == s], s)
+        """The tile's part in the `wanted` cells, in one role: a batch of cells at a time."""
+        cells, full = self.roles[role].cells, self.roles[role].full
+        chosen = np.arange(len(cells)) if wanted is None else np.flatnonzero(wanted[cells])
+        readings = {0: chosen}
+        if len(self.designs) > 1:
+            bases = self.grid.cells.s[cells[chosen]]
+            readings = {s: chosen[bases == s] for s in np.unique(bases).tolist()}
+        for reading, alike in readings.items():
+            for part in batches(alike, len(self)):
+                yield Side(self, role, cells[part], reading, bool(full[part].all()))
 
 
 @dataclass(frozen=True)
@@ -95,6 +109,19 @@ class Side:
     role: int
     cells: Array
     reading: int  # of the covariates
+    uniform: bool  # whether every unit has the role in every cell
+
+    @cached_property
+    def distinct(self) -> tuple["Side", Array | slice]:
+        """One cell of each run of twins, and the row of that side which serves each of its own.
+
+        Twins, such as a cohort's pre-trends, have the same units and the same propensity model.
+        """
+        twins = self.tile.grid.twins[MOVERS, self.cells]
+        opens = np.ones(len(twins), dtype=bool)
+        opens[1:] = twins[1:] != twins[:-1]
+        cells, row = self.cells[opens], slice(None) if opens.all() else opens.cumsum() - 1
+        return Side(self.tile, self.role, cells, self.reading, self.uniform), row
 
     @property
     def designs(self) -> Models[Columns]:
@@ -113,10 +140,9 @@ class Side:
 
     def members(self) -> Array:
         """M or S: whether each unit has the role in each cell."""
-        tile = self.tile
-        if tile.roles[self.role].uniform:
-            return np.ones((1, len(tile)), dtype=bool)
-        return tile.grid.members(self.role, self.cells, tile.traits)
+        if self.uniform:
+            return np.ones((1, len(self.tile)), dtype=bool)
+        return self.tile.grid.members(self.role, self.cells, self.tile.traits)
 
     def matched(self) -> Array | None:
         """For the pool: whether each unit's stratum has a mover. None if there are no strata."""
@@ -129,7 +155,7 @@ class Side:
 
     def weigh(self, *arrays: Array) -> None:
         """Multiply each array by `weights`, in place."""
-        if not self.tile.roles[self.role].uniform or self.tile.weight is not None:
+        if not self.uniform or self.tile.weight is not None:
             weights = self.weights()
             for values in arrays:
                 values *= weights

@@ -1,0 +1,63 @@
+"""Arrays of which only some rows are present, as when a tile's units touch few of a table's."""
+
+import numpy as np
+from scipy import sparse
+
+from etdid.engine import Array
+
+Rows = tuple[Array, Array]  # distinct positions, and a row of values for each
+
+_FEW_ROWS = 24  # Up to here, a dense product beats a sparse one.
+
+
+def combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Rows:
+    """`matrix[:, index] @ values`, without the rows that are zero. One row may stand for all."""
+    if matrix is None:
+        return index, values
+    starts = matrix.indptr[index]
+    counts = matrix.indptr[index + 1] - starts
+    column, ends = np.arange(len(index)).repeat(counts), counts.cumsum()
+    entries = np.arange(len(column)) + (starts + counts - ends)[column]
+    weights, owner = matrix.data[entries], matrix.indices[entries]
+    present = np.bincount(owner) > 0
+    rows, position = np.flatnonzero(present), (present.cumsum() - 1)[owner]
+    if len(values) < len(index):
+        return rows, np.bincount(position, weights)[:, None] * values
+    if len(rows) > _FEW_ROWS:
+        part = sparse.csc_array((weights, position, np.append(0, ends)), (len(rows), len(index)))
+        return rows, part @ values
+    dense = np.zeros((len(rows), len(index)))
+    dense[position, column] = weights
+    return rows, dense @ values
+
+
+class RowSum:
+    """A running sum of parts of an array of `n_rows` by `width`. A lone part is not copied."""
+
+    def __init__(self, n_rows: int, width: int) -> None:
+        self._first: Rows = np.empty(0, dtype=int), np.empty((0, width))
+        self._present = np.zeros(n_rows, dtype=bool)
+        self._sum: Array | None = None
+
+    def add(self, rows: Array, values: Array) -> None:
+        """Add values to some of the rows."""
+        if self._sum is None and not len(self._first[0]):
+            self._first = rows, values
+        elif len(rows):
+            if self._sum is None:
+                self._sum = np.zeros((len(self._present), self._first[1].shape[1]))
+                self._sum[self._first[0]] = self._first[1]
+            if not self._present[rows].any():
+                self._sum[rows] = values
+            elif (np.diff(rows) == 1).all():
+                self._sum[rows[0] : rows[-1] + 1] += values
+            else:
+                self._sum[rows] += values
+        self._present[rows] = True
+
+    def total(self) -> Rows:
+        """The rows that were added to, and their sums."""
+        if self._sum is None:
+            return self._first
+        rows = np.flatnonzero(self._present)
+        return rows, self._sum if self._present.all() else self._sum[rows]
