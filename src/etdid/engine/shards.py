@@ -30,7 +30,7 @@ class Shards(Blocks, Protocol[Shard]):
 
 @dataclass(frozen=True)
 class LocalShards(Generic[Shard]):
-    """One shard in this process; its blocks run on threads."""
+    """One shard in this process; its blocks run on threads, unless each `is_light`."""
 
     shard: Any
 
@@ -41,7 +41,8 @@ class LocalShards(Generic[Shard]):
         return [function(self.shard, *arguments)]
 
     def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
-        return total(each(lambda block: kernel(block, *arguments), self.shard, stage))
+        light = all(block.is_light for block in self.shard)
+        return total(each(lambda block: kernel(block, *arguments), self.shard, stage, light))
 
 
 @dataclass(frozen=True)

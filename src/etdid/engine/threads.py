@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -27,12 +27,14 @@ _QUIET_SECONDS = 2.0
 class _Work:
     pool: ThreadPoolExecutor | None
     threads: int
+    by_size: bool  # whether light work stays on one thread
     progress: bool | None
     started: float = field(default_factory=time.monotonic)
     bar: "tqdm | None" = None
 
 
 _current: ContextVar[_Work | None] = ContextVar("etdid_work", default=None)
+_ended: ContextVar[threading.Event | None] = ContextVar("etdid_ended", default=None)  # in a pool
 
 
 class _BlasLimit:
@@ -80,24 +82,37 @@ def working(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
         yield
         return
     threads = _cores() if n_jobs in (None, -1) else int(n_jobs or 1)
-    pool = ThreadPoolExecutor(threads, "etdid") if threads > 1 else None
-    work = _Work(pool, threads, progress)
+    ended = threading.Event()
+    pool = ThreadPoolExecutor(threads, "etdid", _ended.set, (ended,)) if threads > 1 else None
+    work = _Work(pool, threads, n_jobs is None, progress)
     token = _current.set(work)
     try:
         with one_blas_thread:
             yield
     finally:
         _current.reset(token)
+        ended.set()
         if pool:
             pool.shutdown(wait=False, cancel_futures=True)
         if work.bar is not None:
             work.bar.close()
 
 
-def each(function: Callable[[Item], Out], items: Sequence[Item], stage: str = "") -> Iterator[Out]:
-    """Yield function(item) in the items' order, so that no sum depends on the thread count."""
+def checkpoint() -> None:
+    """End a thread's task if its result is no longer awaited, as after Ctrl-C."""
+    if (ended := _ended.get()) and ended.is_set():
+        raise CancelledError
+
+
+def each(
+    function: Callable[[Item], Out], items: Sequence[Item], stage: str = "", light: bool = False
+) -> Iterator[Out]:
+    """Yield function(item) in the items' order, so that no sum depends on the thread count.
+
+    In `light` work threads would queue for the interpreter, so it gets them only on request.
+    """
     work = _current.get()
-    if work is None or work.pool is None or len(items) < 2:
+    if work is None or work.pool is None or len(items) < 2 or (light and work.by_size):
         results: Iterator[Out] = map(function, items)
     else:
         results = _threaded(work.pool, work.threads + 2, function, items)

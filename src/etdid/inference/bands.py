@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from etdid.engine import Array, each, ratio
 from etdid.inference.bootstrap import max_t
+from etdid.inference.matrices import SparseRoot, cholesky, times
 from etdid.inference.uncertainty import Uncertainty
 
 _CHUNK_ENTRIES = 1_000_000
@@ -58,24 +59,25 @@ def standard_draws(uncertainty: Uncertainty) -> Iterator[Array]:
     settings, size = uncertainty.settings, len(scale)
     if uncertainty.is_bootstrap:
         return iter([uncertainty.matrix * scale[:, None]])
-    correlation = uncertainty.matrix * scale
-    correlation *= scale[:, None]
-    # The ridge lets a singular table be factorised, and keeps the draws continuous in the data.
-    np.fill_diagonal(correlation, 1 + 1e-9)
-    root = linalg.cholesky(correlation.T, lower=True, overwrite_a=True, check_finite=False)
+    if uncertainty.added is None:
+        correlation = uncertainty.matrix * scale
+        correlation *= scale[:, None]
+        np.fill_diagonal(correlation, 1)
+        root, rest = cholesky(correlation), None
+    else:
+        root, rest = uncertainty.matrix, SparseRoot.of(uncertainty.added)
     step = max(256, _CHUNK_ENTRIES // size)
 
     def chunk(start: int) -> Array:
-        shape = (min(step, settings.n_boot - start), size)
-        return _lower_times(root, settings.generator(0, start).standard_normal(shape).T)
+        rng = settings.generator(0, start)
+        noise = rng.standard_normal((min(step, settings.n_boot - start), root.shape[1])).T
+        draws = times(root, noise, lower=rest is None)
+        if rest is not None:
+            rest.add_to(draws, rng)
+            draws *= scale[:, None]
+        return draws
 
     return each(chunk, range(0, settings.n_boot, step), "Bands")
-
-
-def _lower_times(root: Array, noise: Array) -> Array:
-    """root @ noise, skipping most of the zeros above the diagonal."""
-    stops = range(512, len(root) + 512, 512)
-    return np.vstack([root[stop - 512 : stop, :stop] @ noise[:stop] for stop in stops])
 
 
 def statistics(estimate: Array, std_error: Array) -> Array:

@@ -9,6 +9,7 @@ from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference.contrasts import Contrast, Differences
+from etdid.inference.matrices import SparseRoot
 from etdid.inference.multipliers import multiplied_sums
 from etdid.inference.settings import Settings
 
@@ -34,11 +35,8 @@ def draw(sample: Sample, contrast: Contrast | Differences, settings: Settings) -
 
 def add_noise(draws: Array, covariance: sparse.csr_array, settings: Settings) -> None:
     """Add normal draws with this covariance, for the noise that no score shows."""
-    rows = np.flatnonzero(covariance.diagonal())
-    if len(rows):
-        part = covariance[rows][:, rows].toarray()
-        root = np.linalg.cholesky(part + 1e-9 * np.diag(np.diag(part)))
-        draws[rows] += root @ settings.generator(1).standard_normal((len(rows), draws.shape[1]))
+    if covariance.nnz:
+        SparseRoot.of(covariance).add_to(draws, settings.generator(1))
 
 
 def standard_errors(draws: Array) -> Array:

@@ -17,6 +17,7 @@ from etdid.estimation.influence import mover_shares, stayer_scores
 from etdid.inference.contrasts import Contrast
 from etdid.inference.noise import Noise, Steps
 from etdid.inference.rows import RowSum
+from etdid.treatment.cells import Cells
 
 # Three things tell of the movers' noisiness: their own steps, other movers' steps, and the belief
 # that they are like the stayers. The belief gives way quickly, but while it holds it is precise.
@@ -24,6 +25,7 @@ _ONE_STEP = 2 / 3  # degrees of freedom, since neighbouring steps are correlated
 _OTHERS_WEIGHT, _BELIEF_WEIGHT = 3.0, 2.0
 _BELIEF_DF, _MOST_DF = 8.0, 16.0
 _HEAVY_TAILS = 8  # Above this kurtosis a step is worth less.
+_PATH_ENTRIES = 4_000_000
 
 
 def borrowed_covariance(
@@ -32,34 +34,72 @@ def borrowed_covariance(
     """The rows' covariance from one role's part in the `wanted` cells."""
     steps, cells = noise.steps, noise.sample.grid.cells
     load = partial(mover_shares if role == MOVERS else _stayer_loads, contrast.effects)
-    arguments = (MOVERS if role == MOVERS else POOL), load, wanted, steps.residuals.shared
-    pairs = noise.sample.blocks.total("Borrowing", _pair_kernel, *arguments).tocoo()
-    scale = np.sqrt(ratio(np.nan_to_num(variances), steps.covariance(cells, cells)))
-    pairs.data *= steps.covariance(cells[pairs.row], cells[pairs.col])
-    pairs.data *= scale[pairs.row] * scale[pairs.col]
-    loadings = contrast.target.loadings()
-    return (loadings @ pairs.tocsr() @ loadings.T).tocoo()
+    scale = np.sqrt(ratio(np.nan_to_num(variances), steps.variances(cells)))
+    loadings = contrast.target.loadings() @ sparse.diags_array(scale)
+    paths = None if contrast.target.pool is None else _by_period(loadings, cells, len(steps.levels))
+    arguments = (MOVERS if role == MOVERS else POOL), load, wanted, steps, paths, len(contrast)
+    sums = noise.sample.blocks.total("Borrowing", _pair_kernel, *arguments)
+    pairs = sums.cells.tocoo()
+    pairs.data *= steps.covariance(cells, pairs.row, pairs.col)
+    return (loadings @ pairs.tocsr() @ loadings.T + sums.rows).tocoo()
 
 
 def _stayer_loads(effects: Effects, side: Side) -> Array:
     return stayer_scores(effects, side).load
 
 
+def _by_period(loadings: sparse.csc_array, cells: Cells, n_periods: int) -> sparse.csc_array:
+    """Each cell's weight on each period's outcome in each row, as (rows x periods, cells)."""
+    entries = loadings.tocoo()
+    places = np.concatenate([entries.row * n_periods + end[entries.col] for end in cells.ends])
+    shape = loadings.shape[0] * n_periods, len(cells)
+    values, columns = np.r_[entries.data, -entries.data], np.tile(entries.col, 2)
+    return sparse.csc_array((values, (places, columns)), shape)
+
+
+@dataclass(frozen=True)
+class _Pairs(Record):
+    """Two parts of one sum, since each set of clusters takes the cheaper way."""
+
+    cells: sparse.csr_array  # for each pair, the products of the weights that share their noise
+    rows: sparse.csr_array  # the same already summed over cells, with the noise's covariance
+
+
 def _pair_kernel(
-    block: Block, role: int, load: Callable[[Side], Array], wanted: Array, shared: float
-) -> sparse.csr_array:
-    """For each pair of cells, the sum of the products of the weights that share their noise."""
-    total = sparse.csr_array((len(wanted), len(wanted)))
+    block: Block,
+    role: int,
+    load: Callable[[Side], Array],
+    wanted: Array,
+    steps: Steps,
+    paths: sparse.csc_array | None,
+    n_rows: int,
+) -> _Pairs:
+    pairs, rows = sparse.csr_array((len(wanted), len(wanted))), sparse.csr_array((n_rows, n_rows))
+    shared = steps.residuals.shared
     for clusters in block.cluster_sets():
         parts = [(1 - shared, units) for units in clusters.units()] + [(shared, clusters)]
         for share, part in parts:
-            if share and (found := part.sum(role, load, wanted)):
-                cells, values = found
-                if np.count_nonzero(values) < values.size / 8:
-                    values = sparse.csr_array(values)
-                products = sparse.coo_array(values @ values.T)
-                place = cells[products.row], cells[products.col]
-                total += sparse.csr_array((share * products.data, place), total.shape)
+            if not share or not (found := part.sum(role, load, wanted)):
+                continue
+            cells, values = found
+            if paths is not None and len(cells) ** 2 > paths.shape[0] * values.shape[1]:
+                rows += sparse.csr_array(share * _over_periods(paths[:, cells], values, steps))
+                continue
+            if np.count_nonzero(values) < values.size / 8:
+                values = sparse.csr_array(values)
+            products = sparse.coo_array(values @ values.T)
+            place = cells[products.row], cells[products.col]
+            pairs += sparse.csr_array((share * products.data, place), pairs.shape)
+    return _Pairs(pairs, rows)
+
+
+def _over_periods(paths: sparse.csc_array, weights: Array, steps: Steps) -> Array:
+    """The rows' covariance, from the weight of each cluster's outcome in each period."""
+    n_rows = paths.shape[0] // len(steps.levels)
+    total, step = np.zeros((n_rows, n_rows)), max(_PATH_ENTRIES // paths.shape[0], 1)
+    for start in range(0, weights.shape[1], step):
+        path = (paths @ weights[:, start : start + step]).reshape(n_rows, len(steps.levels), -1)
+        total += path.reshape(n_rows, -1) @ (steps.levels @ path).reshape(n_rows, -1).T
     return total
 
 

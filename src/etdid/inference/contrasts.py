@@ -10,7 +10,13 @@ from etdid.engine import Array, Record, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL, STAYERS, ClusterSet, Side
 from etdid.estimation.blocks.tile import Tile
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import MoverScores, StayerScores, mover_scores, mover_shares, stayer_scores
+from etdid.estimation.influence import (
+    MoverScores,
+    StayerScores,
+    mover_scores,
+    mover_shares,
+    stayer_scores,
+)
 from etdid.inference.leverage import FITTED_EXACTLY, Regression, shrinkage
 from etdid.inference.members import in_rows
 from etdid.inference.rows import Rows, RowSum

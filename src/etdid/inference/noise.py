@@ -89,10 +89,15 @@ class Steps:
         """About those of a t with one unit's tails, which a few dozen units understate."""
         return 5 + 6 / (self.kurtosis - 3 + 0.8)
 
-    def covariance(self, first: Cells, second: Cells) -> Array:
-        """Of one unit's changes in each pair of cells."""
-        (a, b), (c, d), k = first.ends, second.ends, self.levels
+    def covariance(self, cells: Cells, first: Array | slice, second: Array | slice) -> Array:
+        """Of one unit's changes in each pair of the cells."""
+        (added, taken), k = cells.ends, self.levels
+        a, b, c, d = added[first], taken[first], added[second], taken[second]
         return np.asarray(k[a, c] - k[a, d] - k[b, c] + k[b, d])
+
+    def variances(self, cells: Cells) -> Array:
+        """Of one unit's change in each cell."""
+        return self.covariance(cells, slice(None), slice(None))
 
 
 @dataclass(frozen=True)
@@ -132,7 +137,7 @@ class Noise:
         sample, steps = self.sample, self.steps
         residuals = replace(self._cell_residuals, shared=steps.residuals.shared)
         squares, count, df = sample.blocks.total("Noise", _cell_kernel, residuals, wanted)
-        usual = steps.covariance(sample.grid.cells, sample.grid.cells)
+        usual = steps.variances(sample.grid.cells)
         known = (df > 0) | (usual > 0)
         return np.where(known, topped_up(ratio(squares, count), df * steps.worth, usual), np.nan)
 

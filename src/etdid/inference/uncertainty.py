@@ -3,27 +3,39 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from etdid.engine import Array, Record, ratio
+from etdid import limits
+from etdid.engine import Array, Record, ratio, row_dots
+from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference import bootstrap
 from etdid.inference.blending import blend
 from etdid.inference.contrasts import Contrast, Differences, Evidence
+from etdid.inference.matrices import add_products
 from etdid.inference.noise import Noise
+from etdid.inference.rows import Rows
 from etdid.inference.settings import Settings
+
+_SMALL_TABLE = 1_000  # Up to so many rows, factorising their covariance takes no time.
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Standard errors and degrees of freedom, with a covariance or else the bootstrap's draws."""
+    """Standard errors and degrees of freedom, and the rows' joint error in one of three forms.
+
+    `matrix` is their covariance, or the bootstrap's draws, or, for a large table of fewer clusters
+    than rows, the clusters' scores. Then the covariance is their cross-product plus `added`.
+    """
 
     settings: Settings
     std_error: Array
     df: Array
-    matrix: Array  # (rows, rows), or (rows, draws) under the bootstrap
+    matrix: Array
     borrowed: Array  # by role and row: the share of the variance that is borrowed
     unseen: Array  # by row: the share that no score shows
+    added: sparse.csr_array | None = None
 
     @property
     def is_bootstrap(self) -> bool:
@@ -32,19 +44,31 @@ class Uncertainty:
 
     def covariance(self) -> Array:
         """The covariance; under the bootstrap, the draws' correlation with its standard errors."""
-        if not self.is_bootstrap:
+        if not self.is_bootstrap and self.added is None:
             return self.matrix
-        products = self.matrix @ self.matrix.T
-        scale = ratio(self.std_error, np.sqrt(np.diag(products)))
-        return np.asarray(products * scale * scale[:, None])
+        _check_rows(size := len(self.df))
+        products = np.zeros((size, size)) if self.added is None else self.added.toarray()
+        add_products(products, np.arange(size), self.matrix)
+        if self.is_bootstrap:
+            scale = ratio(self.std_error, np.sqrt(np.diag(products)))
+            products *= scale
+            products *= scale[:, None]
+        return products
 
     def take(self, rows: Array) -> "Uncertainty":
         """The same for some of the rows."""
         if len(rows) == len(self.df):
             return self
-        matrix = self.matrix[rows] if self.is_bootstrap else self.matrix[np.ix_(rows, rows)]
-        std_error, df, unseen = self.std_error[rows], self.df[rows], self.unseen[rows]
-        return Uncertainty(self.settings, std_error, df, matrix, self.borrowed[:, rows], unseen)
+        is_square = not self.is_bootstrap and self.added is None
+        return Uncertainty(
+            self.settings,
+            self.std_error[rows],
+            self.df[rows],
+            self.matrix[np.ix_(rows, rows)] if is_square else self.matrix[rows],
+            self.borrowed[:, rows],
+            self.unseen[rows],
+            None if self.added is None else self.added[rows][:, rows],
+        )
 
     def combined(self, weights: Array, df: Array) -> "Uncertainty":
         """The same for linear combinations of the rows."""
@@ -52,7 +76,7 @@ class Uncertainty:
             matrix = weights @ self.matrix
             std_error = bootstrap.standard_errors(matrix)
         else:
-            matrix = weights @ self.matrix @ weights.T
+            matrix = weights @ self.covariance() @ weights.T
             std_error = np.sqrt(np.maximum(np.diag(matrix), 0))
         parts = (weights * self.std_error) ** 2
         share = ratio(parts, parts.sum(axis=1, keepdims=True)).T
@@ -67,27 +91,67 @@ class _Products(Record):
     evidence: Evidence
 
 
+@dataclass(frozen=True)
+class _Scores(Record):
+    parts: list[Rows]  # one for each set of clusters
+    evidence: Evidence
+
+
 def measure(noise: Noise, contrast: Contrast, settings: Settings) -> Uncertainty:
     """Sum the scores' cross-products, or their bootstrap draws, and add what is borrowed."""
+    sample, size, added = noise.sample, len(contrast), None
+    adjusted = settings.kind == "adjusted"
+    if settings.kind != "bootstrap":
+        _check_rows(size)
     if settings.kind == "bootstrap":
-        matrix = bootstrap.draw(noise.sample, contrast, settings)
-        blended = blend(noise, contrast, None, np.ones(len(contrast)))
+        matrix = bootstrap.draw(sample, contrast, settings)
+        blended = blend(noise, contrast, None, np.ones(size))
         bootstrap.add_noise(matrix, blended.added, settings)
         std_error = bootstrap.standard_errors(matrix)
+    elif size > max(sample.heads.clusters, _SMALL_TABLE):
+        found = sample.blocks.total("Scores", _scores, contrast, adjusted, len(sample.grid))
+        matrix = _side_by_side(found.parts, size)
+        own = row_dots(matrix, matrix)
+        blended = blend(noise, contrast, found.evidence if adjusted else None, own)
+        matrix *= np.sqrt(blended.keep)[:, None]
+        added = sparse.csr_array(blended.added)
+        std_error = np.sqrt(own * blended.keep + added.diagonal())
     else:
-        adjusted = settings.kind == "adjusted"
-        sums = noise.sample.blocks.total(
-            "Scores", _products, contrast, adjusted, len(noise.sample.grid)
-        )
+        sums = sample.blocks.total("Scores", _products, contrast, adjusted, len(sample.grid))
         matrix = sums.scores
         blended = blend(noise, contrast, sums.evidence if adjusted else None, np.diag(matrix))
-        root, added = np.sqrt(blended.keep), blended.added.tocoo()
+        root, entries = np.sqrt(blended.keep), blended.added.tocoo()
         matrix *= root
         matrix *= root[:, None]
-        matrix[added.row, added.col] += added.data
+        matrix[entries.row, entries.col] += entries.data
         std_error = np.sqrt(np.diag(matrix))
-    shares = ratio(blended.borrowed, std_error**2), ratio(blended.unseen, std_error**2)
-    return Uncertainty(settings, std_error, blended.df, matrix, *shares)
+    borrowed, unseen = ratio(blended.borrowed, std_error**2), ratio(blended.unseen, std_error**2)
+    return Uncertainty(settings, std_error, blended.df, matrix, borrowed, unseen, added)
+
+
+def _check_rows(size: int) -> None:
+    if size > limits.TABLE_ROWS:
+        raise EtdidError(
+            f"A table of all {size:,} cells would pass the limit of {limits.TABLE_ROWS:,} rows. "
+            'Ask for an average, as with aggregate("event_time"), or refit with window=(-5, 5).'
+        )
+
+
+def _side_by_side(parts: list[Rows], size: int) -> Array:
+    """The scores as (rows, clusters), which uses up the parts.
+
+    Clusters are ordered by a mix of their scores, so that no draw depends on ids or partitions.
+    """
+    mix = np.sin(np.arange(1, size + 1))
+    keys = np.concatenate([mix[rows] @ scores for rows, scores in parts])
+    used = np.concatenate([scores.any(axis=0) for _, scores in parts])
+    place = np.argsort(np.lexsort((keys, ~used)))
+    matrix = np.zeros((len(keys), size))
+    while parts:
+        rows, scores = parts.pop()
+        place, own = np.split(place, [len(place) - scores.shape[1]])
+        matrix[own[:, None], rows] = scores.T
+    return matrix[: np.count_nonzero(used)].T
 
 
 def difference_errors(sample: Sample, differences: Differences, settings: Settings) -> Array:
@@ -106,5 +170,13 @@ def _products(
     sums = _Products(np.zeros((size, size)), Evidence.zeros(size, n_cells))
     for clusters in block.cluster_sets():
         rows, scores = contrast.scores(clusters, sums.evidence if adjusted else None)
-        sums.scores[np.ix_(rows, rows)] += scores @ scores.T
+        add_products(sums.scores, rows, scores)
     return sums
+
+
+def _scores(block: Block, contrast: Contrast, adjusted: bool, n_cells: int) -> _Scores:
+    evidence = Evidence.zeros(len(contrast), n_cells)
+    sets = block.cluster_sets()
+    return _Scores(
+        [contrast.scores(each, evidence if adjusted else None) for each in sets], evidence
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from etdid import limits
 from etdid.engine import Array, ratio
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
@@ -194,7 +195,9 @@ class Estimates:
 
     def settled(self) -> "Estimates":
         """Make now the passes that warnings need, and on Dask all that tables need."""
-        needed = ("status", "uncertainty", "heads", "units") if self.study.on_dask else ("status",)
+        needed = ["status", "heads", "units"] if self.study.on_dask else ["status"]
+        if self.study.on_dask and len(self.target) <= limits.TABLE_ROWS:
+            needed.append("uncertainty")
         for name in needed:
             getattr(self, name)
         return self

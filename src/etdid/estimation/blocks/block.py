@@ -1,7 +1,7 @@
 """Blocks, the pieces of work that every pass sums over. A block holds whole clusters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -116,6 +116,7 @@ class Block:
 
     tiles: tuple[Tile, ...]
     clusters: pd.Index | None
+    is_light: bool  # whether its shard is too small to gain from threads
 
     def sides(self, role: int, wanted: Array | None = None) -> Iterator[Side]:
         """The block's part in the `wanted` cells, in one role."""
@@ -124,7 +125,7 @@ class Block:
 
     def among_stayers(self, grid: Grid) -> "Block":
         """See `Tile.among_stayers`."""
-        return Block(tuple(tile.among_stayers(grid) for tile in self.tiles), self.clusters)
+        return replace(self, tiles=tuple(tile.among_stayers(grid) for tile in self.tiles))
 
     def cluster_sets(self) -> Iterator[ClusterSet]:
         """The block's clusters, a set at a time. Without cluster=, each unit is one."""

@@ -19,6 +19,7 @@ from etdid.treatment.paths import Paths
 
 _TILE_ENTRIES = 160_000, 450_000
 _BLOCK_ENTRIES = 1_280_000
+_THREADED_ENTRIES = 20_000_000  # units x cells
 _NARROW_TILE = 192
 _SMALLEST_RUN = 400
 
@@ -44,6 +45,7 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
     if units.n_strata > 1:
         fine = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
     size, block_size = _sizes(len(kind), len(grid), max(map(len, units.designs)))
+    light = len(kind) * len(grid) < _THREADED_ENTRIES
 
     def tiles(chosen: Array, cluster: Array | None) -> tuple[Tile, ...]:
         made = []
@@ -57,12 +59,12 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
 
     def block(chosen: Array) -> Block:
         if panel.cluster is None:
-            return Block(tiles(chosen, None), None)
+            return Block(tiles(chosen, None), None, light)
         chosen = chosen[np.argsort(fine[chosen], kind="stable")]
         cluster, ids = pd.factorize(panel.cluster[chosen])
-        return Block(tiles(chosen, cluster), ids)
+        return Block(tiles(chosen, cluster), ids, light)
 
-    return list(each(block, _block_members(fine, panel.cluster, block_size), "Sorting"))
+    return list(each(block, _block_members(fine, panel.cluster, block_size), "Sorting", light))
 
 
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array
+from etdid.engine import Array, checkpoint
 from etdid.estimation.blocks.columns import Columns
 from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import Models
@@ -95,6 +95,7 @@ class Tile:
             readings = {s: chosen[bases == s] for s in np.unique(bases).tolist()}
         for reading, alike in readings.items():
             for part in batches(alike, len(self)):
+                checkpoint()
                 yield Side(self, role, cells[part], reading, bool(full[part].all()))
 
 

@@ -1,0 +1,79 @@
+"""Products and factors of large matrices, a strip at a time, so that Ctrl-C is prompt."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg, sparse
+
+from etdid.engine import Array, checkpoint, each
+
+_STRIP = 512
+_RIDGE = 1e-9  # Lets a singular table be factorised, and keeps draws continuous in the data.
+
+
+def _strips(stop: int, start: int = 0) -> list[slice]:
+    return [slice(first, min(first + _STRIP, stop)) for first in range(start, stop, _STRIP)]
+
+
+def times(matrix: Array, values: Array, lower: bool = False) -> Array:
+    """matrix @ values. If it is `lower`, most of the zeros above the diagonal are skipped."""
+    product = np.empty((len(matrix), values.shape[1]))
+    for rows in _strips(len(matrix)):
+        checkpoint()
+        inner = slice(rows.stop if lower else None)
+        product[rows] = matrix[rows, inner] @ values[inner]
+    return product
+
+
+def add_products(total: Array, rows: Array, scores: Array) -> None:
+    """Add scores @ scores.T to those rows and columns of `total`."""
+    for part in _strips(len(rows)):
+        checkpoint()
+        products = scores[part] @ scores[: part.stop].T
+        total[rows[part, None], rows[: part.stop]] += products
+        total[rows[: part.start, None], rows[part]] += products[:, : part.start].T
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a covariance with the ridge, which takes the matrix's place."""
+    np.fill_diagonal(matrix, matrix.diagonal() * (1 + _RIDGE))
+    for columns in _strips(len(matrix)):
+        done = matrix[columns, : columns.start]
+        corner = np.linalg.cholesky(matrix[columns, columns] - done @ done.T)
+        matrix[columns, columns], matrix[columns, columns.stop :] = corner, 0
+        below = _strips(len(matrix), columns.stop)
+        list(each(partial(_eliminate, matrix, columns), below, "Factorising"))
+    return matrix
+
+
+def _eliminate(matrix: Array, columns: slice, rows: slice) -> None:
+    done = slice(columns.start)
+    rest = matrix[rows, columns] - matrix[rows, done] @ matrix[columns, done].T
+    corner = matrix[columns, columns]
+    matrix[rows, columns] = linalg.solve_triangular(corner, rest.T, lower=True).T
+
+
+@dataclass(frozen=True)
+class SparseRoot:
+    """The Cholesky factor of a sparse covariance, for each set of rows that covary."""
+
+    parts: list[tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, covariance: sparse.csr_array) -> "SparseRoot":
+        """Rows without variance are in no part."""
+        from scipy.sparse.csgraph import connected_components
+
+        rows = np.flatnonzero(covariance.diagonal())
+        labels = connected_components(covariance, directed=False)[1][rows]
+        order = np.argsort(labels, kind="stable")
+        sets = np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
+        return cls([(part, cholesky(covariance[part][:, part].toarray())) for part in sets])
+
+    def add_to(self, draws: Array, rng: np.random.Generator) -> None:
+        """Add normal noise with that covariance to (rows, draws), in place."""
+        rows = np.sort(np.concatenate([part for part, _ in self.parts]))
+        noise = rng.standard_normal((len(rows), draws.shape[1]))
+        for part, root in self.parts:
+            draws[part] += times(root, noise[np.searchsorted(rows, part)], lower=True)
