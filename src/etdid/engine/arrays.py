@@ -10,8 +10,9 @@ Array = NDArray[Any]
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
     """Divide, with 0 wherever the denominator is 0."""
-    out = np.zeros(np.broadcast_shapes(np.shape(top), np.shape(bottom)))
-    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+    nonzero = np.not_equal(bottom, 0)
+    out = np.zeros(np.broadcast(top, bottom).shape)
+    return np.divide(top, bottom, out=out, where=True if nonzero.all() else nonzero)
 
 
 def row_dots(left: Array, right: Array) -> Array:

@@ -10,17 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from etdid.engine import Array
+from etdid.engine import Array, row_dots
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_LARGEST_INDEX, _LARGEST_LOG = 150, 700
+
+Weights = Array | None  # None stands for ones; they are boolean without sampling weights
+Terms = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class Link:
     """A binary-choice model."""
 
-    # against -> minus the log-likelihood, and its first and second (observed) derivatives
-    loss: Callable[[Array], tuple[Array, Array, Array]]
+    # against, weights -> each cell's total of minus the log-likelihood, and each unit's first and
+    # second (observed) derivatives of that
+    loss: Callable[[Array, Weights], Terms]
     # against -> p / (1 - p), the first derivative of the loss, and d log(odds); None stands for 1
     odds: Callable[[Array], tuple[Array, Array, Array | None]]
     probability: Callable[[Array], Array]
@@ -29,15 +34,23 @@ class Link:
     # Whether it is fitted by balance, with a loss of `against` itself for a mover.
     balances: bool = False
 
-    def mover_loss(self, against: Array) -> tuple[Array, Array, Array]:
+    def mover_loss(self, against: Array, weights: Weights) -> Terms:
         """As `loss`."""
         if self.balances:
-            return against, np.ones_like(against), np.zeros_like(against)
-        return self.loss(against)
+            return _weighted(against, np.ones_like(against), np.zeros_like(against), weights)
+        return self.loss(against, weights)
 
     def mover_slope(self, against: Array) -> Array:
         """The first derivative of a mover's loss."""
         return np.ones_like(against) if self.balances else self.odds(against)[1]
+
+
+def _weighted(loss: Array, slope: Array, curvature: Array, weights: Weights) -> Terms:
+    if weights is None:
+        return loss.sum(axis=1), slope, curvature
+    slope *= weights
+    curvature *= weights
+    return row_dots(loss, weights), slope, curvature
 
 
 def _logit_odds(against: Array) -> tuple[Array, Array, None]:
@@ -46,24 +59,38 @@ def _logit_odds(against: Array) -> tuple[Array, Array, None]:
     return odds, np.divide(odds, total, out=total), None
 
 
-def _logit_loss(against: Array) -> tuple[Array, Array, Array]:
-    slope = _bounded_exp(against)
+def _logit_loss(against: Array, weights: Weights) -> Terms:
+    largest = min(_LARGEST_INDEX, max(0.0, against.max()))
+    slope = _bounded_exp(against, largest)
+    if weights is not None and weights.dtype == bool:
+        slope *= weights  # At odds of 0 all three terms are 0.
+        weights = None
     total = slope + 1
     slope /= total
     curvature = slope / total
-    return np.log(total, out=total), slope, curvature
+    if weights is None:
+        return _log_sums(total, int(_LARGEST_LOG / (largest + 1))), slope, curvature
+    return _weighted(np.log(total, out=total), slope, curvature, weights)
 
 
-def _bounded_exp(values: Array) -> Array:
-    if values.max() > 150:
-        np.minimum(values, 150, out=values)
+def _log_sums(values: Array, most: int) -> Array:
+    """Each row's sum of logarithms. These are slow, so up to `most` values share one."""
+    count = min(most, 8, values.shape[1])
+    whole = values.shape[1] // count * count
+    products = values[:, :whole].reshape(len(values), count, -1).prod(axis=1)
+    return np.asarray(np.log(products).sum(axis=1) + np.log(values[:, whole:]).sum(axis=1))
+
+
+def _bounded_exp(values: Array, largest: float | None = None) -> Array:
+    if (values.max() if largest is None else largest) >= _LARGEST_INDEX:
+        np.minimum(values, _LARGEST_INDEX, out=values)
     return np.asarray(np.exp(values, out=values))
 
 
-def _probit_loss(against: Array) -> tuple[Array, Array, Array]:
+def _probit_loss(against: Array, weights: Weights) -> Terms:
     loss = -special.log_ndtr(-against)
     slope = np.exp(np.minimum(loss - 0.5 * against**2 - _LOG_ROOT_TWO_PI, 150))
-    return loss, slope, np.clip(slope * (slope - against), 0, 1)
+    return _weighted(loss, slope, np.clip(slope * (slope - against), 0, 1), weights)
 
 
 def _probit_odds(against: Array) -> tuple[Array, Array, Array]:
@@ -73,10 +100,10 @@ def _probit_odds(against: Array) -> tuple[Array, Array, Array]:
     return p / q, slope, slope / p
 
 
-def _tilting_loss(against: Array) -> tuple[Array, Array, Array]:
+def _tilting_loss(against: Array, weights: Weights) -> Terms:
     """At its minimum the stayers, weighted by their odds, have the movers' totals of Z."""
     odds = _bounded_exp(against)
-    return odds, odds.copy(), odds.copy()
+    return _weighted(odds, odds.copy(), odds.copy(), weights)
 
 
 def _tilting_odds(against: Array) -> tuple[Array, Array, None]:

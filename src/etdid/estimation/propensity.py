@@ -117,9 +117,9 @@ def _kernel(
     for role, sign, terms in ((MOVERS, -1, LINKS[link].mover_loss), (STAYERS, 1, LINKS[link].loss)):
         for side in block.sides(role, wanted):
             models = twin[side.cells]
-            loss, slope, curvature = terms(side.z.predict(sign * coefficients[models]))
-            side.weigh(loss, slope, curvature)
-            sums.loss[models] += loss.sum(axis=1)
+            against = side.z.predict(sign * coefficients[models])
+            loss, slope, curvature = terms(against, side.factors())
+            sums.loss[models] += loss
             sums.gradient[models] -= sign * side.z.totals(slope)
             sums.hessian.add_at(models, side.z.grams(curvature))
     return sums

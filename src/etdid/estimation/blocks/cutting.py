@@ -17,10 +17,10 @@ from etdid.estimation.models import Models
 from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
 
-_TILE_ENTRIES = 160_000, 450_000
+_TILE_ENTRIES = 160_000, 700_000
 _BLOCK_ENTRIES = 1_280_000
 _THREADED_ENTRIES = 20_000_000  # units x cells
-_NARROW_TILE = 192
+_NARROW_TILE = 256
 _SMALLEST_RUN = 400
 
 
@@ -70,14 +70,14 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
     """The units in a tile and in a block.
 
-    Small tiles suit the cache, and large ones spare threads from queueing for the interpreter.
+    Small tiles mix fewer paths, and large ones spend less of their time in the interpreter.
     With many cells, both stay wide enough to repay adding up their cross-products. With fewer
     units than cells those are not taken, and a narrow tile mixes fewer cohorts.
     """
     if n_units < n_cells:
         return _NARROW_TILE, _NARROW_TILE * max(n_units // (8 * _NARROW_TILE), 2)
-    entries = int(np.clip(2 * n_units, *_TILE_ENTRIES))
-    tile = max(entries // max(n_cells, n_columns, 40), min(n_cells // 8, 1_024), 256)
+    entries = int(np.clip(7 * n_units, *_TILE_ENTRIES))
+    tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), 256)
     return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
 
 

@@ -16,7 +16,7 @@ from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import Models
 from etdid.panel.build import carried
 
-_SIDE_ENTRIES, _FEWEST_CELLS = 100_000, 128
+_SIDE_ENTRIES, _FEWEST_CELLS = 160_000, 24
 _MASK_ENTRIES = 1_000_000
 
 
@@ -141,6 +141,10 @@ class Side:
 
     def members(self) -> Array:
         """M or S: whether each unit has the role in each cell."""
+        return self._members
+
+    @cached_property
+    def _members(self) -> Array:
         if self.uniform:
             return np.ones((1, len(self.tile)), dtype=bool)
         return self.tile.grid.members(self.role, self.cells, self.tile.traits)
@@ -152,14 +156,20 @@ class Side:
 
     def weights(self) -> Array:
         """`members` times the sampling weights."""
-        return np.asarray(self.members() * self.tile.unit_weights())
+        weight = self.tile.weight
+        return self.members().astype(float) if weight is None else self.members() * weight
+
+    def factors(self) -> Array | None:
+        """`weights` in their plainest form: None if all are 1, and boolean if all are 0 or 1."""
+        if self.tile.weight is not None:
+            return self.weights()
+        return None if self.uniform else self.members()
 
     def weigh(self, *arrays: Array) -> None:
         """Multiply each array by `weights`, in place."""
-        if not self.uniform or self.tile.weight is not None:
-            weights = self.weights()
+        if (factors := self.factors()) is not None:
             for values in arrays:
-                values *= weights
+                values *= factors
 
     def changes(self) -> Array:
         """The change in outcome that each cell uses."""
