@@ -1,12 +1,18 @@
-"""Harder variations on the speed workload. Each returns a formula, a frame and options."""
+"""The benchmark's job, and harder variations. Each returns a formula, a frame and options."""
 
 import numpy as np
 
-from workloads import staggered
+import etdid
+from workloads import staggered, switching
 
 FORMULA = 'y ~ et(d, "event") | x1 + x2 + x3 + x4'
 KEYS = {"unit": "id", "time": "time", "n_boot": 999}
 UNITS = 100_000
+
+
+def event_study(data, formula=FORMULA, **options):
+    """From a long DataFrame to a tidy event study with its band."""
+    return etdid.atem(formula, data, **KEYS | options).aggregate("event_time").tidy()
 
 
 def _rng():
@@ -17,8 +23,28 @@ def _by_unit(data, values):
     return values[data["id"].to_numpy() - 1]
 
 
-def plain():
-    return FORMULA, staggered(UNITS), KEYS
+def within_fifty_strata():
+    data = staggered(UNITS)
+    data["region"] = _by_unit(data, _rng().integers(50, size=UNITS))
+    return FORMULA, data, KEYS | {"within": "region"}
+
+
+def covariates_at_base():
+    return FORMULA, staggered(UNITS), KEYS | {"covariates_at": "base"}
+
+
+def calibrated():
+    return FORMULA, staggered(UNITS), KEYS | {"link": "calibrated"}
+
+
+def five_outcomes():
+    data, rng = staggered(UNITS), _rng()
+    outcomes = {f"y{j}": data["y"] + rng.standard_normal(len(data)) for j in range(1, 6)}
+    return FORMULA.replace("y", f"c({', '.join(outcomes)})", 1), data.assign(**outcomes), KEYS
+
+
+def switch_both_ways():
+    return FORMULA.replace("event", "switch"), switching(UNITS), KEYS
 
 
 def shuffled_text_ids():
@@ -54,16 +80,6 @@ def small_clusters():
     return _clustered(UNITS // 4)
 
 
-def on_and_off_number():
-    data = staggered(UNITS)
-    data["d"] *= _rng().random(len(data)) < 0.6
-    return FORMULA.replace("event", "number"), data, KEYS
-
-
-def sixty_periods():
-    return FORMULA, staggered(2_000, 60), KEYS
-
-
 def fifty_level_category():
     data = staggered(UNITS)
     data["region"] = _by_unit(data, _rng().integers(50, size=UNITS))
@@ -89,19 +105,8 @@ def sixteen_covariates():
     return " + ".join([FORMULA, *names]), data, KEYS
 
 
-def hundred_thousand_draws():
-    return FORMULA, staggered(UNITS), KEYS | {"n_boot": 100_000}
-
-
-def wage_panel():
-    from linearmodels.datasets import wage_panel
-
-    formula = 'lwage ~ et(union, "event") | black + educ + exper'
-    return formula, wage_panel.load(), {"unit": "nr", "time": "year"}
-
-
 CASES = (
-    plain, shuffled_text_ids, missing_outcomes, weights, fifty_clusters, small_clusters,
-    on_and_off_number, sixty_periods, fifty_level_category, probit, twenty_periods,
-    sixteen_covariates, hundred_thousand_draws, wage_panel,
+    within_fifty_strata, covariates_at_base, calibrated, five_outcomes, switch_both_ways,
+    shuffled_text_ids, missing_outcomes, weights, fifty_clusters, small_clusters,
+    fifty_level_category, probit, twenty_periods, sixteen_covariates,
 )  # fmt: skip

@@ -1,126 +1,117 @@
-"""Time etdid beside its peers, from long DataFrame to tidy table, and print ratios and memory.
+"""Time etdid beside its peers, from a long DataFrame to an event study with its band.
 
-Run: pip install . -r benchmarks/requirements.txt && python benchmarks/speed.py
-Each job runs in its own process, after a warm-up on a small panel. Memory is measured on Linux.
+Run: pip install . -r benchmarks/requirements.txt && python benchmarks/speed.py [part ...]
 """
 
 import argparse
-import contextlib
-import io
-import math
-import re
-import statistics
-import subprocess
 import sys
-import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
-from pathlib import Path
 
-from tabulate import tabulate
+import numpy as np
 
 import cases
+import costs
 import etdid
-from peers import PEERS
-from workloads import staggered
+import peers
+from cases import event_study
+from timing import isolated, measure, show
+from workloads import staggered, switching
 
-OURS = {
-    "etdid": {},
-    "etdid, bootstrap": {"inference": "bootstrap"},
-    "etdid, one thread": {"n_jobs": 1},
-}
+OURS = {"etdid": {}, "etdid, bootstrap": {"inference": "bootstrap"}}
+HEADERS = ["", "Seconds", "Times the fastest peer's speed", "Peak MB"]
 REPEATS = 5
-# At the larger size, only peers within this factor of the fastest at the smaller one are run.
-CONTENDERS = 3
+EFFECTS = 5  # under "switch"
+PRE, POST, BOUND = 4, 4, 1.0  # for the sensitivity analysis
 
 
-def megabytes(field):
-    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+def _our_estimates(data, formula=cases.FORMULA, **options):
+    return event_study(data, formula, **options).set_index("event_time")["estimate"]
 
 
-def measure(job, repeats):
-    """The median seconds, the peak megabytes beyond what was already in use, and the result."""
-    on_linux = sys.platform == "linux"
-    if on_linux:
-        Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
-    before, seconds = megabytes("VmRSS") if on_linux else math.nan, []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = job()
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), megabytes("VmHWM") - before if on_linux else math.nan, result
+def _timed(run, workload, size, repeats):
+    run(workload(2_000))
+    return measure(partial(run, workload(*size)), repeats)
 
 
-def run_etdid(data, formula=cases.FORMULA, **options):
-    return etdid.atem(formula, data, **cases.KEYS | options).tidy()
+def _table(title, ours, theirs):
+    fastest = min(run.seconds for run in theirs.values())
+    runs = (ours | theirs).items()
+    show(title, [(name, s, fastest / s, memory) for name, (s, memory, _) in runs], HEADERS)
 
 
-def workload_job(name, n_units):
-    run = partial(run_etdid, **OURS[name]) if name in OURS else PEERS[name]
-    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        run(staggered(2_000))
-        return measure(partial(run, staggered(n_units)), REPEATS if name in OURS else 1)
-
-
-def case_job(case):
-    formula, data, options = case()
-    run_etdid(staggered(2_000))
-    return measure(lambda: etdid.atem(formula, data, **options).tidy(), REPEATS)
-
-
-def isolated(job, *arguments):
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(job, *arguments).result()
-
-
-def check_against_csdid(ours, theirs):
-    both = ours[ours["r"].isna()].merge(theirs, left_on=["e", "t"], right_on=["g", "t"])
-    gap = (both["estimate"] - both["att"]).abs().max()
-    print(f"{len(both)} post-treatment estimates differ from csdid's by at most {gap:.1e}.")
-    if len(both) != 45 or not gap < 1e-6:
+def _check(name, ours, theirs):
+    """Pre-trends are left out, since packages differ in whom they compare there."""
+    gap = (ours - theirs).loc[0:].abs().max(skipna=False)
+    print(f"The estimates from event time 0 on differ from {name}'s by at most {gap:.0e}.")
+    if not gap < 1e-6:
         sys.exit("The estimates do not agree.")
 
 
-def race(n_units, peers):
-    """Print one size's table, and return each entrant's seconds."""
-    runs = {name: isolated(workload_job, name, n_units) for name in [*OURS, *peers]}
-    fastest = min((runs[name][0] for name in peers), default=math.nan)
-    rows = [(name, s, fastest / s, memory) for name, (s, memory, _) in runs.items()]
-    show(f"{n_units:,} units", rows, ["", "Seconds", "Times the fastest peer's speed", "Peak MB"])
-    if "csdid" in runs:
-        check_against_csdid(runs["etdid"][2], runs["csdid"][2])
-    return {name: run[0] for name, run in runs.items()}
+def _race(size, names, repeats):
+    """Print one size's table, and return the peers' runs."""
+    ours = {
+        name: isolated(_timed, partial(_our_estimates, **options), staggered, size, repeats)
+        for name, options in OURS.items()
+    }
+    theirs = {name: isolated(_timed, peers.PEERS[name], staggered, size, 1) for name in names}
+    _table("{:,} units by {} periods".format(*size), ours, theirs)
+    if "csdid" in theirs:
+        _check("csdid", ours["etdid"].result, theirs["csdid"].result)
+    return theirs
 
 
-def show(title, rows, headers):
-    table = tabulate(rows, headers, "pipe", floatfmt=("", ".2f", ".1f", ".0f"))
-    print(f"\n## {title}\n\n{table}\n", flush=True)
+def event_studies():
+    """Every peer runs the first job, and the fastest of them the larger ones."""
+    runs = _race((100_000, 10), peers.PEERS, REPEATS)
+    fastest = min(runs, key=lambda name: runs[name].seconds)
+    for size in (1_000_000, 10), (3_000, 96):
+        _race(size, [fastest], 3)
 
 
-def import_seconds(modules):
-    command = [sys.executable, "-c", f"import {modules}"]
-    return measure(partial(subprocess.check_call, command), REPEATS)[0]
+def switch():
+    formula, size = 'y ~ et(d, "switch")', (100_000,)
+    run = partial(_our_estimates, formula=formula, window=(0, EFFECTS - 1))
+    ours = isolated(_timed, run, switching, size, REPEATS)
+    theirs = isolated(_timed, partial(peers.run_multiplegt, effects=EFFECTS), switching, size, 1)
+    _table('The rule "switch"', {"etdid": ours}, {"py-did-multiplegt-dyn": theirs})
+    _check("py-did-multiplegt-dyn", ours.result, theirs.result)
+
+
+def _robust_interval(ours):
+    fit = etdid.atem(cases.FORMULA, staggered(5_000), pretrends="long", **cases.KEYS)
+    study = fit.aggregate("event_time", window=(-PRE - 1, POST - 1))
+    if ours:
+        study.sensitivity(bounds=[0]).tidy()
+        return measure(lambda: study.sensitivity(bounds=[BOUND]).tidy().iloc[0, 1:3], REPEATS)
+    arguments = study.params.to_numpy(), np.asarray(study.cov), PRE
+    peers.run_honest_did(study.params.to_numpy()[:2], arguments[1][:2, :2], 1, BOUND)
+    return measure(partial(peers.run_honest_did, *arguments, BOUND))
+
+
+def sensitivity():
+    ours, theirs = (isolated(_robust_interval, side) for side in (True, False))
+    _table("One robust interval", {"etdid": ours}, {"moderndid": theirs})
+    for name, run in (("etdid", ours), ("moderndid", theirs)):
+        print("{}: [{:.4f}, {:.4f}]".format(name, *run.result))
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        event_studies, switch, sensitivity, costs.long_panels, costs.harder_cases, costs.threads,
+        costs.stages,
+    )
+}  # fmt: skip
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--units", type=int, default=100_000, help="the smaller size")
-    arguments = parser.parse_args()
-    small = race(arguments.units, arguments.peers)
-    best = min((small[name] for name in arguments.peers), default=0)
-    large = race(
-        10 * arguments.units, [p for p in arguments.peers if small[p] <= CONTENDERS * best]
-    )
-    print(f"Ten times the units takes {large['etdid'] / small['etdid']:.1f} times as long.")
-
-    runs = {case.__name__.replace("_", " "): isolated(case_job, case) for case in cases.CASES}
-    rows = [(name, s, s / runs["plain"][0], memory) for name, (s, memory, _) in runs.items()]
-    show("Harder cases", rows, ["", "Seconds", "Times the plain case", "Peak MB"])
-    ratio = import_seconds("etdid") / import_seconds("pandas, formulaic")
-    print(f"Importing etdid takes {ratio:.2f} times as long as importing pandas and formulaic.")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    chosen = parser.parse_args().parts or PARTS
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    for name in chosen:
+        PARTS[name]()
 
 
 if __name__ == "__main__":

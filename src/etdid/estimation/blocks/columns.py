@@ -44,9 +44,10 @@ class Columns:
     def predict(self, coefficients: Array) -> Array:
         """x'b for each row b of `coefficients` and each unit."""
         if len(self.stratum) == 1:
-            return np.asarray(coefficients[:, self._own] @ self.values)
+            return _product(coefficients[:, self._own], self.values)
         predicted = coefficients.take(self.stratum, axis=1)
-        predicted += coefficients[:, self.n_strata :] @ self.values[1:]
+        if len(self.values) > 1:
+            predicted += _product(coefficients[:, self.n_strata :], self.values[1:])
         return predicted
 
     def totals(self, values: Array, weight: Array | None = None) -> Array:
@@ -111,6 +112,11 @@ class Columns:
         products = self.values[self.left]
         products *= self.values[self.right]
         return products
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ right, which NumPy is slow to take over a single column."""
+    return np.asarray(left * right if len(right) == 1 else left @ right)
 
 
 def _spread(deviations: Array, within: Array) -> Array:

@@ -1,0 +1,96 @@
+"""The parts of speed.py that need no peer: what options, periods and threads cost, and why."""
+
+import cProfile
+import pstats
+from functools import partial
+
+import cases
+import etdid
+from cases import event_study
+from etdid.estimation.first_steps import sum_stayers
+from etdid.estimation.propensity import fit_propensity
+from etdid.inference import uncertainty
+from etdid.inference.blending import blend
+from etdid.model.study import prepare, read_data
+from timing import in_turn, isolated, measure, show
+from workloads import staggered
+
+THREAD_SIZES = {(2_000, 10): 41, (100_000, 10): 15, (300_000, 10): 7, (1_000_000, 10): 3}
+THREAD_SIZES |= {(3_000, 48): 7, (3_000, 96): 3}  # with their repeats
+STAGES = {
+    "Checking and reshaping": read_data,
+    "Paths, sorting and Gram matrices": prepare,
+    "Propensity models": fit_propensity,
+    "Weighted means": sum_stayers,
+    "Scores": uncertainty._products,
+    "The stayers' noise, for the degrees of freedom": blend,
+}
+
+
+def _cell_table(data):
+    return etdid.atem(cases.FORMULA, data, **cases.KEYS).tidy()
+
+
+def _long_panel(job, n_periods):
+    job(staggered(2_000))
+    return measure(partial(job, staggered(3_000, n_periods)))[:2]
+
+
+def long_panels():
+    rows = [
+        ("Event study, 240 periods", *isolated(_long_panel, event_study, 240)),
+        ("Table of all cells, 96 periods", *isolated(_long_panel, _cell_table, 96)),
+    ]
+    show("3,000 units", rows, ["", "Seconds", "Peak MB"], ("", ".1f", ".0f"))
+
+
+def _harder(case):
+    formula, data, options = case()
+    plain = partial(event_study, staggered(cases.UNITS))
+    job = partial(event_study, data, formula, **options)
+    event_study(staggered(2_000))
+    megabytes = measure(job).megabytes
+    seconds, plain_seconds = in_turn([job, plain], 3)
+    return case.__name__.replace("_", " "), seconds, seconds / plain_seconds, megabytes
+
+
+def harder_cases():
+    rows = [isolated(_harder, case) for case in cases.CASES]
+    show("Harder cases", rows, ["", "Seconds", "Times the plain job", "Peak MB"])
+
+
+def _by_threads(size, repeats):
+    job = partial(event_study, staggered(*size))
+    job()
+    one, default = in_turn([partial(job, n_jobs=1), job], repeats)
+    return "{:,} by {}".format(*size), one, default / one
+
+
+def threads():
+    rows = [isolated(_by_threads, *item) for item in THREAD_SIZES.items()]
+    headers = ["Units by periods", "Seconds on one thread", "The default's time, as a share"]
+    show("Threads", rows, headers, ("", ".2f", ".2f"))
+
+
+def _stages(n_units):
+    data = staggered(n_units).drop(columns="g")
+    job, columns = partial(event_study, data, n_jobs=1), [data[name].to_numpy() for name in data]
+    job()
+    read, whole = in_turn([lambda: [column.sum() for column in columns], job], 3)
+    profile = cProfile.Profile()
+    profile.runcall(job)
+    stats = pstats.Stats(profile)
+    shares = {}
+    for name, function in STAGES.items():
+        code = function.__code__
+        spent = stats.stats[code.co_filename, code.co_firstlineno, code.co_name][3]
+        shares[name] = spent / stats.total_tt
+    return read, whole, shares | {"The rest": 1 - sum(shares.values())}
+
+
+def stages():
+    read, whole, shares = isolated(_stages, 1_000_000)
+    show("A million units on one thread", shares.items(), ["", "Share of the time"], ("", ".0%"))
+    print(
+        f"It takes {whole:.2f} s: {whole / read:.0f} times one sum of each column ({read:.3f} s)."
+    )
