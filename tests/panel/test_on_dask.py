@@ -98,6 +98,13 @@ def test_partitions_whose_types_differ(client):
     assert_same(remote, fit("y ~ et(d) | x + C(k)", data))
 
 
+def test_bins_and_stata_labels_cross_the_shuffle(client, tmp_path):
+    data = rich_panel().astype({"d": "int8"})
+    data.to_stata(tmp_path / "a.dta", value_labels={"d": {0: "no", 1: "yes"}})
+    read = etdid.read_panel(tmp_path / "a.dta").assign(k=pd.cut(data["x"], [-9, 0, 9]))
+    assert_same(fit("y ~ et(d) | k", scattered(read)), fit("y ~ et(d) | I(x > 0)", data))
+
+
 def test_a_worker_restarted_during_the_fit(client, monkeypatch):
     from etdid.engine.on_dask import DaskShards
 
@@ -150,3 +157,14 @@ def test_after_the_cluster_closes_tables_work_and_passes_explain():
     assert "Pre-trends" in result.summary()
     with pytest.raises(EtdidError, match="has since closed"):
         result.aggregate("overall")
+
+
+def test_subgroups_outcomes_and_checks_equal_those_in_memory(client):
+    data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2)
+    options = {"by": "half", "cluster": "state", "link": "calibrated"}
+    there, here = (
+        fit("c(y, I(y + z * period)) ~ et(d) | x", rows, **options).aggregate("event_time")
+        for rows in (scattered(data), data)
+    )
+    pd.testing.assert_frame_equal(there.differences(), here.differences(), rtol=1e-7)
+    pd.testing.assert_frame_equal(*(c["y, 1"].sensitivity().tidy() for c in (there, here)))
