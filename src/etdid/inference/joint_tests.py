@@ -62,15 +62,16 @@ def wald_test(
 ) -> TestResult:
     """Test that `gap`, which is `matrix` times the estimates less their null values, is zero."""
     gap, matrix = _independent(gap, matrix)
+    singular = f"The covariance of these {len(gap)} restrictions is singular. {_TOO_THIN}"
+    if len(gap) >= support.n_clusters:
+        raise EtdidError(singular)
     covariance = uncertainty.covariance()
     variance = matrix @ covariance @ matrix.T
     scale = ratio(1.0, np.sqrt(np.abs(np.diag(variance))))
     values, vectors = np.linalg.eigh(variance * scale * scale[:, None])
     noise_free = np.diag(variance) <= 1e-12 * (matrix**2 @ np.diag(covariance))
-    if values[0] < 1e-9 or noise_free.any() or len(gap) >= support.n_clusters:
-        raise EtdidError(
-            f"The covariance of these {len(gap)} restrictions is singular. {_TOO_THIN}"
-        )
+    if values[0] < 1e-9 or noise_free.any():
+        raise EtdidError(singular)
     stat = float(((vectors.T @ (gap * scale)) ** 2 / values).sum())
     adjusted = uncertainty.settings.kind == "adjusted"
     movers = (
@@ -93,6 +94,9 @@ def wald_test(
 
 def _independent(gap: Array, matrix: Array) -> tuple[Array, Array]:
     """Drop restrictions that others imply, and refuse those that contradict them."""
+    touched = matrix != 0
+    if touched.any(axis=1).all() and touched.sum(axis=0).max() == 1:  # No two share an estimate.
+        return gap, matrix
     rank = np.linalg.matrix_rank(matrix)
     if rank == len(matrix):
         return gap, matrix
