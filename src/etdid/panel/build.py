@@ -94,7 +94,7 @@ def build_panel(
     cluster = _clusters(frame, request, layout)
 
     names = request.first_row_columns
-    varying = each(lambda name: len(layout.varying(frame[name])), names)
+    varying = each(lambda name: len(layout.varying(frame[name])), names, light=True)
     reading = Reading(
         units=shape[0],
         treatments_filled=filled,

@@ -109,8 +109,14 @@ class Columns:
         return count == 1 or len(self.left) > _MOST_PAIRS
 
     def _products(self) -> Array:
-        products = self.values[self.left]
-        products *= self.values[self.right]
+        x = self.values
+        if len(self.left) < len(x) * (len(x) + 1) // 2:
+            products = x[self.left]
+            return np.asarray(np.multiply(products, x[self.right], out=products))
+        products, stop = np.empty((len(self.left), x.shape[1])), 0
+        for i, row in enumerate(x):
+            start, stop = stop, stop + len(x) - i
+            np.multiply(row, x[i:], out=products[start:stop])
         return products
 
 
