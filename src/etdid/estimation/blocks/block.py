@@ -28,7 +28,7 @@ class ClusterSet:
 
     def batches(self, role: int, wanted: Array | None = None) -> Iterator[Array | None]:
         """The `wanted` cells, in parts that are small enough to `gather`."""
-        grid, width = self.tiles[0].grid, max(len(self.ids), *map(len, self.tiles))
+        grid, width = self.tiles[0].grid, len(self.ids)
         order = grid.order(role)
         if len(batches(order, width)) == 1:
             yield wanted
@@ -70,10 +70,9 @@ class ClusterSet:
         cells = np.unique(np.concatenate([side.cells for side in sides]))
         sums: list[Array] = []
         for side in sides:
-            parts, cluster = compute(side), np.asarray(side.tile.cluster)
+            parts, (present, starts) = compute(side), side.tile.runs
             sums = sums or [np.zeros((len(self.ids), len(cells), *p.shape[1:-1])) for p in parts]
-            starts = np.flatnonzero(np.diff(cluster, prepend=-1))
-            place = cluster[starts, None], np.searchsorted(cells, side.cells)
+            place = present[:, None], np.searchsorted(cells, side.cells)
             for running, part in zip(sums, parts, strict=True):
                 summed = np.add.reduceat(part, starts, axis=-1, dtype=float)
                 running[place] += np.moveaxis(summed, -1, 0)

@@ -69,6 +69,11 @@ class Tile:
     def __len__(self) -> int:
         return len(self.units)
 
+    @cached_property
+    def runs(self) -> tuple[Array, Array]:
+        """The clusters that it holds, and where each starts."""
+        return np.unique(np.asarray(self.cluster), return_index=True)
+
     def on(self, grid: Grid) -> "Tile":
         """The same units in another grid."""
         return replace(self, grid=grid, roles=assign_roles(grid, self.traits))
