@@ -1,7 +1,7 @@
 """Blocks, the pieces of work that every pass sums over. A block holds whole clusters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.estimation.blocks.grid import Grid
-from etdid.estimation.blocks.tile import Side, Tile
+from etdid.estimation.blocks.tile import Side, Tile, batches
 
 Parts = TypeVar("Parts", bound=NamedTuple)
 
@@ -26,6 +26,35 @@ class ClusterSet:
     ids: pd.Index
     clustered: bool
 
+    def batches(self, role: int, wanted: Array | None = None) -> Iterator[Array | None]:
+        """The `wanted` cells, in parts that are small enough to `gather`."""
+        grid, width = self.tiles[0].grid, len(self.ids)
+        order = grid.order(role)
+        if len(batches(order, width)) == 1:
+            yield wanted
+            return
+        present = np.zeros(len(grid), dtype=bool)
+        for tile in self.tiles:
+            present[tile.roles[role].cells] = True
+        if wanted is not None:
+            present &= wanted
+        for cells in batches(order[present[order]], width):
+            batch = np.zeros(len(grid), dtype=bool)
+            batch[cells] = True
+            yield batch
+
+    def gathered(
+        self, role: int, compute: Callable[[Side], Parts], wanted: Array | None = None
+    ) -> Iterator[tuple[Array, Parts]]:
+        """As `gather`, a batch of cells at a time."""
+        return filter(None, (self.gather(role, compute, b) for b in self.batches(role, wanted)))
+
+    def sums(
+        self, role: int, compute: Callable[[Side], Array], wanted: Array | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """As `sum`, a batch of cells at a time."""
+        return filter(None, (self.sum(role, compute, b) for b in self.batches(role, wanted)))
+
     def gather(
         self, role: int, compute: Callable[[Side], Parts], wanted: Array | None = None
     ) -> tuple[Array, Parts] | None:
@@ -41,10 +70,9 @@ class ClusterSet:
         cells = np.unique(np.concatenate([side.cells for side in sides]))
         sums: list[Array] = []
         for side in sides:
-            parts, cluster = compute(side), np.asarray(side.tile.cluster)
+            parts, (present, starts) = compute(side), side.tile.runs
             sums = sums or [np.zeros((len(self.ids), len(cells), *p.shape[1:-1])) for p in parts]
-            starts = np.flatnonzero(np.diff(cluster, prepend=-1))
-            place = cluster[starts, None], np.searchsorted(cells, side.cells)
+            place = present[:, None], np.searchsorted(cells, side.cells)
             for running, part in zip(sums, parts, strict=True):
                 summed = np.add.reduceat(part, starts, axis=-1, dtype=float)
                 running[place] += np.moveaxis(summed, -1, 0)
@@ -87,6 +115,7 @@ class Block:
 
     tiles: tuple[Tile, ...]
     clusters: pd.Index | None
+    is_light: bool  # whether its shard is too small to gain from threads
 
     def sides(self, role: int, wanted: Array | None = None) -> Iterator[Side]:
         """The block's part in the `wanted` cells, in one role."""
@@ -95,7 +124,7 @@ class Block:
 
     def among_stayers(self, grid: Grid) -> "Block":
         """See `Tile.among_stayers`."""
-        return Block(tuple(tile.among_stayers(grid) for tile in self.tiles), self.clusters)
+        return replace(self, tiles=tuple(tile.among_stayers(grid) for tile in self.tiles))
 
     def cluster_sets(self) -> Iterator[ClusterSet]:
         """The block's clusters, a set at a time. Without cluster=, each unit is one."""

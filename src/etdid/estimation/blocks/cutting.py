@@ -17,8 +17,10 @@ from etdid.estimation.models import Models
 from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
 
-_TILE_ENTRIES = 160_000, 450_000
+_TILE_ENTRIES = 160_000, 700_000
 _BLOCK_ENTRIES = 1_280_000
+_THREADED_ENTRIES = 20_000_000  # units x cells
+_NARROW_TILE = 256
 _SMALLEST_RUN = 400
 
 
@@ -43,6 +45,7 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
     if units.n_strata > 1:
         fine = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
     size, block_size = _sizes(len(kind), len(grid), max(map(len, units.designs)))
+    light = len(kind) * len(grid) < _THREADED_ENTRIES
 
     def tiles(chosen: Array, cluster: Array | None) -> tuple[Tile, ...]:
         made = []
@@ -56,22 +59,25 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
 
     def block(chosen: Array) -> Block:
         if panel.cluster is None:
-            return Block(tiles(chosen, None), None)
+            return Block(tiles(chosen, None), None, light)
         chosen = chosen[np.argsort(fine[chosen], kind="stable")]
         cluster, ids = pd.factorize(panel.cluster[chosen])
-        return Block(tiles(chosen, cluster), ids)
+        return Block(tiles(chosen, cluster), ids, light)
 
-    return list(each(block, _block_members(fine, panel.cluster, block_size), "Sorting"))
+    return list(each(block, _block_members(fine, panel.cluster, block_size), "Sorting", light))
 
 
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
     """The units in a tile and in a block.
 
-    Small tiles suit the cache, and large ones spare threads from queueing for the interpreter.
-    With many cells, both stay wide enough to repay adding up their cross-products.
+    Small tiles mix fewer paths, and large ones spend less of their time in the interpreter.
+    With many cells, both stay wide enough to repay adding up their cross-products. With fewer
+    units than cells those are not taken, and a narrow tile mixes fewer cohorts.
     """
-    entries = int(np.clip(2 * n_units, *_TILE_ENTRIES))
-    tile = max(entries // max(n_cells, n_columns, 40), min(n_cells // 8, 1_024), 256)
+    if n_units < n_cells:
+        return _NARROW_TILE, _NARROW_TILE * max(n_units // (8 * _NARROW_TILE), 2)
+    entries = int(np.clip(7 * n_units, *_TILE_ENTRIES))
+    tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), 256)
     return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
 
 
