@@ -120,7 +120,7 @@ def test_pretrends_that_lagged_outcomes_force_to_zero_are_marked(pretrends, forc
         [forced, 0]
     ]
     assert (result.pretrend_test().df, study.pretrend_test().df) == (3, 2)
-    assert "forces 3 pre-trend rows to zero" in words(result)
+    assert "forces 1 pre-trend row to zero" in words(result)  # of the event study that it shows
 
 
 def test_a_covariate_that_is_blank_in_the_first_year():

@@ -93,7 +93,7 @@ def test_averages_start_at_the_real_first_treatment(by):
 
 def test_anticipation_rows_are_shown_as_such():
     result = fit("y ~ et(d, anticipation=2)", staggered_panel([0, 5, 7], range(1, 10), 3.0))
-    assert "Anticipation: first treated in 5 3 vs 2" in words(result)
+    assert "Anticipation: first treated in 5 3 vs 2" in " ".join(result.summary(full=True).split())
     study = result.aggregate("event_time")
     labels = [
         line.split("|")[1].strip() for line in study.to_markdown(beneath=None).splitlines()[2:13]

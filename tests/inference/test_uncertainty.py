@@ -26,7 +26,7 @@ def test_every_column_comes_from_one_inference(inference, level):
         assert (table["p_uniform"] >= table["p_value"]).all()
         excludes_zero = table["band_low"] * table["band_high"] > 0
         assert excludes_zero.equals(table["p_uniform"] < round(1 - level, 9))
-        assert f"{level:.0%} band" in result.summary()
+        assert f"{level:.0%} {'band' if len(table) > 1 else 'interval'}" in result.summary()
 
 
 @pytest.mark.parametrize("multiplier", MULTIPLIERS)

@@ -109,7 +109,7 @@ def test_biennial_outcomes_keep_every_cohort_and_pretrend():
     assert result.aggregate().params.item() == pytest.approx(3, abs=0.03)
     pre = result.params[result.tidy()["r"].notna().to_numpy()]
     assert pre.index.tolist() == ["ATEM(2004, 2002, 2002, 2003)", "ATEM(2004, 2002, 2002, 2004)"]
-    assert "2002 vs 2000" in words(result)
+    assert "2002 vs 2000" in result.summary(full=True)
     for options in ({"base": 2001}, {"cells": [(2004, 2003, 2004)]}):
         with pytest.raises(EtdidError, match="in which no unit has an outcome"):
             fit("y ~ et(d)", biennial(), **options)

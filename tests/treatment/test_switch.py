@@ -167,7 +167,8 @@ def test_one_direction_keeps_its_cells_as_they_were(wages):
 
 def test_it_says_what_it_is():
     result = switch_fit("wage", ", carryover=2")
-    assert "Moved down in 1982" in words(result) and "545 enter a cell" in words(result)
+    assert "Moved down in 1982" in result.summary(full=True)
+    assert "545 enter a cell" in words(result)
     for text in exported(result.aggregate("event_time", per_dose=True)):
         for part in (
             "moves down are negated",

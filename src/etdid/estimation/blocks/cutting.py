@@ -75,7 +75,8 @@ def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
     units than cells those are not taken, and a narrow tile mixes fewer cohorts.
     """
     if n_units < n_cells:
-        return _NARROW_TILE, _NARROW_TILE * max(n_units // (8 * _NARROW_TILE), 2)
+        tile = max(_NARROW_TILE, 20 * n_columns)  # Wide enough to repay its Gram matrices.
+        return tile, tile * max(n_units // (8 * tile), 2)
     entries = int(np.clip(7 * n_units, *_TILE_ENTRIES))
     tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), 256)
     return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
