@@ -15,8 +15,8 @@ from etdid.model.study import prepare, read_data
 from timing import in_turn, isolated, measure, show
 from workloads import staggered
 
-THREAD_SIZES = {(2_000, 10): 41, (100_000, 10): 15, (300_000, 10): 7, (1_000_000, 10): 3}
-THREAD_SIZES |= {(3_000, 48): 7, (3_000, 96): 3}  # with their repeats
+# Units and periods, with the repeats for each.
+THREAD_SIZES = {(2_000, 10): 21, (100_000, 10): 7, (1_000_000, 10): 3, (3_000, 96): 3}
 STAGES = {
     "Checking and reshaping": read_data,
     "Paths, sorting and Gram matrices": prepare,

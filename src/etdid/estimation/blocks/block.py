@@ -115,7 +115,7 @@ class Block:
 
     tiles: tuple[Tile, ...]
     clusters: pd.Index | None
-    is_light: bool  # whether its shard is too small to gain from threads
+    is_light: bool = True  # whether its shard's work is too slight to gain from threads
 
     def sides(self, role: int, wanted: Array | None = None) -> Iterator[Side]:
         """The block's part in the `wanted` cells, in one role."""

@@ -1,6 +1,6 @@
 """Sort a shard's units by their paths, and cut them into blocks and tiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -19,7 +19,7 @@ from etdid.treatment.paths import Paths
 
 _TILE_ENTRIES = 160_000, 700_000
 _BLOCK_ENTRIES = 1_280_000
-_THREADED_ENTRIES = 20_000_000  # units x cells
+_THREADED_ENTRIES, _THREADED_PIECE = 25_000_000, 300_000  # units x cells
 _NARROW_TILE = 256
 _SMALLEST_RUN = 400
 
@@ -45,7 +45,6 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
     if units.n_strata > 1:
         fine = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
     size, block_size = _sizes(len(kind), len(grid), max(map(len, units.designs)))
-    light = len(kind) * len(grid) < _THREADED_ENTRIES
 
     def tiles(chosen: Array, cluster: Array | None) -> tuple[Tile, ...]:
         made = []
@@ -59,12 +58,18 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
 
     def block(chosen: Array) -> Block:
         if panel.cluster is None:
-            return Block(tiles(chosen, None), None, light)
+            return Block(tiles(chosen, None), None)
         chosen = chosen[np.argsort(fine[chosen], kind="stable")]
         cluster, ids = pd.factorize(panel.cluster[chosen])
-        return Block(tiles(chosen, cluster), ids, light)
+        return Block(tiles(chosen, cluster), ids)
 
-    return list(each(block, _block_members(fine, panel.cluster, block_size), "Sorting", light))
+    members = _block_members(fine, panel.cluster, block_size)
+    blocks = list(each(block, members, "Sorting", light=True))
+    # Threads gain only if the work is long, and each of NumPy's calls in it is too.
+    entries = len(kind) * len(grid)
+    pieces = sum(len(tile.designs) for made in blocks for tile in made.tiles)
+    light = entries < max(_THREADED_ENTRIES, _THREADED_PIECE * pieces)
+    return [replace(made, is_light=light) for made in blocks]
 
 
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
