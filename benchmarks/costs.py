@@ -48,15 +48,14 @@ def _harder(case):
     formula, data, options = case()
     plain = partial(event_study, staggered(cases.UNITS))
     job = partial(event_study, data, formula, **options)
-    event_study(staggered(2_000))
-    megabytes = measure(job).megabytes
+    job()
     seconds, plain_seconds = in_turn([job, plain], 3)
-    return case.__name__.replace("_", " "), seconds, seconds / plain_seconds, megabytes
+    return case.__name__.replace("_", " "), seconds, seconds / plain_seconds
 
 
 def harder_cases():
     rows = [isolated(_harder, case) for case in cases.CASES]
-    show("Harder cases", rows, ["", "Seconds", "Times the plain job", "Peak MB"])
+    show("Harder cases", rows, ["", "Seconds", "Times the plain job"])
 
 
 def _by_threads(size, repeats):
