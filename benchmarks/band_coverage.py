@@ -56,7 +56,8 @@ def one_run(design, method, seed, n_boot=5000):
         "cells": covers(fit, truth),
     }
     for by in AGGREGATES:
-        average = fit.aggregate(by)
+        with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+            average = fit.aggregate(by)
         is_post = average.tidy()[by] >= 0 if by == "event_time" else True
         found[by] = covers(average, designs.EFFECT * is_post)
     try:

@@ -42,7 +42,7 @@ def make_summary(
     """Put the parts together in both forms. Unless `full`, the last notes give way to the limit."""
     if not full:
         title, tables = _clipped(title, WIDTH), list(map(_narrowed, tables))
-    most = None if full else 2
+    most = None if full else 4
     width = max((len(name) for name, _ in [*headline, *facts]), default=0) + 2
 
     def listed(pairs: Facts) -> list[str]:
