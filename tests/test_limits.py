@@ -42,12 +42,15 @@ for unit, span in (("s", 30_000_000), ("D", 365)):
     refuse("y ~ et(d)", survey.assign(period=start + late), fill_treatment="zero")
 refuse("y ~ et(d) | C(id)", etdid.simulate(900, 10))
 refuse("y ~ et(d)", wide, unit="period", time="id")
+refuse('y ~ et(d * x^2, "dose")', survey)
+refuse("y ~ et(d) | C(id % 900)", etdid.simulate(600_000, 2))
 """
 EXPECTED = [
     *["window=", "cap=", "bins="],
     *["a category of its own", "1,000 col", "1,000 cov", "1,000 cov", "1,000 co", "1,000 cov"],
     *["10,000", "1,000,000", "Lower n_boot", "fewer covariates", "periods that units share"],
     *["units share a period", "Few units share", "a category of its own", "look swapped"],
+    *["looks continuous", "within="],
 ]
 
 

@@ -100,7 +100,7 @@ def atem(
     trim : float, optional
         Give no weight to stayers whose propensity exceeds this. It can bias IPW and DR.
     n_jobs : int, optional
-        The number of threads; by default, all cores. It changes no result.
+        The number of threads; by default, all cores if the work is large. It changes no result.
     progress : bool, optional
         By default, a bar appears when the work is long and a person is watching.
     within : str or list of str, optional

@@ -86,8 +86,9 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
     def cov(self) -> pd.DataFrame:
         """The estimates' covariance. Its diagonal is the squared standard errors."""
         ok, terms = self._estimates.ok, self.params.index
+        covariance = self._estimates.uncertainty.covariance()  # First, as it may be refused.
         matrix = np.full((len(ok), len(ok)), np.nan)
-        matrix[np.ix_(ok, ok)] = self._estimates.uncertainty.covariance()
+        matrix[np.ix_(ok, ok)] = covariance
         return pd.DataFrame(matrix, terms, terms)
 
     @property
