@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array, ratio
+from etdid.engine import Array, ratio, row_dots
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference.contrasts import Contrast, Evidence
@@ -54,8 +54,8 @@ def difference_error(first: Scored, second: Scored) -> tuple[Array, Array]:
     """
     place = first.ids.get_indexer(second.ids)
     shared = place >= 0
-    across = np.vecdot(first.scores[:, place[shared]], second.scores[:, shared])
-    own = np.vecdot(first.scores, first.scores) + np.vecdot(second.scores, second.scores)
+    across = row_dots(first.scores[:, place[shared]], second.scores[:, shared])
+    own = row_dots(first.scores, first.scores) + row_dots(second.scores, second.scores)
     variances, unseen = np.array([first.variance, second.variance]), first.unseen + second.unseen
     left = np.maximum(1 - 2 * ratio(across, own), 0)
     variance = (variances.sum(axis=0) - unseen) * np.where(left < 1e-12, 0, left) + unseen

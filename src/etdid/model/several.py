@@ -39,9 +39,10 @@ def fit_each(
         title = ", ".join(filter(None, named))
         try:
             read = read_data(one, rows, options, caller, group)
-            sample = (group, _observed(read)) if spec.outcomes else None
-            known = propensities.get(sample) if sample else None
-            fit = fit_study(prepare(read, options), method, settings, known)
+            sample = group, (_observed(read) if spec.outcomes else ())
+            study = prepare(read, options)
+            del read  # The study has its own copy, so the panel need not outlive this step.
+            fit = fit_study(study, method, settings, propensities.get(sample))
         except EtdidError as error:
             if not title:
                 raise

@@ -118,7 +118,7 @@ class Comparison(Tabulated):
 
     def summary(self, full: bool = False) -> Summary:
         """The table as text. Unless it is `full`, a long one gives way to its overview."""
-        models, style = self._models if full else self._overview(), Style()
+        models, style = self._models if full else self._overview, Style()
         table = paper_table(models, style, self._notes, None if full else _MOST_ROWS)
         return make_summary("Average treatment effects for movers", [], [table], [], full)
 
@@ -152,6 +152,7 @@ class Comparison(Tabulated):
     def _models(self) -> list[Model]:
         return self._made(self._columns)
 
+    @cached_property
     def _overview(self) -> list[Model]:
         columns = []
         for column in self._columns:

@@ -94,10 +94,8 @@ class Tabulated(Displayed):
         medium : {"paper", "slide"}
             "slide" fits a beamer frame. With `standalone`, it gives as many frames as it needs.
         """
-        style, wrapper = (
-            _style(locals()),
-            latex.Wrapper(label, tabular_only, standalone, longtable, medium),
-        )
+        style = _style(locals())
+        wrapper = latex.Wrapper(label, tabular_only, standalone, longtable, medium)
         table = self._table(style)
         if medium == "slide" and len(table.body) > _SHORT and table.n_columns <= _NARROW:
             table = self._table(replace(style, beneath="se", beside=style.error))
