@@ -22,7 +22,7 @@ STAGES = {
     "Paths, sorting and Gram matrices": prepare,
     "Propensity models": fit_propensity,
     "Weighted means": sum_stayers,
-    "Scores": uncertainty._products,
+    "Scores": uncertainty._sum_products,
     "The stayers' noise, for the degrees of freedom": blend,
 }
 

@@ -10,11 +10,12 @@ from etdid.engine import working
 from etdid.errors import EtdidError, warn
 from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
-from etdid.model.estimates import tabulate_cells
+from etdid.inference.selection import Selection
 from etdid.model.options import Options
 from etdid.model.reach import reach_of_rules
 from etdid.model.several import fit_each
 from etdid.model.study import prepare, read_data
+from etdid.model.tables import tabulate_each
 from etdid.results.comparison import Column, Comparison, column_of_several
 from etdid.results.paths import PathDescription, describe
 from etdid.results.result import Result
@@ -135,14 +136,15 @@ def atem(
     options, caller, columns = _options(locals()), _caller(), []
     spec = _spec(formula, caller)
     with working(n_jobs, progress):
-        for title, fit in fit_each(spec, data, options, by, caller):
-            result = Result(tabulate_cells(fit))
-            failed = f"{failures(fit)} {refusals(result._estimates)}".strip()
+        titles, fits = zip(*fit_each(spec, data, options, by, caller), strict=True)
+        tables = tabulate_each([(fit, None, Selection()) for fit in fits])
+        for title, fit, table in zip(titles, fits, tables, strict=True):
+            result, failed = Result(table), f"{failures(fit)} {refusals(table)}".strip()
             for message in filter(None, [failed, *map(str, fit_pitfalls(fit))]):
                 warn(f"For {title}: {message}" if title else message)
             if not title:
                 return result
-            columns.append(column_of_several(result._estimates, bool(spec.outcomes)))
+            columns.append(column_of_several(table, bool(spec.outcomes)))
     return Comparison(tuple(columns), Result)
 
 
@@ -170,8 +172,8 @@ def describe_paths(
     if spec.outcomes:
         raise EtdidError("describe_paths takes one outcome, whose gaps it counts. Remove c(...).")
     with working(None, None):
-        read = read_data(spec, data, options, caller)
-        return describe(prepare(read, options), reach_of_rules(read, options))
+        read = read_data([spec], data, options, caller)
+        return describe(prepare(read, options)[0], reach_of_rules(read, options))
 
 
 def compare(results: Sequence[Shown] | Mapping[str, Shown]) -> Comparison:

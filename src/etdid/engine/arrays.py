@@ -17,4 +17,4 @@ def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
 
 def row_dots(left: Array, right: Array) -> Array:
     """The dot product of each row of one matrix with the same row of another."""
-    return np.vecdot(left, right)
+    return np.vecdot(left, right) if left.size < 50000 else np.einsum("...j,...j->...", left, right)

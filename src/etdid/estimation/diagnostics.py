@@ -123,7 +123,7 @@ def _overlap_kernel(block: Block, steps: FirstSteps, n_cells: int) -> _Overlap:
             sums.lowest[place] = np.minimum(sums.lowest[place], lowest)
             sums.highest[place] = np.maximum(sums.highest[place], highest)
             if role == STAYERS:
-                odds = steps.odds(side)[0] * side.weights()
+                odds = steps.odds(side) * side.weights()
                 sums.squares[side.cells] += row_dots(odds, odds)
     return sums
 

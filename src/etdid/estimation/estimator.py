@@ -14,6 +14,7 @@ Exact matching gives each stratum its own intercept in both models, so that what
 stratum have in common cancels under every method.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +28,13 @@ from etdid.estimation.links import LINKS
 from etdid.estimation.models import Method
 from etdid.estimation.propensity import Propensity, fit_propensity
 from etdid.estimation.sample import Sample
-from etdid.estimation.screening import Kept, screen_cells, screen_propensity, screen_weights
+from etdid.estimation.screening import (
+    Kept,
+    Verdicts,
+    screen_cells,
+    screen_propensity,
+    screen_weights,
+)
 
 
 @dataclass(frozen=True)
@@ -54,9 +61,9 @@ class Effects:
 
 
 def estimate_effects(
-    sample: Sample, method: Method, link: str, trim: float | None, known: Propensity | None = None
-) -> Effects:
-    """The two-step procedure of Section 4.1. `known` is a propensity fit on the same units."""
+    sample: Sample, outcomes: Sequence[int], method: Method, link: str, trim: float | None
+) -> list[Effects]:
+    """The two-step procedure of Section 4.1, for some of the sample's outcomes."""
     moments = sample.moments
     verdicts, kept = screen_cells(sample, method)
     mover_weight = moments.weight[MOVERS]
@@ -64,50 +71,61 @@ def estimate_effects(
 
     # First step: m(X) by least squares among the stayers, and p(X) by maximum likelihood.
     inverse_gram = moments.grams.outcome[POOL].inverse(kept.outcome)
-    propensity = known or fit_propensity(
+    propensity = fit_propensity(
         sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, verdicts.ok
     )
     screen_propensity(sample, link, propensity, verdicts)
-    gamma = inverse_gram.solve(moments.cross[POOL])
-    steps = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
+    first_steps = []
+    for outcome in outcomes:
+        gamma, pi = inverse_gram.solve(moments.cross[outcome, POOL]), propensity.coefficients
+        first_steps.append(FirstSteps(link, trim, sample.n_strata, outcome, gamma, pi))
     if LINKS[link].balances and method.regresses:
-        steps = _weighted_regression(sample, steps, kept, mover_x, verdicts.ok)
-
-    # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
-    mover_change = ratio(moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1), mover_weight)
-    mover_u = mover_change - row_dots(mover_x, steps.outcome)
-    stayers = sum_stayers(sample, steps, verdicts.ok)
-    stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
-    stayer_u = ratio(stayers.residual, stayers.odds)
-    estimate = mover_u - stayer_u
+        first_steps = _weighted_regressions(sample, first_steps, kept, mover_x, verdicts.ok)
+    stayers = sum_stayers(sample, first_steps, verdicts.ok)
     screen_weights(sample, stayers, verdicts)
-    screen_forced(sample, method, kept, verdicts)
+    stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
 
-    # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
-    m1 = mover_x - stayer_x
-    m2 = ratio(stayers.tilted - stayer_u[:, None] * stayers.tilt, stayers.odds[:, None])
+    effects = []
+    for steps, residual, tilted in zip(first_steps, stayers.residual, stayers.tilted, strict=True):
+        # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
+        changes = moments.cross[steps.position, MOVERS, :, : sample.n_strata].sum(axis=1)
+        mover_u = ratio(changes, mover_weight) - row_dots(mover_x, steps.outcome)
+        stayer_u = ratio(residual, stayers.odds)
+        estimate = mover_u - stayer_u
 
-    return Effects(
-        estimate=np.where(verdicts.ok, estimate, np.nan),
-        status=verdicts.status,
-        ok=verdicts.ok,
-        kept=kept,
-        steps=steps,
-        propensity=propensity,
-        stayers=stayers,
-        mover_weight=mover_weight,
-        residual_means=np.stack([mover_u, stayer_u]),
-        inverse_gram=inverse_gram,
-        imbalance=inverse_gram.solve(m1),
-        feedback=propensity.inverse_hessian.solve(m2),
-    )
+        # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
+        m1 = mover_x - stayer_x
+        m2 = ratio(tilted - stayer_u[:, None] * stayers.tilt, stayers.odds[:, None])
+
+        own = Verdicts(verdicts.status.copy())
+        screen_forced(sample, steps.position, method, kept, own)
+        effects.append(
+            Effects(
+                estimate=np.where(own.ok, estimate, np.nan),
+                status=own.status,
+                ok=own.ok,
+                kept=kept,
+                steps=steps,
+                propensity=propensity,
+                stayers=stayers,
+                mover_weight=mover_weight,
+                residual_means=np.stack([mover_u, stayer_u]),
+                inverse_gram=inverse_gram,
+                imbalance=inverse_gram.solve(m1),
+                feedback=propensity.inverse_hessian.solve(m2),
+            )
+        )
+    return effects
 
 
-def _weighted_regression(
-    sample: Sample, steps: FirstSteps, kept: Kept, mover_x: Array, usable: Array
-) -> FirstSteps:
+def _weighted_regressions(
+    sample: Sample, first_steps: list[FirstSteps], kept: Kept, mover_x: Array, usable: Array
+) -> list[FirstSteps]:
     """Sant'Anna and Zhao's (2020) improved DR: refit m(X) with the balancing odds as weights."""
-    grams, cross = reweighted(sample, steps, usable)
+    grams, crosses = reweighted(sample, first_steps, usable)
     inverse = grams.inverse(kept.outcome & grams.independent())
     pull = inverse.solve(mover_x) * grams.weight[:, None]
-    return replace(steps, outcome=inverse.solve(cross), pull=pull)
+    return [
+        replace(steps, outcome=inverse.solve(cross), pull=pull)
+        for steps, cross in zip(first_steps, crosses, strict=True)
+    ]

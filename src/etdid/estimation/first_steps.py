@@ -1,5 +1,6 @@
 """The fitted first steps of Section 4.1, as functions of a unit's covariates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,6 +25,7 @@ class FirstSteps:
     link: str
     trim: float | None
     n_strata: int
+    position: int  # of the outcome among the sample's
     outcome: Array
     propensity: Array
     pull: Array | None = None
@@ -33,25 +35,26 @@ class FirstSteps:
         coefficients = self.outcome[side.cells]
         if less is not None:
             coefficients[:, : self.n_strata] += less[side.cells, None]
-        change = side.changes()
-        change -= side.x.predict(coefficients)
-        return change
+        return side.residuals(self.position, coefficients)
 
     def index(self, side: Side) -> Array:
         """The propensity model's linear index."""
         return side.z.predict(self.propensity[side.cells])
 
-    def odds(self, side: Side) -> tuple[Array, Array, Array | None]:
-        """r(X) = p / (1 - p) of equation 3.5, and 0 if trimmed, with the rest of `Link.odds`."""
-        odds, slope, growth = LINKS[self.link].odds(self.index(side))
+    def odds(self, side: Side) -> Array:
+        """r(X) = p / (1 - p) of equation 3.5, and 0 if trimmed."""
+        return self.trimmed(LINKS[self.link].odds(self.index(side))[0])
+
+    def trimmed(self, odds: Array) -> Array:
+        """Set the odds above the trimming threshold to 0, in place."""
         if self.trim is not None:
             odds[odds > self.trim / (1 - self.trim)] = 0
-        return odds, slope, growth
+        return odds
 
     def counted(self, side: Side) -> Array:
         """`Side.members`, less the stayers who are trimmed."""
         if side.role == STAYERS and self.trim is not None:
-            return np.asarray(side.members() & (self.odds(side)[0] > 0))
+            return np.asarray(side.members() & (self.odds(side) > 0))
         return side.members()
 
 
@@ -61,9 +64,9 @@ class StayerSums(Record):
 
     odds: Array  # r
     columns: Models[Array]  # r X
-    residual: Array  # r u
+    residual: Array  # r u, by outcome first
     tilt: Array  # r' Z
-    tilted: Array  # r' Z u
+    tilted: Array  # r' Z u, by outcome first
     squares: Array  # r^2, with r first summed within clusters
     trimmed: Array  # a count
     largest: Array = merged_by(np.maximum)  # r
@@ -75,40 +78,45 @@ class _Weighted(Record):
     cross: Array
 
 
-def reweighted(sample: Sample, steps: FirstSteps, usable: Array) -> tuple[Grams, Array]:
-    """The sums of the outcome regression, with the stayers weighted by their odds."""
+def reweighted(sample: Sample, steps: Sequence[FirstSteps], usable: Array) -> tuple[Grams, Array]:
+    """The sums of each outcome's regression, with the stayers weighted by their odds."""
     width = len(sample.designs.outcome.names)
     sums = sample.blocks.total("Regression", _weighted_kernel, steps, usable, width)
     return sums.grams, sums.cross
 
 
-def _weighted_kernel(block: Block, steps: FirstSteps, usable: Array, width: int) -> _Weighted:
-    grams = Grams.zeros(usable.shape, steps.n_strata, width)
-    sums = _Weighted(grams, np.zeros_like(steps.outcome))
+def _weighted_kernel(
+    block: Block, steps: Sequence[FirstSteps], usable: Array, width: int
+) -> _Weighted:
+    grams = Grams.zeros(usable.shape, steps[0].n_strata, width)
+    sums = _Weighted(grams, np.zeros((len(steps), *steps[0].outcome.shape)))
     for side in block.sides(STAYERS, usable):
         distinct, row = side.distinct
-        odds = steps.odds(distinct)[0]
+        odds = steps[0].odds(distinct)
         distinct.weigh(odds)
         sums.grams.add_at(side.cells, side.x.grams(odds)[row])
         odds = odds[row]
-        sums.cross[side.cells] += side.x.totals(np.multiply(odds, side.changes(), out=odds))
+        for cross, own in zip(sums.cross, steps, strict=True):
+            cross[side.cells] += side.change_totals(own.position, odds)
     return sums
 
 
-def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
-    """One pass over the stayers of the usable cells."""
+def sum_stayers(sample: Sample, steps: Sequence[FirstSteps], usable: Array) -> StayerSums:
+    """One pass over the stayers of the usable cells. The `steps` differ only in their outcome."""
     widths = sample.designs.map(lambda design: sample.n_strata + len(design.names) - 1)
     return sample.blocks.total("Means", _kernel, steps, usable, widths)
 
 
-def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int]) -> StayerSums:
+def _kernel(
+    block: Block, steps: Sequence[FirstSteps], usable: Array, widths: Models[int]
+) -> StayerSums:
     size = len(usable)
     sums = StayerSums(
         odds=np.zeros(size),
         columns=widths.map(lambda width: np.zeros((size, width))),
-        residual=np.zeros(size),
+        residual=np.zeros((len(steps), size)),
         tilt=np.zeros((size, widths.propensity)),
-        tilted=np.zeros((size, widths.propensity)),
+        tilted=np.zeros((len(steps), size, widths.propensity)),
         squares=np.zeros(size),
         trimmed=np.zeros(size, dtype=int),
         largest=np.zeros(size),
@@ -119,13 +127,13 @@ def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int])
     return sums
 
 
-def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
+def _add_units(sums: StayerSums, each: Sequence[FirstSteps], side: Side) -> Array:
     """Add the sums over units, and return their odds for the sum over clusters."""
-    cells, (distinct, row) = side.cells, side.distinct
-    odds, slope, growth = steps.odds(distinct)
+    steps, cells, (distinct, row) = each[0], side.cells, side.distinct
+    odds, growth = LINKS[steps.link].odds(steps.index(distinct))
     if steps.trim is not None:
-        trimmed = (odds == 0) & (slope > 0) & distinct.members()
-        sums.trimmed[cells] += np.count_nonzero(trimmed, axis=1)[row]
+        counted = (odds > 0) & distinct.members()
+        sums.trimmed[cells] += np.count_nonzero(counted & (steps.trimmed(odds) == 0), axis=1)[row]
     distinct.weigh(odds)
     sums.largest[cells] = np.maximum(sums.largest[cells], odds.max(axis=1)[row])
     totals = side.designs.map(lambda columns: columns.totals(odds)[row])
@@ -136,8 +144,11 @@ def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
     sums.tilt[cells] += totals.propensity if growth is None else side.z.totals(tilt)[row]
     if steps.pull is not None:
         tilt = tilt * side.x.predict(steps.pull[distinct.cells])
-    residual, by_cell = steps.residuals(side), odds[row]
-    sums.residual[cells] += row_dots(by_cell, residual)
-    residual *= by_cell if tilt is odds else tilt[row]
-    sums.tilted[cells] += side.z.totals(residual)
-    return by_cell
+    odds_by_cell = odds[row]
+    tilt_by_cell = odds_by_cell if tilt is odds else tilt[row]
+    for i, own in enumerate(each):
+        residual = own.residuals(side)
+        sums.residual[i, cells] += row_dots(odds_by_cell, residual)
+        residual *= tilt_by_cell
+        sums.tilted[i, cells] += side.z.totals(residual)
+    return odds_by_cell

@@ -2,7 +2,8 @@
 
     psi = psi_M - psi_S - psi_gamma' M1 - psi_pi' M2
 
-A unit is a mover or a stayer, so each role has only some of these terms.
+A unit is a mover or a stayer, so each role has only some of these terms. Each term is a weight,
+which is the same for every outcome and for twin cells, times something that is not.
 """
 
 from typing import NamedTuple
@@ -15,20 +16,19 @@ from etdid.estimation.estimator import Effects
 from etdid.estimation.links import LINKS
 
 
-class MoverScores(NamedTuple):
-    """As (cells, units)."""
+class MoverWeights(NamedTuple):
+    """As (cells, units), with the sampling weights in."""
 
-    score: Array
     share: Array  # wM
+    slope: Array | None  # of its log-likelihood in its index; None without a propensity model
 
 
-class StayerScores(NamedTuple):
-    """As (cells, units)."""
+class StayerWeights(NamedTuple):
+    """The same for the pool."""
 
-    score: Array
     share: Array  # wS
+    slope: Array  # of minus its log-likelihood
     load: Array  # its outcome's weight in the estimate, through wS and through m(X)
-    residual: Array  # u, times its sampling weight
 
 
 def mover_shares(effects: Effects, side: Side) -> Array:
@@ -36,42 +36,56 @@ def mover_shares(effects: Effects, side: Side) -> Array:
     return np.asarray(side.weights() / effects.mover_weight[side.cells, None])
 
 
-def mover_scores(effects: Effects, side: Side) -> MoverScores:
-    """psi_M - psi_pi' M2."""
-    steps, cells = effects.steps, side.cells
-    # psi_M = wM (u - E[wM u])
-    score = steps.residuals(side, less=effects.residual_means[MOVERS])
-    score *= 1 / effects.mover_weight[cells, None]
-    if effects.feedback.any():
-        # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
+def mover_weights(effects: Effects, side: Side) -> MoverWeights:
+    """See `MoverWeights`."""
+    steps, slope = effects.steps, None
+    if effects.kept.propensity.any():
         distinct, row = side.distinct
-        slope = LINKS[steps.link].mover_slope(-steps.index(distinct))[row]
-        slope *= side.z.predict(effects.feedback[cells])
-        score -= slope
-    side.weigh(score)
-    return MoverScores(score, mover_shares(effects, side))
+        slope = LINKS[steps.link].mover_slope(-steps.index(distinct))
+        distinct.weigh(slope)
+        slope = slope[row]
+    return MoverWeights(mover_shares(effects, side), slope)
 
 
-def stayer_scores(effects: Effects, side: Side) -> StayerScores:
-    """-psi_S - psi_gamma' M1 - psi_pi' M2, for the whole pool."""
-    steps, cells, (distinct, row) = effects.steps, side.cells, side.distinct
-    share, slope, _ = steps.odds(distinct)
-    share *= ratio(1.0, effects.stayers.odds[distinct.cells, None])
-    if (matched := distinct.matched()) is not None:  # The rest of the pool serves m(X) alone.
+def stayer_weights(effects: Effects, side: Side) -> StayerWeights:
+    """See `StayerWeights`."""
+    steps, link = effects.steps, LINKS[effects.steps.link]
+    odds, growth = link.odds(steps.index(side))
+    slope, share = link.slope(odds, growth), steps.trimmed(odds)
+    share *= ratio(1.0, effects.stayers.odds[side.cells, None])
+    if (matched := side.matched()) is not None:  # The rest of the pool serves m(X) alone.
         share *= matched
         slope *= matched
     if steps.pull is None:
-        load = side.x.predict(effects.imbalance[distinct.cells])
+        load = side.x.predict(effects.imbalance[side.cells])
         load += share
     else:
-        load = side.x.predict(steps.pull[distinct.cells]) * share
-    distinct.weigh(share, slope, load)
-    share, load, residual = share[row], load[row], steps.residuals(side)
+        load = side.x.predict(steps.pull[side.cells]) * share
+    side.weigh(share, slope, load)
+    return StayerWeights(share, slope, load)
+
+
+def mover_scores(effects: Effects, side: Side, weights: MoverWeights) -> Array:
+    """psi_M - psi_pi' M2."""
+    # psi_M = wM (u - E[wM u])
+    score = effects.steps.residuals(side, less=effects.residual_means[MOVERS])
+    score *= weights.share
+    if weights.slope is not None:
+        # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
+        term = side.z.predict(effects.feedback[side.cells])
+        term *= weights.slope
+        score -= term
+    return score
+
+
+def stayer_scores(effects: Effects, side: Side, weights: StayerWeights) -> Array:
+    """-psi_S - psi_gamma' M1 - psi_pi' M2, for the whole pool."""
     # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
-    score, scratch = side.z.predict(effects.feedback[cells]), slope[row]
-    score *= scratch
+    score = side.z.predict(effects.feedback[side.cells])
+    score *= weights.slope
     # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
-    score -= np.multiply(load, residual, out=scratch)
-    score += np.multiply(share, effects.residual_means[STAYERS, cells, None], out=scratch)
-    side.weigh(residual)
-    return StayerScores(score, share, load, residual)
+    term = effects.steps.residuals(side)
+    term *= weights.load
+    score -= term
+    score += np.multiply(weights.share, effects.residual_means[STAYERS, side.cells, None], out=term)
+    return score

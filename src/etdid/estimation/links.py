@@ -26,8 +26,8 @@ class Link:
     # against, weights -> each cell's total of minus the log-likelihood, and each unit's first and
     # second (observed) derivatives of that
     loss: Callable[[Array, Weights], Terms]
-    # against -> p / (1 - p), the first derivative of the loss, and d log(odds); None stands for 1
-    odds: Callable[[Array], tuple[Array, Array, Array | None]]
+    # against -> p / (1 - p), and its growth, d log(odds); None stands for 1
+    odds: Callable[[Array], tuple[Array, Array | None]]
     probability: Callable[[Array], Array]
     index: Callable[[Array], Array]
     logit_scale: float  # its coefficients are about this many times the logit's
@@ -40,9 +40,17 @@ class Link:
             return _weighted(against, np.ones_like(against), np.zeros_like(against), weights)
         return self.loss(against, weights)
 
+    def slope(self, odds: Array, growth: Array | None) -> Array:
+        """The first derivative of the loss, from the two parts of `odds`."""
+        if self.balances:
+            return odds.copy()
+        total = odds + 1
+        probability = np.divide(odds, total, out=total)
+        return probability if growth is None else probability * growth
+
     def mover_slope(self, against: Array) -> Array:
-        """The first derivative of a mover's loss."""
-        return np.ones_like(against) if self.balances else self.odds(against)[1]
+        """The same for a mover."""
+        return np.ones_like(against) if self.balances else self.slope(*self.odds(against))
 
 
 def _weighted(loss: Array, slope: Array, curvature: Array, weights: Weights) -> Terms:
@@ -53,10 +61,8 @@ def _weighted(loss: Array, slope: Array, curvature: Array, weights: Weights) -> 
     return row_dots(loss, weights), slope, curvature
 
 
-def _logit_odds(against: Array) -> tuple[Array, Array, None]:
-    odds = _bounded_exp(against)
-    total = odds + 1
-    return odds, np.divide(odds, total, out=total), None
+def _logit_odds(against: Array) -> tuple[Array, None]:
+    return _bounded_exp(against), None
 
 
 def _logit_loss(against: Array, weights: Weights) -> Terms:
@@ -93,11 +99,10 @@ def _probit_loss(against: Array, weights: Weights) -> Terms:
     return _weighted(loss, slope, np.clip(slope * (slope - against), 0, 1), weights)
 
 
-def _probit_odds(against: Array) -> tuple[Array, Array, Array]:
+def _probit_odds(against: Array) -> tuple[Array, Array]:
     np.clip(against, -17, 17, out=against)
     p, q = special.ndtr(against), special.ndtr(-against)
-    slope = np.exp(-0.5 * against**2 - _LOG_ROOT_TWO_PI) / q
-    return p / q, slope, slope / p
+    return p / q, np.exp(-0.5 * against**2 - _LOG_ROOT_TWO_PI) / (p * q)
 
 
 def _tilting_loss(against: Array, weights: Weights) -> Terms:
@@ -106,13 +111,8 @@ def _tilting_loss(against: Array, weights: Weights) -> Terms:
     return _weighted(odds, odds.copy(), odds.copy(), weights)
 
 
-def _tilting_odds(against: Array) -> tuple[Array, Array, None]:
-    odds = _bounded_exp(against)
-    return odds, odds.copy(), None
-
-
 LINKS = {
     "logit": Link(_logit_loss, _logit_odds, special.expit, special.logit, 1.0),
     "probit": Link(_probit_loss, _probit_odds, special.ndtr, special.ndtri, 0.55),
-    "calibrated": Link(_tilting_loss, _tilting_odds, special.expit, special.logit, 1.0, True),
+    "calibrated": Link(_tilting_loss, _logit_odds, special.expit, special.logit, 1.0, True),
 }

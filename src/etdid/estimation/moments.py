@@ -1,5 +1,6 @@
 """The first pass: counts, Gram matrices and cross-products, the same for every method."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,7 +21,7 @@ class Moments(Record):
     unit_squares: Array  # the sum over units of their squared weight
     cluster_squares: Array
     grams: Models[Grams]
-    cross: Array  # X'(w * change), for the outcome model's X
+    cross: Array  # X'(w * change), for the outcome model's X; by outcome before all else
 
     @property
     def weight(self) -> Array:
@@ -38,9 +39,11 @@ class Moments(Record):
         return ratio(self.cluster_squares, self.weight**2)
 
 
-def sum_moments(blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int) -> Moments:
+def sum_moments(
+    blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int, outcomes: Sequence[int]
+) -> Moments:
     """Sum over the blocks, and copy each twin's sums to the cells and roles that share them."""
-    sums = blocks.total("Sums", _kernel, grid, widths, n_strata)
+    sums = blocks.total("Sums", _kernel, grid, widths, n_strata, outcomes)
     role = np.minimum([MOVERS, STAYERS, POOL], grid.roles[-1])
     twin = role[:, None], grid.twins
     return Moments(
@@ -49,11 +52,13 @@ def sum_moments(blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int) 
         unit_squares=sums.unit_squares[twin],
         cluster_squares=sums.cluster_squares[twin],
         grams=sums.grams.map(lambda grams: grams[twin]),
-        cross=sums.cross[role],
+        cross=sums.cross[:, role],
     )
 
 
-def _kernel(block: Block, grid: Grid, widths: Models[int], n_strata: int) -> Moments:
+def _kernel(
+    block: Block, grid: Grid, widths: Models[int], n_strata: int, outcomes: Sequence[int]
+) -> Moments:
     shape = (len(grid.roles), len(grid))
     sums = Moments(
         units=np.zeros(shape, dtype=int),
@@ -61,7 +66,7 @@ def _kernel(block: Block, grid: Grid, widths: Models[int], n_strata: int) -> Mom
         unit_squares=np.zeros(shape),
         cluster_squares=np.zeros(shape),
         grams=widths.map(partial(Grams.zeros, shape, n_strata)),
-        cross=np.zeros((*shape, n_strata + widths.outcome - 1)),
+        cross=np.zeros((len(outcomes), *shape, n_strata + widths.outcome - 1)),
     )
     for role in grid.roles:
         leads = grid.leads(role)
@@ -70,7 +75,9 @@ def _kernel(block: Block, grid: Grid, widths: Models[int], n_strata: int) -> Mom
                 sums.clusters[role, cells] += np.count_nonzero(weight, axis=1)
                 sums.cluster_squares[role, cells] += row_dots(weight, weight)
         for side in block.sides(role):
-            sums.cross[role, side.cells] += side.change_totals(side.x, side.weights())
+            weights = side.weights()
+            for cross, outcome in zip(sums.cross, outcomes, strict=True):
+                cross[role, side.cells] += side.change_totals(outcome, weights)
     return sums
 
 

@@ -23,7 +23,7 @@ from etdid.treatment.scheme import Mapped, Scheme
 
 @dataclass(frozen=True)
 class Sample:
-    """`heads` counts the units that enter any cell."""
+    """It may hold several outcomes, with the same gaps. `heads` counts the units in any cell."""
 
     blocks: Shards[list[Block]]
     grid: Grid
@@ -62,22 +62,19 @@ def make_sample(
     _check_size(len(cells), max(len(design.names) for design in designs), len(strata))
     units = mapped.map(_units, scheme.survey.levels, designs, strata)
     survey = total(units.collect(_survey))
-    by_base, varies = units.collect(_readings)[0]
+    n_outcomes, by_base, varies = units.collect(_shape)[0]
     bases = survey.columns.map(make_basis, total(units.collect(_triangles, survey.columns)))
     grid = make_grid(cells, scheme, tally, varies)
     blocks = units.map(make_blocks, grid, bases, survey.weight / survey.units)
     del units  # So that Dask's workers can free it.
-    return _summed(blocks, grid, designs, bases, len(strata), clustered, by_base)
+    return _summed(blocks, grid, designs, bases, n_outcomes, len(strata), clustered, by_base)
 
 
 def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sample:
     """The same units in other cells."""
     grid = make_grid(cells, scheme, tally, sample.grid.by_base)
-    blocks, layout = (
-        regrid(sample.blocks, grid),
-        (sample.n_strata, sample.clustered, sample.by_base),
-    )
-    return _summed(blocks, grid, sample.designs, sample.bases, *layout)
+    layout = len(sample.moments.cross), sample.n_strata, sample.clustered, sample.by_base
+    return _summed(regrid(sample.blocks, grid), grid, sample.designs, sample.bases, *layout)
 
 
 def _summed(
@@ -85,6 +82,7 @@ def _summed(
     grid: Grid,
     designs: Models[Design],
     bases: Models[Basis],
+    n_outcomes: int,
     n_strata: int,
     clustered: bool,
     by_base: bool,
@@ -92,7 +90,8 @@ def _summed(
     sitting_out = SittingOut.nobody(len(grid))
     if by_base or n_strata > 1:
         blocks, grid, sitting_out = match(blocks, grid, n_strata)
-    moments = sum_moments(blocks, grid, designs.map(lambda design: len(design.names)), n_strata)
+    widths = designs.map(lambda design: len(design.names))
+    moments = sum_moments(blocks, grid, widths, n_strata, range(n_outcomes))
     heads = count_heads(blocks)
     return Sample(
         blocks, grid, designs, bases, moments, heads, sitting_out, n_strata, clustered, by_base
@@ -121,9 +120,9 @@ def _units(mapped: Mapped, levels: Array, designs: Models[Design], strata: Array
     return Units(panel, paths, mapped.may_stay, matrices, stratum, len(strata))
 
 
-def _readings(units: Units) -> tuple[bool, bool]:
-    """Whether the covariates depend on the base period, and whether they or the strata do."""
-    return units.panel.complete.shape[1] > 1, len(units.stratum) > 1
+def _shape(units: Units) -> tuple[int, bool, bool]:
+    """The outcomes' count, and whether covariates, and they or strata, depend on the base."""
+    return len(units.panel.outcomes), units.panel.complete.shape[1] > 1, len(units.stratum) > 1
 
 
 def _survey(units: Units) -> _Survey:

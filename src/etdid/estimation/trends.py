@@ -60,18 +60,15 @@ def _kernel(block: Block, steps: FirstSteps, wanted: Array, opens: Array, n_peri
     for role in ROLES:
         for side in block.sides(role, wanted):
             tile, cells, place = side.tile, side.tile.grid.cells[side.cells], (role, side.cells)
-            weight = side.weights() * (
-                steps.odds(side)[0] if role == STAYERS else np.ones((len(cells), 1))
-            )
-            base = tile.outcome[cells.s]
+            odds = steps.odds(side) if role == STAYERS else np.ones((len(cells), 1))
+            weight, outcome = side.weights() * odds, tile.outcomes[steps.position]
+            base = outcome[cells.s]
             sums.weight[place] += weight.sum(axis=1)
-            sums.change[place] += row_dots(weight, tile.outcome[cells.t] - base)
-            sums.level[place] += row_dots(weight, base + tile.level)
-            seen = (
-                np.ones_like(tile.outcome) if tile.traits.seen is None else tile.traits.seen * 1.0
-            )
+            sums.change[place] += row_dots(weight, outcome[cells.t] - base)
+            sums.level[place] += row_dots(weight, base + tile.levels[steps.position])
+            seen = np.ones_like(outcome) if tile.traits.seen is None else tile.traits.seen * 1.0
             first = opens[side.cells] >= 0
             cohorts, weight = opens[side.cells[first]], weight[first]
             sums.seen[role, cohorts] += weight @ seen.T
-            sums.path[role, cohorts] += weight @ tile.outcome.T - (weight * base[first]) @ seen.T
+            sums.path[role, cohorts] += weight @ outcome.T - (weight * base[first]) @ seen.T
     return sums

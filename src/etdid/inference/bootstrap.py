@@ -1,5 +1,7 @@
 """The paper's Procedure 4.1, the multiplier bootstrap."""
 
+import math
+
 import numpy as np
 from scipy import sparse, special
 
@@ -8,27 +10,28 @@ from etdid.engine import Array, ratio, row_dots
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
-from etdid.inference.contrasts import Contrast, Differences
 from etdid.inference.matrices import SparseRoot
 from etdid.inference.multipliers import multiplied_sums
+from etdid.inference.scores import Differences, Scorer
 from etdid.inference.settings import Settings
 
 _DRAW_ENTRIES = 4_000_000
 
 
-def draw(sample: Sample, contrast: Contrast | Differences, settings: Settings) -> Array:
-    """Step 1: R* = the sum over clusters of V* times the score, as (rows, draws)."""
-    if len(contrast) * settings.n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
+def draw(sample: Sample, scorer: Scorer | Differences, settings: Settings) -> Array:
+    """Step 1: R* = the sum over clusters of V* times the score, as (tables, rows, draws)."""
+    size = math.prod(scorer.shape)
+    if size * settings.n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
         raise EtdidError(
-            f"{settings.n_boot:,} bootstrap draws of {len(contrast):,} cells would not fit in "
+            f"{settings.n_boot:,} bootstrap draws of {size:,} cells would not fit in "
             'memory. Lower n_boot, or use inference="analytic", which keeps no draws.'
         )
-    out = np.empty((len(contrast), settings.n_boot))
-    step = 2 * int(np.clip(_DRAW_ENTRIES // len(contrast) // 2, 512, 4_096))
+    out = np.empty((*scorer.shape, settings.n_boot))
+    step = 2 * int(np.clip(_DRAW_ENTRIES // size // 2, 512, 4_096))
     for start in range(0, settings.n_boot, step):
         draws = range(start, min(start + step, settings.n_boot))
-        out[:, start : draws.stop] = sample.blocks.total(
-            "Bootstrap", _kernel, contrast, settings, draws
+        out[:, :, start : draws.stop] = sample.blocks.total(
+            "Bootstrap", _kernel, scorer, settings, draws
         )
     return out
 
@@ -60,14 +63,12 @@ def collapsed(draws: Array, std_error: Array) -> Array:
     return np.asarray(std_error < 1e-3 * np.sqrt(row_dots(draws, draws) / draws.shape[1]))
 
 
-def _kernel(
-    block: Block, contrast: Contrast | Differences, settings: Settings, draws: range
-) -> Array:
-    total = np.zeros((len(contrast), len(draws)))
+def _kernel(block: Block, scorer: Scorer | Differences, settings: Settings, draws: range) -> Array:
+    total = np.zeros((*scorer.shape, len(draws)))
     for clusters in block.cluster_sets():
-        rows, scores = contrast.scores(clusters)
+        (rows, *_), scores = zip(*scorer.scores(clusters), strict=True)
         if len(rows):
-            total[rows] += multiplied_sums(
-                scores, clusters.ids, settings.multiplier, settings.seed, draws
-            )
+            stacked = scores[0] if len(scores) == 1 else np.vstack(scores)
+            sums = multiplied_sums(stacked, clusters.ids, settings.multiplier, settings.seed, draws)
+            total[:, rows] += sums.reshape(len(scores), len(rows), len(draws))
     return total

@@ -13,7 +13,7 @@ from scipy import sparse
 from etdid.engine import Array, Record, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import mover_shares, stayer_scores
+from etdid.estimation.influence import mover_shares, stayer_weights
 from etdid.inference.contrasts import Contrast
 from etdid.inference.noise import Noise, Steps
 from etdid.inference.rows import RowSum
@@ -45,7 +45,8 @@ def borrowed_covariance(
 
 
 def _stayer_loads(effects: Effects, side: Side) -> Array:
-    return stayer_scores(effects, side).load
+    distinct, row = side.distinct
+    return stayer_weights(effects, distinct).load[row]
 
 
 def _by_period(loadings: sparse.csc_array, cells: Cells, n_periods: int) -> sparse.csc_array:

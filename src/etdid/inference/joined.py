@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, ratio, row_dots
-from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
-from etdid.inference.contrasts import Contrast, Evidence
+from etdid.inference.contrasts import Contrast
+from etdid.inference.scores import keep_scores
 from etdid.panel.values import id_keys
 
 
@@ -28,22 +28,8 @@ def cluster_scores(
     sample: Sample, contrast: Contrast, rows: Array, adjusted: bool
 ) -> tuple[pd.Index, Array]:
     """A hash of each cluster's id, and its score in each of the rows."""
-    ids, scores = zip(
-        *sample.blocks.total("Scores", _kernel, contrast, rows, adjusted), strict=True
-    )
-    return pd.Index(np.concatenate(ids)), np.hstack(scores)
-
-
-def _kernel(
-    block: Block, contrast: Contrast, wanted: Array, adjusted: bool
-) -> list[tuple[Array, Array]]:
-    parts, evidence = [], Evidence.zeros(len(contrast), len(contrast.target.used))
-    for clusters in block.cluster_sets():
-        rows, values = contrast.scores(clusters, evidence if adjusted else None)
-        scores = np.zeros((len(contrast), len(clusters.ids)))
-        scores[rows] = values
-        parts.append((id_keys(clusters.ids), scores[wanted]))
-    return parts
+    kept = keep_scores(sample, contrast, adjusted)
+    return pd.Index(np.concatenate(list(map(id_keys, kept.ids)))), kept.matrix(rows)
 
 
 def difference_error(first: Scored, second: Scored) -> tuple[Array, Array]:

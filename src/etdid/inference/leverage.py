@@ -89,7 +89,7 @@ class Regression:
         n_strata = sizes.shape[1]
         if n_strata == 1:
             return np.asarray(weight**2 * sizes)
-        sides = [side for tile in clusters.tiles for side in tile.sides(POOL, wanted)]
+        sides = clusters.sides(POOL, wanted)
         keys = [np.asarray(side.tile.cluster) * n_strata + side.x.stratum for side in sides]
         pairs = np.unique(np.concatenate(keys))
         totals = np.zeros((len(leads), len(pairs)))

@@ -30,7 +30,7 @@ def add_products(total: Array, rows: Array, scores: Array) -> None:
     """Add scores @ scores.T to those rows and columns of `total`."""
     for part in _strips(len(rows)):
         checkpoint()
-        products = scores[part] @ scores[: part.stop].T
+        products = np.dot(scores[part], scores[: part.stop].T)
         total[rows[part, None], rows[: part.stop]] += products
         total[rows[: part.start, None], rows[part]] += products[:, : part.start].T
 

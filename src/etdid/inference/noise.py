@@ -34,20 +34,22 @@ class Residuals:
     """The outcome regression of one grid. `shared` is the correlation of units in a cluster."""
 
     regression: Regression
+    outcome: int
     coefficients: Array
     shared: float = 0.0
 
     @classmethod
-    def fit(cls, grid: Grid, moments: Moments) -> "Residuals":
-        """With every covariate that the pool can support."""
+    def fit(cls, grid: Grid, moments: Moments, outcome: int, cross: Array) -> "Residuals":
+        """With every covariate that the pool can support. `cross` is the outcome's own."""
         grams = moments.grams.outcome[POOL]
         inverse = grams.inverse(grams.independent())
-        return cls(Regression.of(grid, moments, inverse), inverse.solve(moments.cross[POOL]))
+        return cls(Regression.of(grid, moments, inverse), outcome, inverse.solve(cross[POOL]))
 
     def errors(self, side: Side) -> _Errors:
         """The sums that are taken within clusters."""
         weight = side.weights()
-        error = (side.changes() - side.x.predict(self.coefficients[side.cells])) * weight
+        error = side.residuals(self.outcome, self.coefficients[side.cells])
+        side.weigh(error)
         moves = np.asarray((side.tile.traits.paths.codes > 0).any(axis=0))
         return _Errors(error, error**2, weight**2, moves[None] * (weight > 0))
 
@@ -105,6 +107,7 @@ class Noise:
     """Makes its passes when first asked. `observed` holds the periods that cells can use."""
 
     sample: Sample
+    outcome: int
     observed: Array
 
     @cached_property
@@ -113,7 +116,8 @@ class Noise:
         sample, grid = self.sample, _step_grid(self.sample, self.observed)
         widths = sample.designs.map(lambda design: len(design.names))
         blocks = Viewed(sample.blocks, partial(Block.among_stayers, grid=grid))
-        residuals = Residuals.fit(grid, sum_moments(blocks, grid, widths, sample.n_strata))
+        moments = sum_moments(blocks, grid, widths, sample.n_strata, [self.outcome])
+        residuals = Residuals.fit(grid, moments, self.outcome, moments.cross[0])
         if sample.clustered:
             between, within = blocks.total("Noise", _share_kernel, residuals)
             shared = ratio(ratio(*between).sum(), ratio(*within)[between[1] > 0].sum())
@@ -143,7 +147,8 @@ class Noise:
 
     @cached_property
     def _cell_residuals(self) -> Residuals:
-        return Residuals.fit(self.sample.grid, self.sample.moments)
+        grid, moments = self.sample.grid, self.sample.moments
+        return Residuals.fit(grid, moments, self.outcome, moments.cross[self.outcome])
 
 
 def topped_up(own: Array, df: Array, usual: Array) -> Array:
@@ -214,11 +219,11 @@ def _step_kernel(block: Block, residuals: Residuals, size: int) -> _StepSums:
         if found := residuals.standardised(clusters):
             steps, error, df, moves = found
             present, square = (df > 0) * 1.0, error**2
-            sums.products[np.ix_(steps, steps)] += error @ error.T
-            sums.pairs[np.ix_(steps, steps)] += present @ present.T
+            sums.products[np.ix_(steps, steps)] += np.dot(error, error.T)
+            sums.pairs[np.ix_(steps, steps)] += np.dot(present, present.T)
             groups = np.array([np.ones(len(clusters.ids)), ~moves.any(axis=0)])
             for i, power in enumerate((present, df, error, square, square * error, square**2)):
-                sums.powers[:, i, steps] += groups @ power.T
+                sums.powers[:, i, steps] += np.dot(groups, power.T)
     return sums
 
 

@@ -7,13 +7,16 @@ from etdid.engine import Array
 
 Rows = tuple[Array, Array]  # distinct positions, and a row of values for each
 
+EACH = slice(None)
 _FEW_ROWS = 24  # Up to here, a dense product beats a sparse one.
 
 
-def combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Rows:
-    """`matrix[:, index] @ values`, without the rows that are zero. One row may stand for all."""
+def combine(
+    matrix: sparse.csc_array | None, index: Array, values: Array, source: Array | slice = EACH
+) -> Rows:
+    """`matrix[:, index] @ values[source]`, less the rows that are zero. One row may serve all."""
     if matrix is None:
-        return index, values
+        return index, values[source]
     starts = matrix.indptr[index]
     counts = matrix.indptr[index + 1] - starts
     column, ends = np.arange(len(index)).repeat(counts), counts.cumsum()
@@ -21,13 +24,13 @@ def combine(matrix: sparse.csc_array | None, index: Array, values: Array) -> Row
     weights, owner = matrix.data[entries], matrix.indices[entries]
     present = np.bincount(owner) > 0
     rows, position = np.flatnonzero(present), (present.cumsum() - 1)[owner]
-    if len(values) < len(index):
+    if len(values) == 1:
         return rows, np.bincount(position, weights)[:, None] * values
     if len(rows) > _FEW_ROWS:
         part = sparse.csc_array((weights, position, np.append(0, ends)), (len(rows), len(index)))
-        return rows, part @ values
-    dense = np.zeros((len(rows), len(index)))
-    dense[position, column] = weights
+        return rows, part @ values[source]
+    dense = np.zeros((len(rows), len(values)))
+    np.add.at(dense, (position, np.arange(len(values))[source][column]), weights)
     return rows, dense @ values
 
 

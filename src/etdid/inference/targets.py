@@ -11,7 +11,7 @@ from etdid.estimation.blocks import MOVERS, Block
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares
 from etdid.estimation.sample import Sample
-from etdid.inference.rows import Rows, RowSum, combine
+from etdid.inference.rows import EACH, Rows, RowSum, combine
 
 LEFT_OUT = -1
 
@@ -81,11 +81,10 @@ class Target:
         """Rows of group values as rows of the table, with their positions."""
         return combine(self.mix, groups, values)
 
-    def squared(self, cells: Array, values: Array) -> Rows:
-        """Rows of cell values, summed with the squares of their `loadings`."""
-        return combine(
-            None if self.pool is None and self.mix is None else self.squares, cells, values
-        )
+    def squared(self, cells: Array, values: Array, source: Array | slice = EACH) -> Rows:
+        """The cells' `values[source]`, summed with the squares of their `loadings`."""
+        is_plain = self.pool is None and self.mix is None
+        return combine(None if is_plain else self.squares, cells, values, source)
 
     @cached_property
     def squares(self) -> sparse.csc_array:

@@ -1,6 +1,7 @@
 """The joint sampling error of a table's rows, by each of the three kinds of inference."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +12,12 @@ from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference import bootstrap
-from etdid.inference.blending import blend
-from etdid.inference.contrasts import Contrast, Differences, Evidence
+from etdid.inference.blending import Blend, blend
+from etdid.inference.contrasts import Contrast, Evidence
 from etdid.inference.matrices import add_products
 from etdid.inference.noise import Noise
 from etdid.inference.rows import Rows
+from etdid.inference.scores import Differences, Scorer, keep_scores
 from etdid.inference.settings import Settings
 
 _SMALL_TABLE = 1_000  # Up to so many rows, factorising their covariance takes no time.
@@ -46,7 +48,7 @@ class Uncertainty:
         """The covariance; under the bootstrap, the draws' correlation with its standard errors."""
         if not self.is_bootstrap and self.added is None:
             return self.matrix
-        _check_rows(size := len(self.df))
+        check_rows(size := len(self.df))
         products = np.zeros((size, size)) if self.added is None else self.added.toarray()
         add_products(products, np.arange(size), self.matrix)
         if self.is_bootstrap:
@@ -87,49 +89,73 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class _Products(Record):
-    scores: Array  # (rows, rows)
+    scores: Array  # (tables, rows, rows)
     evidence: Evidence
 
 
-@dataclass(frozen=True)
-class _Scores(Record):
-    parts: list[Rows]  # one for each set of clusters
-    evidence: Evidence
+def can_share_a_pass(n_tables: int, n_rows: int, settings: Settings) -> bool:
+    """Whether tables are small enough to `measure` together, though only one was asked for."""
+    draws = n_tables * n_rows * settings.n_boot if settings.kind == "bootstrap" else 0
+    return n_rows <= _SMALL_TABLE and draws <= limits.CELLS_TIMES_BOOTSTRAP_DRAWS
 
 
-def measure(noise: Noise, contrast: Contrast, settings: Settings) -> Uncertainty:
-    """Sum the scores' cross-products, or their bootstrap draws, and add what is borrowed."""
-    sample, size, added = noise.sample, len(contrast), None
-    adjusted = settings.kind == "adjusted"
-    if settings.kind != "bootstrap":
-        _check_rows(size)
+def measure(
+    noises: Sequence[Noise], contrasts: Sequence[Contrast], settings: Settings
+) -> list[Uncertainty]:
+    """For tables that differ only in their outcome: one pass, and then what each borrows."""
+    sample, size, tables = noises[0].sample, len(contrasts[0]), zip(noises, contrasts, strict=True)
     if settings.kind == "bootstrap":
-        matrix = bootstrap.draw(sample, contrast, settings)
-        blended = blend(noise, contrast, None, np.ones(size))
-        bootstrap.add_noise(matrix, blended.added, settings)
-        std_error = bootstrap.standard_errors(matrix)
-    elif size > max(sample.heads.clusters, _SMALL_TABLE):
-        found = sample.blocks.total("Scores", _scores, contrast, adjusted, len(sample.grid))
-        matrix = _side_by_side(found.parts, size)
-        own = row_dots(matrix, matrix)
-        blended = blend(noise, contrast, found.evidence if adjusted else None, own)
-        matrix *= np.sqrt(blended.keep)[:, None]
-        added = sparse.csr_array(blended.added)
-        std_error = np.sqrt(own * blended.keep + added.diagonal())
-    else:
-        sums = sample.blocks.total("Scores", _products, contrast, adjusted, len(sample.grid))
-        matrix = sums.scores
-        blended = blend(noise, contrast, sums.evidence if adjusted else None, np.diag(matrix))
-        root, entries = np.sqrt(blended.keep), blended.added.tocoo()
-        matrix *= root
-        matrix *= root[:, None]
-        matrix[entries.row, entries.col] += entries.data
-        std_error = np.sqrt(np.diag(matrix))
+        draws = bootstrap.draw(sample, Scorer(contrasts), settings)
+        return [_from_draws(*table, settings, draws[i]) for i, table in enumerate(tables)]
+    check_rows(size)
+    if size > max(sample.heads.clusters, _SMALL_TABLE):
+        return [_from_scores(*table, settings) for table in tables]
+    sums = _sum_products(sample, Scorer(contrasts), settings)
+    return [
+        _from_products(*table, settings, sums.scores[i], sums.evidence.of(i))
+        for i, table in enumerate(tables)
+    ]
+
+
+def _from_draws(noise: Noise, contrast: Contrast, settings: Settings, draws: Array) -> Uncertainty:
+    blended = blend(noise, contrast, None, np.ones(len(contrast)))
+    bootstrap.add_noise(draws, blended.added, settings)
+    return _uncertainty(settings, bootstrap.standard_errors(draws), draws, blended)
+
+
+def _from_scores(noise: Noise, contrast: Contrast, settings: Settings) -> Uncertainty:
+    adjusted = settings.kind == "adjusted"
+    kept = keep_scores(noise.sample, contrast, adjusted)
+    matrix = _side_by_side(kept.parts, len(contrast))
+    own = row_dots(matrix, matrix)
+    blended = blend(noise, contrast, kept.evidence.of(0) if adjusted else None, own)
+    matrix *= np.sqrt(blended.keep)[:, None]
+    added = sparse.csr_array(blended.added)
+    std_error = np.sqrt(own * blended.keep + added.diagonal())
+    return replace(_uncertainty(settings, std_error, matrix, blended), added=added)
+
+
+def _from_products(
+    noise: Noise, contrast: Contrast, settings: Settings, matrix: Array, evidence: Evidence
+) -> Uncertainty:
+    adjusted = settings.kind == "adjusted"
+    blended = blend(noise, contrast, evidence if adjusted else None, np.diag(matrix))
+    root, entries = np.sqrt(blended.keep), blended.added.tocoo()
+    matrix *= root
+    matrix *= root[:, None]
+    matrix[entries.row, entries.col] += entries.data
+    return _uncertainty(settings, np.sqrt(np.diag(matrix)), matrix, blended)
+
+
+def _uncertainty(
+    settings: Settings, std_error: Array, matrix: Array, blended: Blend
+) -> Uncertainty:
     borrowed, unseen = ratio(blended.borrowed, std_error**2), ratio(blended.unseen, std_error**2)
-    return Uncertainty(settings, std_error, blended.df, matrix, borrowed, unseen, added)
+    return Uncertainty(settings, std_error, blended.df, matrix, borrowed, unseen)
 
 
-def _check_rows(size: int) -> None:
+def check_rows(size: int) -> None:
+    """Refuse a table that is too long to have standard errors."""
     if size > limits.TABLE_ROWS:
         raise EtdidError(
             f"A table of all {size:,} cells would pass the limit of {limits.TABLE_ROWS:,} rows. "
@@ -157,26 +183,20 @@ def _side_by_side(parts: list[Rows], size: int) -> Array:
 def difference_errors(sample: Sample, differences: Differences, settings: Settings) -> Array:
     """Standard errors of differences between methods, in which a lone mover's noise cancels."""
     if settings.kind == "bootstrap":
-        return bootstrap.standard_errors(bootstrap.draw(sample, differences, settings))
+        return bootstrap.standard_errors(bootstrap.draw(sample, differences, settings)[0])
+    return np.sqrt(np.diag(_sum_products(sample, differences, settings).scores[0]))
+
+
+def _sum_products(sample: Sample, scorer: Scorer | Differences, settings: Settings) -> _Products:
     adjusted = settings.kind == "adjusted"
-    sums = sample.blocks.total("Scores", _products, differences, adjusted, len(sample.grid))
-    return np.sqrt(np.diag(sums.scores))
+    return sample.blocks.total("Scores", _kernel, scorer, adjusted, len(sample.grid))
 
 
-def _products(
-    block: Block, contrast: Contrast | Differences, adjusted: bool, n_cells: int
-) -> _Products:
-    size = len(contrast)
-    sums = _Products(np.zeros((size, size)), Evidence.zeros(size, n_cells))
+def _kernel(block: Block, scorer: Scorer | Differences, adjusted: bool, n_cells: int) -> _Products:
+    n_tables, size = scorer.shape
+    sums = _Products(np.zeros((n_tables, size, size)), Evidence.zeros(n_tables, size, n_cells))
     for clusters in block.cluster_sets():
-        rows, scores = contrast.scores(clusters, sums.evidence if adjusted else None)
-        add_products(sums.scores, rows, scores)
+        tables = scorer.scores(clusters, sums.evidence if adjusted else None)
+        for products, (rows, scores) in zip(sums.scores, tables, strict=True):
+            add_products(products, rows, scores)
     return sums
-
-
-def _scores(block: Block, contrast: Contrast, adjusted: bool, n_cells: int) -> _Scores:
-    evidence = Evidence.zeros(len(contrast), n_cells)
-    sets = block.cluster_sets()
-    return _Scores(
-        [contrast.scores(each, evidence if adjusted else None) for each in sets], evidence
-    )

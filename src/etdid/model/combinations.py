@@ -10,10 +10,10 @@ from etdid.engine import Array
 from etdid.errors import EtdidError, listing
 from etdid.inference.aggregates import AVERAGE, COMBINATION
 from etdid.inference.restrictions import read_restrictions
-from etdid.inference.selection import Selection
 from etdid.inference.targets import Reweighting
-from etdid.model.estimates import Estimates, tabulate_aggregate, tabulate_cells
+from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
+from etdid.model.tables import tabulate
 from etdid.treatment.choice import Window, check_window, in_window
 
 
@@ -21,7 +21,7 @@ def headline(estimates: Estimates) -> Estimates:
     """The average effect that sums up a table."""
     if estimates.by is None:
         by = "pooled" if estimates.study.rule.has_event_time else "overall"
-        return tabulate_aggregate(estimates.fit, by, Selection())
+        return tabulate(estimates.fit, by)
     return estimates if len(estimates.shown) == 1 else average(estimates, None)
 
 
@@ -36,7 +36,7 @@ def average(estimates: Estimates, window: Window | None) -> Estimates:
         if estimates.parent:
             raise EtdidError("These rows have no event times. Give window= to aggregate().")
         selection = replace(estimates.selection, window=check_window(window))
-        estimates, window = tabulate_aggregate(estimates.fit, estimates.by, selection), None
+        estimates, window = tabulate(estimates.fit, estimates.by, selection), None
     wanted = ~estimates.is_pre
     if estimates.by == "event_time":
         lags = np.array(estimates.keys)
@@ -57,9 +57,9 @@ def average(estimates: Estimates, window: Window | None) -> Estimates:
 def under(estimates: Estimates, fit: Fit) -> Estimates:
     """The same table for another fit of the same study."""
     if estimates.by is None:
-        return tabulate_cells(fit)
+        return tabulate(fit)
     if estimates.parent is None or estimates.weights is None:
-        return tabulate_aggregate(fit, estimates.by, estimates.selection)
+        return tabulate(fit, estimates.by, estimates.selection)
     parent, weights = under(estimates.parent, fit), estimates.weights
     if estimates.target.reweighting:
         return average(parent, None)

@@ -8,8 +8,9 @@ from etdid.engine import Array
 from etdid.errors import EtdidError, is_whole, listing
 from etdid.estimation.sample import with_cells
 from etdid.inference.event_study import EventStudy
-from etdid.model.estimates import Estimates, tabulate_aggregate
+from etdid.model.estimates import Estimates
 from etdid.model.fit import fit_study
+from etdid.model.tables import tabulate
 from etdid.treatment.choice import choose_cells
 
 
@@ -67,7 +68,7 @@ def _long(estimates: Estimates) -> Estimates:
         raise EtdidError(f"sensitivity() needs contrasts with the base, and {error}") from None
     sample = with_cells(study.sample, study.scheme, cells, study.tally)
     refit = fit_study(replace(study, options=options, sample=sample), fit.method, fit.settings)
-    return tabulate_aggregate(refit, "event_time", estimates.selection)
+    return tabulate(refit, "event_time", estimates.selection)
 
 
 def _run_around(lags: Array, reference: float) -> Array:

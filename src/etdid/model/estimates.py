@@ -9,22 +9,20 @@ from scipy import sparse
 
 from etdid import limits
 from etdid.engine import Array, ratio
-from etdid.errors import EtdidError
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
 from etdid.estimation.forced import FORCED
 from etdid.estimation.headcount import Headcount, count_heads
 from etdid.estimation.screening import OK
 from etdid.inference import bootstrap
-from etdid.inference.aggregates import AGGREGATES, term
+from etdid.inference.aggregates import term
 from etdid.inference.bands import band_columns, pointwise_columns
 from etdid.inference.blending import unfunded
 from etdid.inference.contrasts import Contrast
-from etdid.inference.doses import per_dose
 from etdid.inference.joint_tests import Support, combined_df
 from etdid.inference.leverage import Regression
 from etdid.inference.members import Members, count_members
-from etdid.inference.selection import Selection, need_event_time
-from etdid.inference.targets import Target, average_target, cell_target
+from etdid.inference.selection import Selection
+from etdid.inference.targets import Target
 from etdid.inference.uncertainty import Uncertainty, measure
 from etdid.model.fit import Fit
 from etdid.model.options import Options
@@ -47,6 +45,7 @@ class Estimates:
     selection: Selection = Selection()
     parent: "Estimates | None" = None
     weights: Array | None = None
+    company: "tuple[Company, int] | None" = None  # and its place there
 
     @property
     def study(self) -> Study:
@@ -208,8 +207,8 @@ class Estimates:
             error, weights = self.parent.uncertainty, self.weights[:, self.parent.ok]
             df = combined_df(weights, error.covariance(), error.df, self.parent.support.family)
             return error.combined(weights, df)
-        with self.fit.working():
-            return measure(self.fit.noise, self.contrast, self.fit.settings)
+        company, place = self.company or (Company((self,)), 0)
+        return company.errors[place]
 
     def _by_row(self, values: Array) -> Array:
         """Sum values of the cells within each row."""
@@ -221,26 +220,15 @@ class Estimates:
         return {name: np.append(values, np.nan)[position] for name, values in columns.items()}
 
 
-def tabulate_cells(fit: Fit) -> Estimates:
-    """A row for each cell that has movers."""
-    has_movers = fit.study.has_movers
-    members = sparse.csc_array(sparse.diags_array(has_movers * 1.0))
-    target = cell_target(fit.study.sample, fit.effects)
-    return Estimates(fit, target, np.flatnonzero(has_movers), members).settled()
+@dataclass(frozen=True, eq=False)
+class Company:
+    """Tables that differ only in their outcome. Asking for one's errors measures them all."""
 
+    tables: tuple[Estimates, ...]
 
-def tabulate_aggregate(fit: Fit, by: str, selection: Selection) -> Estimates:
-    """A row for each average of cells."""
-    study, effects = fit.study, fit.effects
-    chosen = selection.apply(study.scheme, study.cells, study.has_movers, effects.ok)
-    grouping = AGGREGATES[by](study.scheme, study.cells, chosen, selection)
-    target = average_target(study.sample, effects, grouping.group, grouping.row)
-    keys, members = tuple(grouping.keys), grouping.members()
-    if selection.per_dose:
-        need_event_time(study.scheme, "per_dose=True")
-        if len(study.variables.treatments) > 1:
-            raise EtdidError("per_dose=True needs one treatment. Combine them, as in et(d1 + d2).")
-        target = per_dose(
-            study.sample, effects, target, grouping.row_of_cell(), summed=by == "event_time"
-        )
-    return Estimates(fit, target, np.arange(len(keys)), members, by, keys, selection).settled()
+    @cached_property
+    def errors(self) -> list[Uncertainty]:
+        """For every row of each one's target."""
+        fit, noises = self.tables[0].fit, [table.fit.noise for table in self.tables]
+        with fit.working():
+            return measure(noises, [table.contrast for table in self.tables], fit.settings)

@@ -1,6 +1,7 @@
 """Estimate a Study by one method."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,6 @@ from etdid.engine import Array, working
 from etdid.estimation.estimator import Effects, estimate_effects
 from etdid.estimation.forced import FORCED
 from etdid.estimation.models import Method
-from etdid.estimation.propensity import Propensity
 from etdid.inference.noise import Noise
 from etdid.inference.settings import Settings
 from etdid.model.inestimable import nothing_estimable
@@ -75,17 +75,23 @@ class Fit:
         return replace(self, effects=replace(effects, ok=ok, status=status, estimate=estimate))
 
 
-def fit_study(
-    study: Study, method: Method, settings: Settings, known: Propensity | None = None
-) -> Fit:
-    """Estimate every cell, or explain why none can be. `known` was fitted on the same sample."""
-    if not study.has_movers.any():
-        raise nothing_estimable(study, [])
-    options = study.options
+def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
+    """Estimate every cell, or explain why none can be."""
+    return next(fit_studies([study], method, settings))
+
+
+def fit_studies(studies: Sequence[Study], method: Method, settings: Settings) -> Iterator[Fit]:
+    """The same for several outcomes of one sample, which share every pass."""
+    first, outcomes = studies[0], [study.outcome for study in studies]
+    if not first.has_movers.any():
+        raise nothing_estimable(first, [])
+    sample, options = first.sample, first.options
     link, trim = (options.link, options.trim) if method.reweights else ("logit", None)
-    effects = estimate_effects(study.sample, method, link, trim, known)
-    post = study.has_movers & ~study.cells.is_pre
-    judged = post if post.any() else study.has_movers
-    if not effects.ok[judged].any():
-        raise nothing_estimable(study, effects.status[judged].tolist())
-    return Fit(study, method, settings, effects, Noise(study.sample, np.array(study.scheme.ends)))
+    post = first.has_movers & ~first.cells.is_pre
+    judged = post if post.any() else first.has_movers
+    estimated = estimate_effects(sample, outcomes, method, link, trim)
+    for study, effects in zip(studies, estimated, strict=True):
+        if not effects.ok[judged].any():
+            raise nothing_estimable(study, effects.status[judged].tolist())
+        noise = Noise(sample, study.outcome, np.array(study.scheme.ends))
+        yield Fit(study, method, settings, effects, noise)

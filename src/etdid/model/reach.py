@@ -21,7 +21,7 @@ def reach_of_rules(data: Data, options: Options) -> pd.DataFrame:
     data = replace(data, designs=Models(Design(Covariates(), (), ())))
     rows = []
     for kind in RULES.values():
-        if kind.takes_several or len(data.variables.treatments) == 1:
+        if kind.takes_several or len(data.variables[0].treatments) == 1:
             for name, rule in kind.examples().items():
                 rows.append((name, *_reach(replace(data, rule=rule), rule, options)))
     frame = pd.DataFrame(rows, columns=["rule", "n_units", "n_moves"])
@@ -32,10 +32,10 @@ def _reach(data: Data, rule: Rule, options: Options) -> tuple[int | None, int | 
     """The units and the moves in cells that have both roles. A dated move counts on impact."""
     window = (0, 0) if rule.has_event_time else None
     try:
-        sample = prepare(data, replace(options, base=None, window=window, pretrends=None)).sample
+        study = prepare(data, replace(options, base=None, window=window, pretrends=None))[0]
     except EtdidError:  # It would pass a limit.
         return None, None
-    units = sample.moments.units
+    units = study.sample.moments.units
     usable = (units[MOVERS] > 0) & (units[STAYERS] > 0)
-    heads = count_heads(sample.blocks, usable)
+    heads = count_heads(study.sample.blocks, usable)
     return heads.units, int(units[MOVERS, usable].sum()) if rule.has_recent_base else heads.movers

@@ -1,62 +1,75 @@
 """Fit each outcome of a formula in each subgroup, from one reading of the data."""
 
-import hashlib
 from collections.abc import Hashable, Iterator, Mapping
-from itertools import product
+from contextlib import contextmanager
 from typing import Any
-
-import numpy as np
 
 from etdid.errors import EtdidError
 from etdid.estimation.models import METHODS
-from etdid.estimation.propensity import Propensity
 from etdid.formula.spec import Spec, each_outcome
-from etdid.model.fit import Fit, fit_study
+from etdid.model.fit import Fit, fit_studies
 from etdid.model.options import Options
-from etdid.model.study import Data, needed_columns, prepare, read_data
-from etdid.panel.build import Panel
+from etdid.model.study import Study, needed_columns, prepare, read_data
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup, split_by
-from etdid.panel.values import id_keys
 
 
 def fit_each(
     spec: Spec, data: Any, options: Options, by: Hashable | None, caller: Mapping[str, Any]
-) -> Iterator[tuple[str, Fit]]:
+) -> list[tuple[str, Fit]]:
     """Each fit after its title, as in "hours, black = 1". A fit that stands alone has none."""
-    specs, source, settings = each_outcome(spec), open_source(data), options.settings()
+    specs, source = each_outcome(spec), open_source(data)
+    method, settings = METHODS[options.method], options.settings()
     by = None if by is None else source.column(by, "by=")
     if spec.outcomes or by is not None:
-        names = [name for one in specs for name in needed_columns(one, source, options, caller)]
+        names = needed_columns(specs, source, options, caller)
         source = source.narrowed(names if by is None else [*names, by])
     groups: list[tuple[Subgroup | None, Source]] = [(None, source)]
     if by is not None:
         unit = source.keys(options.unit, options.time)[0]
         groups = list(split_by(source, by, None if options.repeats == "mean" else unit))
-    method, propensities = METHODS[options.method], dict[object, Propensity]()
-    for one, (group, rows) in product(specs, groups):
-        named = [one.outcome.label if spec.outcomes else "", str(group or "")]
-        title = ", ".join(filter(None, named))
-        try:
-            read = read_data(one, rows, options, caller, group)
-            sample = group, (_observed(read) if spec.outcomes else ())
-            study = prepare(read, options)
-            del read  # The study has its own copy, so the panel need not outlive this step.
-            fit = fit_study(study, method, settings, propensities.get(sample))
-        except EtdidError as error:
-            if not title:
-                raise
-            remedy = " Or leave this subgroup out of the data." if group else ""
-            raise EtdidError(f"For {title}: {error}{remedy}") from None
-        propensities[sample] = fit.effects.propensity
-        yield title, fit
+    found: dict[Spec, list[tuple[str, Fit]]] = {one: [] for one in specs}
+    for group, rows in groups:
+        waiting = {one: _title(one if spec.outcomes else None, group) for one in specs}
+        while waiting:
+            with _errors_titled(next(iter(waiting.values())), group):
+                studies = _with_like_gaps(list(waiting), rows, options, caller, group)
+            fits = fit_studies(studies, method, settings)
+            for study in studies:
+                title = waiting.pop(study.spec)
+                with _errors_titled(title, group):
+                    found[study.spec].append((title, next(fits)))
+    return [titled for fits in found.values() for titled in fits]
 
 
-def _observed(read: Data) -> tuple[bytes, ...]:
-    """A digest of which outcomes are seen. The propensity fits depend on no more of them."""
-    return tuple(read.loaded.panels.collect(_digest))
+def _with_like_gaps(
+    specs: list[Spec],
+    rows: Source,
+    options: Options,
+    caller: Mapping[str, Any],
+    group: Subgroup | None,
+) -> list[Study]:
+    """The first formula's study, and those of the others that can share its sample."""
+    try:
+        data = read_data(specs, rows, options, caller, group)
+    except EtdidError:
+        if len(specs) == 1:
+            raise
+        # The fault may be a later outcome's, and is then raised in its turn, under its title.
+        data = read_data(specs[:1], rows, options, caller, group)
+    return prepare(data, options)
 
 
-def _digest(panel: Panel) -> bytes:
-    seen = np.packbits(np.isnan(panel.outcome))
-    return hashlib.sha256(id_keys(panel.units).tobytes() + seen.tobytes()).digest()
+def _title(spec: Spec | None, group: Subgroup | None) -> str:
+    return ", ".join(filter(None, [spec.outcome.label if spec else "", str(group or "")]))
+
+
+@contextmanager
+def _errors_titled(title: str, group: Subgroup | None) -> Iterator[None]:
+    try:
+        yield
+    except EtdidError as error:
+        if not title:
+            raise
+        remedy = " Or leave this subgroup out of the data." if group else ""
+        raise EtdidError(f"For {title}: {error}{remedy}") from None

@@ -1,6 +1,6 @@
 """From a formula and data to a sample that is ready for any method."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from etdid.model.options import Options
 from etdid.model.sizes import check_covariates, check_doses
 from etdid.panel.binding import Column, bind, bind_treatment
 from etdid.panel.design import Design, check_not_ids, factor_levels, plan_design
-from etdid.panel.load import Loaded, explained_by, load
+from etdid.panel.load import Loaded, Outcome, explained_by, load
 from etdid.panel.request import Request
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup
@@ -54,6 +54,7 @@ class Study:
     tally: Tally
     scheme: Scheme
     sample: Sample
+    outcome: int  # its position among the sample's
     on_dask: bool
 
     @property
@@ -93,31 +94,34 @@ class Study:
 
 @dataclass(frozen=True)
 class Data:
-    """A formula's columns, read into Panels."""
+    """A formula's columns, read into Panels. `specs` and `variables` are by outcome."""
 
-    spec: Spec
+    specs: tuple[Spec, ...]
     rule: Rule
     loaded: Loaded
     designs: Models[Design]
-    variables: Variables
+    variables: tuple[Variables, ...]
     clustered: bool
     on_dask: bool
 
 
 def read_data(
-    spec: Spec,
+    specs: Sequence[Spec],
     data: Any,
     options: Options,
     caller: Mapping[str, Any],
     subgroup: Subgroup | None = None,
 ) -> Data:
-    """Settle what the formula's names mean, and read those columns."""
-    source = open_source(data)
+    """Settle what the names mean in formulas that differ only in outcome, and read those columns.
+
+    It keeps the first formula, and the others whose outcomes have the same gaps.
+    """
+    spec, source = specs[0], open_source(data)
     rule, treatments = resolve_rule(spec.treatment, source, caller)
     models, factors = _covariates(spec)
-    request = _request(spec.outcome, treatments, factors, source, options, caller)
+    request = _request(specs, treatments, factors, source, options, caller)
     loaded = load(source, request)
-    for guess in loaded.guesses:
+    for guess in dict.fromkeys(guess for own in loaded.outcomes for guess in own.guesses):
         warn(str(guess))
     found = loaded.panels.collect(factor_levels)
     check_not_ids(request, found, loaded.tally.units)
@@ -125,16 +129,17 @@ def read_data(
     if not source.is_dask:
         readings = len(loaded.periods) if request.every_period else 1
         check_covariates(designs, loaded.tally.units * readings)
-    variables = _variables(request, loaded, subgroup)
-    return Data(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
+    kept = tuple(specs[outcome.position] for outcome in loaded.outcomes)
+    variables = tuple(_variables(request, loaded, own, subgroup) for own in loaded.outcomes)
+    return Data(kept, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
 
 
 def needed_columns(
-    spec: Spec, source: Source, options: Options, caller: Mapping[str, Any]
+    specs: Sequence[Spec], source: Source, options: Options, caller: Mapping[str, Any]
 ) -> list[Hashable]:
     """The columns that `read_data` would read."""
-    treatments, factors = resolve_rule(spec.treatment, source, caller)[1], _covariates(spec)[1]
-    return _request(spec.outcome, treatments, factors, source, options, caller).columns
+    treatments = resolve_rule(specs[0].treatment, source, caller)[1]
+    return _request(specs, treatments, _covariates(specs[0])[1], source, options, caller).columns
 
 
 def _covariates(spec: Spec) -> tuple[Models[Covariates], list[Expression]]:
@@ -144,18 +149,23 @@ def _covariates(spec: Spec) -> tuple[Models[Covariates], list[Expression]]:
     return models, list(dict.fromkeys(factor for model in models for factor in model.factors))
 
 
-def prepare(data: Data, options: Options) -> Study:
-    """Apply the rule, choose the cells and take the sums that methods share."""
+def prepare(data: Data, options: Options) -> list[Study]:
+    """Apply the rule, choose the cells and take the first sums. The outcomes share one sample."""
     with explained_by(data.loaded.swapped):
         mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
         if options.cells is None:
             check_doses(scheme)
         cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
         sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
-    return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
+    return [
+        Study(spec, options, variables, tally, scheme, sample, outcome, data.on_dask)
+        for outcome, (spec, variables) in enumerate(zip(data.specs, data.variables, strict=True))
+    ]
 
 
-def _variables(request: Request, loaded: Loaded, subgroup: Subgroup | None) -> Variables:
+def _variables(
+    request: Request, loaded: Loaded, outcome: Outcome, subgroup: Subgroup | None
+) -> Variables:
     roles = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
     identifiers, varying = {}, []
     for factor in request.factors:
@@ -176,15 +186,15 @@ def _variables(request: Request, loaded: Loaded, subgroup: Subgroup | None) -> V
         identifiers,
         tuple(varying),
         dated_by,
-        file_notes=(*loaded.notes, *map(str, loaded.guesses)),
-        guesses=tuple(guess.reading for guess in loaded.guesses),
+        file_notes=(*outcome.notes, *map(str, outcome.guesses)),
+        guesses=tuple(guess.reading for guess in outcome.guesses),
         sampled_by=request.cluster if request.is_clustered else request.unit,
         subgroup=subgroup,
     )
 
 
 def _request(
-    outcome: Expression,
+    specs: Sequence[Spec],
     variables: tuple[Expression, ...],
     factors: list[Expression],
     source: Source,
@@ -205,7 +215,7 @@ def _request(
     return Request(
         unit=unit,
         time=time,
-        outcome=bind(outcome, source, caller),
+        outcomes=tuple(bind(spec.outcome, source, caller) for spec in specs),
         treatments=tuple(bind_treatment(variable, source, caller) for variable in variables),
         factors=tuple(bind(factor, source, caller) for factor in factors),
         weights=weights,

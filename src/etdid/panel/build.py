@@ -26,10 +26,11 @@ class Panel:
     """Units as arrays, with NaN for what is missing. `tally` counts what happened to the rows.
 
     Covariates have one reading for each unit, or one for each period, and lie unit by unit.
+    The units are those that the first outcome can use.
     """
 
     units: pd.Index
-    outcome: Array  # (units, periods)
+    outcomes: tuple[Array, ...]  # each (units, periods)
     treatment: Array  # (treatments, periods, units)
     factors: tuple[Factor, ...]
     complete: Array  # (units, readings): whether every covariate and within= column is known
@@ -44,7 +45,7 @@ class Panel:
         return replace(
             self,
             units=self.units[chosen],
-            outcome=self.outcome[chosen],
+            outcomes=tuple(outcome[chosen] for outcome in self.outcomes),
             treatment=self.treatment[:, :, chosen],
             factors=tuple(factor[readings] for factor in self.factors),
             complete=self.complete[chosen],
@@ -52,6 +53,10 @@ class Panel:
             weight=None if self.weight is None else self.weight[chosen],
             cluster=None if self.cluster is None else self.cluster[chosen],
         )
+
+    def with_outcomes(self, chosen: list[int]) -> "Panel":
+        """Only the outcomes in these positions."""
+        return replace(self, outcomes=tuple(self.outcomes[i] for i in chosen))
 
 
 def covariate_readings(
@@ -78,8 +83,8 @@ def build_panel(
     readings = covariate_readings(frame, request, periods, evaluator)
     layout, shape = readings.layout, (len(readings.layout.units), len(periods))
     first, every = (replace(readings, every_period=flag) for flag in (False, True))
-    outcome = evaluator.numbers(request.outcome, frame, "outcome", every.describe)
-    outcome = every.mean(outcome.astype(float, copy=False)).reshape(shape)
+    outcomes = tuple(_outcome(bound, frame, evaluator, every) for bound in request.outcomes)
+    gaps = np.isnan(outcomes[0])
     treatments = [_treatment(bound, frame, evaluator, every) for bound in request.treatments]
     treatment, filled = _fill(np.stack(treatments), request.fill_treatment)
     factors, within, blanks = _covariates(frame, request, evaluator, readings)
@@ -102,15 +107,21 @@ def build_panel(
         repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
         varying=Counter(dict(zip(names, varying, strict=True))),
         guesses=split_units(layout.units) if len(frame) < shape[0] * shape[1] else [],
+        own_gaps=np.array([False, *((np.isnan(other) != gaps).any() for other in outcomes[1:])]),
     )
-    keep, dropped = screen_units(outcome, treatment, blanks, weight, request.missing, layout)
+    keep, dropped = screen_units(gaps, treatment, blanks, weight, request.missing, layout)
     kept = slice(None) if keep.all() else keep
-    tally = count_units(outcome[kept], treatment[:, :, kept], reading, dropped)
+    tally = count_units(gaps[kept], treatment[:, :, kept], reading, dropped)
     within = None if within is None else within.reshape(complete.shape)
     panel = Panel(
-        layout.units, outcome, treatment, factors, complete, within, weight, cluster, tally
+        layout.units, outcomes, treatment, factors, complete, within, weight, cluster, tally
     )
     return panel if keep.all() else panel.take(keep)
+
+
+def _outcome(bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: Readings) -> Array:
+    values = evaluator.numbers(bound, frame, "outcome", every.describe)
+    return every.mean(values.astype(float, copy=False)).reshape(-1, len(every.layout.periods))
 
 
 def _treatment(bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: Readings) -> Array:

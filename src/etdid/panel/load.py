@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import and_, attrgetter
 from typing import TypeVar
 
@@ -28,14 +28,25 @@ Found = TypeVar("Found", bound=Record)
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """An outcome's position in the request, and what was assumed in reading the data for it."""
+
+    position: int
+    notes: tuple[str, ...]
+    guesses: tuple[Guess, ...]
+
+
+@dataclass(frozen=True)
 class Loaded:
-    """Panels, their common periods, what was left out, and what was assumed."""
+    """Panels, their common periods, what was left out, and what was assumed.
+
+    They hold the first outcome, and the others that are missing in just the same places.
+    """
 
     panels: Shards[Panel]
     periods: Periods
     tally: Tally
-    notes: tuple[str, ...]
-    guesses: tuple[Guess, ...]
+    outcomes: tuple[Outcome, ...]
     swapped: Guess | None  # It is among the guesses, and may explain a later error.
     descriptions: Mapping[str, str]
 
@@ -85,17 +96,14 @@ def load(source: Source, request: Request) -> Loaded:
             panels = rows.map(build_panel, request, periods, evaluator)
         tally: Tally = total(panels.collect(attrgetter("tally")))
         _check_is_panel(tally, request)
-    notes, doubts = _remarks(kinds, request)
-    guesses = [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts]
-    return Loaded(
-        panels,
-        periods,
-        tally,
-        notes=(*table.notes, *notes),
-        guesses=tuple(filter(None, guesses)),
-        swapped=swapped,
-        descriptions=table.descriptions,
-    )
+    alike, outcomes = np.flatnonzero(~tally.read.own_gaps).tolist(), []
+    if tally.read.own_gaps.any():
+        panels = panels.map(Panel.with_outcomes, alike)
+    for position in alike:
+        notes, doubts = _remarks(kinds, replace(request, outcomes=(request.outcomes[position],)))
+        guesses = filter(None, [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts])
+        outcomes.append(Outcome(position, (*table.notes, *notes), tuple(guesses)))
+    return Loaded(panels, periods, tally, tuple(outcomes), swapped, table.descriptions)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from etdid.panel.tally import Reading, Tally
 
 
 def screen_units(
-    outcome: Array,
+    unseen: Array,
     treatment: Array,
     blanks: dict[str, Array],
     weight: Array | None,
@@ -22,7 +22,6 @@ def screen_units(
     reasons = dict(blanks)
     if weight is not None:
         reasons["missing the weight"] = np.isnan(weight)
-    unseen = np.isnan(outcome)
     if missing != "pairwise":
         unknown = np.transpose(np.isnan(treatment).any(axis=0))
         gaps = unseen | unknown
@@ -33,7 +32,7 @@ def screen_units(
         reasons["with no observed outcome"] = np.asarray(unseen.all(axis=1))
     if weight is not None:
         reasons["with a weight of zero"] = weight == 0
-    keep = np.ones(len(outcome), dtype=bool)
+    keep = np.ones(len(unseen), dtype=bool)
     dropped: Counter[str] = Counter()
     for reason, hit in reasons.items():
         dropped[reason] = int(np.count_nonzero(hit & keep))
@@ -41,10 +40,10 @@ def screen_units(
     return keep, dropped
 
 
-def count_units(outcome: Array, treatment: Array, read: Reading, dropped: Counter[str]) -> Tally:
+def count_units(unseen: Array, treatment: Array, read: Reading, dropped: Counter[str]) -> Tally:
     """The tally of the units that are kept."""
-    n_units, n_periods = outcome.shape
-    unit, period = np.divmod(np.flatnonzero(np.isnan(outcome)), n_periods)
+    n_units, n_periods = unseen.shape
+    unit, period = np.divmod(np.flatnonzero(unseen), n_periods)
     gaps = np.bincount(unit)
     unknown = np.asarray(np.isnan(treatment).any(axis=0))
     spells = (~unknown[0]) + (unknown[:-1] & ~unknown[1:]).sum(axis=0) if unknown.any() else 0
@@ -52,7 +51,7 @@ def count_units(outcome: Array, treatment: Array, read: Reading, dropped: Counte
         read=read,
         dropped=dropped,
         units=n_units,
-        rows=outcome.size - len(unit),
+        rows=unseen.size - len(unit),
         outcome_gaps=np.bincount(period, minlength=n_periods),
         units_with_outcome_gaps=int(np.count_nonzero(gaps)),
         units_with_treatment_gaps=int(unknown.any(axis=0).sum()),

@@ -15,6 +15,7 @@ from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Table
+from etdid.results.aggregating import aggregate
 from etdid.results.differences import differences
 from etdid.results.exports import Tabulated
 from etdid.results.summaries import overview
@@ -99,11 +100,10 @@ class Comparison(Tabulated):
             result = self._wrap(methods.given).aggregate(by, **options)
             names = [name for name in methods.averages if name != AVERAGE or len(result.params) > 1]
             return result.compare_methods(methods.twfe is not None, average=names)
-        results = (self._wrap(column.main).aggregate(by, **options) for column in self._columns)
-        pairs = zip(self._columns, results, strict=True)
-        return replace(
-            self, _columns=tuple(Column(c.name, r._estimates, (), c.title) for c, r in pairs)
-        )
+        tables = aggregate([column.main for column in self._columns], by, **options)
+        pairs = zip(self._columns, tables, strict=True)
+        columns = (replace(column, main=table, averages=()) for column, table in pairs)
+        return replace(self, _columns=tuple(columns))
 
     def differences(self) -> pd.DataFrame:
         """Each pair of columns' differences, row by row, from scores joined by unit or cluster.

@@ -6,10 +6,10 @@ import pandas as pd
 from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.estimation import diagnostics
-from etdid.estimation.blocks import Block, ClusterSet
 from etdid.estimation.estimator import Effects, estimate_effects
 from etdid.estimation.models import METHODS
-from etdid.inference.contrasts import Contrast
+from etdid.inference.scores import keep_scores
+from etdid.inference.uncertainty import check_rows
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.study import Study
@@ -37,7 +37,7 @@ def weighted(fit: Fit) -> Effects:
     """The fit's propensity weights; for OR, which has none, those that IPW would use."""
     if fit.method.reweights:
         return fit.effects
-    return estimate_effects(fit.study.sample, METHODS["ipw"], "logit", None)
+    return estimate_effects(fit.study.sample, [fit.study.outcome], METHODS["ipw"], "logit", None)[0]
 
 
 def balance(fit: Fit) -> pd.DataFrame:
@@ -72,21 +72,11 @@ def histograms(fit: Fit, cells: Array) -> tuple[Array, Array, Array]:
 
 def influence(estimates: Estimates) -> pd.DataFrame:
     """See `Result.influence`."""
-    parts = estimates.study.sample.blocks.total("Scores", _unit_scores, estimates.contrast)
-    (first, *others), arrays = zip(*parts, strict=True)
-    units, scores = first.append(others), np.concatenate(arrays, axis=1)[estimates.shown]
+    check_rows(len(estimates.shown))
+    kept = keep_scores(estimates.study.sample, estimates.contrast, adjusted=False, by_unit=True)
+    units, scores = kept.ids[0].append(kept.ids[1:]), kept.matrix(estimates.shown)
     scores[~estimates.ok] = np.nan
     frame = pd.DataFrame(scores.T, units, pd.Index(estimates.terms, name="term"), copy=False)
     return frame.sort_index(
         key=lambda ids: ids.astype(str) if "mixed" in ids.inferred_type else ids
     )
-
-
-def _unit_scores(block: Block, contrast: Contrast) -> list[tuple[pd.Index, Array]]:
-    parts = []
-    for tile in block.tiles:
-        rows, values = contrast.scores(ClusterSet((tile,), tile.units, False))
-        scores = np.zeros((len(contrast), len(tile)))
-        scores[rows] = values
-        parts.append((tile.units, scores))
-    return parts

@@ -10,7 +10,8 @@ from etdid.engine import Array, ratio
 from etdid.errors import EtdidError, show
 from etdid.estimation.trends import Trends, mean_outcomes
 from etdid.inference.selection import Selection
-from etdid.model.estimates import Estimates, tabulate_aggregate, tabulate_cells
+from etdid.model.estimates import Estimates
+from etdid.model.tables import tabulate
 from etdid.report.exhibit import Model
 from etdid.report.plots.canvas import Panels
 from etdid.report.plots.curves import Trend, plot_trends
@@ -37,7 +38,7 @@ def draw(
     if kind == "estimates":
         return draw_estimates([("", estimates)], ax, intervals, title, style)
     if kind == "cells":
-        cells = estimates if estimates.by is None else tabulate_cells(fit)
+        cells = estimates if estimates.by is None else tabulate(fit)
         return plot_estimates([Model("", make_exhibit(cells))], ax, intervals, title, style)
     if intervals != "both":
         raise EtdidError('intervals applies only to kind="estimates" and "cells". Remove it.')
@@ -83,7 +84,7 @@ def draw_estimates(
 
 def _event_study(estimates: Estimates) -> Estimates:
     with estimates.fit.working():
-        return tabulate_aggregate(estimates.fit, "event_time", Selection())
+        return tabulate(estimates.fit, "event_time")
 
 
 def _trends(

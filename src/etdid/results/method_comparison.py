@@ -12,12 +12,13 @@ from etdid.estimation.models import METHODS
 from etdid.estimation.twfe import two_way_fixed_effects
 from etdid.inference.aggregates import AVERAGE
 from etdid.inference.bands import pointwise_columns
-from etdid.inference.contrasts import Differences
 from etdid.inference.joint_tests import p_in_words
+from etdid.inference.scores import Differences
 from etdid.inference.uncertainty import difference_errors
 from etdid.model import combinations
-from etdid.model.estimates import Estimates, tabulate_aggregate
+from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit, fit_study
+from etdid.model.tables import tabulate
 from etdid.report.exhibit import Exhibit, Line, Model
 from etdid.report.style import Patterns, as_list
 from etdid.results.comparison import Column, Comparison, Methods
@@ -51,7 +52,7 @@ def compare_methods(
                 found[name] = (
                     combinations.average(main, None)
                     if is_mean
-                    else tabulate_aggregate(shared, name, selection)
+                    else tabulate(shared, name, selection)
                 )
         columns.append(Column(fit.method.name, main, tuple(found[name] for name in names)))
         overall.append(found["overall"])
@@ -135,7 +136,7 @@ def _twfe(fit: Fit, like: Exhibit) -> Model:
             "twfe=True would collect the whole Dask panel in this process. Leave it out, or fit "
             "on a pandas frame."
         )
-    found, names = two_way_fixed_effects(study.sample), study.variables.treatments
+    found, names = two_way_fixed_effects(study.sample, study.outcome), study.variables.treatments
     df = np.full(len(names), found.n_clusters - 1.0)
     numbers = pointwise_columns(found.estimate, found.std_error, df, study.options.level)
     frame = pd.DataFrame(numbers).assign(

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
-from etdid.errors import check_choice, check_fraction, require, warn
-from etdid.inference.aggregates import AGGREGATES
+from etdid.errors import check_choice, check_fraction, require
 from etdid.inference.bands import critical_values
 from etdid.inference.joint_tests import TestResult
 from etdid.inference.selection import Balanced
 from etdid.model import combinations
-from etdid.model.estimates import Estimates, tabulate_aggregate
+from etdid.model.estimates import Estimates
 from etdid.report.exhibit import Model
 from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary
 from etdid.report.tables.table import Table
 from etdid.results import method_comparison, testing
+from etdid.results.aggregating import aggregate
 from etdid.results.comparison import Comparison
 from etdid.results.diagnosed import Diagnosed
 from etdid.results.exports import Tabulated
@@ -32,7 +32,6 @@ from etdid.results.sensitivity import Sensitivity, sensitivity
 from etdid.results.summaries import overview, summarise
 from etdid.treatment.choice import Window
 from etdid.wording.labels import make_exhibit
-from etdid.wording.pitfalls import table_pitfalls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -147,12 +146,14 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
             Divide by the movers' mean distance from their baseline treatment: for "event_time"
             summed from the move to t, and otherwise in t.
         """
-        check_choice("by", by, tuple(AGGREGATES))
-        selection = self._estimates.selection.updated(by, balanced, window, calendar, per_dose)
-        with self._working():
-            estimates = tabulate_aggregate(self._estimates.fit, by, selection)
-        for pitfall in table_pitfalls(estimates):
-            warn(str(pitfall))
+        (estimates,) = aggregate(
+            [self._estimates],
+            by,
+            balanced=balanced,
+            window=window,
+            calendar=calendar,
+            per_dose=per_dose,
+        )
         return Result(estimates)
 
     def average(self, *, window: Window | None = None) -> "Result":

@@ -1,9 +1,9 @@
 """A result's summary, which leads with the answer."""
 
 from etdid.inference.joint_tests import p_in_words
-from etdid.inference.selection import Selection
 from etdid.model.combinations import headline
-from etdid.model.estimates import Estimates, tabulate_aggregate
+from etdid.model.estimates import Estimates
+from etdid.model.tables import tabulate
 from etdid.report.style import Style
 from etdid.report.tables.layout import summary_table
 from etdid.report.tables.summary import Summary, make_summary
@@ -23,10 +23,10 @@ def overview(estimates: Estimates) -> tuple[Estimates, Estimates | None]:
     treated = ~study.cells.is_pre & ~study.scheme.is_anticipation(study.cells)
     has_effects = (estimates.target.used & treated).any()
     if estimates.by is None and study.rule.has_event_time:
-        shown = tabulate_aggregate(estimates.fit, "event_time", Selection())
+        shown = tabulate(estimates.fit, "event_time")
     elif estimates.by is None and len(estimates.shown) > _MOST_ROWS and has_effects:
         by = "intensity" if len(study.scheme.intensities) > 1 else "time"
-        shown = tabulate_aggregate(estimates.fit, by, Selection())
+        shown = tabulate(estimates.fit, by)
     if not has_effects or estimates.parent or not (estimates.ok & ~estimates.is_pre).any():
         return shown, None
     return shown, headline(estimates)

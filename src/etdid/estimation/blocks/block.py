@@ -39,15 +39,19 @@ class ClusterSet:
         if wanted is not None:
             present &= wanted
         for cells in batches(order[present[order]], width):
-            batch = np.zeros(len(grid), dtype=bool)
-            batch[cells] = True
-            yield batch
+            yield grid.mask(cells)
 
-    def gathered(
-        self, role: int, compute: Callable[[Side], Parts], wanted: Array | None = None
-    ) -> Iterator[tuple[Array, Parts]]:
-        """As `gather`, a batch of cells at a time."""
-        return filter(None, (self.gather(role, compute, b) for b in self.batches(role, wanted)))
+    def sides(self, role: int, wanted: Array | None = None) -> list[Side]:
+        """Its part in the `wanted` cells, in one role."""
+        return [side for tile in self.tiles for side in tile.sides(role, wanted)]
+
+    def by_cluster(self, tile: Tile, values: Array) -> Array:
+        """Rows of values for one tile's units, summed within each of the clusters."""
+        if not self.clustered:
+            return values
+        sums, (present, starts) = np.zeros((len(values), len(self.ids))), tile.runs
+        sums[:, present] = np.add.reduceat(values, starts, axis=1)
+        return sums
 
     def sums(
         self, role: int, compute: Callable[[Side], Array], wanted: Array | None = None
@@ -62,7 +66,7 @@ class ClusterSet:
 
         Each part has cells, or one row for all, on its first axis, and units on its last.
         """
-        sides = [side for tile in self.tiles for side in tile.sides(role, wanted)]
+        sides = self.sides(role, wanted)
         if not sides:
             return None
         if not self.clustered:
@@ -97,15 +101,17 @@ class ClusterSet:
 
 
 def _stacked(sides: list[Side], found: list[Parts]) -> tuple[Array, Parts]:
-    """The parts of one tile's sides, one under another."""
+    """The parts of one tile's sides, in the order of their cells if there are several."""
     if len(sides) == 1:
         return sides[0].cells, found[0]
 
     def stack(parts: tuple[Array, ...]) -> Array:
-        shapes = ((len(side.cells), *parts[0].shape[1:]) for side in sides)
-        return np.concatenate(list(map(np.broadcast_to, parts, shapes)))
+        stacked = np.empty((len(cells), *parts[0].shape[1:]))
+        for side, part in zip(sides, parts, strict=True):
+            stacked[np.searchsorted(cells, side.cells)] = part
+        return stacked
 
-    cells = np.concatenate([side.cells for side in sides])
+    cells = np.sort(np.concatenate([side.cells for side in sides]))
     return cells, found[0]._make(map(stack, zip(*found, strict=True)))
 
 

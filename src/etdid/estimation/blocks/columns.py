@@ -54,7 +54,7 @@ class Columns:
         """X'v for each row v of `values`, with an optional weight for each unit."""
         x = self.values if weight is None else self.values * weight
         totals = np.zeros((len(values), self.n_strata + len(x) - 1))
-        totals[:, self._own] = values @ x.T
+        totals[:, self._own] = np.dot(values, x.T)
         if len(self.stratum) > 1:
             totals[:, : self.n_strata] = self._by_stratum(values, x[:1])[:, :, 0]
         return totals
@@ -63,9 +63,12 @@ class Columns:
         """X' diag(w) X for each row w of `weights`."""
         x = self.values
         if self._one_by_one(len(weights)):
-            pooled = np.stack([(x * row) @ x.T for row in weights])
+            pooled = np.stack([np.dot(x * row, x.T) for row in weights])
         else:
-            pooled, packed = np.zeros((len(weights), len(x), len(x))), weights @ self._products().T
+            pooled, packed = (
+                np.zeros((len(weights), len(x), len(x))),
+                np.dot(weights, self._products().T),
+            )
             pooled[:, self.left, self.right] = pooled[:, self.right, self.left] = packed
         if len(self.stratum) > 1:
             return Grams(pooled, self._by_stratum(weights, x))

@@ -78,6 +78,12 @@ class Grid:
         """The cells that are their own twin."""
         return np.asarray(self.twins[role] == np.arange(len(self)))
 
+    def mask(self, cells: Array) -> Array:
+        """Whether each cell is among these."""
+        chosen = np.zeros(len(self), dtype=bool)
+        chosen[cells] = True
+        return chosen
+
     def with_matches(self, matched: Array) -> "Grid":
         """The grid in which a unit needs a counterpart in its stratum."""
         return replace(self, twins=self.twins[[MOVERS, MOVERS, POOL]], matched=matched)

@@ -59,8 +59,8 @@ class Tile:
     roles: tuple[Roles, ...]
     units: pd.Index
     traits: Traits
-    outcome: Array  # less each unit's own level; 0 where missing
-    level: Array
+    outcomes: tuple[Array, ...]  # less each unit's own level; 0 where missing
+    levels: tuple[Array, ...]
     treatment: Array
     designs: tuple[Models[Columns], ...]  # one, or one for each base period
     weight: Array | None
@@ -176,9 +176,15 @@ class Side:
             for values in arrays:
                 values *= factors
 
-    def changes(self) -> Array:
-        """The change in outcome that each cell uses."""
-        return self._differences(self.tile.outcome)
+    def changes(self, outcome: int) -> Array:
+        """The change in an outcome that each cell uses."""
+        return self._differences(self.tile.outcomes[outcome])
+
+    def residuals(self, outcome: int, coefficients: Array) -> Array:
+        """`changes`, less what the outcome model predicts with a row of coefficients for each."""
+        change = self.changes(outcome)
+        change -= self.x.predict(coefficients)
+        return change
 
     def _differences(self, by_period: Array) -> Array:
         added, taken = self.tile.grid.cells.ends
@@ -186,11 +192,11 @@ class Side:
         change -= by_period[taken[self.cells]]
         return change
 
-    def change_totals(self, columns: Columns, weights: Array) -> Array:
-        """`columns.totals(weights * changes)`, by a shorter way if the cells share their units."""
+    def change_totals(self, outcome: int, weights: Array) -> Array:
+        """`x.totals(weights * changes)`, by a shorter way if the cells share their units."""
         if len(weights) > 1:
-            return columns.totals(weights * self.changes())
-        return self._differences(columns.totals(self.tile.outcome, weights[0]))
+            return self.x.totals(weights * self.changes(outcome))
+        return self._differences(self.x.totals(self.tile.outcomes[outcome], weights[0]))
 
     def doses(self, summed: bool) -> tuple[Array, Array]:
         """The distance of the treatment from the base's, in t or summed from the move to t.
