@@ -28,7 +28,9 @@ class DaskShards(Generic[Shard]):
     def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
         return compute(self.tasks(function, *arguments), "Reading")
 
-    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
+    def total(
+        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+    ) -> Out:
         tasks = self.tasks(_shard_total, kernel, arguments)
         while len(tasks) > FAN_IN:
             groups = (tasks[i : i + FAN_IN] for i in range(0, len(tasks), FAN_IN))

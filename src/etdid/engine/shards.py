@@ -14,8 +14,10 @@ Out = TypeVar("Out")
 class Blocks(Protocol):
     """Whatever a pass can sum over, such as shards that are lists of blocks."""
 
-    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
-        """One pass: the total of `kernel(block, *arguments)`."""
+    def total(
+        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+    ) -> Out:
+        """One pass: the total of `kernel(block, *arguments)`. See `each` for `light`."""
 
 
 class Shards(Blocks, Protocol[Shard]):
@@ -40,8 +42,10 @@ class LocalShards(Generic[Shard]):
     def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
         return [function(self.shard, *arguments)]
 
-    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
-        light = all(block.is_light for block in self.shard)
+    def total(
+        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+    ) -> Out:
+        light = light or all(block.is_light for block in self.shard)
         return total(each(lambda block: kernel(block, *arguments), self.shard, stage, light))
 
 
@@ -52,8 +56,10 @@ class Viewed:
     blocks: Blocks
     view: Callable[[Any], object]
 
-    def total(self, stage: str, kernel: Callable[..., Out], *arguments: object) -> Out:
-        return self.blocks.total(stage, _through, self.view, kernel, *arguments)
+    def total(
+        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+    ) -> Out:
+        return self.blocks.total(stage, _through, self.view, kernel, *arguments, light=light)
 
 
 def _through(

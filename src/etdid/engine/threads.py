@@ -13,6 +13,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
     from tqdm import tqdm
@@ -75,6 +77,15 @@ def _cores() -> int:
     return os.cpu_count() or 1
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc keeps twice as much freed memory as the largest array that it has freed, up to 32 MB.
+
+    With less, each thread would hand its temporaries back to the system, and fault them in again.
+    """
+    np.empty(32_000_000, dtype=np.uint8)
+
+
 @contextmanager
 def working(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
     """Provide threads and a progress bar to every `each` inside the block."""
@@ -82,6 +93,7 @@ def working(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
         yield
         return
     threads = _cores() if n_jobs in (None, -1) else int(n_jobs or 1)
+    _keep_freed_memory()
     ended = threading.Event()
     pool = ThreadPoolExecutor(threads, "etdid", _ended.set, (ended,)) if threads > 1 else None
     work = _Work(pool, threads, n_jobs is None, progress)

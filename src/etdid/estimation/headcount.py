@@ -25,7 +25,7 @@ def count_heads(
     counted: Callable[[Side], Array] = Side.members,
 ) -> Headcount:
     """The units that are `counted` in at least one of the `wanted` cells."""
-    return blocks.total("Counts", _kernel, wanted, counted)
+    return blocks.total("Counts", _kernel, wanted, counted, light=True)
 
 
 def _kernel(block: Block, wanted: Array | None, counted: Callable[[Side], Array]) -> Headcount:

@@ -4,6 +4,7 @@
 stayer, and its negative for a mover. The functions may overwrite their argument.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,8 +13,9 @@ from scipy import special
 
 from etdid.engine import Array, row_dots
 
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_LARGEST_INDEX, _LARGEST_LOG = 150, 700
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# By precision: the largest index whose odds are taken, and the logarithm of the largest product.
+_LIMITS = {np.float64: (150, 700), np.float32: (30, 85)}
 
 Weights = Array | None  # None stands for ones; they are boolean without sampling weights
 Terms = tuple[Array, Array, Array]
@@ -66,7 +68,8 @@ def _logit_odds(against: Array) -> tuple[Array, None]:
 
 
 def _logit_loss(against: Array, weights: Weights) -> Terms:
-    largest = min(_LARGEST_INDEX, max(0.0, against.max()))
+    largest_index, largest_log = _LIMITS[against.dtype.type]
+    largest = min(largest_index, max(0.0, against.max()))
     slope = _bounded_exp(against, largest)
     if weights is not None and weights.dtype == bool:
         slope *= weights  # At odds of 0 all three terms are 0.
@@ -75,7 +78,7 @@ def _logit_loss(against: Array, weights: Weights) -> Terms:
     slope /= total
     curvature = slope / total
     if weights is None:
-        return _log_sums(total, int(_LARGEST_LOG / (largest + 1))), slope, curvature
+        return _log_sums(total, int(largest_log / (largest + 1))), slope, curvature
     return _weighted(np.log(total, out=total), slope, curvature, weights)
 
 
@@ -88,14 +91,17 @@ def _log_sums(values: Array, most: int) -> Array:
 
 
 def _bounded_exp(values: Array, largest: float | None = None) -> Array:
-    if (values.max() if largest is None else largest) >= _LARGEST_INDEX:
-        np.minimum(values, _LARGEST_INDEX, out=values)
+    bound = _LIMITS[values.dtype.type][0]
+    if (values.max() if largest is None else largest) >= bound:
+        np.minimum(values, bound, out=values)
     return np.asarray(np.exp(values, out=values))
 
 
 def _probit_loss(against: Array, weights: Weights) -> Terms:
     loss = -special.log_ndtr(-against)
-    slope = np.exp(np.minimum(loss - 0.5 * against**2 - _LOG_ROOT_TWO_PI, 150))
+    slope = np.exp(
+        np.minimum(loss - 0.5 * against**2 - _LOG_ROOT_TWO_PI, _LIMITS[against.dtype.type][0])
+    )
     return _weighted(loss, slope, np.clip(slope * (slope - against), 0, 1), weights)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from etdid.engine import Array, Blocks, Record, ratio, row_dots
+from etdid.engine import Array, Blocks, Record, ratio, row_counts, row_dots
 from etdid.estimation.blocks import MOVERS, POOL, STAYERS, Block, Grid, Side
 from etdid.estimation.linalg import Grams
 from etdid.estimation.models import Models
@@ -43,7 +43,7 @@ def sum_moments(
     blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int, outcomes: Sequence[int]
 ) -> Moments:
     """Sum over the blocks, and copy each twin's sums to the cells and roles that share them."""
-    sums = blocks.total("Sums", _kernel, grid, widths, n_strata, outcomes)
+    sums = blocks.total("Sums", _kernel, grid, widths, n_strata, outcomes, light=True)
     role = np.minimum([MOVERS, STAYERS, POOL], grid.roles[-1])
     twin = role[:, None], grid.twins
     return Moments(
@@ -72,10 +72,10 @@ def _kernel(
         leads = grid.leads(role)
         for clusters in block.cluster_sets():
             for cells, weight in clusters.sums(role, partial(_add_grams, sums), leads):
-                sums.clusters[role, cells] += np.count_nonzero(weight, axis=1)
+                sums.clusters[role, cells] += row_counts(weight)
                 sums.cluster_squares[role, cells] += row_dots(weight, weight)
-        for side in block.sides(role):
-            weights = side.weights()
+        for side in block.sides(role, whole=True):
+            weights = side.factors()
             for cross, outcome in zip(sums.cross, outcomes, strict=True):
                 cross[role, side.cells] += side.change_totals(outcome, weights)
     return sums
@@ -84,8 +84,10 @@ def _kernel(
 def _add_grams(sums: Moments, side: Side) -> Array:
     """Add the sums over units, and return their weights for the sums over clusters."""
     weight, place = side.weights(), (side.role, side.cells)
-    sums.units[place] += np.count_nonzero(weight, axis=1)
+    sums.units[place] += row_counts(weight)
     sums.unit_squares[place] += row_dots(weight, weight)
     for grams, columns in zip(sums.grams, side.designs, strict=True):
-        grams.add_at(place, columns.grams(weight))
+        grams.add_at(
+            place, columns.plain_grams if side.factors() is None else columns.grams(weight)
+        )
     return weight

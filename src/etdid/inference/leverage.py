@@ -27,7 +27,10 @@ def shrinkage(share: Array, concentration: Array) -> Array:
 
 
 class Leverage(NamedTuple):
-    """The clusters' place in the regression, with a row for each distinct pool of stayers."""
+    """The clusters' place in the regression, with a row for each distinct pool of stayers.
+
+    `weight` and `mean` have a single column if that serves for every cluster.
+    """
 
     row: Array  # each cell's pool
     weight: Array
@@ -67,15 +70,22 @@ class Regression:
         if clusters.clustered:  # A cluster's leverage is that of its mean covariates.
             slopes = ((self.inverse.within[leads] @ leverage) * leverage).sum(axis=1)
             leverage = ratio(slopes + self._intercepts(clusters, leads, wanted, weight), weight)
+        if (weight == weight[0, 0]).all():  # As in most tiles, and one number then serves for all.
+            weight = weight[:1, :1]
         share, concentration = weight / self.weight[leads, None], self.concentration[leads]
         others = ratio(concentration[:, None] - share**2, share * (1 - share))
-        kept = np.maximum((1 - leverage) * (1 - leverage + leverage * others), _FLOOR)
-        row, weight = np.argsort(self.twin[leads])[row], np.broadcast_to(weight, kept.shape)
+        kept = leverage * (others - 1)
+        kept += 1
+        kept *= np.subtract(1, leverage, out=leverage)
+        if kept.min() < _FLOOR:
+            np.maximum(kept, _FLOOR, out=kept)
+        row, weight = np.argsort(self.twin[leads])[row], np.broadcast_to(weight, share.shape)
         return Leverage(row, weight, shrinkage(share, concentration), kept)
 
     def _own(self, side: Side) -> _Sums:
-        weight = side.weights()
-        return _Sums(weight, side.x.quadratic(self.inverse[side.cells]) * weight)
+        leverage = side.x.quadratic(self.inverse[side.cells])
+        side.weigh(leverage)
+        return _Sums(side.weights(), leverage)
 
     def _deviations(self, side: Side) -> _Sums:
         weight = side.weights()

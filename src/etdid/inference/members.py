@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from etdid.engine import Array, Record
+from etdid.engine import Array, Record, row_counts
 from etdid.estimation.blocks import MOVERS, ROLES, Block
 from etdid.estimation.blocks.tile import Tile
 from etdid.estimation.first_steps import FirstSteps
@@ -23,14 +23,18 @@ class Members(Record):
 
 def count_members(sample: Sample, steps: FirstSteps, members: sparse.csc_array) -> Members:
     """`members` marks the cells of each row."""
-    return sample.blocks.total("Counts", _kernel, steps, members)
+    return sample.blocks.total("Counts", _kernel, steps, members, light=True)
 
 
 def in_rows(tile: Tile, role: int, steps: FirstSteps, members: sparse.csc_array) -> Array:
-    """Whether each unit has the role in some cell of each row, as (rows, units)."""
-    found = np.zeros((members.shape[0], len(tile)), dtype=bool)
+    """Whether each unit has the role in some cell of each row, as (rows, units).
+
+    It has a single column if that serves for every unit.
+    """
+    alike = tile.roles[role].full.all() and steps.trim is None
+    found = np.zeros((members.shape[0], 1 if alike else len(tile)), dtype=bool)
     for side in tile.sides(role, np.diff(members.indptr) > 0):
-        counted = steps.counted(side)
+        counted = steps.counted(side)[:, : found.shape[1]]
         if len(counted) == 1:
             found[combine(members, side.cells, np.ones((1, 1)))[0]] |= counted
         else:
@@ -44,7 +48,8 @@ def _kernel(block: Block, steps: FirstSteps, members: sparse.csc_array) -> Membe
     for tile in block.tiles:
         for role in ROLES:
             found = in_rows(tile, role, steps, members)
-            sums.counts[role] += np.count_nonzero(found, axis=1)
+            sums.counts[role] += row_counts(found) * (len(tile) // found.shape[1])
             if role == MOVERS:
-                sums.mover_weight[:] += found @ tile.unit_weights()
+                weights = tile.unit_weights().reshape(found.shape[1], -1).sum(axis=1)
+                sums.mover_weight[:] += found @ weights
     return sums

@@ -24,7 +24,6 @@ ENOUGH = 10  # A variance on fewer degrees of freedom than this is topped up fro
 
 class _Errors(NamedTuple):
     total: Array
-    squares: Array
     unit_squares: Array  # of the weights
     moves: Array
 
@@ -51,7 +50,11 @@ class Residuals:
         error = side.residuals(self.outcome, self.coefficients[side.cells])
         side.weigh(error)
         moves = np.asarray((side.tile.traits.paths.codes > 0).any(axis=0))
-        return _Errors(error, error**2, weight**2, moves[None] * (weight > 0))
+        return _Errors(error, weight**2, moves[None] * side.members())
+
+    def squares(self, side: Side) -> Array:
+        """Each unit's squared error."""
+        return np.square(self.errors(side).total)
 
     def standardised(
         self, clusters: ClusterSet, wanted: Array | None = None
@@ -62,10 +65,12 @@ class Residuals:
             return None
         cells, errors = found
         row, weight, _, kept = self.regression.leverage(clusters, cells)
-        weight, kept = weight[row], kept[row]
-        size = self.shared * weight**2 + (1 - self.shared) * errors.unit_squares
-        df = np.minimum(kept, 1) * ((weight > 0) & (kept > FITTED_EXACTLY))
-        return cells, ratio(errors.total * (df > 0), np.sqrt(size * kept)), df, errors.moves > 0
+        size, kept = errors.unit_squares, kept[row]
+        if self.shared:
+            size = self.shared * weight[row] ** 2 + (1 - self.shared) * size
+        shows = (kept > FITTED_EXACTLY) & (size > 0)
+        error = ratio(errors.total * shows, np.sqrt(size * kept))
+        return cells, error, np.minimum(kept, 1) * shows, errors.moves > 0
 
 
 @dataclass(frozen=True)
@@ -193,14 +198,18 @@ def _share_kernel(block: Block, residuals: Residuals) -> Array:
     """By step, the mean product of two units in a cluster and the mean square of one, as ratios."""
     sums = np.zeros((2, 2, len(residuals.coefficients)))
     for clusters in block.cluster_sets():
-        if found := clusters.gather(POOL, residuals.errors):
-            steps, errors = found
+        found, summed = (
+            clusters.gather(POOL, residuals.errors),
+            clusters.sum(POOL, residuals.squares),
+        )
+        if found and summed:
+            (steps, errors), squares = found, summed[1]
             row, weight, _, kept = residuals.regression.leverage(clusters, steps)
             scale = ratio(kept > FITTED_EXACTLY, weight**2)[row]
             lost = (1 / kept[row] - 1) * errors.total**2
             parts = [
-                [errors.total**2 + lost - errors.squares, weight[row] ** 2 - errors.unit_squares],
-                [errors.squares, errors.unit_squares],
+                [errors.total**2 + lost - squares, weight[row] ** 2 - errors.unit_squares],
+                [squares, errors.unit_squares],
             ]
             sums[:, :, steps] += (np.array(parts) * scale).sum(axis=3)
     return sums

@@ -1,15 +1,14 @@
 """The rows of a table, as averages of cells (Appendix C.1 of the paper)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from etdid.engine import Array, Record, row_dots
-from etdid.estimation.blocks import MOVERS, Block
+from etdid.engine import Array, Record, ratio, row_counts, row_dots
+from etdid.estimation.blocks import MOVERS, Block, Side
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import mover_shares
 from etdid.estimation.sample import Sample
 from etdid.inference.rows import EACH, Rows, RowSum, combine
 
@@ -130,7 +129,8 @@ def average_target(sample: Sample, effects: Effects, group: Array, row: Array) -
     pool = _weights(group, np.where(used, effects.mover_weight, 0.0), len(row))
     mix = _weights(row, np.bincount(group[used], minlength=len(row)).clip(max=1), row.max() + 1)
     means = pool @ values
-    sums = sample.blocks.total("Shares", _kernel, effects, pool, used)
+    per_weight = sparse.csc_array(pool @ sparse.diags_array(ratio(1.0, effects.mover_weight)))
+    sums = sample.blocks.total("Shares", _kernel, per_weight, used, light=True)
     return Target(
         used=used,
         group=group,
@@ -151,13 +151,14 @@ class _Movers(Record):
     concentration: Array
 
 
-def _kernel(block: Block, effects: Effects, pool: sparse.csc_array, used: Array) -> _Movers:
+def _kernel(block: Block, pool: sparse.csc_array, used: Array) -> _Movers:
+    """`pool` turns a mover's weight in each cell into its share of each group."""
     sums = _Movers(np.zeros(pool.shape[0], dtype=int), np.zeros(pool.shape[0]))
     for clusters in block.cluster_sets():
         shares = RowSum(pool.shape[0], len(clusters.ids))
-        for found in clusters.sums(MOVERS, partial(mover_shares, effects), used):
+        for found in clusters.sums(MOVERS, Side.weights, used):
             shares.add(*combine(pool, *found))
         groups, share = shares.total()
-        sums.clusters[groups] += np.count_nonzero(share, axis=1)
+        sums.clusters[groups] += row_counts(share)
         sums.concentration[groups] += row_dots(share, share)
     return sums

@@ -20,6 +20,8 @@ from etdid.panel.screen import count_units, screen_units
 from etdid.panel.since import treated_since
 from etdid.panel.tally import NO_COVARIATE, Reading, Tally
 
+_LONG = 3_000_000  # From so many rows, threads repay checking the columns side by side.
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -99,7 +101,7 @@ def build_panel(
     cluster = _clusters(frame, request, layout)
 
     names = request.first_row_columns
-    varying = each(lambda name: len(layout.varying(frame[name])), names, light=True)
+    varying = each(lambda name: len(layout.varying(frame[name])), names, light=len(frame) < _LONG)
     reading = Reading(
         units=shape[0],
         treatments_filled=filled,

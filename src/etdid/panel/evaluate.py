@@ -76,7 +76,7 @@ class Evaluator:
         if bound.expression.is_column and bound.meanings[0] == Column(bound.columns[0]):
             column = self._column(bound, frame[bound.columns[0]], role)
             if vals.is_numeric(column):
-                return np.asarray(column), None
+                return np.ascontiguousarray(column), None
         inputs, present = self._inputs(bound, frame, role)
         state = self.states.get((role, bound.expression), {})
         if inputs.empty:

@@ -143,7 +143,7 @@ def _survey(mapped: Mapped, rule: Rule) -> PathSurvey:
     for row in codes:
         treated, comparison = row > 0, row == 0
         moved = treated & was_comparison
-        reached.append(levels[np.bincount(row * moved, minlength=len(levels) + 1)[1:] > 0])
+        reached.append(levels[_present(row * moved, len(levels))])
         if rule.has_event_time and len(reached) > 1:  # A later move does not undo an earlier one.
             reached[-1] = np.union1d(reached[-1], reached[-2])
         if len(reached[-1]) > limits.CELLS:
@@ -163,3 +163,10 @@ def _survey(mapped: Mapped, rule: Rule) -> PathSurvey:
         levels=levels,
         reached=reached,
     )
+
+
+def _present(codes: Array, n_levels: int) -> Array:
+    """Whether each level's code occurs. Looking for a few is faster than counting them all."""
+    if n_levels * 1_000 < len(codes) and n_levels < 30:
+        return np.array([(codes == code).any() for code in range(1, n_levels + 1)], dtype=bool)
+    return np.bincount(codes, minlength=n_levels + 1)[1:] > 0

@@ -123,10 +123,10 @@ class Block:
     clusters: pd.Index | None
     is_light: bool = True  # whether its shard's work is too slight to gain from threads
 
-    def sides(self, role: int, wanted: Array | None = None) -> Iterator[Side]:
-        """The block's part in the `wanted` cells, in one role."""
+    def sides(self, role: int, wanted: Array | None = None, whole: bool = False) -> Iterator[Side]:
+        """See `Tile.sides`."""
         for tile in self.tiles:
-            yield from tile.sides(role, wanted)
+            yield from tile.sides(role, wanted, whole)
 
     def among_stayers(self, grid: Grid) -> "Block":
         """See `Tile.among_stayers`."""

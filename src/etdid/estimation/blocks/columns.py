@@ -1,6 +1,6 @@
 """A tile's covariates and strata, and their products with weights and coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ class Columns:
 
     `values` is (columns, units), with the constant first. `left` and `right` are the pairs of its
     rows whose product is not all zero. `stratum` has one entry if all the units share it.
+    Sums over units use np.dot, which lets other threads run even where `@` would not.
     """
 
     values: Array
@@ -40,6 +41,12 @@ class Columns:
         stratum = np.where(stratum < 0, max(stratum.max(), 0), stratum)
         stratum = stratum[:1].copy() if (stratum == stratum[0]).all() else stratum
         return cls(values, left.astype(np.int16), right.astype(np.int16), stratum, n_strata)
+
+    def astype(self, dtype: np.dtype) -> "Columns":
+        """The same in another precision."""
+        return (
+            self if dtype == self.values.dtype else replace(self, values=self.values.astype(dtype))
+        )
 
     def predict(self, coefficients: Array) -> Array:
         """x'b for each row b of `coefficients` and each unit."""
@@ -75,6 +82,11 @@ class Columns:
         strata = np.zeros((len(weights), self.n_strata, len(x)))
         strata[:, self.stratum[0]] = pooled[:, 0]
         return Grams(pooled, strata)
+
+    @cached_property
+    def plain_grams(self) -> Grams:
+        """`grams` with every weight 1."""
+        return self.grams(np.ones((1, self.values.shape[1])))
 
     def deviations(self, inverse: Inverse) -> Array:
         """The covariates less their stratum's means in each cell, as (cells, covariates, units)."""
@@ -116,7 +128,7 @@ class Columns:
         if len(self.left) < len(x) * (len(x) + 1) // 2:
             products = x[self.left]
             return np.asarray(np.multiply(products, x[self.right], out=products))
-        products, stop = np.empty((len(self.left), x.shape[1])), 0
+        products, stop = np.empty((len(self.left), x.shape[1]), x.dtype), 0
         for i, row in enumerate(x):
             start, stop = stop, stop + len(x) - i
             np.multiply(row, x[i:], out=products[start:stop])

@@ -17,9 +17,9 @@ from etdid.estimation.models import Models
 from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
 
-_TILE_ENTRIES = 160_000, 700_000
-_BLOCK_ENTRIES = 1_280_000
-_THREADED_ENTRIES, _THREADED_PIECE = 25_000_000, 300_000  # units x cells
+_TILE_ENTRIES = 160_000, 2_600_000
+_BLOCK_ENTRIES = 640_000
+_THREADED_ENTRIES, _THREADED_PIECE = 5_000_000, 300_000  # units x cells
 _NARROW_TILE = 256
 _SMALLEST_RUN = 400
 
@@ -63,7 +63,7 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
         cluster, ids = pd.factorize(panel.cluster[chosen])
         return Block(tiles(chosen, cluster), ids)
 
-    members = _block_members(fine, panel.cluster, block_size)
+    members = _block_members(fine, panel.cluster, size, block_size)
     blocks = list(each(block, members, "Sorting", light=True))
     # Threads gain only if the work is long, and each of NumPy's calls in it is too.
     entries = len(kind) * len(grid)
@@ -82,9 +82,9 @@ def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
     if n_units < n_cells:
         tile = max(_NARROW_TILE, 20 * n_columns)  # Wide enough to repay its Gram matrices.
         return tile, tile * max(n_units // (8 * tile), 2)
-    entries = int(np.clip(7 * n_units, *_TILE_ENTRIES))
+    entries = int(np.clip(13 * n_units, *_TILE_ENTRIES))
     tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), 256)
-    return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
+    return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), min(tile, n_units // 16), n_cells)
 
 
 def _kinds(units: Units) -> Array:
@@ -99,16 +99,18 @@ def _kinds(units: Units) -> Array:
     return kind.astype(np.min_scalar_type(kind.max()))
 
 
-def _block_members(kind: Array, cluster: pd.Index | None, size: int) -> list[Array]:
+def _block_members(kind: Array, cluster: pd.Index | None, tile: int, size: int) -> list[Array]:
+    """Blocks end where a cluster does, or else a tile. Those who stay longest come first."""
     order = np.argsort(kind, kind="stable")
-    count = -(-len(order) // size)
-    marks = np.arange(1, count) * len(order) // count
-    if cluster is not None:
+    if cluster is None:
+        ends = np.array(_tile_cuts([kind[order]], tile))
+    else:
         codes = pd.factorize(cluster[order])[0]
         order = order[np.argsort(codes, kind="stable")]
         ends = np.cumsum(np.bincount(codes))
-        marks = np.unique(ends[np.searchsorted(ends, marks)])
-    return [members for members in np.split(order, marks) if len(members)]
+    count = -(-len(order) // size)
+    marks = np.unique(ends[np.searchsorted(ends, np.arange(1, count) * len(order) // count)])
+    return [members for members in reversed(np.split(order, marks)) if len(members)]
 
 
 def _tile_cuts(kinds: list[Array], size: int) -> list[int]:

@@ -39,7 +39,9 @@ class Traits:
         same_stay = self.may_stay is None or (self.may_stay == self.may_stay[0]).all()
         same_stratum = (self.stratum == self.stratum[:1]).all()
         if self.seen is None and same_stay and same_stratum and self.paths.are_alike():
-            return self.take(np.unique(self.stratum[0], return_index=True)[1])
+            stratum = self.stratum[0]
+            stratum = stratum[:1] if (stratum == stratum[0]).all() else stratum
+            return self.take(np.unique(stratum, return_index=True)[1])
         return self
 
 

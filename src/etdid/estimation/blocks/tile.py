@@ -16,7 +16,7 @@ from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import Models
 from etdid.panel.build import carried
 
-_SIDE_ENTRIES, _FEWEST_CELLS = 160_000, 24
+_SIDE_ENTRIES, _FEWEST_CELLS = 400_000, 24
 _MASK_ENTRIES = 1_000_000
 
 
@@ -90,8 +90,13 @@ class Tile:
         """The sampling weights."""
         return np.ones(len(self)) if self.weight is None else self.weight
 
-    def sides(self, role: int, wanted: Array | None = None) -> Iterator["Side"]:
-        """The tile's part in the `wanted` cells, in one role: a batch of cells at a time."""
+    def sides(
+        self, role: int, wanted: Array | None = None, whole: bool = False
+    ) -> Iterator["Side"]:
+        """The tile's part in the `wanted` cells, in one role: a batch of cells at a time.
+
+        With `whole`, cells that share all their units come in one batch, however many they are.
+        """
         cells, full = self.roles[role].cells, self.roles[role].full
         chosen = np.arange(len(cells)) if wanted is None else np.flatnonzero(wanted[cells])
         readings = {0: chosen}
@@ -99,7 +104,8 @@ class Tile:
             bases = self.grid.cells.s[cells[chosen]]
             readings = {s: chosen[bases == s] for s in np.unique(bases).tolist()}
         for reading, alike in readings.items():
-            for part in batches(alike, len(self)):
+            at_once = whole and len(alike) and full[alike].all()
+            for part in [alike] if at_once else batches(alike, len(self)):
                 checkpoint()
                 yield Side(self, role, cells[part], reading, bool(full[part].all()))
 
@@ -192,11 +198,12 @@ class Side:
         change -= by_period[taken[self.cells]]
         return change
 
-    def change_totals(self, outcome: int, weights: Array) -> Array:
+    def change_totals(self, outcome: int, weights: Array | None) -> Array:
         """`x.totals(weights * changes)`, by a shorter way if the cells share their units."""
-        if len(weights) > 1:
+        if weights is not None and len(weights) > 1:
             return self.x.totals(weights * self.changes(outcome))
-        return self._differences(self.x.totals(self.tile.outcomes[outcome], weights[0]))
+        weight = None if weights is None else weights[0]
+        return self._differences(self.x.totals(self.tile.outcomes[outcome], weight))
 
     def doses(self, summed: bool) -> tuple[Array, Array]:
         """The distance of the treatment from the base's, in t or summed from the move to t.
