@@ -79,13 +79,16 @@ def mover_scores(effects: Effects, side: Side, weights: MoverWeights) -> Array:
 
 
 def stayer_scores(effects: Effects, side: Side, weights: StayerWeights) -> Array:
-    """-psi_S - psi_gamma' M1 - psi_pi' M2, for the whole pool."""
+    """-psi_S - psi_gamma' M1 - psi_pi' M2, for the pool. `weights` are by distinct cell."""
+    row = side.distinct[1]
     # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
     score = side.z.predict(effects.feedback[side.cells])
-    score *= weights.slope
+    score *= weights.slope[row]
     # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
     term = effects.steps.residuals(side)
-    term *= weights.load
+    term *= weights.load[row]
     score -= term
-    score += np.multiply(weights.share, effects.residual_means[STAYERS, side.cells, None], out=term)
+    score += np.multiply(
+        weights.share[row], effects.residual_means[STAYERS, side.cells, None], out=term
+    )
     return score

@@ -12,7 +12,8 @@ from etdid.engine import Array, ratio
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
 from etdid.inference.borrowing import borrowed_covariance, noisiness
 from etdid.inference.contrasts import Contrast, Evidence
-from etdid.inference.noise import ENOUGH, Noise
+from etdid.inference.noise import Noise
+from etdid.inference.steps import ENOUGH
 
 # Movers, and stayers, whose own spread is worth this many degrees of freedom borrow nothing.
 _PLENTY = np.array([100, ENOUGH])

@@ -15,8 +15,9 @@ from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import mover_shares, stayer_weights
 from etdid.inference.contrasts import Contrast
-from etdid.inference.noise import Noise, Steps
+from etdid.inference.noise import Noise
 from etdid.inference.rows import RowSum
+from etdid.inference.steps import Steps
 from etdid.treatment.cells import Cells
 
 # Three things tell of the movers' noisiness: their own steps, other movers' steps, and the belief
@@ -170,10 +171,10 @@ def _scaled_steps(steps: Steps, clusters: ClusterSet) -> tuple[Array, Array, Arr
     found = steps.residuals.standardised(clusters)
     if not found:
         return error, drift, drift[-1]
-    at, residual, df, moves = found
+    at, residual, df, moves, _ = found
     drift[at] = ratio(df > 0, np.sqrt(steps.variance[at, None]))
     error[at] = residual * drift[at]
-    return error, drift, np.asarray(moves.any(axis=0))
+    return error, drift, moves
 
 
 def _about_drift(error: Array, drift: Array, left_out: Array) -> tuple[Array, Array]:

@@ -43,17 +43,21 @@ class Correction:
 
     def weights(self) -> Iterator[tuple[Side, StayerWeights]]:
         """Each side of the pool, with the corrected weights of its distinct cells."""
-        effects, used = self.contrast.effects, self.contrast.target.used
+        used = self.contrast.target.used
         if self.clusters.clustered:
             for batch in self.clusters.batches(POOL, used):
                 yield from self._by_cluster(self.clusters.sides(POOL, batch))
             return
         for side in self.clusters.sides(POOL, used):
-            distinct, row = side.distinct
-            weights = stayer_weights(effects, distinct)
-            loads = _Loads(weights.share, weights.load)
-            factors = self._factors(distinct.cells, loads, side.cells, row)
-            yield side, _corrected(distinct, weights, factors)
+            yield side, self._by_unit(side)
+
+    def _by_unit(self, side: Side) -> StayerWeights:
+        distinct, row = side.distinct
+        weights = stayer_weights(self.contrast.effects, distinct)
+        factors = self._factors(
+            distinct.cells, _Loads(weights.share, weights.load), side.cells, row
+        )
+        return _corrected(distinct, weights, factors)
 
     def _by_cluster(self, sides: list[Side]) -> Iterator[tuple[Side, StayerWeights]]:
         """A cluster spans tiles, so its factors need a first look at all of them."""

@@ -91,12 +91,13 @@ class Scorer:
             weighted = Correction(first, clusters, evidence, sizes).weights()
         else:
             weighted = _plain_weights(first, clusters)
-        for side, distinct in weighted:
-            weights = StayerWeights(*(part[side.distinct[1]] for part in distinct))
+        for side, weights in weighted:
             for total, contrast in zip(totals, self.contrasts, strict=True):
-                by_cell = stayer_scores(contrast.effects, side, weights)
-                groups, score = target.pooled(side.cells, by_cell)
+                groups, score = target.pooled(
+                    side.cells, stayer_scores(contrast.effects, side, weights)
+                )
                 total.add(groups, clusters.by_cluster(side.tile, score))
+            del weights  # Freed now, its memory is still in the cache when the next side takes it.
         return [total.total() for total in totals]
 
 

@@ -133,6 +133,8 @@ class Estimates:
         if self.by is None:
             counts = sample.moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.trimmed)
             return Members(counts, effects.mover_weight)
+        if self.company:
+            return self.company[0].tables[0].units
         with self.fit.working():
             return count_members(
                 sample, effects.steps, sparse.csc_array(self.target.squares.sign())

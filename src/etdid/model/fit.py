@@ -11,7 +11,7 @@ from etdid.engine import Array, working
 from etdid.estimation.estimator import Effects, estimate_effects
 from etdid.estimation.forced import FORCED
 from etdid.estimation.models import Method
-from etdid.inference.noise import Noise
+from etdid.inference.noise import Noise, Noises
 from etdid.inference.settings import Settings
 from etdid.model.inestimable import nothing_estimable
 from etdid.model.study import Study
@@ -82,7 +82,7 @@ def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
 
 def fit_studies(studies: Sequence[Study], method: Method, settings: Settings) -> Iterator[Fit]:
     """The same for several outcomes of one sample, which share every pass."""
-    first, outcomes = studies[0], [study.outcome for study in studies]
+    first, outcomes = studies[0], tuple(study.outcome for study in studies)
     if not first.has_movers.any():
         raise nothing_estimable(first, [])
     sample, options = first.sample, first.options
@@ -90,8 +90,8 @@ def fit_studies(studies: Sequence[Study], method: Method, settings: Settings) ->
     post = first.has_movers & ~first.cells.is_pre
     judged = post if post.any() else first.has_movers
     estimated = estimate_effects(sample, outcomes, method, link, trim)
+    noises = Noises(sample, outcomes, np.array(first.scheme.ends))
     for study, effects in zip(studies, estimated, strict=True):
         if not effects.ok[judged].any():
             raise nothing_estimable(study, effects.status[judged].tolist())
-        noise = Noise(sample, study.outcome, np.array(study.scheme.ends))
-        yield Fit(study, method, settings, effects, noise)
+        yield Fit(study, method, settings, effects, Noise(noises, study.outcome))

@@ -18,8 +18,8 @@ from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
 
 _TILE_ENTRIES = 160_000, 2_600_000
-_BLOCK_ENTRIES = 640_000
-_THREADED_ENTRIES, _THREADED_PIECE = 5_000_000, 300_000  # units x cells
+_BLOCK_ENTRIES = 1_280_000
+_THREADED_ENTRIES, _THREADED_PIECE = 5_000_000, 600_000  # units x cells
 _NARROW_TILE = 256
 _SMALLEST_RUN = 400
 
@@ -84,7 +84,7 @@ def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
         return tile, tile * max(n_units // (8 * tile), 2)
     entries = int(np.clip(13 * n_units, *_TILE_ENTRIES))
     tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), 256)
-    return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), min(tile, n_units // 16), n_cells)
+    return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
 
 
 def _kinds(units: Units) -> Array:

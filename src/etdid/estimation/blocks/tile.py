@@ -16,7 +16,7 @@ from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import Models
 from etdid.panel.build import carried
 
-_SIDE_ENTRIES, _FEWEST_CELLS = 400_000, 24
+_SIDE_ENTRIES, _FEWEST_CELLS = 700_000, 24
 _MASK_ENTRIES = 1_000_000
 
 
