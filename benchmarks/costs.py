@@ -9,9 +9,10 @@ import etdid
 from cases import event_study
 from etdid.estimation.first_steps import sum_stayers
 from etdid.estimation.propensity import fit_propensity
-from etdid.inference import uncertainty
+from etdid.inference import measuring
 from etdid.inference.blending import blend
-from etdid.model.study import prepare, read_data
+from etdid.model.reading import read_data
+from etdid.model.study import prepare
 from timing import in_turn, isolated, measure, show
 from workloads import staggered
 
@@ -22,7 +23,7 @@ STAGES = {
     "Paths, sorting and Gram matrices": prepare,
     "Propensity models": fit_propensity,
     "Weighted means": sum_stayers,
-    "Scores": uncertainty._sum_products,
+    "Scores": measuring._sum_products,
     "The stayers' noise, for the degrees of freedom": blend,
 }
 

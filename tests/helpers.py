@@ -1,6 +1,7 @@
 """Panels and comparisons that many tests share."""
 
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -40,6 +41,13 @@ def exported(result, **options):
     """The words of the Markdown, HTML and LaTeX tables."""
     tables = (result.to_markdown(**options), result.to_html(**options), result.to_latex(**options))
     return [" ".join(table.replace("\\", "").split()) for table in tables]
+
+
+def rows(markdown):
+    """The cells of a Markdown table, without their escapes."""
+    lines = [line for line in markdown.splitlines() if line.startswith("|")]
+    cells = (re.split(r"(?<!\\)\|", line)[1:-1] for line in lines)
+    return [[cell.strip().replace("\\", "") for cell in row] for row in cells]
 
 
 def staggered_panel(first, periods, effect=0.0, noise=0.1, copies=100):

@@ -13,8 +13,9 @@ from etdid.formula.spec import Spec
 from etdid.inference.selection import Selection
 from etdid.model.options import Options
 from etdid.model.reach import reach_of_rules
+from etdid.model.reading import read_data
 from etdid.model.several import fit_each
-from etdid.model.study import prepare, read_data
+from etdid.model.study import prepare
 from etdid.model.tables import tabulate_each
 from etdid.results.comparison import Column, Comparison, column_of_several
 from etdid.results.paths import PathDescription, describe
@@ -101,7 +102,7 @@ def atem(
     trim : float, optional
         Give no weight to stayers whose propensity exceeds this. It can bias IPW and DR.
     n_jobs : int, optional
-        The number of threads; by default, all cores if the work is large. It changes no result.
+        The number of threads; by default, up to 8 if the work is large. It changes no result.
     progress : bool, optional
         By default, a bar appears when the work is long and a person is watching.
     within : str or list of str, optional
@@ -133,18 +134,18 @@ def atem(
     >>> fit.aggregate("event_time").tidy()["event_time"].tolist()
     [-2, -1, 0, 1, 2]
     """
-    options, caller, columns = _options(locals()), _caller(), []
+    options, caller = _options(locals()), _caller()
     spec = _spec(formula, caller)
     with working(n_jobs, progress):
         titles, fits = zip(*fit_each(spec, data, options, by, caller), strict=True)
         tables = tabulate_each([(fit, None, Selection()) for fit in fits])
         for title, fit, table in zip(titles, fits, tables, strict=True):
-            result, failed = Result(table), f"{failures(fit)} {refusals(table)}".strip()
+            failed = f"{failures(fit)} {refusals(table)}".strip()
             for message in filter(None, [failed, *map(str, fit_pitfalls(fit))]):
                 warn(f"For {title}: {message}" if title else message)
-            if not title:
-                return result
-            columns.append(column_of_several(table, bool(spec.outcomes)))
+        if not titles[0]:
+            return Result(tables[0])
+    columns = (column_of_several(table, bool(spec.outcomes)) for table in tables)
     return Comparison(tuple(columns), Result)
 
 

@@ -24,14 +24,18 @@ class EtdidWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class Guess:
-    """A reading of the data that is not certain and could change an estimate."""
+class Remark:
+    """A short `note` for tables, and what a warning and the summary add to it."""
 
-    reading: str  # one sentence that names the column
-    remedy: str  # how to get the other reading
+    note: str
+    remedy: str
 
     def __str__(self) -> str:
-        return f"{self.reading} {self.remedy}"
+        return f"{self.note} {self.remedy}"
+
+
+class Guess(Remark):
+    """An uncertain reading of a column that could change an estimate, and how to get the other."""
 
 
 def warn(message: str) -> None:

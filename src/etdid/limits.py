@@ -6,6 +6,7 @@ TABLE_ROWS = 20_000  # that have standard errors together
 COVARIATE_COLUMNS = 1_000
 FORMULA_CHARACTERS = 10_000
 DRAWS = 1_000_000
+SUBGROUPS = 60
 DOSES = 1_000  # of a dose that looks continuous
 
 # Products of the sizes above that are held in memory at once.

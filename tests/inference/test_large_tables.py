@@ -7,7 +7,7 @@ from scipy import sparse
 import etdid
 from etdid import limits
 from etdid.estimation.blocks import ROLES
-from etdid.inference import borrowing, matrices, uncertainty
+from etdid.inference import added, borrowing, matrices, measuring
 from etdid.inference.bands import standard_draws
 from etdid.inference.rows import RowSum, combine
 from helpers import assert_same, fit
@@ -32,7 +32,7 @@ def factored(monkeypatch):
 
     def make(data, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(uncertainty, "_SMALL_TABLE", 0)
+            patch.setattr(measuring, "_SMALL_TABLE", 0)
             result = fit(FORMULA, data, **options)
             assert result._estimates.uncertainty.added is not None
         return result
@@ -58,10 +58,29 @@ def test_scores_as_the_factor_give_the_dense_covariance(factored, cluster, infer
     np.testing.assert_allclose(draws @ draws.T / 40_000, correlation, atol=5 * (2 / 40_000) ** 0.5)
 
 
-def test_the_band_from_scores_depends_on_no_id_or_thread(factored):
-    data = long_panel()
-    renamed = data.assign(id=np.random.default_rng(0).permutation(100)[data["id"]])
-    assert_same(factored(data, n_jobs=1), factored(renamed, n_jobs=2), 1e-7)
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_the_band_from_scores_depends_on_no_id_or_thread(factored, cluster):
+    data, order = long_panel(), np.random.default_rng(0).permutation(100)
+    renamed = data.assign(id=order[data["id"]], state=order[data["state"]])
+    first = factored(data, cluster=cluster, n_jobs=1)
+    assert_same(first, factored(renamed, cluster=cluster, n_jobs=2), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("treatment", "cluster"),
+    [("d", "state"), ('d, "number"', None), ('on_and_off, "switch", carryover=0', None)],
+)
+def test_what_is_borrowed_is_factorised_one_cohort_at_most(monkeypatch, treatment, cluster):
+    data = long_panel(40, 20)
+    data["on_and_off"] = np.random.default_rng(0).random(len(data)) < 0.05
+    formula = f"y ~ et({treatment})"
+    dense, sizes = fit(formula, data, cluster=cluster).cov, []
+    monkeypatch.setattr(measuring, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(added, "cholesky", lambda m: sizes.append(len(m)) or matrices.cholesky(m))
+    result = fit(formula, data, cluster=cluster)
+    assert result.tidy()["band_high"].notna().sum() > 100
+    assert max(sizes) < 20
+    np.testing.assert_allclose(result.cov, dense, atol=1e-10)
 
 
 @pytest.mark.parametrize("role", ROLES)
@@ -79,7 +98,9 @@ def test_an_average_borrows_what_its_cells_do(monkeypatch, role):
     )
     weights = study.target.loadings().toarray()
     assert calls and 0 < noise.steps.residuals.shared < 1
-    np.testing.assert_allclose(by_row.toarray(), weights @ by_cell @ weights.T, atol=1e-12)
+    np.testing.assert_allclose(
+        by_row.toarray(), weights @ by_cell.toarray() @ weights.T, atol=1e-12
+    )
 
 
 def test_past_the_limit_averages_work_and_the_table_of_cells_is_refused(monkeypatch):
@@ -88,7 +109,7 @@ def test_past_the_limit_averages_work_and_the_table_of_cells_is_refused(monkeypa
     result = fit(FORMULA, long_panel())
     assert result.aggregate("event_time").tidy().equals(expected)
     assert len(result.params) > 100 and result.summary()
-    for ask in (result.tidy, result.pretrend_test, lambda: result.cov):
+    for ask in (result.tidy, result.pretrend_test, result.influence, lambda: result.cov):
         with pytest.raises(etdid.EtdidError, match="limit of 100 rows.*aggregate"):
             ask()
 

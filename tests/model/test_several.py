@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ import etdid
 from etdid import EtdidError, EtdidWarning
 from etdid.estimation import estimator
 from etdid.files.read import DataFile
+from etdid.model import estimates
 from helpers import INFERENCES, KEYS, METHODS, assert_same, exported, fit, rich_panel, words
 
 
@@ -28,17 +31,66 @@ def test_each_subgroup_and_outcome_is_the_fit_on_its_own_rows(method):
         assert_same(several.aggregate("time")[f"{outcome}, {region}"], alone.aggregate("time"))
 
 
-def test_outcomes_share_the_reading_and_the_propensity_of_a_sample(tmp_path, monkeypatch):
+def test_outcomes_share_the_reading_and_the_passes_over_a_sample(tmp_path, monkeypatch):
     calls = []
-    for owner, name in ((estimator, "fit_propensity"), (DataFile, "read")):
+    for owner, name in ((estimator, "fit_propensity"), (DataFile, "read"), (estimates, "measure")):
         called = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, f=called, n=name: calls.append(n) or f(*a))
     data = two_outcomes()
     # These two have as many units and no gap among them, but not the same units.
     data = data.assign(a=data["y"].mask(data["id"] == 1), b=data["y"].mask(data["id"] == 2))
     data.to_csv(tmp_path / "panel.csv", index=False)
-    fit("c(y, y2, gap, a, b) ~ et(d) | x", tmp_path / "panel.csv")
-    assert calls == ["read", *["fit_propensity"] * 3]
+    fit("c(y, a, y2, gap, b) ~ et(d) | x", tmp_path / "panel.csv").aggregate("time").tidy()
+    assert calls == ["read", *["fit_propensity"] * 3, *["measure"] * 3]
+
+
+@pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("et(d) | x", {"inference": "bootstrap", "n_boot": 200}),
+        ("et(d) | x | x + z", {"link": "calibrated", "cluster": "state", "within": "region"}),
+        ('et(d, "switch") | x', {"link": "probit", "trim": 0.7, "weights": "w"}),
+        ("et(d) | lag(y2) + y2", {"covariates_at": "base"}),
+    ],
+)
+def test_outcomes_that_share_their_passes_give_what_each_does_alone(right, options):
+    data = two_outcomes(n_units=500, n_periods=5, gaps=0.03)
+    several = fit(f"c(y, y2, gap) ~ {right}", data, **options)
+    studies = pickle.loads(pickle.dumps(several.aggregate("event_time", per_dose=True)))
+    for outcome in ("gap", "y2", "y"):
+        alone = fit(f"{outcome} ~ {right}", data, **options)
+        assert_same(several[outcome], alone)
+        assert_same(studies[outcome], alone.aggregate("event_time", per_dose=True))
+        assert words(several[outcome]) == words(alone)
+
+
+def test_a_later_outcome_keeps_to_its_own_values_in_whatever_follows():
+    data = two_outcomes(n_units=600, n_periods=5)
+    results = fit("c(y, gap) ~ et(d) | x", data)["gap"], fit("gap ~ et(d) | x", data)
+    for follow in (
+        lambda result: result.compare_methods(twfe=True).tidy()[["estimate", "std_error"]],
+        lambda result: result.aggregate("event_time").sensitivity(bounds=[1]).tidy(),
+        lambda result: result.aggregate("intensity").average().influence(),
+        lambda result: np.vstack(
+            [line.get_xydata() for line in result.plot("trends").axes[0].lines]
+        ),
+    ):
+        np.testing.assert_allclose(*map(follow, results), rtol=1e-7, atol=1e-10)
+
+
+def test_what_is_said_of_one_outcome_is_not_said_of_another():
+    data = two_outcomes()
+    with pytest.warns(EtdidWarning, match="In pay, .* is read as"):
+        several = fit("c(y, pay) ~ et(d)", data.assign(pay=data["y2"].map("${:.2f}".format)))
+    assert words(several["y"]) == words(fit("y ~ et(d)", data))
+    study = several["pay"].aggregate("event_time")
+    for table in (several["pay"], study.sensitivity(), study.pretrend_power()):
+        assert all("In pay, " in text for text in exported(table))
+    with pytest.raises(EtdidError, match="^For bad: bad is inf"):
+        fit("c(y, bad, y2) ~ et(d)", data.assign(bad=np.inf))
+    with pytest.raises(EtdidError, match="^For blank: "):
+        fit("c(y, blank) ~ et(d)", data.assign(blank=np.nan))
 
 
 @pytest.mark.parametrize("cluster", [None, "state"])

@@ -110,12 +110,12 @@ def test_a_worker_restarted_during_the_fit(client, monkeypatch):
 
     data, total, stages = rich_panel(2000), DaskShards.total, []
 
-    def restart_between_passes(self, stage, *arguments):
+    def restart_between_passes(self, stage, *arguments, **options):
         stages.append(stage)
         if len(stages) == 3:
             holders = {worker: len(keys) for worker, keys in client.has_what().items()}
             client.restart_workers([max(holders, key=holders.get)])
-        return total(self, stage, *arguments)
+        return total(self, stage, *arguments, **options)
 
     monkeypatch.setattr(DaskShards, "total", restart_between_passes)
     before = set(client.nthreads())
@@ -162,9 +162,11 @@ def test_after_the_cluster_closes_tables_work_and_passes_explain():
 def test_subgroups_outcomes_and_checks_equal_those_in_memory(client):
     data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2)
     options = {"by": "half", "cluster": "state", "link": "calibrated"}
+    data["gappy"] = data["y"].mask(data.index == 5)  # Only one partition can see that it differs.
+    formula = "c(y, gappy, I(y + z * period)) ~ et(d) | x"
     there, here = (
-        fit("c(y, I(y + z * period)) ~ et(d) | x", rows, **options).aggregate("event_time")
-        for rows in (scattered(data), data)
+        fit(formula, rows, **options).aggregate("event_time") for rows in (scattered(data), data)
     )
+    pd.testing.assert_frame_equal(there.tidy(), here.tidy(), rtol=1e-7)
     pd.testing.assert_frame_equal(there.differences(), here.differences(), rtol=1e-7)
     pd.testing.assert_frame_equal(*(c["y, 1"].sensitivity().tidy() for c in (there, here)))

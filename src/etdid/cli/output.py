@@ -14,6 +14,7 @@ import pandas as pd
 from etdid.errors import EtdidError, check_choice, listing, require
 from etdid.files.workbook import workbook
 from etdid.files.write import check_writable, write_files
+from etdid.report.tables.summary import printable
 from etdid.results.comparison import Comparison
 from etdid.results.paths import PathDescription
 from etdid.results.result import Result
@@ -142,5 +143,4 @@ def _print(table: bytes, for_reading: bool) -> None:
         sys.stdout.buffer.write(table)
         sys.stdout.buffer.flush()
         return
-    encoding = sys.stdout.encoding or "utf-8"
-    print(table.decode().encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+    print(printable(table.decode()), end="", flush=True)

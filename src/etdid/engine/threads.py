@@ -23,6 +23,7 @@ Item = TypeVar("Item")
 Out = TypeVar("Out")
 
 _QUIET_SECONDS = 2.0
+_MOST_THREADS = 8  # by default. Each needs its own working memory, and all share one interpreter.
 
 
 @dataclass
@@ -92,7 +93,7 @@ def working(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
     if _current.get() is not None:
         yield
         return
-    threads = _cores() if n_jobs in (None, -1) else int(n_jobs or 1)
+    threads = {None: min(_cores(), _MOST_THREADS), -1: _cores()}.get(n_jobs, n_jobs or 1)
     _keep_freed_memory()
     ended = threading.Event()
     pool = ThreadPoolExecutor(threads, "etdid", _ended.set, (ended,)) if threads > 1 else None

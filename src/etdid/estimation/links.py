@@ -4,7 +4,6 @@
 stayer, and its negative for a mover. The functions may overwrite their argument.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,9 +12,8 @@ from scipy import special
 
 from etdid.engine import Array, row_dots
 
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-# By precision: the largest index whose odds are taken, and the logarithm of the largest product.
-_LIMITS = {np.float64: (150, 700), np.float32: (30, 85)}
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_LARGEST_INDEX, _LARGEST_LOG = 150, 700
 
 Weights = Array | None  # None stands for ones; they are boolean without sampling weights
 Terms = tuple[Array, Array, Array]
@@ -68,8 +66,7 @@ def _logit_odds(against: Array) -> tuple[Array, None]:
 
 
 def _logit_loss(against: Array, weights: Weights) -> Terms:
-    largest_index, largest_log = _LIMITS[against.dtype.type]
-    largest = min(largest_index, max(0.0, against.max()))
+    largest = min(_LARGEST_INDEX, max(0.0, against.max()))
     slope = _bounded_exp(against, largest)
     if weights is not None and weights.dtype == bool:
         slope *= weights  # At odds of 0 all three terms are 0.
@@ -78,30 +75,27 @@ def _logit_loss(against: Array, weights: Weights) -> Terms:
     slope /= total
     curvature = slope / total
     if weights is None:
-        return _log_sums(total, int(largest_log / (largest + 1))), slope, curvature
+        return _log_sums(total, int(_LARGEST_LOG / (largest + 1))), slope, curvature
     return _weighted(np.log(total, out=total), slope, curvature, weights)
 
 
 def _log_sums(values: Array, most: int) -> Array:
     """Each row's sum of logarithms. These are slow, so up to `most` values share one."""
-    count = min(most, 8, values.shape[1])
+    count = min(most, 32, values.shape[1])
     whole = values.shape[1] // count * count
     products = values[:, :whole].reshape(len(values), count, -1).prod(axis=1)
     return np.asarray(np.log(products).sum(axis=1) + np.log(values[:, whole:]).sum(axis=1))
 
 
 def _bounded_exp(values: Array, largest: float | None = None) -> Array:
-    bound = _LIMITS[values.dtype.type][0]
-    if (values.max() if largest is None else largest) >= bound:
-        np.minimum(values, bound, out=values)
+    if (values.max() if largest is None else largest) >= _LARGEST_INDEX:
+        np.minimum(values, _LARGEST_INDEX, out=values)
     return np.asarray(np.exp(values, out=values))
 
 
 def _probit_loss(against: Array, weights: Weights) -> Terms:
     loss = -special.log_ndtr(-against)
-    slope = np.exp(
-        np.minimum(loss - 0.5 * against**2 - _LOG_ROOT_TWO_PI, _LIMITS[against.dtype.type][0])
-    )
+    slope = np.exp(np.minimum(loss - 0.5 * against**2 - _LOG_ROOT_TWO_PI, _LARGEST_INDEX))
     return _weighted(loss, slope, np.clip(slope * (slope - against), 0, 1), weights)
 
 

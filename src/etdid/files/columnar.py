@@ -10,7 +10,7 @@ from etdid.errors import EtdidError, require
 from etdid.files.cells import Cells, Context, type_cells
 from etdid.files.content import Content
 from etdid.files.options import ReadOptions
-from etdid.files.table import Reader, Table, Wanted, index_levels
+from etdid.files.table import VARIABLE_LABELS, Reader, Table, Wanted, index_levels
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -40,7 +40,7 @@ class _ArrowFile(Reader):
         if self.options.na_values:
             for name in frame.columns:
                 frame[name] = self.options.blanked(frame[name])
-        descriptions = frame.attrs.get("variable_labels", {})
+        descriptions = frame.attrs.get(VARIABLE_LABELS, {})
         return Table(frame, self.content.notes, descriptions=descriptions)
 
 

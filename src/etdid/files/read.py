@@ -17,11 +17,8 @@ from etdid.files.options import ReadOptions, as_items, as_marks, fold
 from etdid.files.r import RFile
 from etdid.files.readstat import ReadstatFile
 from etdid.files.stata import StataFile
-from etdid.files.table import Reader, Table, Wanted
+from etdid.files.table import FILE_NOTES, VARIABLE_LABELS, Reader, Table, Wanted
 from etdid.files.text import TextFile
-
-# Keys of DataFrame.attrs. They hold words for tables, and no number depends on them.
-FILE_NOTES, VARIABLE_LABELS = "file_notes", "variable_labels"
 
 Marks = str | float | Iterable[str | float]
 

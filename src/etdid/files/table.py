@@ -7,6 +7,9 @@ import pandas as pd
 
 from etdid.errors import Guess
 
+# Keys of DataFrame.attrs. They hold words for tables, and no number depends on them.
+FILE_NOTES, VARIABLE_LABELS = "file_notes", "variable_labels"
+
 Wanted = Collection[Hashable] | None  # Names of columns, or None for all.
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from etdid.engine import Array, each, ratio
 from etdid.inference.bootstrap import max_t
-from etdid.inference.matrices import SparseRoot, cholesky, times
+from etdid.inference.matrices import cholesky, times
 from etdid.inference.uncertainty import Uncertainty
 
 _CHUNK_ENTRIES = 1_000_000
@@ -65,7 +65,7 @@ def standard_draws(uncertainty: Uncertainty) -> Iterator[Array]:
         np.fill_diagonal(correlation, 1)
         root, rest = cholesky(correlation), None
     else:
-        root, rest = uncertainty.matrix, SparseRoot.of(uncertainty.added)
+        root, rest = uncertainty.matrix, uncertainty.added.root()
     step = max(256, _CHUNK_ENTRIES // size)
 
     def chunk(start: int) -> Array:

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from etdid.engine import Array, ratio
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
-from etdid.inference.borrowing import borrowed_covariance, noisiness
+from etdid.inference.added import Added
+from etdid.inference.borrowing import borrowed_covariance
 from etdid.inference.contrasts import Contrast, Evidence
 from etdid.inference.noise import Noise
+from etdid.inference.noisiness import noisiness
 from etdid.inference.steps import ENOUGH
 
 # Movers, and stayers, whose own spread is worth this many degrees of freedom borrow nothing.
@@ -24,7 +26,7 @@ class Blend:
     """A row's variance is `keep` times that of its scores, plus its entry in `added`."""
 
     keep: Array
-    added: sparse.csr_array
+    added: Added
     df: Array
     borrowed: Array  # by role and row: the variance that is added
     unseen: Array  # by row: the part of that which no score shows
@@ -38,10 +40,16 @@ def unfunded(noise: Noise, contrast: Contrast) -> Array:
     return np.asarray(contrast.target.squares @ lone > 0)
 
 
-def blend(noise: Noise, contrast: Contrast, evidence: Evidence | None, total: Array) -> Blend:
+def blend(
+    noise: Noise,
+    contrast: Contrast,
+    evidence: Evidence | None,
+    total: Array,
+    factored: bool = False,
+) -> Blend:
     """Without `evidence`, a row borrows only what its scores cannot show. `total` is what they do.
 
-    Arrays here are by role and row.
+    Arrays here are by role and row. See `borrowed_covariance` for `factored`.
     """
     target, unseen = contrast.target, _unseen(noise, contrast, evidence)
     own, df, worth, need, prior_df, taken, given, extra = np.zeros((8, 2, len(target)))
@@ -52,18 +60,17 @@ def blend(noise: Noise, contrast: Contrast, evidence: Evidence | None, total: Ar
         worth = df * noise.steps.worth
         need = np.maximum(1 - worth / _PLENTY[:, None], 0) * (evidence.size > 0)
         # Where clusters hold both roles their shocks cancel, and what is borrowed shrinks in step.
-        apart = 1 - ratio(2 * target.squares @ evidence.overlap, evidence.size.sum(axis=0)).clip(
-            0, 1
-        )
+        together = ratio(2 * target.squares @ evidence.overlap, evidence.size.sum(axis=0))
+        apart = 1 - together.clip(0, 1)
         uncancelled = ratio(total, own.sum(axis=0)).clip(apart, 1)
     borrows = (need > 0) | (unseen > 0)
     cells = (target.squares.T @ borrows.T > 0).T
     variances = noise.variances(cells.any(axis=0)) if borrows.any() else np.zeros(cells.shape[1])
     borrows &= target.squares @ np.isnan(variances) == 0
 
-    added = sparse.csr_array((len(target), len(target)))
+    added = Added(sparse.csr_array((len(target), len(target))))
     for role in np.flatnonzero(borrows.any(axis=1)).tolist():
-        covariance = borrowed_covariance(noise, contrast, role, cells[role], variances)
+        covariance = borrowed_covariance(noise, contrast, role, cells[role], variances, factored)
         scale, known = noisiness(noise, contrast, cells[role]) if role == MOVERS else (1, ENOUGH)
         prior, known = scale * covariance.diagonal() * borrows[role], known * borrows[role]
         # Own and prior are weighted by their degrees of freedom, but the result is at least own.
@@ -73,8 +80,7 @@ def blend(noise: Noise, contrast: Contrast, evidence: Evidence | None, total: Ar
         extra[role] = prior * unseen[role]
         given[role] += extra[role]
         prior_df[role] = known * np.maximum(need[role], unseen[role])
-        root = sparse.diags_array(np.sqrt(ratio(given[role], covariance.diagonal())))
-        added += root @ covariance @ root
+        added += covariance.scaled(np.sqrt(ratio(given[role], covariance.diagonal())))
     keep = np.maximum(1 - ratio(taken.sum(axis=0), total), 0)
     if evidence is None:
         return Blend(keep, added, np.full(len(target), np.inf), given, extra.sum(axis=0))

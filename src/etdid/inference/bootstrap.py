@@ -3,14 +3,14 @@
 import math
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from etdid import limits
 from etdid.engine import Array, ratio, row_dots
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
-from etdid.inference.matrices import SparseRoot
+from etdid.inference.added import Added
 from etdid.inference.multipliers import multiplied_sums
 from etdid.inference.scores import Differences, Scorer
 from etdid.inference.settings import Settings
@@ -36,10 +36,10 @@ def draw(sample: Sample, scorer: Scorer | Differences, settings: Settings) -> Ar
     return out
 
 
-def add_noise(draws: Array, covariance: sparse.csr_array, settings: Settings) -> None:
+def add_noise(draws: Array, covariance: Added, settings: Settings) -> None:
     """Add normal draws with this covariance, for the noise that no score shows."""
-    if covariance.nnz:
-        SparseRoot.of(covariance).add_to(draws, settings.generator(1))
+    if covariance.matrix.nnz:
+        covariance.root().add_to(draws, settings.generator(1))
 
 
 def standard_errors(draws: Array) -> Array:

@@ -1,7 +1,4 @@
-"""The variance that a row would have if its clusters were like the stayers.
-
-The movers' is scaled by how noisy they were before they moved. docs/inference.md gives the rule.
-"""
+"""The variance that a row would have if its clusters were like the stayers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,39 +7,79 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from etdid.engine import Array, Record, ratio, row_dots
-from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
+from etdid.engine import Array, Record, ratio
+from etdid.estimation.blocks import MOVERS, POOL, Block, Side
 from etdid.estimation.estimator import Effects
+from etdid.estimation.headcount import count_heads
 from etdid.estimation.influence import mover_shares, stayer_weights
+from etdid.estimation.sample import Sample
+from etdid.inference.added import Added, Shocks
 from etdid.inference.contrasts import Contrast
 from etdid.inference.noise import Noise
-from etdid.inference.rows import RowSum
+from etdid.inference.rows import Rows, as_matrix
 from etdid.inference.steps import Steps
 from etdid.treatment.cells import Cells
 
-# Three things tell of the movers' noisiness: their own steps, other movers' steps, and the belief
-# that they are like the stayers. The belief gives way quickly, but while it holds it is precise.
-_ONE_STEP = 2 / 3  # degrees of freedom, since neighbouring steps are correlated
-_OTHERS_WEIGHT, _BELIEF_WEIGHT = 3.0, 2.0
-_BELIEF_DF, _MOST_DF = 8.0, 16.0
-_HEAVY_TAILS = 8  # Above this kurtosis a step is worth less.
 _PATH_ENTRIES = 4_000_000
 
 
+@dataclass(frozen=True)
+class _Plan:
+    """How to sum one role's weights. A cluster's noise is its units' own, plus what they share."""
+
+    role: int
+    load: Callable[[Side], Array]
+    wanted: Array
+    steps: Steps
+    paths: sparse.csc_array | None  # see `_by_period`; None for a table of cells
+    n_rows: int
+    keeps_units: bool  # whether their weights are kept whole, in place of their products
+    keeps_clusters: bool
+
+
 def borrowed_covariance(
-    noise: Noise, contrast: Contrast, role: int, wanted: Array, variances: Array
-) -> sparse.coo_array:
-    """The rows' covariance from one role's part in the `wanted` cells."""
-    steps, cells = noise.steps, noise.sample.grid.cells
-    load = partial(mover_shares if role == MOVERS else _stayer_loads, contrast.effects)
+    noise: Noise,
+    contrast: Contrast,
+    role: int,
+    wanted: Array,
+    variances: Array,
+    factored: bool = False,
+) -> Added:
+    """The rows' covariance from one role's part in the `wanted` cells.
+
+    If `factored`, a table of cells keeps as shocks the weights that would make the matrix dense.
+    """
+    steps, sample, target = noise.steps, noise.sample, contrast.target
+    cells = sample.grid.cells
     scale = np.sqrt(ratio(np.nan_to_num(variances), steps.variances(cells)))
-    loadings = contrast.target.loadings() @ sparse.diags_array(scale)
-    paths = None if contrast.target.pool is None else _by_period(loadings, cells, len(steps.levels))
-    arguments = (MOVERS if role == MOVERS else POOL), load, wanted, steps, paths, len(contrast)
-    sums = noise.sample.blocks.total("Borrowing", _pair_kernel, *arguments)
+    loadings = target.loadings() @ sparse.diags_array(scale)
+    factored = factored and target.pool is None and target.mix is None
+    plan = _Plan(
+        role=MOVERS if role == MOVERS else POOL,
+        load=partial(mover_shares if role == MOVERS else _stayer_loads, contrast.effects),
+        wanted=wanted,
+        steps=steps,
+        paths=None if target.pool is None else _by_period(loadings, cells, len(steps.levels)),
+        n_rows=len(contrast),
+        keeps_units=factored and _few_units_link_cells(sample, role, wanted),
+        keeps_clusters=factored,
+    )
+    sums = sample.blocks.total("Borrowing", _pair_kernel, plan)
     pairs = sums.cells.tocoo()
     pairs.data *= steps.covariance(cells, pairs.row, pairs.col)
-    return (loadings @ pairs.tocsr() @ loadings.T + sums.rows).tocoo()
+    matrix = sparse.csr_array(loadings @ pairs.tocsr() @ loadings.T + sums.rows)
+    if not sums.kept:
+        return Added(matrix)
+    weights = as_matrix(sums.kept, len(cells)) * loadings.diagonal()[:, None]
+    return Added(matrix, (Shocks(weights, cells, steps),))
+
+
+def _few_units_link_cells(sample: Sample, role: int, wanted: Array) -> bool:
+    """Whether the role has fewer units than cells, and they do not fall into separate cohorts."""
+    heads = count_heads(sample.blocks, wanted)
+    if role == MOVERS:
+        return heads.movers < wanted.sum() and not sample.grid.rule.moves_once
+    return bool(heads.stayers < wanted.sum())
 
 
 def _stayer_loads(effects: Effects, side: Side) -> Array:
@@ -61,38 +98,38 @@ def _by_period(loadings: sparse.csc_array, cells: Cells, n_periods: int) -> spar
 
 @dataclass(frozen=True)
 class _Pairs(Record):
-    """Two parts of one sum, since each set of clusters takes the cheaper way."""
+    """Three parts of one sum."""
 
     cells: sparse.csr_array  # for each pair, the products of the weights that share their noise
-    rows: sparse.csr_array  # the same already summed over cells, with the noise's covariance
+    rows: sparse.csr_array  # the same already summed over cells, where that is cheaper
+    kept: list[Rows]  # weights whose products are not taken
 
 
-def _pair_kernel(
-    block: Block,
-    role: int,
-    load: Callable[[Side], Array],
-    wanted: Array,
-    steps: Steps,
-    paths: sparse.csc_array | None,
-    n_rows: int,
-) -> _Pairs:
-    pairs, rows = sparse.csr_array((len(wanted), len(wanted))), sparse.csr_array((n_rows, n_rows))
-    shared = steps.residuals.shared
+def _pair_kernel(block: Block, plan: _Plan) -> _Pairs:
+    steps, paths, shared, size = (
+        plan.steps,
+        plan.paths,
+        plan.steps.residuals.shared,
+        len(plan.wanted),
+    )
+    pairs, rows, kept = sparse.csr_array((size, size)), sparse.csr_array((plan.n_rows,) * 2), []
     for clusters in block.cluster_sets():
-        parts = [(1 - shared, units) for units in clusters.units()] + [(shared, clusters)]
-        for share, part in parts:
-            if not share or not (found := part.sum(role, load, wanted)):
+        parts = [(1 - shared, plan.keeps_units, units) for units in clusters.units()]
+        for share, keeps, part in [*parts, (shared, plan.keeps_clusters, clusters)]:
+            if not share or not (found := part.sum(plan.role, plan.load, plan.wanted)):
                 continue
             cells, values = found
-            if paths is not None and len(cells) ** 2 > paths.shape[0] * values.shape[1]:
+            if keeps:
+                kept.append((cells, values * np.sqrt(share)))
+            elif paths is not None and len(cells) ** 2 > paths.shape[0] * values.shape[1]:
                 rows += sparse.csr_array(share * _over_periods(paths[:, cells], values, steps))
-                continue
-            if np.count_nonzero(values) < values.size / 8:
-                values = sparse.csr_array(values)
-            products = sparse.coo_array(values @ values.T)
-            place = cells[products.row], cells[products.col]
-            pairs += sparse.csr_array((share * products.data, place), pairs.shape)
-    return _Pairs(pairs, rows)
+            else:
+                if np.count_nonzero(values) < values.size / 8:
+                    values = sparse.csr_array(values)
+                products = sparse.coo_array(values @ values.T)
+                place = cells[products.row], cells[products.col]
+                pairs += sparse.csr_array((share * products.data, place), pairs.shape)
+    return _Pairs(pairs, rows, kept)
 
 
 def _over_periods(paths: sparse.csc_array, weights: Array, steps: Steps) -> Array:
@@ -103,83 +140,3 @@ def _over_periods(paths: sparse.csc_array, weights: Array, steps: Steps) -> Arra
         path = (paths @ weights[:, start : start + step]).reshape(n_rows, len(steps.levels), -1)
         total += path.reshape(n_rows, -1) @ (steps.levels @ path).reshape(n_rows, -1).T
     return total
-
-
-@dataclass(frozen=True)
-class _Past(Record):
-    """The movers' squared steps and their count, summed by row with each mover's size there."""
-
-    squares: Array
-    count: Array
-    count_squares: Array  # with the size squared
-    size: Array
-    size_squares: Array
-    whole: Array  # the squares and the count, with no step left out
-    everyone: Array  # those two over all the movers, unweighted
-
-
-def noisiness(noise: Noise, contrast: Contrast, wanted: Array) -> tuple[Array, Array]:
-    """The variance of each row's movers relative to the stayers', and its degrees of freedom."""
-    steps, cells = noise.steps, noise.sample.grid.cells
-    # A pre-trend must not be judged against the very step that it tests.
-    last = np.searchsorted(steps.grid.cells.t, np.maximum(cells.late, cells.early))
-    tested = np.where(cells.is_pre, last, len(steps.grid))
-    past = noise.sample.blocks.total("Borrowing", _past_kernel, steps, contrast, wanted, tested)
-    worth = _ONE_STEP * min(1, (_HEAVY_TAILS - 1) / (steps.kurtosis - 1))
-    own_df = worth * ratio(past.count**2, past.count_squares)
-    own_part = past.whole * ratio(past.size, past.size_squares)
-    others, other_count = np.maximum(past.everyone[:, None] - own_part, 0)
-    other_df, ones = np.minimum(worth * other_count, _MOST_DF), np.ones(len(own_df))
-    estimate = np.array([ratio(past.squares, past.count), ratio(others, other_count), ones])
-    weight = np.array([own_df, np.minimum(other_df, _OTHERS_WEIGHT), _BELIEF_WEIGHT * ones])
-    parts = estimate * weight / weight.sum(axis=0)
-    spread = ratio(parts**2, np.array([own_df, other_df, _BELIEF_DF * ones])).sum(axis=0)
-    return parts.sum(axis=0), np.minimum(parts.sum(axis=0) ** 2 / spread, _MOST_DF)
-
-
-def _past_kernel(
-    block: Block, steps: Steps, contrast: Contrast, wanted: Array, tested: Array
-) -> _Past:
-    squares, count, count_squares, size, size_squares = np.zeros((5, len(contrast)))
-    whole, everyone = np.zeros((2, len(contrast))), np.zeros(2)
-    views = block.among_stayers(steps.grid).cluster_sets()
-    for clusters, view in zip(block.cluster_sets(), views, strict=True):
-        error, drift, moves = _scaled_steps(steps, view)
-        every_step = np.vstack(_about_drift(error, drift, np.array([len(steps.grid)])))
-        everyone += every_step @ moves
-        parts = [RowSum(len(contrast), len(clusters.ids)) for _ in range(3)]
-        for cells, share in clusters.sums(MOVERS, partial(mover_shares, contrast.effects), wanted):
-            factors = 1, *_about_drift(error, drift, tested[cells])
-            for part, factor in zip(parts, factors, strict=True):
-                part.add(*contrast.target.squared(cells, share**2 * factor))
-        (rows, sizes), (_, summed), (_, counted) = (part.total() for part in parts)
-        squares[rows] += summed.sum(axis=1)
-        count[rows] += counted.sum(axis=1)
-        count_squares[rows] += row_dots(counted, sizes)
-        size[rows] += sizes.sum(axis=1)
-        size_squares[rows] += row_dots(sizes, sizes)
-        whole[:, rows] += every_step @ sizes.T
-    return _Past(squares, count, count_squares, size, size_squares, whole, everyone)
-
-
-def _scaled_steps(steps: Steps, clusters: ClusterSet) -> tuple[Array, Array, Array]:
-    """Each cluster's steps over their usual size, what a drift of 1 adds, and whether it moves.
-
-    The first two are 0 where there is no step, and in an extra last row.
-    """
-    error, drift = np.zeros((2, len(steps.grid) + 1, len(clusters.ids)))
-    found = steps.residuals.standardised(clusters)
-    if not found:
-        return error, drift, drift[-1]
-    at, residual, df, moves, _ = found
-    drift[at] = ratio(df > 0, np.sqrt(steps.variance[at, None]))
-    error[at] = residual * drift[at]
-    return error, drift, moves
-
-
-def _about_drift(error: Array, drift: Array, left_out: Array) -> tuple[Array, Array]:
-    """Sums of squares about each cluster's own drift, and their df, less one step each."""
-    terms = (drift > 0) * 1.0, error**2, error * drift, drift**2
-    count, squares, products, norm = (term.sum(axis=0) - term[left_out] for term in terms)
-    about = np.where(count > 1, squares - ratio(products**2, norm), 0)
-    return np.maximum(about, 0), np.maximum(count - 1, 0)

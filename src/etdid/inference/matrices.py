@@ -1,10 +1,9 @@
 """Products and factors of large matrices, a strip at a time, so that Ctrl-C is prompt."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from etdid.engine import Array, checkpoint, each
 
@@ -52,28 +51,3 @@ def _eliminate(matrix: Array, columns: slice, rows: slice) -> None:
     rest = matrix[rows, columns] - matrix[rows, done] @ matrix[columns, done].T
     corner = matrix[columns, columns]
     matrix[rows, columns] = linalg.solve_triangular(corner, rest.T, lower=True).T
-
-
-@dataclass(frozen=True)
-class SparseRoot:
-    """The Cholesky factor of a sparse covariance, for each set of rows that covary."""
-
-    parts: list[tuple[Array, Array]]
-
-    @classmethod
-    def of(cls, covariance: sparse.csr_array) -> "SparseRoot":
-        """Rows without variance are in no part."""
-        from scipy.sparse.csgraph import connected_components
-
-        rows = np.flatnonzero(covariance.diagonal())
-        labels = connected_components(covariance, directed=False)[1][rows]
-        order = np.argsort(labels, kind="stable")
-        sets = np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
-        return cls([(part, cholesky(covariance[part][:, part].toarray())) for part in sets])
-
-    def add_to(self, draws: Array, rng: np.random.Generator) -> None:
-        """Add normal noise with that covariance to (rows, draws), in place."""
-        rows = np.sort(np.concatenate([part for part, _ in self.parts]))
-        noise = rng.standard_normal((len(rows), draws.shape[1]))
-        for part, root in self.parts:
-            draws[part] += times(root, noise[np.searchsorted(rows, part)], lower=True)

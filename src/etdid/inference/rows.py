@@ -64,3 +64,20 @@ class RowSum:
             return self._first
         rows = np.flatnonzero(self._present)
         return rows, self._sum if self._present.all() else self._sum[rows]
+
+
+def as_matrix(parts: list[Rows], size: int) -> Array:
+    """The parts as (rows, clusters), which uses them up.
+
+    Clusters are ordered by a mix of their values, so that no draw depends on ids or partitions.
+    """
+    mix = np.sin(np.arange(1, size + 1))
+    keys = np.concatenate([mix[rows] @ scores for rows, scores in parts])
+    used = np.concatenate([scores.any(axis=0) for _, scores in parts])
+    place = np.argsort(np.lexsort((keys, ~used)))
+    matrix = np.zeros((len(keys), size))
+    while parts:
+        rows, scores = parts.pop()
+        place, own = np.split(place, [len(place) - scores.shape[1]])
+        matrix[own[:, None], rows] = scores.T
+    return matrix[: np.count_nonzero(used)].T

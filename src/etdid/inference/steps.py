@@ -6,7 +6,7 @@ Steps do not depend on the cells that were asked for, or on the method.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,14 +26,19 @@ ENOUGH = 10  # A variance on fewer degrees of freedom than this is topped up fro
 class Steps:
     """The steps' regression, each step's variance, and their kurtosis.
 
-    `levels` is a covariance of the periods' outcomes that gives every change its variance.
+    `paths` turns independent draws into a unit's outcome in each period, as (periods, steps).
     """
 
     grid: Grid
     residuals: Residuals
     variance: Array
     kurtosis: float
-    levels: Array
+    paths: Array
+
+    @cached_property
+    def levels(self) -> Array:
+        """A covariance of the periods' outcomes that gives every change its variance."""
+        return np.asarray(self.paths @ self.paths.T)
 
     @property
     def worth(self) -> float:
@@ -80,8 +85,8 @@ def study_steps(sample: Sample, outcomes: Sequence[int], observed: Array) -> lis
     sums, found = blocks.total("Noise", _step_kernel, fitted, len(grid)), []
     for i, residuals in enumerate(fitted):
         variance, kurtosis = _variance_and_kurtosis(*sums.powers[i])
-        levels = _levels(sums.products[i], sums.pairs[i], variance, observed)
-        found.append(Steps(grid, residuals, variance, kurtosis, levels))
+        paths = _paths(sums.products[i], sums.pairs[i], variance, observed)
+        found.append(Steps(grid, residuals, variance, kurtosis, paths))
     return found
 
 
@@ -115,7 +120,7 @@ def _step_grid(sample: Sample, observed: Array) -> Grid:
     return grid.with_matches(matched)
 
 
-def _levels(products: Array, pairs: Array, variance: Array, observed: Array) -> Array:
+def _paths(products: Array, pairs: Array, variance: Array, observed: Array) -> Array:
     """Correlations come from each pair of steps, topped up from all the pairs as far apart."""
     scale = ratio(1.0, np.sqrt(ratio(np.diag(products), np.diag(pairs))))
     products, pairs = products * np.outer(scale, scale), pairs * np.outer(scale > 0, scale > 0)
@@ -127,10 +132,11 @@ def _levels(products: Array, pairs: Array, variance: Array, observed: Array) -> 
         topped_up(ratio(products, pairs), pairs - 1.0 * (pairs > 0), usual)
     )
     root = vectors * np.sqrt(np.maximum(values, 1e-6))
+    root = np.linalg.cholesky(root @ root.T)  # Unlike eigenvectors, it is continuous in the data.
     root *= ratio(np.sqrt(variance), np.linalg.norm(root, axis=1))[:, None]
     paths = np.zeros((observed[-1] + 1, len(variance)))
     paths[observed[1:]] = root.cumsum(axis=0)
-    return np.asarray(paths @ paths.T)
+    return paths
 
 
 def _share_kernel(block: Block, residuals: Residuals) -> Array:

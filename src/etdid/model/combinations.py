@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array
-from etdid.errors import EtdidError, listing
+from etdid.errors import EtdidError
 from etdid.inference.aggregates import AVERAGE, COMBINATION
 from etdid.inference.restrictions import read_restrictions
 from etdid.inference.targets import Reweighting
@@ -63,7 +63,7 @@ def under(estimates: Estimates, fit: Fit) -> Estimates:
     parent, weights = under(estimates.parent, fit), estimates.weights
     if estimates.target.reweighting:
         return average(parent, None)
-    _check_estimated(parent, weights)
+    parent.check_estimated(weights)
     return _combined(parent, weights, weights != 0, estimates.by, estimates.keys).settled()
 
 
@@ -77,14 +77,8 @@ def combination(estimates: Estimates, rows: object) -> Estimates:
     if estimates.target.reweighting:
         raise EtdidError("This average has estimated weights. Combine the rows that it averages.")
     weights = np.vstack([_weights(estimates, name, form) for name, form in rows.items()])
-    _check_estimated(estimates, weights)
+    estimates.check_estimated(weights)
     return _combined(estimates, weights, weights != 0, COMBINATION, tuple(rows)).settled()
-
-
-def _check_estimated(estimates: Estimates, weights: Array) -> None:
-    failed = np.array(estimates.terms)[weights.any(axis=0) & ~estimates.ok]
-    if len(failed):
-        raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
 
 
 def _weights(estimates: Estimates, name: object, form: object) -> Array:

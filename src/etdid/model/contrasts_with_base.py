@@ -20,7 +20,7 @@ def event_study(estimates: Estimates, target: object) -> EventStudy:
     if estimates.options.pretrends != "long":
         estimates = _long(estimates)
     scheme, cells = estimates.study.scheme, estimates.study.cells[estimates.target.used]
-    at_base = scheme.event_times(replace(cells, late=cells.s), estimates.selection.calendar)
+    at_base = scheme.base_times(cells, estimates.selection.calendar)
     if np.ptp(at_base) > 0 or estimates.is_forced.any():
         raise EtdidError(
             "sensitivity() needs every cohort's base at one event time, and free pre-trends. "

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from etdid import limits
 from etdid.engine import Array, ratio
+from etdid.errors import EtdidError, listing
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
 from etdid.estimation.forced import FORCED
 from etdid.estimation.headcount import Headcount, count_heads
@@ -20,10 +21,11 @@ from etdid.inference.blending import unfunded
 from etdid.inference.contrasts import Contrast
 from etdid.inference.joint_tests import Support, combined_df
 from etdid.inference.leverage import Regression
+from etdid.inference.measuring import measure
 from etdid.inference.members import Members, count_members
 from etdid.inference.selection import Selection
 from etdid.inference.targets import Target
-from etdid.inference.uncertainty import Uncertainty, measure
+from etdid.inference.uncertainty import Uncertainty
 from etdid.model.fit import Fit
 from etdid.model.options import Options
 from etdid.model.study import Study
@@ -193,6 +195,12 @@ class Estimates:
         by_cohort = self.by is None and self.study.rule.has_cohorts
         family = self.study.cells.e[rows] if by_cohort else np.zeros(len(rows), dtype=int)
         return Support(family, movers[rows], self.study.sample.heads.clusters)
+
+    def check_estimated(self, weights: Array) -> None:
+        """Refuse rows of weights that take in a row without inference."""
+        failed = np.array(self.terms)[weights.any(axis=0) & ~self.ok]
+        if len(failed):
+            raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
 
     def settled(self) -> "Estimates":
         """Make now the passes that warnings need, and on Dask all that tables need."""

@@ -78,7 +78,9 @@ class Options:
             check_whole("seed", self.seed, 0)
         jobs = self.n_jobs
         if jobs is not None and not (is_whole(jobs) and (jobs > 0 or jobs == -1)):
-            raise EtdidError(f"n_jobs must be 1 or more, or None for all cores, not {jobs!r}.")
+            raise EtdidError(
+                f"n_jobs must be 1 or more, or -1 for all cores, or None, not {jobs!r}."
+            )
 
     def _check_cells(self) -> None:
         if self.window is not None:

@@ -10,7 +10,8 @@ from etdid.estimation.headcount import count_heads
 from etdid.estimation.models import Models
 from etdid.formula.spec import Covariates
 from etdid.model.options import Options
-from etdid.model.study import Data, prepare
+from etdid.model.reading import Data
+from etdid.model.study import prepare
 from etdid.panel.design import Design
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import RULES

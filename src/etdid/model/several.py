@@ -9,7 +9,8 @@ from etdid.estimation.models import METHODS
 from etdid.formula.spec import Spec, each_outcome
 from etdid.model.fit import Fit, fit_studies
 from etdid.model.options import Options
-from etdid.model.study import Study, needed_columns, prepare, read_data
+from etdid.model.reading import needed_columns, read_data
+from etdid.model.study import Study, prepare
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup, split_by
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from etdid.errors import EtdidError
 from etdid.inference.aggregates import AGGREGATES
 from etdid.inference.doses import per_dose
+from etdid.inference.measuring import can_share_a_pass
 from etdid.inference.selection import Selection, need_event_time
 from etdid.inference.targets import average_target, cell_target
-from etdid.inference.uncertainty import can_share_a_pass
 from etdid.model.estimates import Company, Estimates
 from etdid.model.fit import Fit
 

@@ -125,7 +125,7 @@ def _remarks(kinds: Mapping[Hashable, Kind], request: Request) -> tuple[list[str
             if note := kinds[name].note(bound, role):
                 notes.append(note)
             if guess := kinds[name].guess(bound, role):
-                guesses[guess.reading] = guess
+                guesses[guess.note] = guess
     return notes, list(guesses.values())
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, listing, plain, show
 from etdid.panel.clocks import DAY, date_clock, packed_readings, readings, same_order
 
@@ -37,6 +38,10 @@ class Periods:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def times(self, calendar: bool) -> Array:
+        """Their places on the clock, or else their positions."""
+        return np.array(self.clock) if calendar else np.arange(len(self))
 
     def position(self, label: object, argument: str) -> int:
         """Where a period named by the user stands; its printed form names it too."""

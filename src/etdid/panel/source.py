@@ -11,8 +11,8 @@ import pandas as pd
 
 from etdid.errors import EtdidError, listing, require, suggestion
 from etdid.files.options import ReadOptions, fold
-from etdid.files.read import FILE_NOTES, VARIABLE_LABELS, DataFile
-from etdid.files.table import Table, index_levels
+from etdid.files.read import DataFile
+from etdid.files.table import FILE_NOTES, VARIABLE_LABELS, Table, index_levels
 from etdid.panel.values import without_dictionary
 from etdid.panel.wide import reshaping
 

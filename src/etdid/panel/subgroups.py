@@ -6,11 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from etdid import limits
 from etdid.errors import EtdidError, plural, show, warn
 from etdid.panel.layout import identify
 from etdid.panel.source import Source
-
-_MOST_SUBGROUPS = 60
 
 
 @dataclass(frozen=True)
@@ -53,10 +52,11 @@ def split_by(
 
 
 def _ordered(values: pd.Index, by: Hashable) -> list[object]:
-    if not 0 < len(values) <= _MOST_SUBGROUPS:
+    if not 0 < len(values) <= limits.SUBGROUPS:
         raise EtdidError(
-            f"by={by!r} has {plural(len(values), 'value')}, and needs from 1 to {_MOST_SUBGROUPS}. "
-            "Name a column of groups, or cut this one into some, as pd.qcut does."
+            f"by={by!r} has {plural(len(values), 'value')}, and needs from 1 to "
+            f"{limits.SUBGROUPS}. Name a column of groups, or cut this one into some, as "
+            "pd.qcut does."
         )
     if len(set(map(show, values))) < len(values):
         raise EtdidError(f"by={by!r} holds a value both as a number and as text. Convert it.")

@@ -13,8 +13,8 @@ from etdid.estimation.twfe import two_way_fixed_effects
 from etdid.inference.aggregates import AVERAGE
 from etdid.inference.bands import pointwise_columns
 from etdid.inference.joint_tests import p_in_words
+from etdid.inference.measuring import difference_errors
 from etdid.inference.scores import Differences
-from etdid.inference.uncertainty import difference_errors
 from etdid.model import combinations
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit, fit_study

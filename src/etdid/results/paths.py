@@ -135,10 +135,7 @@ def _table(header: Row, rows: list[Row], total: int, noun: str) -> Table:
 
 def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
     """Count the distinct paths in every block."""
-    found = study.sample.blocks.total("Paths", _count_paths)
-    totals: Counter[bytes] = Counter()
-    for part in found:
-        totals.update(part)
+    totals = study.sample.blocks.total("Paths", _count_paths)
     keys = sorted(totals, key=lambda key: (-totals[key], key))
     rows = np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
     shape = (len(keys), len(study.variables.treatments), len(study.scheme.periods))
@@ -147,7 +144,7 @@ def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
     return PathDescription(study, treatments.reshape(shape), codes.astype(int), counts, rules)
 
 
-def _count_paths(block: Block) -> list[Counter[bytes]]:
+def _count_paths(block: Block) -> Counter[bytes]:
     counts: Counter[bytes] = Counter()
     for tile in block.tiles:
         rows = np.vstack([*tile.treatment, tile.traits.paths.codes]).T.astype(float)
@@ -155,4 +152,4 @@ def _count_paths(block: Block) -> list[Counter[bytes]]:
         counts.update(
             map(bytes, np.ascontiguousarray(np.where(np.isnan(rows), np.nan, rows + 0.0)))
         )
-    return [counts]
+    return counts

@@ -17,6 +17,8 @@ from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Number, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
 from etdid.results.testing import tested_rows
+from etdid.wording.labels import needed_notes
+from etdid.wording.pitfalls import table_pitfalls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +40,7 @@ class PretrendPower(Tabulated):
     _effect: float
     _level: float
     _curve: PowerCurve
+    _remarks: tuple[str, ...]
 
     def tidy(self) -> pd.DataFrame:
         """One row: `power`, `slope` and `bias`."""
@@ -67,7 +70,7 @@ class PretrendPower(Tabulated):
             f"The sup-t pre-trend test at {percent(1 - self._level)} would catch a linear trend of "
             f"this slope, either way, {percent(self.power)} of the time."
         )
-        return plain_table(Row("", ("Value",)), rows, [note], style)
+        return plain_table(Row("", ("Value",)), rows, [note, *self._remarks], style)
 
 
 def pretrend_power(estimates: Estimates, power: float) -> PretrendPower:
@@ -81,12 +84,13 @@ def pretrend_power(estimates: Estimates, power: float) -> PretrendPower:
     curve, average = PowerCurve(uncertainty, signal, level), headline(estimates)
     slope = curve.slope(power)
     bias = slope * _drift(average).item()
-    return PretrendPower(power, slope, bias, average.estimate.item(), level, curve)
+    remarks = tuple(needed_notes(estimates if table_pitfalls(estimates) else average))
+    return PretrendPower(power, slope, bias, average.estimate.item(), level, curve, remarks)
 
 
 def _drift(estimates: Estimates) -> Array:
     """What a trend of 1 a period, in the direction of the movers' effect, adds to each row."""
     cells, periods = estimates.study.cells, estimates.study.scheme.periods
-    clock = np.array(periods.clock) if estimates.selection.calendar else np.arange(len(periods))
+    clock = periods.times(estimates.selection.calendar)
     added = estimates.target.loadings() @ (clock[cells.late] - clock[cells.early])
     return np.asarray(added[estimates.shown])

@@ -21,7 +21,7 @@ from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Interval, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
-from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
+from etdid.wording.labels import needed_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -146,8 +146,7 @@ def sensitivity(
         "averaged over event times" if isinstance(target, str) else f"at event time {show(target)}"
     )
     outcome, labels = estimates.study.spec.outcome.label, estimates.study.variables.labels
-    remarks = tuple(p.note for p in table_pitfalls(estimates) + fit_pitfalls(estimates.fit))
-    level = estimates.options.level
+    level, remarks = estimates.options.level, tuple(needed_notes(estimates))
     return Sensitivity(
         study, restriction, _bounds(bounds), level, where, labels.get(outcome, outcome), remarks
     )

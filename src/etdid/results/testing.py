@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from etdid.engine import Array
-from etdid.errors import EtdidError, check_choice, listing, plural
+from etdid.errors import EtdidError, check_choice, plural
 from etdid.inference.joint_tests import TestResult, sup_t_test, wald_test
 from etdid.inference.restrictions import read_restrictions
 from etdid.model.estimates import Estimates
@@ -62,9 +62,7 @@ def linear_test(estimates: Estimates, restrictions: Any, value: Any) -> TestResu
     """See `Result.test`."""
     terms, ok = estimates.terms, estimates.ok
     matrix, values = read_restrictions(restrictions, value, terms)
-    failed = np.array(terms)[matrix.any(axis=0) & ~ok]
-    if len(failed):
-        raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Test other terms.")
+    estimates.check_estimated(matrix)
     gap = matrix[:, ok] @ estimates.estimate[ok] - values
     null = "the restriction holds" if len(gap) == 1 else "the restrictions hold"
     return wald_test(gap, matrix[:, ok], estimates.uncertainty, estimates.support, null)

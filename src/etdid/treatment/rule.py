@@ -31,7 +31,7 @@ class Rule(ABC):
     takes_several: ClassVar[bool] = True
     # Whether the default base is the last period before the move, and not the panel's first.
     has_recent_base: ClassVar[bool] = False
-    # Whether a unit keeps one e for good, so that each e has movers of its own.
+    # Whether a move keeps its e in later periods, so that the cells of one e share their movers.
     has_cohorts: ClassVar[bool] = False
     has_event_time: ClassVar[bool] = False
     # Whether every unit enters as a comparison unit, whatever its treatment.
@@ -66,6 +66,11 @@ class Rule(ABC):
     def baselines(self, panel: Panel) -> Array | None:
         """What movers and stayers must share exactly: as (1, units), or by base period."""
         return None
+
+    @property
+    def moves_once(self) -> bool:
+        """Whether no unit is a mover under two different e."""
+        return self.has_cohorts
 
     # Which cells exist
 

@@ -1,6 +1,6 @@
 """Apply a rule to every shard, and learn from all of them which cells can exist."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,8 +81,12 @@ class Scheme:
 
     def event_times(self, cells: Cells, calendar: bool = False) -> Array:
         """Time since the move, in observed periods or on the periods' own clock."""
-        clock = np.array(self.periods.clock) if calendar else np.arange(len(self.periods))
+        clock = self.periods.times(calendar)
         return np.round(clock[cells.late] - clock[self.rule.start(cells.e)], 6)
+
+    def base_times(self, cells: Cells, calendar: bool = False) -> Array:
+        """The event time of each cell's base period."""
+        return self.event_times(replace(cells, late=cells.s), calendar)
 
     def name(self, e: int) -> str:
         """An effective treatment as text, with its direction if it has one."""

@@ -90,6 +90,10 @@ class Switch(EventRule):
             return np.asarray(dose)
         return np.take_along_axis(dose, np.argmin(np.isnan(dose), axis=0)[None], axis=0)
 
+    @property
+    def moves_once(self) -> bool:
+        return self.carryover is None
+
     def start(self, e: Array) -> Array:
         return (e - 1) // 2
 

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from etdid.engine import Array, ratio
-from etdid.errors import listing, plural
+from etdid.errors import Remark, listing, plural
 from etdid.estimation.blocks import MOVERS, POOL, STAYERS
 from etdid.estimation.diagnostics import balance_columns
 from etdid.estimation.screening import NO_OVERLAP
@@ -13,7 +13,7 @@ from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.inestimable import TRY_WITHIN
 from etdid.treatment.choice import why_no_pretrends
-from etdid.wording.pitfalls import Pitfall, fit_pitfalls, table_pitfalls
+from etdid.wording.pitfalls import fit_pitfalls, table_pitfalls
 
 _DOMINANT_WEIGHT = 0.25
 _IMBALANCE_AFTER, _IMBALANCE_UNWEIGHTED = 0.25, 1.5
@@ -109,14 +109,14 @@ def _weights(fit: Fit) -> list[str]:
     return notes
 
 
-def thin_rows(estimates: Estimates) -> list[Pitfall]:
+def thin_rows(estimates: Estimates) -> list[Remark]:
     """Where an interval rests on very few movers or stayers. These get a note, and no warning."""
     sample, notes = estimates.study.sample, []
     word = "cluster" if sample.clustered else "unit"
     movers = estimates.support.mover_clusters
     if few := np.count_nonzero((movers <= 2) & (estimates.uncertainty.borrowed[MOVERS] > 0)):
         notes.append(
-            Pitfall(
+            Remark(
                 "Where movers are few, their variance is borrowed from the stayers.",
                 f"That holds for {plural(few, 'row')} with one or two mover {word}s, and is scaled "
                 "by how noisy those were before. Such an interval is for the effect on them alone.",
@@ -125,7 +125,7 @@ def thin_rows(estimates: Estimates) -> list[Pitfall]:
     stayers = sample.moments.clusters[STAYERS, estimates.target.used]
     if sample.heads.clusters < _FEW_CLUSTERS or np.median(stayers) < _FEW_STAYERS:
         notes.append(
-            Pitfall(
+            Remark(
                 f"The data hold too few {word}s for reliable intervals.",
                 f"There are {sample.heads.clusters:,}, and a typical cell has "
                 f"{np.median(stayers):.0f} that stay, so intervals are wide and lean on the noise "

@@ -1,7 +1,5 @@
 """Name a table's rows, and gather what tables and plots say about it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -21,11 +19,8 @@ def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibi
     """Everything needed to show one table. `under` another, it does not repeat its losses."""
     fit, study, by = estimates.fit, estimates.study, estimates.by
     covariates = fit.covariates(used_only=True)
-    remarks = selection_notes(estimates)
-    is_said = under is not None and under.fit.study is study and table_pitfalls(under)
-    pitfalls = ([] if is_said else table_pitfalls(estimates)) + fit_pitfalls(fit)
-    remarks += [*(pitfall.note for pitfall in pitfalls), *study.variables.guesses]
-    remarks += reading_notes(study, estimates.selection.calendar) + design_notes(study)
+    is_said = under is not None and under.study is study and bool(table_pitfalls(under))
+    remarks = [*selection_notes(estimates), *needed_notes(estimates, is_said), *design_notes(study)]
     remarks += [pitfall.note for pitfall in thin_rows(estimates)]
     return Exhibit(
         frame=estimates.frame,
@@ -46,11 +41,19 @@ def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibi
     )
 
 
+def needed_notes(estimates: Estimates, losses_are_said: bool = False) -> list[str]:
+    """What could change the answer, and so goes under every table that rests on these estimates."""
+    pitfalls = [] if losses_are_said else table_pitfalls(estimates)
+    notes = [pitfall.note for pitfall in pitfalls + fit_pitfalls(estimates.fit)]
+    study = estimates.study
+    return [*notes, *study.variables.guesses, *reading_notes(study, estimates.selection.calendar)]
+
+
 def _reference(estimates: Estimates) -> float | None:
     if estimates.by != "event_time":
         return None
     cells, calendar = estimates.study.cells[estimates.cells], estimates.selection.calendar
-    bases = estimates.study.scheme.event_times(replace(cells, late=cells.s), calendar)
+    bases = estimates.study.scheme.base_times(cells, calendar)
     return None if np.ptp(bases) else float(bases[0])
 
 

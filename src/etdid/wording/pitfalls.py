@@ -1,11 +1,10 @@
 """Right numbers that invite a wrong reading. Each is warned of, and noted in exported tables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from etdid.errors import listing, plural
+from etdid.errors import Remark, listing, plural
 from etdid.estimation.blocks import MOVERS
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
@@ -14,18 +13,7 @@ from etdid.model.study import Study
 from etdid.report.tables.table import share_in_words
 
 
-@dataclass(frozen=True)
-class Pitfall:
-    """A short `note` for tables, and what the warning and the summary add to it."""
-
-    note: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.note} {self.remedy}"
-
-
-def fit_pitfalls(fit: Fit) -> list[Pitfall]:
+def fit_pitfalls(fit: Fit) -> list[Remark]:
     """Those that hold for every table of a fit."""
     study = fit.study
     return [
@@ -41,22 +29,22 @@ def fit_pitfalls(fit: Fit) -> list[Pitfall]:
     ]
 
 
-def table_pitfalls(estimates: Estimates) -> list[Pitfall]:
+def table_pitfalls(estimates: Estimates) -> list[Remark]:
     """Those that an aggregate adds."""
     return [*_lost_movers(estimates), *_guessed_doses(estimates)]
 
 
-def _guessed_doses(estimates: Estimates) -> Iterator[Pitfall]:
+def _guessed_doses(estimates: Estimates) -> Iterator[Remark]:
     divisor = estimates.target.divisor
     if divisor and divisor.guessed:
-        yield Pitfall(
+        yield Remark(
             f"For {plural(divisor.guessed, 'mover')}, the dose carries the last known treatment "
             "over a gap.",
             "To say what the gaps hold, complete the data or pass fill_treatment=.",
         )
 
 
-def _sitting_out(study: Study) -> Iterator[Pitfall]:
+def _sitting_out(study: Study) -> Iterator[Remark]:
     absent, post = study.sample.sitting_out, ~study.cells.is_pre
     everyone = (absent.units + study.sample.moments.units[MOVERS])[post].sum()
     for counts, why, remedy in (
@@ -68,20 +56,20 @@ def _sitting_out(study: Study) -> Iterator[Pitfall]:
         ),
     ):
         if count := counts[post].sum():
-            yield Pitfall(
+            yield Remark(
                 f"{share_in_words(count / everyone)} of movers sit out because {why}.",
                 f"That is {count:,} of {everyone:,}, summed over cells; see n_unmatched in the "
                 f"fit's tidy(). {remedy}.",
             )
 
 
-def _lost_never_treated(study: Study) -> Iterator[Pitfall]:
+def _lost_never_treated(study: Study) -> Iterator[Remark]:
     survey = study.scheme.survey
     if since_hint(study) and not survey.never_moving:
-        yield Pitfall("No unit is read as never treated.", since_hint(study))
+        yield Remark("No unit is read as never treated.", since_hint(study))
 
 
-def _lost_movers(estimates: Estimates) -> list[Pitfall]:
+def _lost_movers(estimates: Estimates) -> list[Remark]:
     """Failed cells and unmatched movers leave an average to the others."""
     lost = estimates.lost_share
     if not lost.any():
@@ -97,7 +85,7 @@ def _lost_movers(estimates: Estimates) -> list[Pitfall]:
     if estimates.study.sample.sitting_out.units[estimates.cells].any():
         cause += " or for want of a match"
     return [
-        Pitfall(
+        Remark(
             f"Movers lost to {cause}: {most}.",
             f"{rows}An average describes only the movers that it has left; see lost_share in "
             "tidy(). Bring the cells back with fewer covariates, within= or coarser categories, or "
@@ -106,65 +94,65 @@ def _lost_movers(estimates: Estimates) -> list[Pitfall]:
     ]
 
 
-def _mixed_signs(study: Study) -> Iterator[Pitfall]:
+def _mixed_signs(study: Study) -> Iterator[Remark]:
     both = np.flatnonzero((study.tally.positive > 0) & (study.tally.negative > 0))
     if len(both) and study.rule.pools_signs:
         where, name = study.rule.pools_signs, study.variables.treatments[both[0]]
-        yield Pitfall(
+        yield Remark(
             f"{where} positive and negative values of {name}, so rises and falls may cancel.",
             'The rule "switch" keeps them apart.',
         )
 
 
-def _continuous_dose(study: Study) -> Iterator[Pitfall]:
+def _continuous_dose(study: Study) -> Iterator[Remark]:
     doses, movers = study.scheme.survey.levels, study.sample.moments.units[MOVERS]
     if study.rule.looks_continuous(doses, movers[study.has_movers]):
-        yield Pitfall(
+        yield Remark(
             f"The dose looks continuous, and each of its {len(doses):,} values has its own cells.",
-            'Group them with bins=, as in et(d, "dose", bins=[0, 1, 5]).',
+            f"{study.rule.for_fewer_cells}.",
         )
 
 
-def _blended_anticipation(study: Study) -> Iterator[Pitfall]:
+def _blended_anticipation(study: Study) -> Iterator[Remark]:
     rule = study.rule
     if rule.anticipation and not rule.has_event_time:
-        yield Pitfall(
+        yield Remark(
             "This rule cannot separate anticipation from treatment: estimates include movers up "
             f"to {plural(rule.anticipation, 'period')} before they are treated.",
             'The rule "event" averages only from the real first treatment.',
         )
 
 
-def _early_base(study: Study) -> Iterator[Pitfall]:
+def _early_base(study: Study) -> Iterator[Remark]:
     rule, cells = study.rule, study.cells[study.has_movers & ~study.cells.is_pre]
     if not rule.has_event_time:
         return
     if (cells.s < study.scheme.observed_by(rule.start(cells.e) - 1 - rule.anticipation)).any():
-        yield Pitfall(
+        yield Remark(
             "Effects include any drift between the base period and adoption.",
             "Pre-trend rows for those periods measure it. To leave it out, compare each cohort "
             "with its last untreated period, as is the default without base= or cells=.",
         )
 
 
-def _identifiers(fit: Fit) -> Iterator[Pitfall]:
+def _identifiers(fit: Fit) -> Iterator[Remark]:
     categories = {
         term.label for design, _ in fit.models() for term in design.terms if term.reference
     }
     for name, role in fit.study.variables.identifiers.items():
         if role != "cluster":
-            yield Pitfall(
+            yield Remark(
                 f"{name} enters as a covariate, and not as a fixed effect.",
                 "Covariates follow the |, and unit and period effects are always differenced "
                 f"out. Remove {name} from the formula.",
             )
         elif name not in categories:
-            yield Pitfall(
+            yield Remark(
                 f"The cluster id {name} enters as a number.", f"For categories, write C({name})."
             )
 
 
-def _dropped_covariates(fit: Fit) -> Iterator[Pitfall]:
+def _dropped_covariates(fit: Fit) -> Iterator[Remark]:
     """A redundant column is harmless, unless the user counts on it to adjust for something."""
     variables, used = fit.study.variables, fit.covariates(used_only=True)
     dropped = [
@@ -179,18 +167,18 @@ def _dropped_covariates(fit: Fit) -> Iterator[Pitfall]:
             'there, or pass covariates_at="base".'
         )
     if dropped:
-        yield Pitfall(
+        yield Remark(
             f"Not adjusted for {listing(dropped)}: constant or redundant in every cell.",
             remedy,
         )
 
 
-def _trimming(fit: Fit) -> Iterator[Pitfall]:
+def _trimming(fit: Fit) -> Iterator[Remark]:
     effects = fit.effects
     trimmed = effects.stayers.trimmed[effects.ok]
     if trimmed.any():
         harm = "leaves DR resting on its outcome model" if fit.method.regresses else "biases IPW"
-        yield Pitfall(
+        yield Remark(
             f"Trimming at a propensity of {effects.steps.trim:g} drops stayers and keeps their "
             f"movers, which {harm}.",
             f"It left out {plural(trimmed.sum(), 'stayer')}, summed over "

@@ -4,12 +4,7 @@ import re
 import pytest
 
 from etdid import EtdidError, EtdidWarning, Latex, compare
-from helpers import exported, fit, from_paths, quiet_fit, rich_panel, wage_fit
-
-
-def rows(markdown):
-    lines = [line for line in markdown.splitlines() if line.startswith("|")]
-    return [[cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]] for line in lines]
+from helpers import exported, fit, from_paths, quiet_fit, rich_panel, rows, wage_fit
 
 
 @pytest.mark.parametrize("level", [0.8, 0.95, 0.99])

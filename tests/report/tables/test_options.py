@@ -3,12 +3,7 @@ import re
 import pytest
 
 from etdid import EtdidError, EtdidWarning, compare
-from helpers import exported, fit, rich_panel
-
-
-def rows(markdown):
-    lines = [line for line in markdown.splitlines() if line.startswith("|")]
-    return [[cell.strip().replace("\\", "") for cell in line.split("|")[1:-1]] for line in lines]
+from helpers import exported, fit, rich_panel, rows
 
 
 def test_own_thresholds(once):

@@ -1,6 +1,6 @@
 """A tile's covariates and strata, and their products with weights and coefficients."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -41,12 +41,6 @@ class Columns:
         stratum = np.where(stratum < 0, max(stratum.max(), 0), stratum)
         stratum = stratum[:1].copy() if (stratum == stratum[0]).all() else stratum
         return cls(values, left.astype(np.int16), right.astype(np.int16), stratum, n_strata)
-
-    def astype(self, dtype: np.dtype) -> "Columns":
-        """The same in another precision."""
-        return (
-            self if dtype == self.values.dtype else replace(self, values=self.values.astype(dtype))
-        )
 
     def predict(self, coefficients: Array) -> Array:
         """x'b for each row b of `coefficients` and each unit."""
@@ -128,7 +122,7 @@ class Columns:
         if len(self.left) < len(x) * (len(x) + 1) // 2:
             products = x[self.left]
             return np.asarray(np.multiply(products, x[self.right], out=products))
-        products, stop = np.empty((len(self.left), x.shape[1]), x.dtype), 0
+        products, stop = np.empty((len(self.left), x.shape[1])), 0
         for i, row in enumerate(x):
             start, stop = stop, stop + len(x) - i
             np.multiply(row, x[i:], out=products[start:stop])

@@ -21,7 +21,7 @@ _TILE_ENTRIES = 160_000, 2_600_000
 _BLOCK_ENTRIES = 1_280_000
 _THREADED_ENTRIES, _THREADED_PIECE = 5_000_000, 600_000  # units x cells
 _NARROW_TILE = 256
-_SMALLEST_RUN = 400
+_SMALLEST_RUNS = 400, 1_500  # that get tiles of their own: of one kind, and of one stratum in it
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
         cluster, ids = pd.factorize(panel.cluster[chosen])
         return Block(tiles(chosen, cluster), ids)
 
-    members = _block_members(fine, panel.cluster, size, block_size)
+    members = _block_members(kind, fine, panel.cluster, size, block_size)
     blocks = list(each(block, members, "Sorting", light=True))
     # Threads gain only if the work is long, and each of NumPy's calls in it is too.
     entries = len(kind) * len(grid)
@@ -99,11 +99,13 @@ def _kinds(units: Units) -> Array:
     return kind.astype(np.min_scalar_type(kind.max()))
 
 
-def _block_members(kind: Array, cluster: pd.Index | None, tile: int, size: int) -> list[Array]:
+def _block_members(
+    kind: Array, fine: Array, cluster: pd.Index | None, tile: int, size: int
+) -> list[Array]:
     """Blocks end where a cluster does, or else a tile. Those who stay longest come first."""
-    order = np.argsort(kind, kind="stable")
+    order = np.argsort(fine, kind="stable")
     if cluster is None:
-        ends = np.array(_tile_cuts([kind[order]], tile))
+        ends = np.array(_tile_cuts([kind[order], fine[order]], tile))
     else:
         codes = pd.factorize(cluster[order])[0]
         order = order[np.argsort(codes, kind="stable")]
@@ -116,9 +118,9 @@ def _block_members(kind: Array, cluster: pd.Index | None, tile: int, size: int) 
 def _tile_cuts(kinds: list[Array], size: int) -> list[int]:
     """Cut around long runs of one kind, pool the short runs, and split what is too wide."""
     marks = {0, len(kinds[0])}
-    for kind in kinds:
+    for kind, smallest in zip(kinds, _SMALLEST_RUNS, strict=True):
         edges = np.r_[0, np.flatnonzero(kind[1:] != kind[:-1]) + 1, len(kind)]
-        long = np.flatnonzero(np.diff(edges) >= _SMALLEST_RUN)
+        long = np.flatnonzero(np.diff(edges) >= smallest)
         marks.update(edges[long].tolist(), edges[long + 1].tolist())
     cuts = [0]
     for start, stop in pairwise(sorted(marks)):

@@ -14,15 +14,19 @@ _LONGEST_TEXT = 36
 Facts = Sequence[tuple[str, str]]
 
 
+def printable(text: str) -> str:
+    """With escapes for any character that the console cannot show."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 class Summary(str):
     """Text that prints as it stands, and shows as HTML in a notebook."""
 
     _html: str
 
     def __str__(self) -> str:
-        """With escapes for any character that the console cannot show."""
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        return self.encode(encoding, "backslashreplace").decode(encoding)
+        return printable(self)
 
     def __repr__(self) -> str:
         return str(self)
