@@ -4,6 +4,8 @@ import cProfile
 import pstats
 from functools import partial
 
+import numpy as np
+
 import cases
 import etdid
 from cases import event_study
@@ -17,7 +19,13 @@ from timing import in_turn, isolated, measure, show
 from workloads import staggered
 
 # Units and periods, with the repeats for each.
-THREAD_SIZES = {(2_000, 10): 21, (100_000, 10): 7, (1_000_000, 10): 3, (3_000, 96): 3}
+THREAD_SIZES = {
+    (2_000, 10): 21,
+    (20_000, 30): 5,
+    (100_000, 10): 7,
+    (1_000_000, 10): 3,
+    (3_000, 96): 3,
+}
 STAGES = {
     "Checking and reshaping": read_data,
     "Paths, sorting and Gram matrices": prepare,
@@ -32,6 +40,13 @@ def _cell_table(data):
     return etdid.atem(cases.FORMULA, data, **cases.KEYS).tidy()
 
 
+def _clustered_cell_table(data):
+    """Fifty clusters that span the cohorts, and share shocks."""
+    group, shocks = data["id"] % 50, np.random.default_rng(1).standard_normal((50, 241))
+    data = data.assign(group=group, y=data["y"] + shocks[group, data["time"]])
+    return etdid.atem(cases.FORMULA, data, cluster="group", **cases.KEYS).tidy()
+
+
 def _long_panel(job, n_periods):
     job(staggered(2_000))
     return measure(partial(job, staggered(3_000, n_periods)))[:2]
@@ -41,6 +56,7 @@ def long_panels():
     rows = [
         ("Event study, 240 periods", *isolated(_long_panel, event_study, 240)),
         ("Table of all cells, 96 periods", *isolated(_long_panel, _cell_table, 96)),
+        ("The same in 50 clusters", *isolated(_long_panel, _clustered_cell_table, 96)),
     ]
     show("3,000 units", rows, ["", "Seconds", "Peak MB"], ("", ".1f", ".0f"))
 

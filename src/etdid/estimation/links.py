@@ -73,9 +73,10 @@ def _logit_loss(against: Array, weights: Weights) -> Terms:
         weights = None
     total = slope + 1
     slope /= total
-    curvature = slope / total
     if weights is None:
-        return _log_sums(total, int(_LARGEST_LOG / (largest + 1))), slope, curvature
+        loss = _log_sums(total, int(_LARGEST_LOG / (largest + 1)))
+        return loss, slope, np.divide(slope, total, out=total)
+    curvature = slope / total
     return _weighted(np.log(total, out=total), slope, curvature, weights)
 
 

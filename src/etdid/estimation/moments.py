@@ -86,8 +86,7 @@ def _add_grams(sums: Moments, side: Side) -> Array:
     weight, place = side.weights(), (side.role, side.cells)
     sums.units[place] += row_counts(weight)
     sums.unit_squares[place] += row_dots(weight, weight)
+    is_plain = side.factors() is None
     for grams, columns in zip(sums.grams, side.designs, strict=True):
-        grams.add_at(
-            place, columns.plain_grams if side.factors() is None else columns.grams(weight)
-        )
+        grams.add_at(place, columns.plain_grams if is_plain else columns.grams(weight))
     return weight

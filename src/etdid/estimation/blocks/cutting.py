@@ -20,7 +20,7 @@ from etdid.treatment.paths import Paths
 _TILE_ENTRIES = 160_000, 2_600_000
 _BLOCK_ENTRIES = 1_280_000
 _THREADED_ENTRIES, _THREADED_PIECE = 5_000_000, 600_000  # units x cells
-_NARROW_TILE = 256
+_NARROW_TILE, _THREADED_TILE = 256, 25_000
 _SMALLEST_RUNS = 400, 1_500  # that get tiles of their own: of one kind, and of one stratum in it
 
 
@@ -64,7 +64,7 @@ def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: fl
         return Block(tiles(chosen, cluster), ids)
 
     members = _block_members(kind, fine, panel.cluster, size, block_size)
-    blocks = list(each(block, members, "Sorting", light=True))
+    blocks = list(each(block, members, "Sorting", light=size < _THREADED_TILE))
     # Threads gain only if the work is long, and each of NumPy's calls in it is too.
     entries = len(kind) * len(grid)
     pieces = sum(len(tile.designs) for made in blocks for tile in made.tiles)
