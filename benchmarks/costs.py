@@ -21,10 +21,10 @@ from workloads import staggered
 # Units and periods, with the repeats for each.
 THREAD_SIZES = {
     (2_000, 10): 21,
-    (20_000, 30): 5,
-    (100_000, 10): 7,
-    (1_000_000, 10): 3,
-    (3_000, 96): 3,
+    (20_000, 30): 21,
+    (100_000, 10): 21,
+    (1_000_000, 10): 5,
+    (3_000, 96): 5,
 }
 STAGES = {
     "Checking and reshaping": read_data,
@@ -66,7 +66,7 @@ def _harder(case):
     plain = partial(event_study, staggered(cases.UNITS))
     job = partial(event_study, data, formula, **options)
     job()
-    seconds, plain_seconds = in_turn([job, plain], 3)
+    seconds, plain_seconds = in_turn([job, plain], 5)
     return case.__name__.replace("_", " "), seconds, seconds / plain_seconds
 
 

@@ -14,12 +14,13 @@ import costs
 import etdid
 import peers
 from cases import event_study
-from timing import isolated, measure, show
+from timing import isolated, measure, show, typical
 from workloads import staggered, switching
 
 OURS = {"etdid": {}, "etdid, bootstrap": {"inference": "bootstrap"}}
 HEADERS = ["", "Seconds", "Times the fastest peer's speed", "Peak MB"]
 REPEATS = 5
+ROUNDS = {(100_000, 10): 7, (1_000_000, 10): 3, (3_000, 96): 3}  # by units and periods
 EFFECTS = 5  # under "switch"
 PRE, POST, BOUND = 4, 4, 1.0  # for the sensitivity analysis
 
@@ -47,25 +48,29 @@ def _check(name, ours, theirs):
         sys.exit("The estimates do not agree.")
 
 
-def _race(size, names, repeats):
-    """Print one size's table, and return the peers' runs."""
-    ours = {
-        name: isolated(_timed, partial(_our_estimates, **options), staggered, size, repeats)
-        for name, options in OURS.items()
-    }
-    theirs = {name: isolated(_timed, peers.PEERS[name], staggered, size, 1) for name in names}
-    _table("{:,} units by {} periods".format(*size), ours, theirs)
-    if "csdid" in theirs:
-        _check("csdid", ours["etdid"].result, theirs["csdid"].result)
-    return theirs
+def _race(size, peer, rounds):
+    """etdid and the peer take turns, so that a slow spell of the machine falls on both."""
+    runners = {name: (partial(_our_estimates, **kind), REPEATS) for name, kind in OURS.items()}
+    runners[peer] = peers.PEERS[peer], 1
+    runs = {name: [] for name in runners}
+    for _ in range(rounds):
+        for name, (run, repeats) in runners.items():
+            runs[name].append(isolated(_timed, run, staggered, size, repeats))
+    ours = {name: typical(runs[name]) for name in OURS}
+    _table("{:,} units by {} periods".format(*size), ours, {peer: typical(runs[peer])})
+    ratios = (b.seconds / a.seconds for a, b in zip(runs["etdid"], runs[peer], strict=True))
+    print("etdid's ratio in each round:", ", ".join(f"{ratio:.0f}" for ratio in ratios))
 
 
 def event_studies():
-    """Every peer runs the first job, and the fastest of them the larger ones."""
-    runs = _race((100_000, 10), peers.PEERS, REPEATS)
+    """Every peer runs the first job once, and the fastest of them races at every size."""
+    size = next(iter(ROUNDS))
+    runs = {name: isolated(_timed, run, staggered, size, 1) for name, run in peers.PEERS.items()}
+    _table("The peers, on {:,} units by {} periods".format(*size), {}, runs)
+    _check("csdid", _our_estimates(staggered(*size)), runs["csdid"].result)
     fastest = min(runs, key=lambda name: runs[name].seconds)
-    for size in (1_000_000, 10), (3_000, 96):
-        _race(size, [fastest], 3)
+    for size, rounds in ROUNDS.items():
+        _race(size, fastest, rounds)
 
 
 def switch():

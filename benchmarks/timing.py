@@ -35,6 +35,12 @@ def measure(job, repeats=1):
     return Run(statistics.median(seconds), peak, result)
 
 
+def typical(runs):
+    """The median time of several runs, with their largest peak."""
+    seconds, megabytes, results = zip(*runs, strict=True)
+    return Run(statistics.median(seconds), max(megabytes), results[0])
+
+
 def in_turn(jobs, repeats):
     """Each job's median seconds. They take turns, so that a slow spell falls on all alike."""
     rounds = [[measure(job).seconds for job in jobs] for _ in range(repeats)]
