@@ -121,7 +121,11 @@ def test_a_window_on_an_aggregate_is_a_window_on_the_fit(event, by):
 
 @pytest.mark.parametrize(
     ("label", "axis"),
-    [(int, "Time"), (lambda year: pd.Timestamp(year, 7, 1), "Years"), (pd.Period, "Years")],
+    [
+        (int, "Time"),
+        (lambda year: pd.Timestamp(year, 7, 1), "Years"),
+        (lambda year: pd.Period(year=year, freq="Y"), "Years"),
+    ],
 )
 def test_calendar_event_time_across_gap_years(label, axis):
     data = staggered_panel([0, 2003, 2005], [2001, 2002, 2003, 2005, 2006], lambda g, t: 1 + t - g)
