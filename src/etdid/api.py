@@ -173,8 +173,10 @@ def describe_paths(
     if spec.outcomes:
         raise EtdidError("describe_paths takes one outcome, whose gaps it counts. Remove c(...).")
     with working(None, None):
-        read = read_data([spec], data, options, caller)
-        return describe(prepare(read, options)[0], reach_of_rules(read, options))
+        read = read_data(spec, data, options, caller)
+        for guess in read.loaded.guesses:
+            warn(str(guess))
+        return describe(prepare(read, options), reach_of_rules(read, options))
 
 
 def compare(results: Sequence[Shown] | Mapping[str, Shown]) -> Comparison:

@@ -6,7 +6,6 @@ import pytest
 
 import etdid
 from etdid import EtdidError, EtdidWarning
-from etdid.estimation import estimator
 from etdid.files.read import DataFile
 from helpers import INFERENCES, KEYS, METHODS, assert_same, exported, fit, rich_panel, words
 
@@ -30,17 +29,15 @@ def test_each_subgroup_and_outcome_is_the_fit_on_its_own_rows(method):
         assert_same(several.aggregate("time")[f"{outcome}, {region}"], alone.aggregate("time"))
 
 
-def test_outcomes_share_the_reading_and_the_propensity_model(tmp_path, monkeypatch):
-    calls = []
-    for owner, name in ((estimator, "fit_propensity"), (DataFile, "read")):
-        called = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *a, f=called, n=name: calls.append(n) or f(*a))
+def test_several_outcomes_read_their_file_once(tmp_path, monkeypatch):
+    calls, read = [], DataFile.read
+    monkeypatch.setattr(DataFile, "read", lambda *a: calls.append("read") or read(*a))
     data = two_outcomes()
     # These two have as many units and no gap among them, but not the same units.
     data = data.assign(a=data["y"].mask(data["id"] == 1), b=data["y"].mask(data["id"] == 2))
     data.to_csv(tmp_path / "panel.csv", index=False)
     fit("c(y, a, y2, gap, b) ~ et(d) | x", tmp_path / "panel.csv").aggregate("time").tidy()
-    assert calls == ["read", *["fit_propensity"] * 3]
+    assert calls == ["read"]
 
 
 @pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
@@ -53,7 +50,7 @@ def test_outcomes_share_the_reading_and_the_propensity_model(tmp_path, monkeypat
         ("et(d) | lag(y2) + y2", {"covariates_at": "base"}),
     ],
 )
-def test_outcomes_that_share_their_passes_give_what_each_does_alone(right, options):
+def test_several_outcomes_give_what_each_does_alone(right, options):
     data = two_outcomes(n_units=500, n_periods=5, gaps=0.03)
     several = fit(f"c(y, y2, gap) ~ {right}", data, **options)
     studies = pickle.loads(pickle.dumps(several.aggregate("event_time", per_dose=True)))

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -15,28 +14,24 @@ from etdid.estimation.strata import regrid
 from etdid.panel.values import id_keys
 
 
-def alike(first: tuple[Sample, int], second: tuple[Sample, int]) -> tuple[bool, bool]:
-    """Compare two samples, each given with the position of one of its outcomes.
-
-    Returns whether they agree in all but the outcome's values, and whether they agree in those too.
-    """
-    if first[0] is second[0] and first[1] == second[1]:
+def alike(first: Sample, second: Sample) -> tuple[bool, bool]:
+    """Return whether two samples agree in all but the outcome, and whether in that too."""
+    if first is second:
         return True, True
-    if _layout(first[0]) != _layout(second[0]):
+    if _layout(first) != _layout(second):
         return False, False
-    one, other = (sample.blocks.collect(_digests, outcome) for sample, outcome in (first, second))
+    one, other = (sample.blocks.collect(_digests) for sample in (first, second))
     same_design = [design for design, _ in one] == [design for design, _ in other]
     return same_design, one == other
 
 
-def outcome_difference(first: Sample, second: Sample, outcomes: tuple[int, int]) -> Sample:
-    """Return the first sample, with an outcome of the second subtracted from one of its own.
+def outcome_difference(first: Sample, second: Sample) -> Sample:
+    """Return the first sample, with the second's outcome subtracted from its own.
 
     The two must be `alike` in all but their outcomes.
     """
-    blocks = first.blocks.paired(partial(_subtract, outcomes), second.blocks)
-    largest = first.largest_outcome.copy()
-    largest[outcomes[0]] += second.largest_outcome[outcomes[1]]
+    blocks = first.blocks.paired(_subtract, second.blocks)
+    largest = first.largest_outcome + second.largest_outcome
     grid = first.grid.without_matches()
     return with_blocks(replace(first, largest_outcome=largest), regrid(blocks, grid), grid)
 
@@ -47,11 +42,11 @@ def _layout(sample: Sample) -> tuple[object, ...]:
     return type(sample.blocks), cells, rule.describe(), sample.heads, sample.n_strata
 
 
-def _digests(blocks: list[Block], outcome: int) -> tuple[bytes, bytes]:
+def _digests(blocks: list[Block]) -> tuple[bytes, bytes]:
     tiles = [tile for block in blocks for tile in block.tiles]
     clusters = [id_keys(block.clusters) for block in blocks if block.clusters is not None]
     design = _digest([*clusters, *(part for tile in tiles for part in _design(tile))])
-    return design, _digest(tile.outcomes[outcome] for tile in tiles)
+    return design, _digest(tile.outcome for tile in tiles)
 
 
 def _design(tile: Tile) -> Iterable[Array | None]:
@@ -68,11 +63,9 @@ def _digest(arrays: Iterable[Array | None]) -> bytes:
     return digest.digest()
 
 
-def _subtract(outcomes: tuple[int, int], blocks: list[Block], others: list[Block]) -> list[Block]:
+def _subtract(blocks: list[Block], others: list[Block]) -> list[Block]:
     def subtracted(tile: Tile, other: Tile) -> Tile:
-        values = list(tile.outcomes)
-        values[outcomes[0]] = values[outcomes[0]] - other.outcomes[outcomes[1]]
-        return replace(tile, outcomes=tuple(values))
+        return replace(tile, outcome=tile.outcome - other.outcome)
 
     return [
         replace(block, tiles=tuple(map(subtracted, block.tiles, other.tiles)))

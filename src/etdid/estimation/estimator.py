@@ -14,7 +14,6 @@ Exact matching gives each stratum its own intercept in both models, so that what
 stratum have in common cancels under every method.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +29,6 @@ from etdid.estimation.propensity import Propensity, fit_propensity
 from etdid.estimation.sample import Sample
 from etdid.estimation.screening import (
     Kept,
-    Verdicts,
     screen_cells,
     screen_propensity,
     screen_weights,
@@ -62,22 +60,19 @@ class Effects:
 
 @dataclass(frozen=True)
 class Estimator:
-    """The choices that turn a sample into estimates. `outcome` is a position among the sample's."""
+    """The choices that turn a sample into estimates."""
 
     method: Method
     link: str
     trim: float | None
-    outcome: int
 
     def estimate(self, sample: Sample) -> Effects:
         """Estimate every cell of the sample."""
-        return estimate_effects(sample, [self.outcome], self.method, self.link, self.trim)[0]
+        return estimate_effects(sample, self.method, self.link, self.trim)
 
 
-def estimate_effects(
-    sample: Sample, outcomes: Sequence[int], method: Method, link: str, trim: float | None
-) -> list[Effects]:
-    """The two-step procedure of Section 4.1, for some of the sample's outcomes."""
+def estimate_effects(sample: Sample, method: Method, link: str, trim: float | None) -> Effects:
+    """The two-step procedure of Section 4.1."""
     moments = sample.moments
     verdicts, kept = screen_cells(sample, method)
     mover_weight = moments.weight[MOVERS]
@@ -89,57 +84,44 @@ def estimate_effects(
         sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, verdicts.ok
     )
     screen_propensity(sample, link, propensity, verdicts)
-    first_steps = []
-    for outcome in outcomes:
-        gamma, pi = inverse_gram.solve(moments.cross[outcome, POOL]), propensity.coefficients
-        first_steps.append(FirstSteps(link, trim, sample.n_strata, outcome, gamma, pi))
+    gamma = inverse_gram.solve(moments.cross[POOL])
+    steps = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
     if LINKS[link].balances and method.regresses:
-        first_steps = _weighted_regressions(sample, first_steps, kept, mover_x, verdicts.ok)
-    stayers = sum_stayers(sample, first_steps, verdicts.ok)
+        steps = _weighted_regression(sample, steps, kept, mover_x, verdicts.ok)
+    stayers = sum_stayers(sample, steps, verdicts.ok)
     screen_weights(sample, stayers, verdicts)
+    screen_forced(sample, method, kept, verdicts)
     stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
 
-    effects = []
-    for steps, residual, tilted in zip(first_steps, stayers.residual, stayers.tilted, strict=True):
-        # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
-        changes = moments.cross[steps.position, MOVERS, :, : sample.n_strata].sum(axis=1)
-        mover_u = ratio(changes, mover_weight) - row_dots(mover_x, steps.outcome)
-        stayer_u = ratio(residual, stayers.odds)
-        estimate = mover_u - stayer_u
+    # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
+    changes = moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1)
+    mover_u = ratio(changes, mover_weight) - row_dots(mover_x, steps.outcome)
+    stayer_u = ratio(stayers.residual, stayers.odds)
 
-        # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
-        m1 = mover_x - stayer_x
-        m2 = ratio(tilted - stayer_u[:, None] * stayers.tilt, stayers.odds[:, None])
-
-        own = Verdicts(verdicts.status.copy())
-        screen_forced(sample, steps.position, method, kept, own)
-        effects.append(
-            Effects(
-                estimate=np.where(own.ok, estimate, np.nan),
-                status=own.status,
-                ok=own.ok,
-                kept=kept,
-                steps=steps,
-                propensity=propensity,
-                stayers=stayers,
-                mover_weight=mover_weight,
-                residual_means=np.stack([mover_u, stayer_u]),
-                inverse_gram=inverse_gram,
-                imbalance=inverse_gram.solve(m1),
-                feedback=propensity.inverse_hessian.solve(m2),
-            )
-        )
-    return effects
+    # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
+    m1 = mover_x - stayer_x
+    m2 = ratio(stayers.tilted - stayer_u[:, None] * stayers.tilt, stayers.odds[:, None])
+    return Effects(
+        estimate=np.where(verdicts.ok, mover_u - stayer_u, np.nan),
+        status=verdicts.status,
+        ok=verdicts.ok,
+        kept=kept,
+        steps=steps,
+        propensity=propensity,
+        stayers=stayers,
+        mover_weight=mover_weight,
+        residual_means=np.stack([mover_u, stayer_u]),
+        inverse_gram=inverse_gram,
+        imbalance=inverse_gram.solve(m1),
+        feedback=propensity.inverse_hessian.solve(m2),
+    )
 
 
-def _weighted_regressions(
-    sample: Sample, first_steps: list[FirstSteps], kept: Kept, mover_x: Array, usable: Array
-) -> list[FirstSteps]:
+def _weighted_regression(
+    sample: Sample, steps: FirstSteps, kept: Kept, mover_x: Array, usable: Array
+) -> FirstSteps:
     """Sant'Anna and Zhao's (2020) improved DR: refit m(X) with the balancing odds as weights."""
-    grams, crosses = reweighted(sample, first_steps, usable)
+    grams, cross = reweighted(sample, steps, usable)
     inverse = grams.inverse(kept.outcome & grams.independent())
     pull = inverse.solve(mover_x) * grams.weight[:, None]
-    return [
-        replace(steps, outcome=inverse.solve(cross), pull=pull)
-        for steps, cross in zip(first_steps, crosses, strict=True)
-    ]
+    return replace(steps, outcome=inverse.solve(cross), pull=pull)

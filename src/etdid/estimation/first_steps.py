@@ -1,6 +1,5 @@
 """The fitted first steps of Section 4.1, as functions of a unit's covariates."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,7 +24,6 @@ class FirstSteps:
     link: str
     trim: float | None
     n_strata: int
-    position: int  # of the outcome among the sample's
     outcome: Array
     propensity: Array
     pull: Array | None = None
@@ -35,7 +33,7 @@ class FirstSteps:
         coefficients = self.outcome[side.cells]
         if less is not None:
             coefficients[:, : self.n_strata] += less[side.cells, None]
-        return side.residuals(self.position, coefficients)
+        return side.residuals(coefficients)
 
     def index(self, side: Side) -> Array:
         """The propensity model's linear index."""
@@ -78,45 +76,39 @@ class _Weighted(Record):
     cross: Array
 
 
-def reweighted(sample: Sample, steps: Sequence[FirstSteps], usable: Array) -> tuple[Grams, Array]:
+def reweighted(sample: Sample, steps: FirstSteps, usable: Array) -> tuple[Grams, Array]:
     """The sums of each outcome's regression, with the stayers weighted by their odds."""
     width = len(sample.designs.outcome.names)
     sums = sample.blocks.total("Regression", _weighted_kernel, steps, usable, width)
     return sums.grams, sums.cross
 
 
-def _weighted_kernel(
-    block: Block, steps: Sequence[FirstSteps], usable: Array, width: int
-) -> _Weighted:
-    grams = Grams.zeros(usable.shape, steps[0].n_strata, width)
-    sums = _Weighted(grams, np.zeros((len(steps), *steps[0].outcome.shape)))
+def _weighted_kernel(block: Block, steps: FirstSteps, usable: Array, width: int) -> _Weighted:
+    grams = Grams.zeros(usable.shape, steps.n_strata, width)
+    sums = _Weighted(grams, np.zeros_like(steps.outcome))
     for side in block.sides(STAYERS, usable):
         distinct, row = side.distinct
-        odds = steps[0].odds(distinct)
+        odds = steps.odds(distinct)
         distinct.weigh(odds)
         sums.grams.add_at(side.cells, side.x.grams(odds)[row])
-        odds = odds[row]
-        for cross, own in zip(sums.cross, steps, strict=True):
-            cross[side.cells] += side.change_totals(own.position, odds)
+        sums.cross[side.cells] += side.change_totals(odds[row])
     return sums
 
 
-def sum_stayers(sample: Sample, steps: Sequence[FirstSteps], usable: Array) -> StayerSums:
+def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
     """One pass over the stayers of the usable cells. The `steps` differ only in their outcome."""
     widths = sample.designs.map(lambda design: sample.n_strata + len(design.names) - 1)
     return sample.blocks.total("Means", _kernel, steps, usable, widths)
 
 
-def _kernel(
-    block: Block, steps: Sequence[FirstSteps], usable: Array, widths: Models[int]
-) -> StayerSums:
+def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int]) -> StayerSums:
     size = len(usable)
     sums = StayerSums(
         odds=np.zeros(size),
         columns=widths.map(lambda width: np.zeros((size, width))),
-        residual=np.zeros((len(steps), size)),
+        residual=np.zeros(size),
         tilt=np.zeros((size, widths.propensity)),
-        tilted=np.zeros((len(steps), size, widths.propensity)),
+        tilted=np.zeros((size, widths.propensity)),
         squares=np.zeros(size),
         trimmed=np.zeros(size, dtype=int),
         largest=np.zeros(size),
@@ -127,9 +119,9 @@ def _kernel(
     return sums
 
 
-def _add_units(sums: StayerSums, each: Sequence[FirstSteps], side: Side) -> Array:
+def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
     """Add the sums over units, and return their odds for the sum over clusters."""
-    steps, cells, (distinct, row) = each[0], side.cells, side.distinct
+    cells, (distinct, row) = side.cells, side.distinct
     odds, growth = LINKS[steps.link].odds(steps.index(distinct))
     if steps.trim is not None:
         counted = (odds > 0) & distinct.members()
@@ -146,9 +138,8 @@ def _add_units(sums: StayerSums, each: Sequence[FirstSteps], side: Side) -> Arra
         tilt = tilt * side.x.predict(steps.pull[distinct.cells])
     odds_by_cell = odds[row]
     tilt_by_cell = odds_by_cell if tilt is odds else tilt[row]
-    for i, own in enumerate(each):
-        residual = own.residuals(side)
-        sums.residual[i, cells] += row_dots(odds_by_cell, residual)
-        residual *= tilt_by_cell
-        sums.tilted[i, cells] += side.z.totals(residual)
+    residual = steps.residuals(side)
+    sums.residual[cells] += row_dots(odds_by_cell, residual)
+    residual *= tilt_by_cell
+    sums.tilted[cells] += side.z.totals(residual)
     return odds_by_cell

@@ -21,16 +21,14 @@ class _Changes(Record):
     cross: Models[Array]
 
 
-def screen_forced(
-    sample: Sample, outcome: int, method: Method, kept: Kept, verdicts: Verdicts
-) -> None:
+def screen_forced(sample: Sample, method: Method, kept: Kept, verdicts: Verdicts) -> None:
     """Mark the pre-trend cells whose change in outcome a model's covariates predict exactly."""
     wanted = sample.grid.cells.is_pre & verdicts.ok
     if not sample.by_base or not wanted.any():
         return
     grams = sample.moments.grams.map(lambda by_role: by_role[MOVERS] + by_role[STAYERS])
     shapes = grams.map(lambda gram: gram.totals.shape)
-    sums = sample.blocks.total("Pre-trends", _kernel, outcome, wanted, shapes)
+    sums = sample.blocks.total("Pre-trends", _kernel, wanted, shapes)
     for used, gram, cross, keep in (
         (method.regresses, grams.outcome, sums.cross.outcome, kept.outcome),
         (method.reweights, grams.propensity, sums.cross.propensity, kept.propensity),
@@ -43,11 +41,11 @@ def screen_forced(
         verdicts.fail(wanted & used & exact & (free > keep.sum(axis=1)), FORCED)
 
 
-def _kernel(block: Block, outcome: int, wanted: Array, shapes: Models[tuple[int, ...]]) -> _Changes:
+def _kernel(block: Block, wanted: Array, shapes: Models[tuple[int, ...]]) -> _Changes:
     sums = _Changes(np.zeros(len(wanted)), shapes.map(np.zeros))
     for role in ROLES:
         for side in block.sides(role, wanted):
-            change = side.changes(outcome)
+            change = side.changes()
             weighted = change * side.weights()
             sums.squares[side.cells] += row_dots(weighted, change)
             for cross, columns in zip(sums.cross, side.designs, strict=True):

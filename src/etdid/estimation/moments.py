@@ -1,6 +1,5 @@
 """The first pass: counts, Gram matrices and cross-products, the same for every method."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -39,11 +38,9 @@ class Moments(Record):
         return ratio(self.cluster_squares, self.weight**2)
 
 
-def sum_moments(
-    blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int, outcomes: Sequence[int]
-) -> Moments:
+def sum_moments(blocks: Blocks, grid: Grid, widths: Models[int], n_strata: int) -> Moments:
     """Sum over the blocks, and copy each twin's sums to the cells and roles that share them."""
-    sums = blocks.total("Sums", _kernel, grid, widths, n_strata, outcomes, light=True)
+    sums = blocks.total("Sums", _kernel, grid, widths, n_strata, light=True)
     role = np.minimum([MOVERS, STAYERS, POOL], grid.roles[-1])
     twin = role[:, None], grid.twins
     return Moments(
@@ -52,13 +49,11 @@ def sum_moments(
         unit_squares=sums.unit_squares[twin],
         cluster_squares=sums.cluster_squares[twin],
         grams=sums.grams.map(lambda grams: grams[twin]),
-        cross=sums.cross[:, role],
+        cross=sums.cross[role],
     )
 
 
-def _kernel(
-    block: Block, grid: Grid, widths: Models[int], n_strata: int, outcomes: Sequence[int]
-) -> Moments:
+def _kernel(block: Block, grid: Grid, widths: Models[int], n_strata: int) -> Moments:
     shape = (len(grid.roles), len(grid))
     sums = Moments(
         units=np.zeros(shape, dtype=int),
@@ -66,7 +61,7 @@ def _kernel(
         unit_squares=np.zeros(shape),
         cluster_squares=np.zeros(shape),
         grams=widths.map(partial(Grams.zeros, shape, n_strata)),
-        cross=np.zeros((len(outcomes), *shape, n_strata + widths.outcome - 1)),
+        cross=np.zeros((*shape, n_strata + widths.outcome - 1)),
     )
     for role in grid.roles:
         leads = grid.leads(role)
@@ -75,9 +70,7 @@ def _kernel(
                 sums.clusters[role, cells] += row_counts(weight)
                 sums.cluster_squares[role, cells] += row_dots(weight, weight)
         for side in block.sides(role, whole=True):
-            weights = side.factors()
-            for cross, outcome in zip(sums.cross, outcomes, strict=True):
-                cross[role, side.cells] += side.change_totals(outcome, weights)
+            sums.cross[role, side.cells] += side.change_totals(side.factors())
     return sums
 
 

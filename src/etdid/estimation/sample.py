@@ -39,7 +39,7 @@ class Sample:
     clustered: bool
     weighted: bool
     by_base: bool  # whether covariates are read in each cell's base period
-    largest_outcome: Array  # by outcome: its largest absolute value, which sets the round-off
+    largest_outcome: float  # its largest absolute value, which sets the round-off
 
     @property
     def has_movers(self) -> Array:
@@ -51,9 +51,9 @@ class Sample:
         """The word for what is sampled independently."""
         return "cluster" if self.clustered else "unit"
 
-    def round_off(self, outcome: int) -> float:
+    def round_off(self) -> float:
         """The size below which a change in the outcome cannot be told from rounding error."""
-        return _ROUND_OFF * float(self.largest_outcome[outcome])
+        return _ROUND_OFF * self.largest_outcome
 
     @property
     def stratified(self) -> bool:
@@ -67,7 +67,7 @@ class _Survey(Record):
     units: int
     weight: float
     weighted: bool = merged_by(max)
-    largest_outcome: Array = merged_by(np.maximum)
+    largest_outcome: float = merged_by(max)
 
 
 def make_sample(
@@ -83,12 +83,12 @@ def make_sample(
     _check_size(len(cells), max(len(design.names) for design in designs), len(strata))
     units = mapped.map(_units, scheme.survey.levels, designs, strata)
     survey = total(units.collect(_survey))
-    n_outcomes, by_base, varies = units.collect(_shape)[0]
+    by_base, varies = units.collect(_shape)[0]
     bases = survey.columns.map(make_basis, total(units.collect(_triangles, survey.columns)))
     grid = make_grid(cells, scheme, tally, varies)
     blocks = units.map(make_blocks, grid, bases, survey.weight / survey.units)
     del units  # So that Dask's workers can free it.
-    sums = _first_sums(blocks, grid, designs, n_outcomes, len(strata), by_base)
+    sums = _first_sums(blocks, grid, designs, len(strata), by_base)
     return Sample(
         **sums._asdict(),
         designs=designs,
@@ -109,8 +109,7 @@ def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sa
 
 def with_blocks(sample: Sample, blocks: Shards[list[Block]], grid: Grid) -> Sample:
     """Return the sample with other blocks, whose roles are those of `grid` before any matching."""
-    n_outcomes = len(sample.largest_outcome)
-    sums = _first_sums(blocks, grid, sample.designs, n_outcomes, sample.n_strata, sample.by_base)
+    sums = _first_sums(blocks, grid, sample.designs, sample.n_strata, sample.by_base)
     return replace(sample, **sums._asdict())
 
 
@@ -128,7 +127,6 @@ def _first_sums(
     blocks: Shards[list[Block]],
     grid: Grid,
     designs: Models[Design],
-    n_outcomes: int,
     n_strata: int,
     by_base: bool,
 ) -> _FirstSums:
@@ -136,7 +134,7 @@ def _first_sums(
     if by_base or n_strata > 1:
         blocks, grid, sitting_out = match(blocks, grid, n_strata)
     widths = designs.map(lambda design: len(design.names))
-    moments = sum_moments(blocks, grid, widths, n_strata, range(n_outcomes))
+    moments = sum_moments(blocks, grid, widths, n_strata)
     return _FirstSums(blocks, grid, moments, count_heads(blocks), sitting_out)
 
 
@@ -162,20 +160,20 @@ def _units(mapped: Mapped, levels: Array, designs: Models[Design], strata: Array
     return Units(panel, paths, mapped.may_stay, matrices, stratum, len(strata))
 
 
-def _shape(units: Units) -> tuple[int, bool, bool]:
+def _shape(units: Units) -> tuple[bool, bool]:
     """The outcomes' count, and whether covariates, and they or strata, depend on the base."""
-    return len(units.panel.outcomes), units.panel.complete.shape[1] > 1, len(units.stratum) > 1
+    return units.panel.complete.shape[1] > 1, len(units.stratum) > 1
 
 
 def _survey(units: Units) -> _Survey:
     weight, count = units.panel.weight, len(units.panel.units)
     summed = count if weight is None else float(np.sum(weight))
-    largest = [
-        max(np.fmax.reduce(outcome, None, initial=0), -np.fmin.reduce(outcome, None, initial=0))
-        for outcome in units.panel.outcomes
-    ]
+    outcome = units.panel.outcome
+    largest = max(
+        np.fmax.reduce(outcome, None, initial=0), -np.fmin.reduce(outcome, None, initial=0)
+    )
     columns = units.designs.map(ColumnSums.of)
-    return _Survey(columns, count, summed, weight is not None, np.array(largest))
+    return _Survey(columns, count, summed, weight is not None, float(largest))
 
 
 def _triangles(units: Units, sums: Models[ColumnSums]) -> Models[list[Array]]:

@@ -61,11 +61,11 @@ def _kernel(block: Block, steps: FirstSteps, wanted: Array, opens: Array, n_peri
         for side in block.sides(role, wanted):
             tile, cells, place = side.tile, side.tile.grid.cells[side.cells], (role, side.cells)
             odds = steps.odds(side) if role == STAYERS else np.ones((len(cells), 1))
-            weight, outcome = side.weights() * odds, tile.outcomes[steps.position]
+            weight, outcome = side.weights() * odds, tile.outcome
             base = outcome[cells.s]
             sums.weight[place] += weight.sum(axis=1)
             sums.change[place] += row_dots(weight, outcome[cells.t] - base)
-            sums.level[place] += row_dots(weight, base + tile.levels[steps.position])
+            sums.level[place] += row_dots(weight, base + tile.level)
             seen = np.ones_like(outcome) if tile.traits.seen is None else tile.traits.seen * 1.0
             first = opens[side.cells] >= 0
             cohorts, weight = opens[side.cells[first]], weight[first]

@@ -22,7 +22,7 @@ class FixedEffects:
     n_clusters: int
 
 
-def two_way_fixed_effects(sample: Sample, outcome: int) -> FixedEffects:
+def two_way_fixed_effects(sample: Sample) -> FixedEffects:
     """Regress the outcome on the treatments with unit and period effects.
 
     It takes every unit with two rows or more, and the sample's weights and clusters. The
@@ -32,7 +32,7 @@ def two_way_fixed_effects(sample: Sample, outcome: int) -> FixedEffects:
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
 
-    rows = _long_rows(sample.blocks.total("Fixed effects", _itself), outcome)
+    rows = _long_rows(sample.blocks.total("Fixed effects", _itself))
     rows = rows[rows.index.get_level_values("unit").duplicated(keep=False)]
     treatments = [column for column in rows.columns if column.startswith("d")]
     try:
@@ -67,7 +67,7 @@ def _itself(block: Block) -> list[Block]:
     return [block]
 
 
-def _long_rows(blocks: list[Block], outcome: int) -> pd.DataFrame:
+def _long_rows(blocks: list[Block]) -> pd.DataFrame:
     frames, first_unit, first_cluster = [], 0, 0
     for block in blocks:
         for tile in block.tiles:
@@ -77,7 +77,7 @@ def _long_rows(blocks: list[Block], outcome: int) -> pd.DataFrame:
                 unit + first_unit if tile.cluster is None else tile.cluster[unit] + first_cluster
             )
             columns = {"unit": unit + first_unit, "period": period, "cluster": cluster}
-            columns |= {"y": tile.outcomes[outcome][period, unit], "w": tile.unit_weights()[unit]}
+            columns |= {"y": tile.outcome[period, unit], "w": tile.unit_weights()[unit]}
             columns |= {
                 f"d{i}": d[period, unit].astype(float) for i, d in enumerate(tile.treatment)
             }

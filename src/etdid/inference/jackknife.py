@@ -197,7 +197,7 @@ def _hide(blocks: list[Block], left_out: Hashable) -> list[Block]:
         stays = owner != ids.get_loc(left_out)
         if stays.all():
             return tile
-        seen = np.ones(tile.outcomes[0].shape, dtype=bool)
+        seen = np.ones(tile.outcome.shape, dtype=bool)
         seen = (seen if tile.traits.seen is None else tile.traits.seen) & stays
         return replace(tile, traits=replace(tile.traits, seen=seen)).on(tile.grid)
 

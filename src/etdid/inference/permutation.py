@@ -156,10 +156,9 @@ def _gather(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, Mo
         if block.clusters is not None
     ]
     seen = [
-        np.ones(t.outcomes[0].shape, bool) if t.traits.seen is None else t.traits.seen
-        for t in tiles
+        np.ones(t.outcome.shape, bool) if t.traits.seen is None else t.traits.seen for t in tiles
     ]
-    outcomes = [np.hstack(parts) for parts in zip(*(t.outcomes for t in tiles), strict=True)]
+    outcome = np.hstack([tile.outcome for tile in tiles])
 
     def joined(*readings: Array) -> Array:
         """From (columns, units) for each tile and reading, to (columns, units x readings)."""
@@ -171,7 +170,7 @@ def _gather(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, Mo
     covariates = parts[0].map(joined, *parts[1:])
     panel = Panel(
         units=first.units.append([tile.units for tile in tiles[1:]]),
-        outcomes=tuple(np.where(np.hstack(seen), outcome, np.nan).T.copy() for outcome in outcomes),
+        outcome=np.where(np.hstack(seen), outcome, np.nan).T.copy(),
         treatment=np.concatenate([tile.treatment for tile in tiles], axis=2),
         factors=(),
         complete=covariates.outcome[0].reshape(-1, n_readings) > 0,  # Else even the constant is 0.

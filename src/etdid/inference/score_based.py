@@ -37,7 +37,7 @@ class ScoreBased(Inference):
     def model(self) -> WorkingModel:
         """The working model of the noise. It makes its passes only when a row needs it."""
         fitted = self.fitted
-        return WorkingModel(fitted.sample, fitted.estimator.outcome, np.array(fitted.scheme.ends))
+        return WorkingModel(fitted.sample, np.array(fitted.scheme.ends))
 
     @property
     def lone_stayer(self) -> Array:
@@ -66,9 +66,7 @@ class ScoreBased(Inference):
     ) -> Uncertainty | None:
         """Where a difference is itself a row of some fit, it gets that row's standard error."""
         one, two = first.fitted, second.fitted
-        same_design, same_outcome = alike(
-            (one.sample, one.estimator.outcome), (two.sample, two.estimator.outcome)
-        )
+        same_design, same_outcome = alike(one.sample, two.sample)
         if not same_design:
             return None
         same_method = _method(one) == _method(two)
@@ -80,8 +78,7 @@ class ScoreBased(Inference):
             return self.from_scores(terms)
         if same_method and first.rows.recipe == second.rows.recipe:
             # Every estimate is linear in the outcome, so this is the effect on y1 - y2.
-            outcomes = one.estimator.outcome, two.estimator.outcome
-            refit = one.refit(outcome_difference(one.sample, two.sample, outcomes))
+            refit = one.refit(outcome_difference(one.sample, two.sample))
             inputs = refit.estimand(first.rows.recipe).inputs
             return self.on(refit).from_scores([inputs.combined(picks[0])])
         return None

@@ -225,7 +225,7 @@ class Estimates:
     @cached_property
     def round_off(self) -> Array:
         """For each row of the target, the size of the rounding error in its estimate."""
-        in_cell = self.study.sample.round_off(self.study.outcome)
+        in_cell = self.study.sample.round_off()
         return np.asarray(in_cell * abs(self.target.loadings).sum(axis=1))
 
     @cached_property

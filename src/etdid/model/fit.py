@@ -1,7 +1,6 @@
 """Estimate a Study by one method."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from etdid.engine import Array, working
-from etdid.estimation.estimator import Effects, Estimator, estimate_effects
+from etdid.estimation.estimator import Effects, Estimator
 from etdid.estimation.forced import FORCED
 from etdid.estimation.models import Method
 from etdid.inference.kinds import KINDS
@@ -120,21 +119,15 @@ class Fit:
 
 def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
     """Estimate every cell, or explain why none can be."""
-    return next(fit_studies([study], method, settings))
-
-
-def fit_studies(studies: Sequence[Study], method: Method, settings: Settings) -> Iterator[Fit]:
-    """The same for several outcomes of one sample, which share every pass."""
-    first, outcomes = studies[0], tuple(study.outcome for study in studies)
-    if not first.has_movers.any():
-        raise nothing_estimable(first, [])
-    sample, options = first.sample, first.options
+    if not study.has_movers.any():
+        raise nothing_estimable(study, [])
+    options = study.options
     link, trim = (options.link, options.trim) if method.reweights else ("logit", None)
-    post = first.has_movers & ~first.cells.is_pre
-    judged = post if post.any() else first.has_movers
-    estimated = estimate_effects(sample, outcomes, method, link, trim)
-    for study, effects in zip(studies, estimated, strict=True):
-        if not effects.ok[judged].any():
-            raise nothing_estimable(study, effects.status[judged].tolist())
-        fitted = Fitted(study.scheme, sample, Estimator(method, link, trim, study.outcome), effects)
-        yield Fit(study, KINDS[settings.kind](fitted, settings))
+    estimator = Estimator(method, link, trim)
+    effects = estimator.estimate(study.sample)
+    post = study.has_movers & ~study.cells.is_pre
+    judged = post if post.any() else study.has_movers
+    if not effects.ok[judged].any():
+        raise nothing_estimable(study, effects.status[judged].tolist())
+    fitted = Fitted(study.scheme, study.sample, estimator, effects)
+    return Fit(study, KINDS[settings.kind](fitted, settings))

@@ -22,7 +22,7 @@ def reach_of_rules(data: Data, options: Options) -> pd.DataFrame:
     data = replace(data, designs=Models(Design(Covariates(), (), ())))
     rows = []
     for kind in RULES.values():
-        if kind.takes_several or len(data.variables[0].treatments) == 1:
+        if kind.takes_several or len(data.variables.treatments) == 1:
             for name, rule in kind.examples().items():
                 rows.append((name, *_reach(replace(data, rule=rule), rule, options)))
     frame = pd.DataFrame(rows, columns=["rule", "n_units", "n_moves"])
@@ -33,7 +33,7 @@ def _reach(data: Data, rule: Rule, options: Options) -> tuple[int | None, int | 
     """The units and the moves in cells that have both roles. A dated move counts on impact."""
     window = (0, 0) if rule.has_event_time else None
     try:
-        study = prepare(data, replace(options, base=None, window=window, pretrends=None))[0]
+        study = prepare(data, replace(options, base=None, window=window, pretrends=None))
     except EtdidError:  # It would pass a limit.
         return None, None
     units = study.sample.moments.units

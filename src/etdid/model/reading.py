@@ -4,14 +4,14 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from etdid.errors import EtdidError, warn
+from etdid.errors import EtdidError
 from etdid.estimation.models import Models
 from etdid.formula.spec import Covariates, Expression, Spec
 from etdid.model.options import Options
 from etdid.model.sizes import check_covariates
 from etdid.panel.binding import Column, bind, bind_treatment
 from etdid.panel.design import Design, check_not_ids, factor_levels, plan_design
-from etdid.panel.load import Loaded, Outcome, load
+from etdid.panel.load import Loaded, load
 from etdid.panel.request import Request
 from etdid.panel.since import FirstPeriods
 from etdid.panel.source import Source, open_source
@@ -38,44 +38,38 @@ class Variables:
 
 @dataclass(frozen=True)
 class Data:
-    """A formula's columns, read into Panels. `specs` and `variables` are by outcome."""
+    """A formula's columns, read into Panels."""
 
-    specs: tuple[Spec, ...]
+    spec: Spec
     rule: Rule
     loaded: Loaded
     designs: Models[Design]
-    variables: tuple[Variables, ...]
+    variables: Variables
     clustered: bool
     on_dask: bool
 
 
 def read_data(
-    specs: Sequence[Spec],
+    spec: Spec,
     data: Any,
     options: Options,
     caller: Mapping[str, Any],
     subgroup: Subgroup | None = None,
 ) -> Data:
-    """Read the data for formulas that differ only in their outcome.
-
-    It keeps the first formula, and the others whose outcomes have the same gaps.
-    """
-    spec, source = specs[0], open_source(data)
+    """Read the data for a formula with one outcome."""
+    source = open_source(data)
     rule, treatments = resolve_rule(spec.treatment, source, caller)
     models, factors = _covariates(spec)
-    request = _request(specs, treatments, factors, source, options, caller)
+    request = _request(spec, treatments, factors, source, options, caller)
     loaded = load(source, request, subgroup.clock if subgroup else None)
-    for guess in dict.fromkeys(guess for own in loaded.outcomes for guess in own.guesses):
-        warn(str(guess))
     found = loaded.panels.collect(factor_levels)
     check_not_ids(request, found, loaded.tally.units)
     designs = models.map(lambda model: plan_design(model, factors, found))
     if not source.is_dask:
         readings = len(loaded.periods) if request.every_period else 1
         check_covariates(designs, loaded.tally.units * readings)
-    kept = tuple(specs[outcome.position] for outcome in loaded.outcomes)
-    variables = tuple(_variables(request, loaded, own, subgroup) for own in loaded.outcomes)
-    return Data(kept, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
+    variables = _variables(request, loaded, subgroup)
+    return Data(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
 
 
 def needed_columns(
@@ -83,7 +77,9 @@ def needed_columns(
 ) -> list[Hashable]:
     """The columns that `read_data` would read."""
     treatments = resolve_rule(specs[0].treatment, source, caller)[1]
-    return _request(specs, treatments, _covariates(specs[0])[1], source, options, caller).columns
+    factors = _covariates(specs[0])[1]
+    requests = [_request(spec, treatments, factors, source, options, caller) for spec in specs]
+    return list(dict.fromkeys(name for request in requests for name in request.columns))
 
 
 def _covariates(spec: Spec) -> tuple[Models[Covariates], list[Expression]]:
@@ -93,9 +89,7 @@ def _covariates(spec: Spec) -> tuple[Models[Covariates], list[Expression]]:
     return models, list(dict.fromkeys(factor for model in models for factor in model.factors))
 
 
-def _variables(
-    request: Request, loaded: Loaded, outcome: Outcome, subgroup: Subgroup | None
-) -> Variables:
+def _variables(request: Request, loaded: Loaded, subgroup: Subgroup | None) -> Variables:
     roles = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
     identifiers, varying = {}, []
     for factor in request.factors:
@@ -116,8 +110,8 @@ def _variables(
         identifiers,
         tuple(varying),
         dated_by,
-        file_notes=(*outcome.notes, *map(str, outcome.guesses)),
-        guesses=tuple(guess.note for guess in outcome.guesses),
+        file_notes=(*loaded.notes, *map(str, loaded.guesses)),
+        guesses=tuple(guess.note for guess in loaded.guesses),
         sampled_by=request.cluster if request.is_clustered else request.unit,
         subgroup=subgroup,
         first_periods=loaded.first_periods,
@@ -125,7 +119,7 @@ def _variables(
 
 
 def _request(
-    specs: Sequence[Spec],
+    spec: Spec,
     variables: tuple[Expression, ...],
     factors: list[Expression],
     source: Source,
@@ -146,7 +140,7 @@ def _request(
     return Request(
         unit=unit,
         time=time,
-        outcomes=tuple(bind(spec.outcome, source, caller) for spec in specs),
+        outcome=bind(spec.outcome, source, caller),
         treatments=tuple(bind_treatment(variable, source, caller) for variable in variables),
         factors=tuple(bind(factor, source, caller) for factor in factors),
         weights=weights,

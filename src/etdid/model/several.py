@@ -4,13 +4,13 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from etdid.errors import EtdidError
+from etdid.errors import EtdidError, warn
 from etdid.estimation.models import METHODS
 from etdid.formula.spec import Spec, each_outcome
-from etdid.model.fit import Fit, fit_studies
+from etdid.model.fit import Fit, fit_study
 from etdid.model.options import Options
 from etdid.model.reading import needed_columns, read_data
-from etdid.model.study import Study, prepare
+from etdid.model.study import prepare
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup, split_by
 
@@ -29,36 +29,18 @@ def fit_each(
     if by is not None:
         unit, time = source.keys(options.unit, options.time)
         groups = list(split_by(source, by, None if options.repeats == "mean" else unit, time))
-    found: dict[Spec, list[tuple[str, Fit]]] = {one: [] for one in specs}
-    for group, rows in groups:
-        waiting = {one: _title(one if spec.outcomes else None, group) for one in specs}
-        while waiting:
-            with _errors_titled(next(iter(waiting.values())), group):
-                studies = _with_like_gaps(list(waiting), rows, options, caller, group)
-            fits = fit_studies(studies, method, settings)
-            for study in studies:
-                title = waiting.pop(study.spec)
-                with _errors_titled(title, group):
-                    found[study.spec].append((title, next(fits)))
-    return [titled for fits in found.values() for titled in fits]
-
-
-def _with_like_gaps(
-    specs: list[Spec],
-    rows: Source,
-    options: Options,
-    caller: Mapping[str, Any],
-    group: Subgroup | None,
-) -> list[Study]:
-    """The first formula's study, and those of the others that can share its sample."""
-    try:
-        data = read_data(specs, rows, options, caller, group)
-    except EtdidError:
-        if len(specs) == 1:
-            raise
-        # The fault may be a later outcome's, and is then raised in its turn, under its title.
-        data = read_data(specs[:1], rows, options, caller, group)
-    return prepare(data, options)
+    fits, warned = [], set()
+    for one in specs:
+        for group, rows in groups:
+            title = _title(one if spec.outcomes else None, group)
+            with _errors_titled(title, group):
+                read = read_data(one, rows, options, caller, group)
+                for guess in read.loaded.guesses:
+                    if guess not in warned:
+                        warn(str(guess))
+                        warned.add(guess)
+                fits.append((title, fit_study(prepare(read, options), method, settings)))
+    return fits
 
 
 def _title(spec: Spec | None, group: Subgroup | None) -> str:

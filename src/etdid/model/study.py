@@ -35,7 +35,6 @@ class Study:
     tally: Tally
     scheme: Scheme
     sample: Sample
-    outcome: int  # its position among the sample's
     on_dask: bool
 
     @property
@@ -78,8 +77,8 @@ class Study:
         return columns
 
 
-def prepare(data: Data, options: Options) -> list[Study]:
-    """Apply the rule, choose the cells and take the first sums. The outcomes share one sample."""
+def prepare(data: Data, options: Options) -> Study:
+    """Apply the rule, choose the cells and take the first sums."""
     with explained_by(data.loaded.swapped):
         mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
         if options.cells is None:
@@ -87,10 +86,7 @@ def prepare(data: Data, options: Options) -> list[Study]:
         cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
         check_strata(mapped, options.within, tally)
         sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
-    return [
-        Study(spec, options, variables, tally, scheme, sample, outcome, data.on_dask)
-        for outcome, (spec, variables) in enumerate(zip(data.specs, data.variables, strict=True))
-    ]
+    return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
 
 def by_date(study: Study) -> Study:

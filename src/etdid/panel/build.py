@@ -29,11 +29,10 @@ class Panel:
     """Units as arrays, with NaN for what is missing. `tally` counts what happened to the rows.
 
     Covariates have one reading for each unit, or one for each period, and lie unit by unit.
-    The units are those that the first outcome can use.
     """
 
     units: pd.Index
-    outcomes: tuple[Array, ...]  # each (units, periods)
+    outcome: Array  # (units, periods)
     treatment: Array  # (treatments, periods, units)
     factors: tuple[Factor, ...]
     complete: Array  # (units, readings): whether every covariate and within= column is known
@@ -49,7 +48,7 @@ class Panel:
         return replace(
             self,
             units=self.units[chosen],
-            outcomes=tuple(outcome[chosen] for outcome in self.outcomes),
+            outcome=self.outcome[chosen],
             treatment=self.treatment[:, :, chosen],
             factors=tuple(factor[readings] for factor in self.factors),
             complete=self.complete[chosen],
@@ -58,10 +57,6 @@ class Panel:
             cluster=None if self.cluster is None else self.cluster[chosen],
             lead=None if self.lead is None else self.lead[chosen],
         )
-
-    def with_outcomes(self, chosen: list[int]) -> "Panel":
-        """Only the outcomes in these positions."""
-        return replace(self, outcomes=tuple(self.outcomes[i] for i in chosen))
 
 
 def covariate_readings(
@@ -88,8 +83,8 @@ def build_panel(
     readings = covariate_readings(frame, request, periods, evaluator)
     layout, shape = readings.layout, (len(readings.layout.units), len(periods))
     first, every = (replace(readings, every_period=flag) for flag in (False, True))
-    outcomes = tuple(_outcome(bound, frame, evaluator, every) for bound in request.outcomes)
-    gaps = np.isnan(outcomes[0])
+    outcome = _outcome(request.outcome, frame, evaluator, every)
+    gaps = np.isnan(outcome)
     dated = [
         treated_since(frame[b.columns[0]], layout) if b.since else None for b in request.treatments
     ]
@@ -119,7 +114,6 @@ def build_panel(
         repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
         varying=Counter(dict(zip(names, varying, strict=True))),
         guesses=split_units(layout.units) if len(frame) < shape[0] * shape[1] else [],
-        own_gaps=np.array([False, *((np.isnan(other) != gaps).any() for other in outcomes[1:])]),
         first_periods=[since.values if since else frozenset() for since in dated],
     )
     keep, dropped = screen_units(gaps, treatment, blanks, weight, request.missing, layout)
@@ -127,7 +121,7 @@ def build_panel(
     tally = count_units(gaps[kept], treatment[:, :, kept], reading, dropped)
     within = None if within is None else within.reshape(complete.shape)
     panel = Panel(
-        layout.units, outcomes, treatment, factors, complete, within, weight, cluster, tally, lead
+        layout.units, outcome, treatment, factors, complete, within, weight, cluster, tally, lead
     )
     return panel if keep.all() else panel.take(keep)
 

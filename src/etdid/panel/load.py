@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import and_, attrgetter
 from typing import Any, TypeVar
 
@@ -30,25 +30,14 @@ Clock = tuple[Periods, Guess | None]  # Periods in order, and any doubt of that 
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """An outcome's position in the request, and what was assumed in reading the data for it."""
-
-    position: int
-    notes: tuple[str, ...]
-    guesses: tuple[Guess, ...]
-
-
-@dataclass(frozen=True)
 class Loaded:
-    """Panels, their common periods, what was left out, and what was assumed.
-
-    They hold the first outcome, and the others that are missing in just the same places.
-    """
+    """Panels, their common periods, what was left out, and what was assumed."""
 
     panels: Shards[Panel]
     periods: Periods
     tally: Tally
-    outcomes: tuple[Outcome, ...]
+    notes: tuple[str, ...]
+    guesses: tuple[Guess, ...]
     swapped: Guess | None  # It is among the guesses, and may explain a later error.
     descriptions: Mapping[str, str]
     first_periods: tuple[FirstPeriods, ...]  # for each treatment that is given as since(g)
@@ -107,16 +96,17 @@ def load(source: Source, request: Request, clock: Clock | None = None) -> Loaded
         if bound.since
     ]
     zero_dates = [guess for first in firsts for guess in first.guesses()]
-    alike, outcomes = np.flatnonzero(~tally.read.own_gaps).tolist(), []
-    if tally.read.own_gaps.any():
-        panels = panels.map(Panel.with_outcomes, alike)
-    for position in alike:
-        notes, doubts = _remarks(kinds, replace(request, outcomes=(request.outcomes[position],)))
-        doubts += zero_dates
-        guesses = filter(None, [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts])
-        outcomes.append(Outcome(position, (*table.notes, *notes), tuple(guesses)))
+    notes, doubts = _remarks(kinds, request)
+    guesses = [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts, *zero_dates]
     return Loaded(
-        panels, periods, tally, tuple(outcomes), swapped, table.descriptions, tuple(firsts)
+        panels=panels,
+        periods=periods,
+        tally=tally,
+        notes=(*table.notes, *notes),
+        guesses=tuple(guess for guess in guesses if guess),
+        swapped=swapped,
+        descriptions=table.descriptions,
+        first_periods=tuple(firsts),
     )
 
 

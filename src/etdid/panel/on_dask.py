@@ -136,7 +136,7 @@ def _join(panels: list[Any], shard: int) -> Panel:
     first, *rest = panels = [panel for panel in panels if len(panel.units)] or panels[:1]
     return Panel(
         first.units.append([panel.units for panel in rest]),
-        tuple(map(np.concatenate, zip(*(panel.outcomes for panel in panels), strict=True))),
+        np.concatenate([panel.outcome for panel in panels]),
         np.concatenate([panel.treatment for panel in panels], axis=2),
         tuple(
             union_categoricals(parts)

@@ -12,7 +12,7 @@ class Request:
 
     unit: Hashable
     time: Hashable
-    outcomes: tuple[Bound, ...]
+    outcome: Bound
     treatments: tuple[Bound, ...]
     factors: tuple[Bound, ...]
     weights: Hashable | None = None
@@ -39,14 +39,14 @@ class Request:
     @property
     def value_columns(self) -> list[Hashable]:
         """The columns that are read as values and not as ids."""
-        names = [name for bound in (*self.outcomes, *self.treatments) for name in bound.columns]
+        names = [name for bound in (self.outcome, *self.treatments) for name in bound.columns]
         return _distinct(*names, *self.unit_columns)
 
     @property
     def uses(self) -> list[tuple[str, Bound]]:
         """Each expression, after its role."""
         return [
-            *(("outcome", bound) for bound in self.outcomes),
+            ("outcome", self.outcome),
             *(("treatment", bound) for bound in self.treatments),
             *(("covariate", bound) for bound in self.factors),
         ]

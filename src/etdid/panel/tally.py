@@ -26,7 +26,6 @@ class Reading(Record):
     repeated_rows: int  # beyond the first of each unit and period
     varying: Counter[Hashable]  # by column: the units for which it changes over time
     guesses: list[Guess]
-    own_gaps: Array  # by outcome: whether it is missing in other places than the first is
     first_periods: list[frozenset[Hashable]] = merged_by(_unions)  # by treatment: the values of g
 
 

@@ -37,7 +37,7 @@ def weighted(fit: Fit) -> Effects:
     """The fit's propensity weights; for OR, which has none, those that IPW would use."""
     if fit.method.reweights:
         return fit.effects
-    return estimate_effects(fit.study.sample, [fit.study.outcome], METHODS["ipw"], "logit", None)[0]
+    return estimate_effects(fit.study.sample, METHODS["ipw"], "logit", None)
 
 
 def balance(fit: Fit) -> pd.DataFrame:

@@ -124,7 +124,7 @@ def _twfe(fit: Fit, like: Exhibit) -> Model:
             "twfe=True would collect the whole Dask panel in this process. Leave it out, or fit "
             "on a pandas frame."
         )
-    found, names = two_way_fixed_effects(study.sample, study.outcome), study.variables.treatments
+    found, names = two_way_fixed_effects(study.sample), study.variables.treatments
     df = np.full(len(names), found.n_clusters - 1.0)
     numbers = pointwise_columns(found.estimate, found.std_error, df, study.options.level)
     frame = pd.DataFrame(numbers).assign(

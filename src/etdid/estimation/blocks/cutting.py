@@ -89,7 +89,7 @@ def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
 
 def _kinds(units: Units) -> Array:
     """A small number that units in the same cells share, and like units nearly share."""
-    path, outcome = units.paths.codes, units.panel.outcomes[0]
+    path, outcome = units.paths.codes, units.panel.outcome
     stay = (path == 0).sum(axis=0, dtype=np.int32)
     last = path[-1].astype(np.int32) + 1
     kind = stay.astype(np.int64) * (int(last.max()) + 1) + last
@@ -138,15 +138,14 @@ def _tile(
     weight_scale: float,
 ) -> Tile:
     panel = units.panel
-    outcomes = [outcome.take(rows, axis=0).T.copy() for outcome in panel.outcomes]
-    gaps = np.isnan(outcomes[0])
+    outcome = panel.outcome.take(rows, axis=0).T.copy()
+    gaps = np.isnan(outcome)
     observed = ~gaps if gaps.any() else None
     first = 0 if observed is None else (observed.argmax(axis=0), np.arange(len(rows)))
-    levels = tuple(outcome[first].copy() for outcome in outcomes)
-    for outcome, level in zip(outcomes, levels, strict=True):
-        outcome -= level
-        if observed is not None:
-            outcome[gaps] = 0
+    level = outcome[first].copy()
+    outcome -= level
+    if observed is not None:
+        outcome[gaps] = 0
     may_stay = None if units.may_stay is None else units.may_stay[rows]
     traits = Traits(units.paths.take(rows), observed, units.stratum.take(rows, axis=1), may_stay)
     return Tile(
@@ -154,8 +153,8 @@ def _tile(
         roles=assign_roles(grid, traits),
         units=panel.units[rows],
         traits=traits,
-        outcomes=tuple(outcomes),
-        levels=levels,
+        outcome=outcome,
+        level=level,
         treatment=panel.treatment.take(rows, axis=2),
         designs=_designs(units, rows, traits.stratum, bases),
         weight=None if panel.weight is None else panel.weight[rows] / weight_scale,

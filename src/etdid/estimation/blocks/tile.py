@@ -59,8 +59,8 @@ class Tile:
     roles: tuple[Roles, ...]
     units: pd.Index
     traits: Traits
-    outcomes: tuple[Array, ...]  # less each unit's own level; 0 where missing
-    levels: tuple[Array, ...]
+    outcome: Array  # less each unit's own level; 0 where missing
+    level: Array
     treatment: Array
     designs: tuple[Models[Columns], ...]  # one, or one for each base period
     weight: Array | None
@@ -184,13 +184,13 @@ class Side:
             for values in arrays:
                 values *= factors
 
-    def changes(self, outcome: int) -> Array:
+    def changes(self) -> Array:
         """The change in an outcome that each cell uses."""
-        return self._differences(self.tile.outcomes[outcome])
+        return self._differences(self.tile.outcome)
 
-    def residuals(self, outcome: int, coefficients: Array) -> Array:
+    def residuals(self, coefficients: Array) -> Array:
         """`changes`, less what the outcome model predicts with a row of coefficients for each."""
-        change = self.changes(outcome)
+        change = self.changes()
         change -= self.x.predict(coefficients)
         return change
 
@@ -200,12 +200,12 @@ class Side:
         change -= by_period[taken[self.cells]]
         return change
 
-    def change_totals(self, outcome: int, weights: Array | None) -> Array:
+    def change_totals(self, weights: Array | None) -> Array:
         """`x.totals(weights * changes)`, by a shorter way if the cells share their units."""
         if weights is not None and len(weights) > 1:
-            return self.x.totals(weights * self.changes(outcome))
+            return self.x.totals(weights * self.changes())
         weight = None if weights is None else weights[0]
-        return self._differences(self.x.totals(self.tile.outcomes[outcome], weight))
+        return self._differences(self.x.totals(self.tile.outcome, weight))
 
     def doses(self, summed: bool) -> tuple[Array, Array]:
         """The treatment less the base's, in t or summed from the move to t.

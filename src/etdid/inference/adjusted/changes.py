@@ -62,7 +62,6 @@ class ChangeRegression:
     """
 
     grid: Grid
-    outcome: int
     coefficients: Array
     inverse_gram: Inverse
 
@@ -79,7 +78,7 @@ class ChangeRegression:
 
     def unit_residuals(self, side: Side) -> Array:
         """Return the residuals as (changes, units)."""
-        return side.residuals(self.outcome, self.coefficients[side.cells])
+        return side.residuals(self.coefficients[side.cells])
 
     def changes(self, clusters: ClusterSet) -> Changes:
         """Return the changes of some clusters that have their roles in `grid`."""
@@ -120,7 +119,7 @@ def _each_block(blocks: list[Block], find: Callable[[Block], BlockChanges]) -> l
     return list(each(find, blocks, "Noise", light=all(block.is_light for block in blocks)))
 
 
-def regress_changes(sample: Sample, outcome: int, periods: Array) -> ChangeRegression:
+def regress_changes(sample: Sample, periods: Array) -> ChangeRegression:
     """Fit the changes between consecutive `periods`, with every covariate that each can support."""
     late, early, ones = periods[1:], periods[:-1], np.ones(len(periods) - 1, dtype=int)
     cells = Cells(late, early, ones * POST, ones, late, early, ones)
@@ -131,10 +130,10 @@ def regress_changes(sample: Sample, outcome: int, periods: Array) -> ChangeRegre
         grid = grid.with_matches(matched)
     blocks = Viewed(sample.blocks, partial(Block.among_stayers, grid=grid))
     widths = sample.designs.map(lambda design: len(design.names))
-    moments = sum_moments(blocks, grid, widths, sample.n_strata, [outcome])
+    moments = sum_moments(blocks, grid, widths, sample.n_strata)
     grams = moments.grams.outcome[POOL]
     inverse = grams.inverse(grams.independent())
-    return ChangeRegression(grid, outcome, inverse.solve(moments.cross[0, POOL]), inverse)
+    return ChangeRegression(grid, inverse.solve(moments.cross[POOL]), inverse)
 
 
 def ever_compared(tile: Tile) -> Array:

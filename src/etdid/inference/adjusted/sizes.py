@@ -95,9 +95,9 @@ class _ClusterSums(Record):
     equations: _Equations
 
 
-def fit_sizes(sample: Sample, outcome: int, changes: Blocks) -> Sizes:
+def fit_sizes(sample: Sample, changes: Blocks) -> Sizes:
     """Fit the clusters' size factors and the changes' variances in turn, from factors of 1."""
-    coefficients, round_off = np.array([1.0, 0, 0]), sample.round_off(outcome)
+    coefficients, round_off = np.array([1.0, 0, 0]), sample.round_off()
     rounds = SIZE_ROUNDS if sample.clustered or sample.weighted else 0
     for done in range(rounds + 1):
         sums = changes.total("Noise", _cluster_kernel, coefficients, done < rounds)

@@ -58,13 +58,12 @@ class WorkingModel:
     """
 
     sample: Sample
-    outcome: int
     periods: Array
 
     @cached_property
     def regression(self) -> ChangeRegression:
         """Step 1."""
-        return regress_changes(self.sample, self.outcome, self.periods)
+        return regress_changes(self.sample, self.periods)
 
     @cached_property
     def changes(self) -> Blocks:
@@ -77,7 +76,7 @@ class WorkingModel:
         sample, changes = self.sample, self.changes
         if sample.weighted and not sample.clustered:  # Its rounds are worth the memory for a time.
             changes = self.regression.over(sample, keep=True)
-        return fit_sizes(sample, self.outcome, changes)
+        return fit_sizes(sample, changes)
 
     @cached_property
     def noise(self) -> Noise:
