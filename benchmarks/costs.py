@@ -13,8 +13,8 @@ from etdid.estimation.first_steps import sum_stayers
 from etdid.estimation.propensity import fit_propensity
 from etdid.inference.adjusted.changes import regress_changes
 from etdid.inference.adjusted.own_variance import own_variance
-from etdid.inference.adjusted.sizes import fit_sizes
-from etdid.model.reading import read_data
+from etdid.inference.adjusted.size_factors import fit_sizes
+from etdid.model.read_data import read_data
 from etdid.model.study import prepare
 from timing import in_turn, isolated, measure, show
 from workloads import staggered

@@ -23,7 +23,7 @@ MEASURE = """
 import re, sys, time
 import pandas as pd
 import etdid
-from etdid.files.options import ReadOptions
+from etdid.files.reader import ReadOptions
 from etdid.files.read import DataFile
 
 def peak():

@@ -10,14 +10,13 @@ from etdid.engine import working
 from etdid.errors import EtdidError, warn
 from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
-from etdid.model.estimates import tabulate
+from etdid.model.estimates import make_table
+from etdid.model.fit import fit_each
 from etdid.model.options import Options
-from etdid.model.reach import reach_of_rules
-from etdid.model.reading import read_data
-from etdid.model.several import fit_each
+from etdid.model.read_data import read_data
 from etdid.model.study import prepare
-from etdid.results.comparison import Column, Comparison, column_of_several
-from etdid.results.paths import PathDescription, describe
+from etdid.results.comparison import Comparison, ComparisonColumn, column_of_several
+from etdid.results.path_description import PathDescription, describe, reach_of_rules
 from etdid.results.result import Result
 from etdid.treatment.rules import RULES
 from etdid.wording.cautions import failures, refusals
@@ -138,7 +137,7 @@ def atem(
     spec = _spec(formula, caller)
     with working(n_jobs, progress):
         titles, fits = zip(*fit_each(spec, data, options, by, caller), strict=True)
-        tables = [tabulate(fit) for fit in fits]
+        tables = [make_table(fit) for fit in fits]
         for title, fit, table in zip(titles, fits, tables, strict=True):
             failed = f"{failures(fit)} {refusals(table)}".strip()
             for message in filter(None, [failed, *map(str, fit_pitfalls(fit))]):
@@ -199,7 +198,7 @@ def compare(results: Sequence[Shown] | Mapping[str, Shown]) -> Comparison:
     return Comparison(tuple(columns), Result)
 
 
-def _column(name: object, shown: Shown) -> Column:
+def _column(name: object, shown: Shown) -> ComparisonColumn:
     results = shown if isinstance(shown, list | tuple) else [shown]
     tables = [result._estimates for result in results if isinstance(result, Result)]
     if not tables or len(tables) < len(results):
@@ -212,7 +211,9 @@ def _column(name: object, shown: Shown) -> Column:
             f"Two results in the column {name!r} have a row of the same name. Give them a column "
             "each, or name the rows with combine()."
         )
-    return Column(name if isinstance(name, str) else str(name), tables[0], tuple(tables[1:]))
+    return ComparisonColumn(
+        name if isinstance(name, str) else str(name), tables[0], tuple(tables[1:])
+    )
 
 
 def parse_formula(text: str) -> Spec:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from etdid.estimation.blocks import cutting, tile
+from etdid.estimation.blocks import cutting
+from etdid.estimation.blocks import tiles as tile
 from etdid.estimation.links import LINKS
 from helpers import assert_same, quiet_fit, rich_panel
 

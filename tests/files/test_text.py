@@ -8,9 +8,10 @@ import pytest
 
 import etdid
 from etdid import EtdidError, EtdidWarning, read_panel
-from etdid.files import scan, text
-from etdid.files.options import ReadOptions
+from etdid.files import csv_text as scan
+from etdid.files import csv_text as text
 from etdid.files.read import DataFile
+from etdid.files.reader import ReadOptions
 from helpers import assert_same, fit
 
 ROWS = [f"{1000 + i},{i % 7 + 0.25},{i % 2}" for i in range(600)]

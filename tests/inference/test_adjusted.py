@@ -9,7 +9,9 @@ import oracle
 import placebo
 from designs import long_frame, persistent
 from etdid.estimation import propensity
-from etdid.inference.adjusted import blending, levels, sizes
+from etdid.inference.adjusted import adjusted as blending
+from etdid.inference.adjusted import size_factors as sizes
+from etdid.inference.adjusted import working_model as levels
 from helpers import exported, fit, from_paths, quiet_fit, real_panel, words
 from placebo_designs import DESIGNS
 

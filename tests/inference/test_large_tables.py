@@ -6,8 +6,9 @@ from scipy import sparse
 
 import etdid
 from etdid import limits
-from etdid.engine.rows import RowSum, combine
-from etdid.inference import matrices, uncertainty
+from etdid.engine import arrays as matrices
+from etdid.engine.sparse_rows import RowSum, combine
+from etdid.inference import uncertainty
 from helpers import assert_same, fit
 from workloads import staggered
 
@@ -32,7 +33,7 @@ def factored(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(uncertainty, "_SMALL_TABLE", 0)
             result = fit(FORMULA, data, **options)
-            assert isinstance(result._estimates.uncertainty.joint, uncertainty.Factor)
+            assert isinstance(result._estimates.estimate_uncertainty().joint, uncertainty.Factor)
         return result
 
     return make
@@ -48,7 +49,7 @@ def test_scores_as_the_factor_give_the_dense_covariance(factored, cluster, infer
     gap = {"gap": " - ".join(dense.params.index[:2])}
     assert_same(dense.combine(gap), kept.combine(gap), 1e-10)
 
-    error = kept._estimates.uncertainty.take(np.arange(0, len(dense.params), 2))
+    error = kept._estimates.estimate_uncertainty().take(np.arange(0, len(dense.params), 2))
     draws, scaled = np.hstack(list(error.standard_draws())), error.joint.scores.T / error.std_error
     correlation = scaled.T @ scaled
     np.fill_diagonal(correlation, 1)

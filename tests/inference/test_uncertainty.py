@@ -5,7 +5,7 @@ from scipy import stats
 
 from designs import long_frame
 from etdid import EtdidWarning
-from etdid.inference.multipliers import MULTIPLIERS, multiplied_sums
+from etdid.inference.bootstrap import MULTIPLIERS, multiplied_sums
 from helpers import INFERENCES, METHODS, assert_same, fit, from_paths, rich_panel, wage_fit, words
 
 
@@ -32,7 +32,7 @@ def test_every_column_comes_from_one_inference(inference, level):
 @pytest.mark.parametrize("multiplier", MULTIPLIERS)
 def test_the_bootstrap_is_procedure_4_1(multiplier):
     result = wage_fit("number", inference="bootstrap", multiplier=multiplier, n_boot=1001)
-    scores, seed = result.influence(), result._estimates.fit.settings.seed
+    scores, seed = result.influence(), result._estimates.fit.inference_options.seed
     draws = scores.to_numpy().T @ multiplied_sums(
         np.eye(545), scores.index, multiplier, seed, range(1001)
     )

@@ -9,7 +9,7 @@ import pytest
 from scipy.interpolate import BSpline, CubicSpline
 
 from etdid import EtdidError
-from etdid.panel.functions import FUNCTIONS
+from etdid.panel.binding import FUNCTIONS
 from helpers import assert_same, fit, quiet_fit, rich_panel
 
 VALUES = {

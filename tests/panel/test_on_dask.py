@@ -106,7 +106,7 @@ def test_bins_and_stata_labels_cross_the_shuffle(client, tmp_path):
 
 
 def test_a_worker_restarted_during_the_fit(client, monkeypatch):
-    from etdid.engine.on_dask import DaskShards
+    from etdid.engine.dask_shards import DaskShards
 
     data, total, stages = rich_panel(2000), DaskShards.total, []
 

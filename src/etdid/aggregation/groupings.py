@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from etdid.aggregation.selection import Selection, need_event_time
-from etdid.aggregation.targets import LEFT_OUT
+from etdid.aggregation.row_weights import LEFT_OUT
+from etdid.aggregation.selection import AggregateOptions, need_event_time
 from etdid.engine import Array
 from etdid.errors import EtdidError, plain, show
 from etdid.treatment.cells import Cells
@@ -50,18 +50,22 @@ def _treated(scheme: Scheme, cells: Cells, chosen: Array) -> Array:
     return np.asarray(treated)
 
 
-def _by_time(scheme: Scheme, cells: Cells, chosen: Array, selection: Selection) -> Grouping:
+def _by_time(scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions) -> Grouping:
     times, group = _numbered(cells.t, _treated(scheme, cells, chosen))
     return Grouping(group, np.arange(len(times)), [scheme.periods.labels[t] for t in times])
 
 
-def _by_event_time(scheme: Scheme, cells: Cells, chosen: Array, selection: Selection) -> Grouping:
+def _by_event_time(
+    scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions
+) -> Grouping:
     need_event_time(scheme, 'by="event_time"')
     lags, group = _numbered(scheme.event_times(cells, selection.calendar), chosen)
     return Grouping(group, np.arange(len(lags)), [plain(lag) for lag in lags])
 
 
-def _by_intensity(scheme: Scheme, cells: Cells, chosen: Array, selection: Selection) -> Grouping:
+def _by_intensity(
+    scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions
+) -> Grouping:
     """The two directions of one cohort are pooled in each period."""
     treated, size = _treated(scheme, cells, chosen), len(scheme.periods)
     keys, group = _numbered(
@@ -71,7 +75,9 @@ def _by_intensity(scheme: Scheme, cells: Cells, chosen: Array, selection: Select
     return Grouping(group, row, [scheme.intensities[code] for code in codes])
 
 
-def _by_direction(scheme: Scheme, cells: Cells, chosen: Array, selection: Selection) -> Grouping:
+def _by_direction(
+    scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions
+) -> Grouping:
     if not scheme.rule.direction_of(1):
         raise EtdidError(
             'by="direction" needs a rule that tells moves up from moves down. '
@@ -81,17 +87,17 @@ def _by_direction(scheme: Scheme, cells: Cells, chosen: Array, selection: Select
     return Grouping(group, np.arange(len(signs)), ["up" if sign < 0 else "down" for sign in signs])
 
 
-def _overall(scheme: Scheme, cells: Cells, chosen: Array, selection: Selection) -> Grouping:
+def _overall(scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions) -> Grouping:
     by_time = _by_time(scheme, cells, chosen, selection)
     return Grouping(by_time.group, np.zeros_like(by_time.row), ["overall"])
 
 
-def _pooled(scheme: Scheme, cells: Cells, chosen: Array, selection: Selection) -> Grouping:
+def _pooled(scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions) -> Grouping:
     group = np.where(_treated(scheme, cells, chosen), 0, LEFT_OUT)
     return Grouping(group, np.array([0]), ["pooled"])
 
 
-AGGREGATES: dict[str, Callable[[Scheme, Cells, Array, Selection], Grouping]] = {
+AGGREGATES: dict[str, Callable[[Scheme, Cells, Array, AggregateOptions], Grouping]] = {
     "time": _by_time,
     "event_time": _by_event_time,
     "intensity": _by_intensity,

@@ -12,19 +12,24 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from etdid.aggregation.cell_estimates import CellEstimates
-from etdid.aggregation.doses import per_dose
 from etdid.aggregation.groupings import AGGREGATES, AVERAGE, COMBINATION
-from etdid.aggregation.members import count_members
-from etdid.aggregation.selection import Selection
-from etdid.aggregation.targets import Reweighting, Target, average_target, cell_target
+from etdid.aggregation.row_weights import (
+    CellEstimates,
+    Reweighting,
+    RowWeights,
+    average_target,
+    cell_target,
+    per_dose,
+)
+from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
 from etdid.errors import EtdidError
-from etdid.treatment.choice import Window, in_window
+from etdid.estimation.counts import count_members
+from etdid.treatment.cell_options import Window, in_window
 
 
 @dataclass(frozen=True, eq=False)
-class Aggregate:
+class TableRows:
     """A table's rows, made by a `recipe` from some estimates of the `cells`.
 
     `keys` identifies each row in every refit, and `shown` gives its place in the target.
@@ -34,17 +39,17 @@ class Aggregate:
 
     recipe: "Recipe"
     cells: CellEstimates
-    target: Target
+    row_weights: RowWeights
     shown: Array
     members: sparse.csc_array
     keys: tuple[Hashable, ...]
-    parent: "Aggregate | None" = None
+    parent: "TableRows | None" = None
     weights: Array | None = None
 
     @property
     def estimate(self) -> Array:
         """Each row's estimate, or NaN."""
-        return np.asarray(self.target.estimate[self.shown])
+        return np.asarray(self.row_weights.estimate[self.shown])
 
     @cached_property
     def is_pre(self) -> Array:
@@ -60,23 +65,23 @@ class Aggregate:
 
     def combined(
         self, recipe: "Recipe", keys: tuple[Hashable, ...], weights: Array, takes_in: Array
-    ) -> "Aggregate":
+    ) -> "TableRows":
         """Return the rows `weights` @ these rows. Each is said to cover the rows it `takes_in`."""
-        place = self.target.picking(self.shown)
-        target = self.target.combined(sparse.csr_array(weights) @ place)
+        place = self.row_weights.picking(self.shown)
+        target = self.row_weights.combined(sparse.csr_array(weights) @ place)
         members = sparse.csc_array((sparse.csr_array(takes_in * 1.0) @ place @ self.members).sign())
         shown = np.arange(len(keys))
-        return Aggregate(recipe, self.cells, target, shown, members, keys, self, weights)
+        return TableRows(recipe, self.cells, target, shown, members, keys, self, weights)
 
 
 class Recipe(ABC):
     """A way to make rows from cells. `by` names it, and is None for the cells themselves."""
 
     by: str | None
-    selection: Selection
+    selection: AggregateOptions
 
     @abstractmethod
-    def apply(self, cells: CellEstimates) -> Aggregate:
+    def apply(self, cells: CellEstimates) -> TableRows:
         """Return the rows, or raise EtdidError if these estimates cannot give any."""
 
 
@@ -85,12 +90,12 @@ class EveryCell(Recipe):
     """A row for each cell that has movers."""
 
     by = None
-    selection = Selection()
+    selection = AggregateOptions()
 
-    def apply(self, cells: CellEstimates) -> Aggregate:
+    def apply(self, cells: CellEstimates) -> TableRows:
         shown = np.flatnonzero(cells.has_movers)
         members = sparse.csc_array(sparse.diags_array(cells.has_movers * 1.0))
-        return Aggregate(self, cells, cell_target(cells), shown, members, tuple(shown.tolist()))
+        return TableRows(self, cells, cell_target(cells), shown, members, tuple(shown.tolist()))
 
 
 @dataclass(frozen=True)
@@ -98,9 +103,9 @@ class Grouped(Recipe):
     """Averages of cells, as `Result.aggregate` makes them."""
 
     by: str
-    selection: Selection
+    selection: AggregateOptions
 
-    def apply(self, cells: CellEstimates) -> Aggregate:
+    def apply(self, cells: CellEstimates) -> TableRows:
         if not cells.has_movers.any():  # as when a refit leaves out the only mover cluster
             raise EtdidError("There are no movers to average over.")
         chosen = self.selection.apply(cells.scheme, cells.cells, cells.has_movers, cells.ok)
@@ -109,7 +114,7 @@ class Grouped(Recipe):
         if self.selection.per_dose:
             target = per_dose(cells, target, grouping.row_of_cell(), self.by == "event_time")
         keys = tuple(grouping.keys)
-        return Aggregate(self, cells, target, np.arange(len(keys)), grouping.members(), keys)
+        return TableRows(self, cells, target, np.arange(len(keys)), grouping.members(), keys)
 
 
 @dataclass(frozen=True)
@@ -119,15 +124,15 @@ class Derived(Recipe):
     parent: Recipe
 
     @property
-    def selection(self) -> Selection:  # type: ignore[override]
+    def selection(self) -> AggregateOptions:  # type: ignore[override]
         """The options of the aggregate that the rows come from."""
         return self.parent.selection
 
-    def apply(self, cells: CellEstimates) -> Aggregate:
+    def apply(self, cells: CellEstimates) -> TableRows:
         return self.from_rows(self.parent.apply(cells))
 
     @abstractmethod
-    def from_rows(self, rows: Aggregate) -> Aggregate:
+    def from_rows(self, rows: TableRows) -> TableRows:
         """Return the new rows, given the parent's."""
 
 
@@ -138,7 +143,7 @@ class Mean(Derived):
     window: Window = (None, None)
     by = AVERAGE
 
-    def from_rows(self, rows: Aggregate) -> Aggregate:
+    def from_rows(self, rows: TableRows) -> TableRows:
         wanted = ~rows.is_pre
         if self.parent.by == "event_time":
             lags = np.array(rows.keys)
@@ -150,16 +155,16 @@ class Mean(Derived):
             return rows.combined(self, (AVERAGE,), chosen[None] / chosen.sum(), wanted[None])
 
         # Effective treatments are weighed by their movers, and those weights are estimated.
-        members = sparse.csc_array(sparse.diags_array(chosen * 1.0) @ rows.target.members)
+        members = sparse.csc_array(sparse.diags_array(chosen * 1.0) @ rows.row_weights.members)
         size = count_members(rows.cells.blocks, members).mover_weight
         mean = rows.combined(self, (AVERAGE,), size[None] / size.sum(), wanted[None])
         deviation = np.where(chosen, rows.estimate - mean.estimate, 0)
-        mix = rows.target.mix
+        mix = rows.row_weights.mix
         mix = sparse.eye_array(len(size), format="csc") if mix is None else mix
         reweighting = Reweighting(
             members, mix, size / size.sum(), deviation, size.sum(), np.ones(1)
         )
-        return replace(mean, target=replace(mean.target, reweighting=reweighting))
+        return replace(mean, row_weights=replace(mean.row_weights, reweighting=reweighting))
 
 
 @dataclass(frozen=True)
@@ -172,7 +177,7 @@ class Combination(Derived):
     forms: Mapping[Hashable, Mapping[Hashable, float]]
     by = COMBINATION
 
-    def from_rows(self, rows: Aggregate) -> Aggregate:
+    def from_rows(self, rows: TableRows) -> TableRows:
         known = np.flatnonzero(~np.isnan(rows.estimate)).tolist()
         estimated = {rows.keys[i]: i for i in known}
         weights = np.zeros((len(self.forms), len(rows.keys)))
@@ -180,5 +185,5 @@ class Combination(Derived):
             if form.keys() <= estimated.keys():
                 row[[estimated[key] for key in form]] = list(form.values())
         made = rows.combined(self, tuple(self.forms), weights, weights != 0)
-        estimate = np.where(weights.any(axis=1), made.target.estimate, np.nan)
-        return replace(made, target=replace(made.target, estimate=estimate))
+        estimate = np.where(weights.any(axis=1), made.row_weights.estimate, np.nan)
+        return replace(made, row_weights=replace(made.row_weights, estimate=estimate))

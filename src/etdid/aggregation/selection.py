@@ -6,15 +6,15 @@ import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, is_whole, show
+from etdid.treatment.cell_options import Window, check_window, in_window
 from etdid.treatment.cells import Cells
-from etdid.treatment.choice import Window, check_window, in_window
 from etdid.treatment.scheme import Scheme
 
 Balanced = int | tuple[int, int] | None
 
 
 @dataclass(frozen=True)
-class Selection:
+class AggregateOptions:
     """See `Result.aggregate`. With `calendar`, event times are on the periods' own clock."""
 
     balanced: Balanced = None
@@ -24,7 +24,7 @@ class Selection:
 
     def updated(
         self, by: str, balanced: Balanced, window: object, calendar: object, per_dose: object
-    ) -> "Selection":
+    ) -> "AggregateOptions":
         """With the options that the user gave, where None keeps one and False clears it."""
         check_choice("calendar", calendar, (None, True, False))
         check_choice("per_dose", per_dose, (None, True, False))

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 from etdid.aggregation.groupings import AGGREGATES
 from etdid.errors import EtdidError
-from etdid.files.options import Mark, ReadOptions
 from etdid.files.read import DataFile
+from etdid.files.reader import Mark, ReadOptions
 from etdid.model.options import CHOICES
 
 Given = dict[str, Any]  # The flags that were typed, by name.

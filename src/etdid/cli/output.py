@@ -12,12 +12,11 @@ from typing import Any
 import pandas as pd
 
 from etdid.errors import EtdidError, check_choice, listing, require
-from etdid.files.workbook import workbook
-from etdid.files.write import check_writable, write_files
+from etdid.files.write import check_writable, workbook, write_files
 from etdid.report.tables.summary import printable
 from etdid.results.comparison import Comparison
 from etdid.results.leave_one_out import LeaveOneOut
-from etdid.results.paths import PathDescription
+from etdid.results.path_description import PathDescription
 from etdid.results.permutation_test import PermutationTest
 from etdid.results.result import Result
 

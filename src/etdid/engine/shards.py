@@ -1,14 +1,44 @@
-"""Where the data live. Every stage is a function of one shard, and only small results return."""
+"""Where the data live. Every stage is a function of one shard, and only small results return.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+Records of counts and sums, and how those of two parts of the data merge.
+"""
 
-from etdid.engine.records import total
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, replace
+from functools import reduce, wraps
+from typing import Any, Generic, Protocol, Self, TypeVar
+
 from etdid.engine.threads import each
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Merges field by field. Fields add, so lists join, unless declared with `merged_by`."""
+
+    def __add__(self, other: Self) -> Self:
+        merged = {}
+        for item in fields(self):
+            merge = item.metadata.get("merge", operator.add)
+            merged[item.name] = merge(getattr(self, item.name), getattr(other, item.name))
+        return replace(self, **merged)
+
+
+def merged_by(merge: Callable[..., object]) -> Any:
+    """Declare a field that does not add, as in `largest: Array = merged_by(np.maximum)`."""
+    return field(metadata={"merge": merge})
+
+
+def total(parts: Iterable[Part]) -> Part:
+    """Merge records, arrays or lists, in order."""
+    return reduce(operator.add, parts)
+
 
 Shard = TypeVar("Shard", covariant=True)
 Out = TypeVar("Out")
+Owner = TypeVar("Owner")
 
 
 class Blocks(Protocol):
@@ -73,3 +103,20 @@ def _through(
     block: object, view: Callable[[Any], object], kernel: Callable[..., Out], *arguments: object
 ) -> Out:
     return kernel(view(block), *arguments)
+
+
+def remembered(method: Callable[[Owner], Out]) -> Callable[[Owner], Out]:
+    """Decorate a method without arguments, so that it runs once for each object.
+
+    Work that costs a pass over the data is always a call, never a property. This lets such a call
+    be repeated for free. The result is kept on the object, and so is pickled and freed with it.
+    """
+    key = f"_remembered_{method.__name__}"
+
+    @wraps(method)
+    def call(owner: Owner) -> Out:
+        if key not in vars(owner):
+            vars(owner)[key] = method(owner)
+        return vars(owner)[key]
+
+    return call

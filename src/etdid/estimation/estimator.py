@@ -21,7 +21,6 @@ import numpy as np
 from etdid.engine import Array, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL
 from etdid.estimation.first_steps import FirstSteps, StayerSums, reweighted, sum_stayers
-from etdid.estimation.forced import screen_forced
 from etdid.estimation.linalg import Inverse
 from etdid.estimation.links import LINKS
 from etdid.estimation.models import Method
@@ -30,6 +29,7 @@ from etdid.estimation.sample import Sample
 from etdid.estimation.screening import (
     Kept,
     screen_cells,
+    screen_forced,
     screen_propensity,
     screen_weights,
 )
@@ -43,7 +43,7 @@ class Effects:
     status: Array
     ok: Array  # the cells that did not fail
     kept: Kept
-    steps: FirstSteps
+    nuisance: FirstSteps
     propensity: Propensity
     stayers: StayerSums
     mover_weight: Array
@@ -106,7 +106,7 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
         status=verdicts.status,
         ok=verdicts.ok,
         kept=kept,
-        steps=steps,
+        nuisance=steps,
         propensity=propensity,
         stayers=stayers,
         mover_weight=mover_weight,

@@ -9,7 +9,7 @@ from etdid.engine import Array, Record, merged_by, row_dots
 from etdid.estimation.blocks import STAYERS, Block, Side
 from etdid.estimation.linalg import Grams
 from etdid.estimation.links import LINKS
-from etdid.estimation.models import Models
+from etdid.estimation.models import PerModel
 from etdid.estimation.sample import Sample
 
 
@@ -61,7 +61,7 @@ class StayerSums(Record):
     """Each cell's sums over its stayers, with r for their odds and r' for its derivative."""
 
     odds: Array  # r
-    columns: Models[Array]  # r X
+    columns: PerModel[Array]  # r X
     residual: Array  # r u, by outcome first
     tilt: Array  # r' Z
     tilted: Array  # r' Z u, by outcome first
@@ -101,7 +101,7 @@ def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
     return sample.blocks.total("Means", _kernel, steps, usable, widths)
 
 
-def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: Models[int]) -> StayerSums:
+def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: PerModel[int]) -> StayerSums:
     size = len(usable)
     sums = StayerSums(
         odds=np.zeros(size),

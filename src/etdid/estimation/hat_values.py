@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from etdid.engine import Array, ratio
-from etdid.engine.rows import Rows
+from etdid.engine.sparse_rows import Rows
 from etdid.estimation.blocks import POOL, ClusterSet, Side
 from etdid.estimation.linalg import Inverse
 

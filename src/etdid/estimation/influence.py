@@ -38,7 +38,7 @@ def mover_shares(effects: Effects, side: Side) -> Array:
 
 def mover_weights(effects: Effects, side: Side) -> MoverWeights:
     """See `MoverWeights`."""
-    steps, slope = effects.steps, None
+    steps, slope = effects.nuisance, None
     if effects.kept.propensity.any():
         distinct, row = side.distinct
         slope = LINKS[steps.link].mover_slope(-steps.index(distinct))
@@ -49,8 +49,8 @@ def mover_weights(effects: Effects, side: Side) -> MoverWeights:
 
 def stayer_weights(effects: Effects, side: Side) -> StayerWeights:
     """See `StayerWeights`."""
-    link = LINKS[effects.steps.link]
-    odds, growth = link.odds(effects.steps.index(side))
+    link = LINKS[effects.nuisance.link]
+    odds, growth = link.odds(effects.nuisance.index(side))
     slope = link.slope(odds, growth)
     if (matched := side.matched()) is not None:
         slope *= matched
@@ -61,13 +61,13 @@ def stayer_weights(effects: Effects, side: Side) -> StayerWeights:
 
 def stayer_loads(effects: Effects, side: Side) -> tuple[Array, Array]:
     """Return only the `share` and the `load` of `StayerWeights`."""
-    odds = LINKS[effects.steps.link].odds(effects.steps.index(side))[0]
+    odds = LINKS[effects.nuisance.link].odds(effects.nuisance.index(side))[0]
     return _share_and_load(effects, side, odds)
 
 
 def _share_and_load(effects: Effects, side: Side, odds: Array) -> tuple[Array, Array]:
     """The odds are overwritten."""
-    steps = effects.steps
+    steps = effects.nuisance
     share = steps.trimmed(odds)
     share *= ratio(1.0, effects.stayers.odds[side.cells, None])
     if (matched := side.matched()) is not None:  # The rest of the pool serves m(X) alone.
@@ -84,7 +84,7 @@ def _share_and_load(effects: Effects, side: Side, odds: Array) -> tuple[Array, A
 def mover_scores(effects: Effects, side: Side, weights: MoverWeights) -> Array:
     """psi_M - psi_pi' M2."""
     # psi_M = wM (u - E[wM u])
-    score = effects.steps.residuals(side, less=effects.residual_means[MOVERS])
+    score = effects.nuisance.residuals(side, less=effects.residual_means[MOVERS])
     score *= weights.share
     if weights.slope is not None:
         # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
@@ -101,7 +101,7 @@ def stayer_scores(effects: Effects, side: Side, weights: StayerWeights) -> Array
     score = side.z.predict(effects.feedback[side.cells])
     score *= weights.slope[row]
     # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
-    term = effects.steps.residuals(side)
+    term = effects.nuisance.residuals(side)
     term *= weights.load[row]
     score -= term
     score += np.multiply(

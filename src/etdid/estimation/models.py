@@ -10,7 +10,7 @@ Out = TypeVar("Out")
 
 
 @dataclass(frozen=True)
-class Models(Generic[Value]):
+class PerModel(Generic[Value]):
     """Something that each model has. Models with the same covariates share one."""
 
     outcome: Value
@@ -27,11 +27,11 @@ class Models(Generic[Value]):
         if self.own_propensity is not None:
             yield self.own_propensity
 
-    def map(self, function: Callable[..., Out], *others: "Models[Any]") -> "Models[Out]":
+    def map(self, function: Callable[..., Out], *others: "PerModel[Any]") -> "PerModel[Out]":
         """Apply a function to each model's value, and to its value in the `others`."""
-        return Models(*map(function, self, *others))
+        return PerModel(*map(function, self, *others))
 
-    def __add__(self, other: "Models[Value]") -> "Models[Value]":
+    def __add__(self, other: "PerModel[Value]") -> "PerModel[Value]":
         return self.map(add, other)
 
 

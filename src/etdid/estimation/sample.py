@@ -1,5 +1,10 @@
-"""The sample as blocks, with the sums that every method starts from."""
+"""Find out whether two fits rest on the same data, and subtract one's outcome from the other's.
 
+The sample as blocks, with the sums that every method starts from.
+"""
+
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,32 +13,34 @@ import numpy as np
 from etdid import limits
 from etdid.engine import Array, Record, Shards, merged_by, total
 from etdid.errors import EtdidError
+from etdid.estimation.basis import Basis, ColumnSums, make_basis, triangles
 from etdid.estimation.blocks import MOVERS, Block, Grid
-from etdid.estimation.blocks.basis import Basis, ColumnSums, make_basis, triangles
 from etdid.estimation.blocks.cutting import Units, make_blocks
 from etdid.estimation.blocks.grid import make_grid
-from etdid.estimation.headcount import Headcount, count_heads
-from etdid.estimation.models import Models
-from etdid.estimation.moments import Moments, sum_moments
+from etdid.estimation.blocks.sums import Moments, sum_moments
+from etdid.estimation.blocks.tiles import Tile
+from etdid.estimation.counts import Headcount, count_heads
+from etdid.estimation.models import PerModel
 from etdid.estimation.strata import SittingOut, find_strata, match, number_strata, regrid
 from etdid.panel.design import Design
 from etdid.panel.tally import Tally
+from etdid.panel.values import id_keys
 from etdid.treatment.cells import Cells
-from etdid.treatment.scheme import Mapped, Scheme
+from etdid.treatment.scheme import PanelWithPaths, Scheme
 
 _ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
 class Sample:
-    """It may hold several outcomes, with the same gaps. `heads` counts the units in any cell."""
+    """`headcount` counts the units in any cell."""
 
     blocks: Shards[list[Block]]
     grid: Grid
-    designs: Models[Design]
-    bases: Models[Basis]
+    designs: PerModel[Design]
+    bases: PerModel[Basis]
     moments: Moments
-    heads: Headcount
+    headcount: Headcount
     sitting_out: SittingOut
     n_strata: int
     clustered: bool
@@ -63,7 +70,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class _Survey(Record):
-    columns: Models[ColumnSums]
+    columns: PerModel[ColumnSums]
     units: int
     weight: float
     weighted: bool = merged_by(max)
@@ -71,11 +78,11 @@ class _Survey(Record):
 
 
 def make_sample(
-    mapped: Shards[Mapped],
+    mapped: Shards[PanelWithPaths],
     scheme: Scheme,
     cells: Cells,
     tally: Tally,
-    designs: Models[Design],
+    designs: PerModel[Design],
     clustered: bool,
 ) -> Sample:
     """Build the covariates, cut the shards into blocks, match, and take the first sums."""
@@ -119,14 +126,14 @@ class _FirstSums(NamedTuple):
     blocks: Shards[list[Block]]
     grid: Grid
     moments: Moments
-    heads: Headcount
+    headcount: Headcount
     sitting_out: SittingOut
 
 
 def _first_sums(
     blocks: Shards[list[Block]],
     grid: Grid,
-    designs: Models[Design],
+    designs: PerModel[Design],
     n_strata: int,
     by_base: bool,
 ) -> _FirstSums:
@@ -151,7 +158,9 @@ def _check_size(n_cells: int, width: int, n_strata: int) -> None:
         )
 
 
-def _units(mapped: Mapped, levels: Array, designs: Models[Design], strata: Array) -> Units:
+def _units(
+    mapped: PanelWithPaths, levels: Array, designs: PerModel[Design], strata: Array
+) -> Units:
     panel = mapped.panel
     matrices = designs.map(lambda design: design.matrix(panel))
     for matrix in matrices:
@@ -176,5 +185,64 @@ def _survey(units: Units) -> _Survey:
     return _Survey(columns, count, summed, weight is not None, float(largest))
 
 
-def _triangles(units: Units, sums: Models[ColumnSums]) -> Models[list[Array]]:
+def _triangles(units: Units, sums: PerModel[ColumnSums]) -> PerModel[list[Array]]:
     return units.designs.map(triangles, sums)
+
+
+def alike(first: Sample, second: Sample) -> tuple[bool, bool]:
+    """Return whether two samples agree in all but the outcome, and whether in that too."""
+    if first is second:
+        return True, True
+    if _layout(first) != _layout(second):
+        return False, False
+    one, other = (sample.blocks.collect(_digests) for sample in (first, second))
+    same_design = [design for design, _ in one] == [design for design, _ in other]
+    return same_design, one == other
+
+
+def outcome_difference(first: Sample, second: Sample) -> Sample:
+    """Return the first sample, with the second's outcome subtracted from its own.
+
+    The two must be `alike` in all but their outcomes.
+    """
+    blocks = first.blocks.paired(_subtract, second.blocks)
+    largest = first.largest_outcome + second.largest_outcome
+    grid = first.grid.without_matches()
+    return with_blocks(replace(first, largest_outcome=largest), regrid(blocks, grid), grid)
+
+
+def _layout(sample: Sample) -> tuple[object, ...]:
+    """What can be compared without a pass over the data."""
+    cells, rule = _digest(sample.grid.cells.columns()), sample.grid.rule
+    return type(sample.blocks), cells, rule.describe(), sample.headcount, sample.n_strata
+
+
+def _digests(blocks: list[Block]) -> tuple[bytes, bytes]:
+    tiles = [tile for block in blocks for tile in block.tiles]
+    clusters = [id_keys(block.clusters) for block in blocks if block.clusters is not None]
+    design = _digest([*clusters, *(part for tile in tiles for part in _design(tile))])
+    return design, _digest(tile.outcome for tile in tiles)
+
+
+def _design(tile: Tile) -> Iterable[Array | None]:
+    traits = tile.traits
+    yield from (id_keys(tile.units), tile.cluster, tile.weight, tile.treatment)
+    yield from (traits.paths.codes, traits.seen, traits.stratum, traits.may_stay)
+    yield from (columns.values for models in tile.designs for columns in models)
+
+
+def _digest(arrays: Iterable[Array | None]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(b"none" if array is None else np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def _subtract(blocks: list[Block], others: list[Block]) -> list[Block]:
+    def subtracted(tile: Tile, other: Tile) -> Tile:
+        return replace(tile, outcome=tile.outcome - other.outcome)
+
+    return [
+        replace(block, tiles=tuple(map(subtracted, block.tiles, other.tiles)))
+        for block, other in zip(blocks, others, strict=True)
+    ]

@@ -1,18 +1,21 @@
-"""Decide which cells can be estimated, which columns each keeps, and why the rest fail."""
+"""Find the pre-trends that matching on lagged outcomes forces to zero.
+
+Decide which cells can be estimated, which columns each keeps, and why the rest fail.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from etdid.engine import Array, ratio
+from etdid.engine import Array, Record, ratio, row_dots
 from etdid.errors import listing
-from etdid.estimation.blocks import MOVERS, POOL, STAYERS
-from etdid.estimation.blocks.basis import Basis
+from etdid.estimation.basis import Basis
+from etdid.estimation.blocks import MOVERS, POOL, ROLES, STAYERS, Block
 from etdid.estimation.first_steps import StayerSums
 from etdid.estimation.linalg import Grams
 from etdid.estimation.links import LINKS
-from etdid.estimation.models import Method, Models
+from etdid.estimation.models import Method, PerModel
 from etdid.estimation.propensity import Propensity
 from etdid.estimation.sample import Sample
 from etdid.panel.design import Design
@@ -82,7 +85,7 @@ def screen_cells(sample: Sample, method: Method) -> tuple[Verdicts, Kept]:
     return verdicts, Kept(outcome, propensity)
 
 
-def _models(sample: Sample) -> Models[_Model]:
+def _models(sample: Sample) -> PerModel[_Model]:
     return sample.designs.map(_Model, sample.bases, sample.moments.grams)
 
 
@@ -153,3 +156,46 @@ def screen_weights(sample: Sample, stayers: StayerSums, verdicts: Verdicts) -> N
     verdicts.fail(stayers.odds == 0, "no stayers left after trimming")
     alone = ratio(stayers.squares, stayers.odds**2) > 1 - 1e-6
     verdicts.fail(alone & (not sample.stratified), "too few stayers: one carries all the weight")
+
+
+FORCED = "zero by construction: the covariates hold this change in the outcome"
+
+
+@dataclass(frozen=True)
+class _Changes(Record):
+    """Each cell's weighted sums over its movers and stayers."""
+
+    squares: Array
+    cross: PerModel[Array]
+
+
+def screen_forced(sample: Sample, method: Method, kept: Kept, verdicts: Verdicts) -> None:
+    """Mark the pre-trend cells whose change in outcome a model's covariates predict exactly."""
+    wanted = sample.grid.cells.is_pre & verdicts.ok
+    if not sample.by_base or not wanted.any():
+        return
+    grams = sample.moments.grams.map(lambda by_role: by_role[MOVERS] + by_role[STAYERS])
+    shapes = grams.map(lambda gram: gram.totals.shape)
+    sums = sample.blocks.total("Pre-trends", _kernel, wanted, shapes)
+    for used, gram, cross, keep in (
+        (method.regresses, grams.outcome, sums.cross.outcome, kept.outcome),
+        (method.reweights, grams.propensity, sums.cross.propensity, kept.propensity),
+    ):
+        keep = keep & gram.independent()
+        spread = sums.squares - ratio(cross[:, : sample.n_strata] ** 2, gram.sizes).sum(axis=1)
+        unexplained = sums.squares - row_dots(cross, gram.inverse(keep).solve(cross))
+        free = sample.moments.units[list(ROLES)].sum(axis=0) - np.count_nonzero(gram.sizes, axis=1)
+        exact = (unexplained < 1e-9 * spread) & (spread > 1e-12 * sums.squares)
+        verdicts.fail(wanted & used & exact & (free > keep.sum(axis=1)), FORCED)
+
+
+def _kernel(block: Block, wanted: Array, shapes: PerModel[tuple[int, ...]]) -> _Changes:
+    sums = _Changes(np.zeros(len(wanted)), shapes.map(np.zeros))
+    for role in ROLES:
+        for side in block.sides(role, wanted):
+            change = side.changes()
+            weighted = change * side.weights()
+            sums.squares[side.cells] += row_dots(weighted, change)
+            for cross, columns in zip(sums.cross, side.designs, strict=True):
+                cross[side.cells] += columns.totals(weighted)
+    return sums

@@ -9,30 +9,30 @@ from etdid.engine import Array, Record, Shards
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, Grid
 from etdid.estimation.blocks.grid import NO_STRATUM
 from etdid.panel.values import id_keys, joined_keys
-from etdid.treatment.scheme import Mapped
+from etdid.treatment.scheme import PanelWithPaths
 
 
-def find_strata(mapped: Shards[Mapped]) -> Array:
+def find_strata(mapped: Shards[PanelWithPaths]) -> Array:
     """The sorted keys of all the strata. Without within= or baselines there is one."""
     keys = np.unique(np.concatenate(mapped.collect(_distinct_keys)))
     return keys if len(keys) else np.zeros(1, dtype=np.uint64)
 
 
-def number_strata(mapped: Mapped, strata: Array) -> Array:
+def number_strata(mapped: PanelWithPaths, strata: Array) -> Array:
     """Each unit's stratum, in one row or in one for each period."""
     keys, known = _keys(mapped)
     codes = np.searchsorted(strata, keys) if len(strata) > 1 else 0
     return np.where(known, codes, NO_STRATUM).astype(np.int32 if len(strata) > 1 else np.int8)
 
 
-def _distinct_keys(mapped: Mapped) -> Array:
+def _distinct_keys(mapped: PanelWithPaths) -> Array:
     keys, known = _keys(mapped)
     if keys.size == 1:
         return keys.ravel()
     return np.asarray(pd.unique(np.broadcast_to(keys, known.shape)[known]))
 
 
-def _keys(mapped: Mapped) -> tuple[Array, Array]:
+def _keys(mapped: PanelWithPaths) -> tuple[Array, Array]:
     """A hash of all that a unit is matched on, and whether that and its covariates are known."""
     panel, baselines = mapped.panel, mapped.baselines
     keys = np.zeros((1, 1), dtype=np.uint64) if panel.within is None else panel.within.T

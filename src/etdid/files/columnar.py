@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from etdid.errors import EtdidError, require
-from etdid.files.cells import Cells, Context, type_cells
+from etdid.files.column_types import Context, RawColumn, type_cells
 from etdid.files.content import Content
-from etdid.files.options import ReadOptions
-from etdid.files.table import VARIABLE_LABELS, Reader, Table, Wanted, index_levels
+from etdid.files.reader import VARIABLE_LABELS, FileTable, Reader, ReadOptions, Wanted, index_levels
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -35,13 +34,13 @@ class _ArrowFile(Reader):
     def _frame(self, fields: list[Hashable] | None) -> pd.DataFrame:
         raise NotImplementedError
 
-    def read(self, wanted: Wanted) -> Table:
+    def read(self, wanted: Wanted) -> FileTable:
         frame = self._frame(None if wanted is None else self.chosen(wanted))
         if self.options.na_values:
             for name in frame.columns:
                 frame[name] = self.options.blanked(frame[name])
         descriptions = frame.attrs.get(VARIABLE_LABELS, {})
-        return Table(frame, self.content.notes, descriptions=descriptions)
+        return FileTable(frame, self.content.notes, descriptions=descriptions)
 
 
 class ParquetFile(_ArrowFile):
@@ -110,5 +109,5 @@ class ParquetFolder(_ArrowFile):
         options = replace(self.options, decimal=".")
         if kinds.get(name) in ("unicode", "object") or "NA" in texts.unique():
             options = replace(options, categorical=(name,))
-        column = type_cells(Cells.of(name, texts, options), Context(None, lambda: ".")).column
+        column = type_cells(RawColumn.of(name, texts, options), Context(None, lambda: ".")).column
         return column.astype("category") if kinds.get(name) == "categorical" else column

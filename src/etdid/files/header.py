@@ -18,7 +18,7 @@ _YEAR = re.compile(r"(1[5-9]|2[01])[0-9]{2}([-/.]?[0-9]{2})?")
 
 
 @dataclass(frozen=True)
-class Grid:
+class LocatedTable:
     """A header, rows of the same width, and notes on what was skipped."""
 
     header: Row
@@ -33,7 +33,9 @@ class Grid:
         return [name or f"column_{position}" for position, name in enumerate(cleaned, 1)]
 
 
-def find_grid(rows: list[Row], delimiter: str | None, quotes_first_cell: bool = False) -> Grid:
+def find_grid(
+    rows: list[Row], delimiter: str | None, quotes_first_cell: bool = False
+) -> LocatedTable:
     """Skip titles, blank rows and footnotes."""
     numbered = [(line, row) for line, row in enumerate(rows, 1) if any(map(is_filled, row))]
     if not numbered:
@@ -53,7 +55,7 @@ def find_grid(rows: list[Row], delimiter: str | None, quotes_first_cell: bool = 
     body_rows = [row for _, row in kept]
     if _has_row_names(header, body_rows, delimiter, quotes_first_cell):
         header = ["", *header]
-    return Grid(_fit_rows(header, kept, delimiter), header_line, body_rows, tuple(notes))
+    return LocatedTable(_fit_rows(header, kept, delimiter), header_line, body_rows, tuple(notes))
 
 
 def is_filled(cell: object) -> bool:

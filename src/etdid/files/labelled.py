@@ -6,8 +6,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 import pandas as pd
 
 from etdid.errors import Guess, listing, show
-from etdid.files.options import ReadOptions
-from etdid.files.table import LABELLED_CODES, Table, side_by_side
+from etdid.files.reader import LABELLED_CODES, FileTable, ReadOptions, side_by_side
 
 _NO_ANSWER = re.compile(
     r"refus|(do|does|did) ?n.?t (know|apply|answer|respond)|no (answer|response|data|information)|"
@@ -42,7 +41,7 @@ def labelled_table(
     value_labels: Mapping[Hashable, Mapping[float, str]],
     descriptions: Mapping[str, str | None],
     options: ReadOptions,
-) -> Table:
+) -> FileTable:
     """A frame's columns, each read with its labels."""
     columns = [(column, value_labels.get(name, {})) for name, column in frame.items()]
     return labelled_columns(columns, descriptions, options)
@@ -52,7 +51,7 @@ def labelled_columns(
     labelled: Iterable[tuple[pd.Series, Mapping[float, str]]],
     descriptions: Mapping[str, str | None],
     options: ReadOptions,
-) -> Table:
+) -> FileTable:
     """Columns whose every value has its own label become categories. The others stay numbers."""
     columns, guesses, doubtful = [], [], {}
     for column, labels in labelled:
@@ -79,7 +78,7 @@ def labelled_columns(
     if doubtful:
         frame.attrs[LABELLED_CODES] = doubtful
     described = {name: text for name, text in descriptions.items() if text}
-    return Table(frame, guesses=tuple(guesses), descriptions=described)
+    return FileTable(frame, guesses=tuple(guesses), descriptions=described)
 
 
 def could_be_categories(values: Collection[float], labelled: Collection[float]) -> bool:

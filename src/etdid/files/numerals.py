@@ -57,14 +57,14 @@ def to_number(text: str, mark: str) -> float:
 
 
 @dataclass(frozen=True)
-class Grouping:
+class DigitGrouping:
     """A sign that a column's mark separates thousands."""
 
     decimal: str  # the other mark
     is_certain: bool
 
 
-def find_grouping(texts: Sequence[str]) -> Grouping | None:
+def find_grouping(texts: Sequence[str]) -> DigitGrouping | None:
     """Decimals would not give both 2,600 and a bare 950.
 
     It is certain if there are several bare values, which would dwarf the decimals. One bare value
@@ -77,7 +77,7 @@ def find_grouping(texts: Sequence[str]) -> Grouping | None:
             typical = statistics.median(abs(to_number(text, mark)) for text in marked)
             dwarfs = statistics.median(bare) > 10 * typical
             if dwarfs or len(bare) > 1:
-                return Grouping(other, dwarfs and len(bare) > 2)
+                return DigitGrouping(other, dwarfs and len(bare) > 2)
     return None
 
 

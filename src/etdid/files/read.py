@@ -12,13 +12,22 @@ from etdid.engine import working
 from etdid.errors import EtdidError, listing, suggestion, warn
 from etdid.files.columnar import FeatherFile, ParquetFile, ParquetFolder
 from etdid.files.content import Content, is_archive, unpack
+from etdid.files.csv_text import TextFile
 from etdid.files.excel import ExcelFile
-from etdid.files.options import ReadOptions, as_items, as_marks, fold
-from etdid.files.r import RFile
-from etdid.files.readstat import ReadstatFile
+from etdid.files.r_data import RFile
+from etdid.files.reader import (
+    FILE_NOTES,
+    VARIABLE_LABELS,
+    FileTable,
+    Reader,
+    ReadOptions,
+    Wanted,
+    as_items,
+    as_marks,
+    fold,
+)
+from etdid.files.spss_sas import ReadstatFile
 from etdid.files.stata import StataFile
-from etdid.files.table import FILE_NOTES, VARIABLE_LABELS, Reader, Table, Wanted
-from etdid.files.text import TextFile
 
 Marks = str | float | Iterable[str | float]
 
@@ -128,7 +137,7 @@ class DataFile(Reader):
                     f"{suggestion(name, self.names)} The columns are {listing(self.names, 20)}."
                 )
 
-    def read(self, wanted: Wanted) -> Table:
+    def read(self, wanted: Wanted) -> FileTable:
         with self._reading(self.form.name):
             table = self.reader.read(wanted)
             for name in filter(self.options.is_categorical, table.frame.columns):

@@ -10,12 +10,10 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from etdid.engine import Array
-from etdid.files.cells import whole_if_possible
-from etdid.files.content import Content
-from etdid.files.encoding import WINDOWS_1252
+from etdid.files.column_types import whole_if_possible
+from etdid.files.content import WINDOWS_1252, Content
 from etdid.files.labelled import labelled_table
-from etdid.files.options import ReadOptions
-from etdid.files.table import Reader, Table, Wanted
+from etdid.files.reader import FileTable, Reader, ReadOptions, Wanted
 
 _VALUES_AT_ONCE = 5_000_000
 _FIRST_UNICODE_FORMAT = 118
@@ -44,7 +42,7 @@ class StataFile(Reader):
         self.label_sets = dict(zip(self.names, label_sets, strict=True))
         self.descriptions = {name: self._decoded(text) for name, text in descriptions.items()}
 
-    def read(self, wanted: Wanted) -> Table:
+    def read(self, wanted: Wanted) -> FileTable:
         names = self.chosen(wanted)
         with self._open(names) as reader:
             parts = list(reader) or [pd.DataFrame(columns=names)]

@@ -1,14 +1,24 @@
-"""Write text or an image to files without ever leaving one half written."""
+"""Make an Excel workbook, in which text stays text.
 
+Write text or an image to files without ever leaving one half written.
+"""
+
+import datetime as dt
 import errno
+import io
+import math
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from numbers import Real
 from pathlib import Path
 
-from etdid.errors import EtdidError
+import numpy as np
+import pandas as pd
+
+from etdid.errors import EtdidError, require, show
 
 PathLike = str | os.PathLike[str]
 
@@ -107,3 +117,43 @@ def _writing(path: PathLike) -> Iterator[None]:
     except OSError as error:
         remedy = _REMEDIES.get(error.errno, "Close it if it is open, or choose another place.")
         raise EtdidError(f"Cannot write {path}: {error.strerror}. {remedy}") from None
+
+
+_WIDEST = 40
+_FIRST_YEAR = 1900  # Excel has no earlier dates.
+
+
+def workbook(sheets: Mapping[str, Iterable[Sequence[object]]]) -> bytes:
+    """A .xlsx file with these rows on each sheet."""
+    book = require("openpyxl", "io", "Writing Excel").Workbook()
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for i, row in enumerate(rows, 1):
+            for j, value in enumerate(map(_storable, row), 1):
+                if isinstance(value, str):
+                    cell = sheet.cell(i, j, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+                    cell.data_type = "s"  # Even if it starts with "=".
+                    column = sheet.column_dimensions[cell.column_letter]
+                    column.width = max(column.width, min(len(value) + 2, _WIDEST))
+                elif value is not None:
+                    sheet.cell(i, j, value)
+    file = io.BytesIO()
+    book.save(file)
+    return file.getvalue()
+
+
+def _storable(value: object) -> object:
+    """Numbers and dates where Excel has them, a blank for what is missing, and otherwise text."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if pd.isna(value):
+        return None
+    if isinstance(value, Real) and math.isfinite(value) and abs(float(value)) < 1e15:
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if isinstance(value, dt.date) and value.year >= _FIRST_YEAR and not getattr(value, "tzinfo", 0):
+        return value
+    return show(value)

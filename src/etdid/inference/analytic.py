@@ -27,10 +27,10 @@ class Analytic(ScoreBased):
         return "the scores' covariance, with no small-sample correction"
 
     def from_scores(self, terms: Terms) -> Uncertainty:
-        sample, n_rows = self.fitted.sample, len(terms[0].target)
+        sample, n_rows = self.fitted.sample, len(terms[0].row_weights)
         check_rows(n_rows)
         joint: JointError
-        if is_long(n_rows, sample.heads.clusters):
+        if is_long(n_rows, sample.headcount.clusters):
             scores = sum_scores(sample, terms, keep_whole=True).factor(n_rows)
             unseen = self.unseen(terms, joint=False)
             unseen = np.zeros(n_rows) if unseen is None else unseen

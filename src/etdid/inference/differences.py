@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, ratio, row_dots
-from etdid.inference.protocol import Estimand, Inference
+from etdid.inference.protocol import FittedRows, Inference
 from etdid.inference.scores import scores_by_id
 from etdid.inference.uncertainty import Uncertainty
 from etdid.panel.values import id_keys
 
 # A table's inference, its rows, and the uncertainty of every row of their target.
-Measured = tuple[Inference, Estimand, Uncertainty]
+Measured = tuple[Inference, FittedRows, Uncertainty]
 
 
 def difference_errors(first: Measured, second: Measured, pairs: Array) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def _joined(first: Measured, second: Measured, pairs: Array) -> tuple[Array, Arr
     """
     ids, scores, variances, dfs, unseen, movers = [], [], [], [], np.zeros(pairs.shape[1]), []
     for (_, estimand, error), rows in zip((first, second), pairs, strict=True):
-        parts, matrix = scores_by_id(estimand.fitted.sample, estimand.inputs, rows)
+        parts, matrix = scores_by_id(estimand.fitted.sample, estimand.score_inputs, rows)
         ids.append(pd.Index(np.concatenate(list(map(id_keys, parts)))))
         scores.append(matrix)
         variances.append(error.std_error[rows] ** 2)

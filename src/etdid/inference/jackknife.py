@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from etdid import limits
-from etdid.aggregation.cell_estimates import CellEstimates
-from etdid.engine import Array, Shards, row_dots
-from etdid.engine.rows import as_matrix
+from etdid.aggregation.row_weights import CellEstimates
+from etdid.engine import Array, Shards, remembered, row_dots
+from etdid.engine.sparse_rows import as_matrix
+from etdid.engine.threads import run_refits
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
-from etdid.estimation.blocks.tile import Tile
-from etdid.estimation.headcount import roles_held
+from etdid.estimation.blocks.tiles import Tile
+from etdid.estimation.counts import roles_held
 from etdid.estimation.sample import Sample, with_blocks
 from etdid.estimation.strata import regrid
-from etdid.inference.protocol import Estimand, Fitted, Inference
-from etdid.inference.refits import run_refits
+from etdid.inference.protocol import FittedCells, FittedRows, Inference
 from etdid.inference.uncertainty import (
     Covariance,
     Factor,
@@ -61,33 +61,35 @@ class Jackknife(Inference):
 
     def _refits_in_words(self) -> str:
         sample = self.fitted.sample
-        return f"{sample.heads.clusters:,} refits, each without one {sample.sampled}"
+        return f"{sample.headcount.clusters:,} refits, each without one {sample.sampled}"
 
-    @cached_property
-    def refits(self) -> "LeftOutFits":
+    @remembered
+    def refit_without_each_cluster(self) -> "LeftOutFits":
         """The cells of every refit, which serve all of the fit's tables."""
         return refit_without_each(self.fitted)
 
-    def measure(self, estimand: Estimand) -> Uncertainty:
-        check_rows(len(estimand.rows.target))
+    def measure(self, estimand: FittedRows) -> Uncertainty:
+        check_rows(len(estimand.rows.row_weights))
         return self._uncertainty(self._deviations(estimand))
 
     def difference(
-        self, first: Estimand, other: Self, second: Estimand, pairs: Array
+        self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
         """Leave each cluster out of both fits at once. A fit that lacks it does not change."""
-        keys = [pd.Index(id_keys(kind.refits.ids)) for kind in (self, other)]
+        keys = [pd.Index(id_keys(kind.refit_without_each_cluster().ids)) for kind in (self, other)]
         union = keys[0].union(keys[1])
         deviations = np.zeros((pairs.shape[1], len(union)))
         deviations[:, union.get_indexer(keys[0])] += self._deviations(first)[pairs[0]]
         deviations[:, union.get_indexer(keys[1])] -= other._deviations(second)[pairs[1]]
         return self._uncertainty(deviations)
 
-    def _deviations(self, estimand: Estimand) -> Array:
+    def _deviations(self, estimand: FittedRows) -> Array:
         """b(g) - b, as (rows of the target, clusters)."""
         rows = estimand.rows
-        deviations = np.zeros((len(rows.target), len(self.refits.ids)))
-        deviations[rows.shown] = self.refits.estimates(estimand) - rows.estimate[:, None]
+        deviations = np.zeros((len(rows.row_weights), len(self.refit_without_each_cluster().ids)))
+        deviations[rows.shown] = (
+            self.refit_without_each_cluster().estimates(estimand) - rows.estimate[:, None]
+        )
         return deviations
 
     def _uncertainty(self, deviations: Array) -> Uncertainty:
@@ -113,7 +115,7 @@ class LeftOutFits:
     estimate: Array
     mover_weight: Array
 
-    def estimates(self, estimand: Estimand) -> Array:
+    def estimates(self, estimand: FittedRows) -> Array:
         """Return the rows' estimates in each refit, as (rows, clusters), with NaN for none."""
         rows, without = estimand.rows, _Leaver(estimand.fitted.sample)
 
@@ -135,7 +137,7 @@ class LeftOutFits:
         )
 
 
-def refit_without_each(fitted: Fitted) -> LeftOutFits:
+def refit_without_each(fitted: FittedCells) -> LeftOutFits:
     """Refit without each cluster that has a role in some cell, on the blocks already made."""
     sample, without = fitted.sample, _Leaver(fitted.sample)
     parts = sample.blocks.total("Counts", _ids_kernel, light=True)

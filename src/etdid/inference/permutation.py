@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from etdid.aggregation.recipes import Aggregate
+from etdid.aggregation.recipes import TableRows
 from etdid.engine import Array, LocalShards
+from etdid.engine.threads import run_refits
 from etdid.errors import EtdidError, show
+from etdid.estimation.basis import Basis
 from etdid.estimation.blocks import Block
-from etdid.estimation.blocks.basis import Basis
 from etdid.estimation.blocks.cutting import Units, make_blocks
-from etdid.estimation.models import Models
+from etdid.estimation.models import PerModel
 from etdid.estimation.sample import Sample, with_blocks
 from etdid.estimation.strata import find_strata, number_strata
 from etdid.inference.protocol import Inference
-from etdid.inference.refits import run_refits
 from etdid.panel.build import Panel
 from etdid.panel.tally import Tally
 from etdid.panel.values import id_keys
@@ -32,7 +32,7 @@ class Deck:
     """
 
     panel: Panel
-    covariates: Models[Array]  # (columns, units x readings), in the sample's working basis
+    covariates: PerModel[Array]  # (columns, units x readings), in the sample's working basis
     cluster: Array  # by unit
     paths: Array  # (treatments, periods, clusters)
     swap_set: Array  # by cluster
@@ -94,7 +94,7 @@ def make_deck(sample: Sample, scheme: Scheme, tally: Tally) -> Deck:
 
 
 def permuted_rows(
-    inference: Inference, rows: Aggregate, deck: Deck, only_never: bool, n_draws: int, seed: int
+    inference: Inference, rows: TableRows, deck: Deck, only_never: bool, n_draws: int, seed: int
 ) -> Array:
     """Return the one row's estimate, standard error and df in each draw, as (3, draws).
 
@@ -109,7 +109,7 @@ def permuted_rows(
             return
         other = inference.on(fitted.refit(sample))
         try:
-            estimand = other.fitted.estimand(rows.recipe)
+            estimand = other.fitted.make_rows(rows.recipe)
         except EtdidError:  # The same call would be refused on this deal.
             return
         made = estimand.rows
@@ -118,7 +118,7 @@ def permuted_rows(
         row, error = made.shown[made.keys.index(rows.keys[0])], other.measure(estimand)
         reasons = other.withheld(estimand), error.withheld
         if not any(reason is not None and reason[row] for reason in reasons):
-            found[:, draw] = made.target.estimate[row], error.std_error[row], error.df[row]
+            found[:, draw] = made.row_weights.estimate[row], error.std_error[row], error.df[row]
 
     remedy = (
         "Lower n_draws, estimate fewer cells with window=, or test a fit that has the default "
@@ -130,7 +130,7 @@ def permuted_rows(
 
 
 def _sample_of(
-    panel: Panel, covariates: Models[Array], like: Sample, scheme: Scheme, only_never: bool
+    panel: Panel, covariates: PerModel[Array], like: Sample, scheme: Scheme, only_never: bool
 ) -> Sample | None:
     """The sample of a dealt panel, or None if the rule gives it effective treatments of its own."""
     mapped = map_paths(panel, scheme.rule, only_never)
@@ -145,7 +145,7 @@ def _sample_of(
     return with_blocks(replace(like, n_strata=len(strata)), blocks, grid)
 
 
-def _gather(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, Models[Array]]:
+def _gather(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, PerModel[Array]]:
     """The units of all the tiles as one panel, and their covariates."""
     tiles = [tile for block in blocks for tile in block.tiles]
     first = tiles[0]

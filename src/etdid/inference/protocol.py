@@ -6,23 +6,22 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from etdid.aggregation.cell_estimates import CellEstimates
-from etdid.aggregation.members import count_mover_clusters
-from etdid.aggregation.recipes import Aggregate, Recipe
+from etdid.aggregation.recipes import Recipe, TableRows
+from etdid.aggregation.row_weights import CellEstimates
 from etdid.engine import Array
 from etdid.estimation.blocks import MOVERS
+from etdid.estimation.counts import count_mover_clusters
 from etdid.estimation.estimator import Effects, Estimator
 from etdid.estimation.sample import Sample
 from etdid.inference.scores import ScoreInputs
-from etdid.inference.settings import Settings
-from etdid.inference.uncertainty import Uncertainty
+from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 from etdid.treatment.scheme import Scheme
 
 Kind = TypeVar("Kind", bound="Inference")
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedCells:
     """A sample, its estimated cells, and the estimator that can fit another sample in the same way.
 
     `allowed` marks the cells that may keep their estimate, or is None for all of them.
@@ -43,7 +42,7 @@ class Fitted:
             self.scheme, cells, sample.has_movers, effects.estimate, weight, sample.blocks
         )
 
-    def restricted(self, allowed: Array, reason: str = "") -> "Fitted":
+    def restricted(self, allowed: Array, reason: str = "") -> "FittedCells":
         """Return the fit with only the allowed cells left standing. The rest get the reason."""
         effects = self.effects
         ok = effects.ok & allowed
@@ -52,18 +51,18 @@ class Fitted:
         effects = replace(effects, ok=ok, status=status, estimate=estimate)
         return replace(self, effects=effects, allowed=allowed)
 
-    def refit(self, sample: Sample) -> "Fitted":
+    def refit(self, sample: Sample) -> "FittedCells":
         """Return the fit of another sample that has the same cells."""
-        fitted = Fitted(self.scheme, sample, self.estimator, self.estimator.estimate(sample))
+        fitted = FittedCells(self.scheme, sample, self.estimator, self.estimator.estimate(sample))
         return fitted if self.allowed is None else fitted.restricted(self.allowed)
 
-    def estimand(self, recipe: Recipe) -> "Estimand":
+    def make_rows(self, recipe: Recipe) -> "FittedRows":
         """Make the rows that a recipe asks for."""
         return self.with_rows(recipe.apply(self.cell_estimates))
 
-    def with_rows(self, rows: Aggregate) -> "Estimand":
+    def with_rows(self, rows: TableRows) -> "FittedRows":
         """Count the mover clusters behind rows that were made from this fit's cells."""
-        target, blocks = rows.target, self.sample.blocks
+        target, blocks = rows.row_weights, self.sample.blocks
         if target.pool is None:
             movers = self.sample.moments.clusters[MOVERS] * self.effects.ok
         else:
@@ -75,27 +74,27 @@ class Fitted:
             members = target.reweighting.members
             if np.count_nonzero(counts := count_mover_clusters(blocks, members)) > 1:
                 lone &= members.T @ (counts == 1) == 0
-        return Estimand(self, rows, movers, lone)
+        return FittedRows(self, rows, movers, lone)
 
 
 @dataclass(frozen=True, eq=False)
-class Estimand:
+class FittedRows:
     """The rows of a table, and the fit that they come from."""
 
-    fitted: Fitted
-    rows: Aggregate
+    fitted: FittedCells
+    rows: TableRows
     mover_clusters: Array  # by group of the rows' target
     lone: Array  # by cell: whether it has one mover cluster whose noise no score shows
 
     @property
-    def inputs(self) -> ScoreInputs:
+    def score_inputs(self) -> ScoreInputs:
         """What the rows' scores are made from."""
-        return ScoreInputs(self.fitted.effects, self.rows.target, self.lone)
+        return ScoreInputs(self.fitted.effects, self.rows.row_weights, self.lone)
 
     @property
     def most_movers(self) -> Array:
         """For each row of the target, the mover clusters of its largest group."""
-        mix = self.rows.target.mix
+        mix = self.rows.row_weights.mix
         if mix is None:
             return self.mover_clusters
         return np.asarray((mix != 0).multiply(self.mover_clusters).max(axis=1).toarray().ravel())
@@ -111,7 +110,7 @@ class Inference(ABC):
     allows_for_few_clusters: ClassVar[bool] = False
     takes_multipliers: ClassVar[bool] = False
 
-    def __init__(self, fitted: Fitted, settings: Settings) -> None:
+    def __init__(self, fitted: FittedCells, settings: InferenceOptions) -> None:
         self.fitted, self.settings = fitted, settings
         self._others: dict[type[Inference], Any] = {}
 
@@ -122,7 +121,7 @@ class Inference(ABC):
         found: Kind = self._others.setdefault(kind, kind(self.fitted, self.settings))
         return found
 
-    def on(self, fitted: Fitted) -> Self:
+    def on(self, fitted: FittedCells) -> Self:
         """Return the same kind of inference, with the same settings, for another fit."""
         return type(self)(fitted, self.settings)
 
@@ -135,10 +134,10 @@ class Inference(ABC):
         return []
 
     @abstractmethod
-    def measure(self, estimand: Estimand) -> Uncertainty:
+    def measure(self, estimand: FittedRows) -> Uncertainty:
         """Return the uncertainty of every row of the estimand's target."""
 
-    def withheld(self, estimand: Estimand) -> Array | None:
+    def withheld(self, estimand: FittedRows) -> Array | None:
         """Return why each row of the target gets no interval, as far as is known unmeasured."""
         return None
 
@@ -147,7 +146,7 @@ class Inference(ABC):
         return None
 
     def difference(
-        self, first: Estimand, other: Self, second: Estimand, pairs: Array
+        self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
         """Return the uncertainty of rows of this fit, less rows of the fit that `other` is for.
 

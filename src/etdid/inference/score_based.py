@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array
-from etdid.estimation.alike import alike, outcome_difference
 from etdid.estimation.blocks import STAYERS
+from etdid.estimation.sample import alike, outcome_difference
 from etdid.inference.adjusted.model_variance import unseen_variance
 from etdid.inference.adjusted.working_model import WorkingModel
-from etdid.inference.protocol import Estimand, Fitted, Inference
+from etdid.inference.protocol import FittedCells, FittedRows, Inference
 from etdid.inference.scores import ScoreInputs, Terms
 from etdid.inference.uncertainty import Uncertainty
 
@@ -30,8 +30,8 @@ class ScoreBased(Inference):
     def from_scores(self, terms: Terms) -> Uncertainty:
         """Return the uncertainty of the rows whose scores are the sum of these terms'."""
 
-    def measure(self, estimand: Estimand) -> Uncertainty:
-        return self.from_scores([estimand.inputs])
+    def measure(self, estimand: FittedRows) -> Uncertainty:
+        return self.from_scores([estimand.score_inputs])
 
     @cached_property
     def model(self) -> WorkingModel:
@@ -44,8 +44,8 @@ class ScoreBased(Inference):
         """Whether each cell has a single stayer cluster."""
         return np.asarray(self.fitted.sample.moments.clusters[STAYERS] == 1)
 
-    def withheld(self, estimand: Estimand) -> Array | None:
-        rests_on_one = estimand.rows.target.members @ (estimand.lone | self.lone_stayer) > 0
+    def withheld(self, estimand: FittedRows) -> Array | None:
+        rests_on_one = estimand.rows.row_weights.members @ (estimand.lone | self.lone_stayer) > 0
         if not rests_on_one.any() or self.model.sizes.has_residuals:
             return None
         return np.where(rests_on_one, NOTHING_TO_BORROW, "")
@@ -56,13 +56,13 @@ class ScoreBased(Inference):
         It is a (rows, rows) covariance if `joint`, and otherwise only the diagonal of that.
         """
         lone_stayer = self.lone_stayer
-        has_lone = any((term.target.used & (term.lone | lone_stayer)).any() for term in terms)
+        has_lone = any((term.row_weights.used & (term.lone | lone_stayer)).any() for term in terms)
         if not has_lone or not self.model.sizes.has_residuals:
             return None
         return unseen_variance(self.model, terms, lone_stayer, joint)
 
     def difference(
-        self, first: Estimand, other: Self, second: Estimand, pairs: Array
+        self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
         """Where a difference is itself a row of some fit, it gets that row's standard error."""
         one, two = first.fitted, second.fitted
@@ -70,40 +70,43 @@ class ScoreBased(Inference):
         if not same_design:
             return None
         same_method = _method(one) == _method(two)
-        picks = [first.rows.target.picking(pairs[0]), second.rows.target.picking(pairs[1])]
+        picks = [
+            first.rows.row_weights.picking(pairs[0]),
+            second.rows.row_weights.picking(pairs[1]),
+        ]
         if same_outcome and same_method and (row := _one_row(first, second, picks)):
             return self.from_scores([row])
         if same_outcome:
-            terms = first.inputs.combined(picks[0]), second.inputs.combined(-picks[1])
+            terms = first.score_inputs.combined(picks[0]), second.score_inputs.combined(-picks[1])
             return self.from_scores(terms)
         if same_method and first.rows.recipe == second.rows.recipe:
             # Every estimate is linear in the outcome, so this is the effect on y1 - y2.
             refit = one.refit(outcome_difference(one.sample, two.sample))
-            inputs = refit.estimand(first.rows.recipe).inputs
+            inputs = refit.make_rows(first.rows.recipe).score_inputs
             return self.on(refit).from_scores([inputs.combined(picks[0])])
         return None
 
 
-def _method(fitted: Fitted) -> tuple[object, ...]:
+def _method(fitted: FittedCells) -> tuple[object, ...]:
     """All that decides a fit's weights, given its sample."""
     estimator = fitted.estimator
     return estimator.method, estimator.link, estimator.trim, fitted.effects.ok.tobytes()
 
 
 def _one_row(
-    first: Estimand, second: Estimand, picks: list[sparse.csr_array]
+    first: FittedRows, second: FittedRows, picks: list[sparse.csr_array]
 ) -> ScoreInputs | None:
     """The differences as combinations of the rows of one table, if both are made from it."""
     roots, weights = [], []
     for rows, pick in zip((first.rows, second.rows), picks, strict=True):
-        if rows.target.reweighting:
+        if rows.row_weights.reweighting:
             return None
         while rows.parent is not None:
-            place = rows.parent.target.picking(rows.parent.shown)
+            place = rows.parent.row_weights.picking(rows.parent.shown)
             pick, rows = pick @ sparse.csr_array(rows.weights) @ place, rows.parent
         roots.append(rows)
         weights.append(pick)
     if roots[0].recipe != roots[1].recipe:
         return None
-    target = roots[0].target.combined(weights[0] - weights[1])
+    target = roots[0].row_weights.combined(weights[0] - weights[1])
     return ScoreInputs(first.fitted.effects, target, first.lone | second.lone)

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from etdid.aggregation.members import in_rows
-from etdid.aggregation.targets import Reweighting, Target
+from etdid.aggregation.row_weights import Reweighting, RowWeights
 from etdid.engine import Array, Record
-from etdid.engine.rows import Rows, RowSum, as_matrix
+from etdid.engine.arrays import add_products
+from etdid.engine.sparse_rows import Rows, RowSum, as_matrix
 from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
-from etdid.estimation.blocks.tile import Tile
+from etdid.estimation.blocks.tiles import Tile
+from etdid.estimation.counts import in_rows
 from etdid.estimation.estimator import Effects
 from etdid.estimation.influence import (
     StayerWeights,
@@ -23,7 +24,6 @@ from etdid.estimation.influence import (
     stayer_weights,
 )
 from etdid.estimation.sample import Sample
-from etdid.inference.matrices import add_products
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class ScoreInputs:
     """
 
     effects: Effects
-    target: Target
+    row_weights: RowWeights
     lone: Array
 
     def combined(self, weights: sparse.csr_array) -> "ScoreInputs":
         """Return the inputs of the rows `weights` @ these rows."""
-        return replace(self, target=self.target.combined(weights))
+        return replace(self, row_weights=self.row_weights.combined(weights))
 
 
 Terms = Sequence[ScoreInputs]
@@ -55,9 +55,9 @@ def cluster_scores(
     The stayers' weights are costly to find, so `on_stayers` is handed each term's position, side
     and weights once the scores have no more use for them.
     """
-    total = RowSum(len(terms[0].target), len(clusters.ids))
+    total = RowSum(len(terms[0].row_weights), len(clusters.ids))
     for position, inputs in enumerate(terms):
-        effects, target = inputs.effects, inputs.target
+        effects, target = inputs.effects, inputs.row_weights
         by_group = RowSum(target.n_groups, len(clusters.ids))
         for side in clusters.sides(MOVERS, target.used):
             groups, scores = target.pooled(side.cells, _of_movers(inputs, side))
@@ -78,7 +78,7 @@ def cluster_scores(
 
 def _of_movers(inputs: ScoreInputs, side: Side) -> Array:
     """The cells' scores, with the effect of a mover's weight on the shares and on any divisor."""
-    weights, target = mover_weights(inputs.effects, side), inputs.target
+    weights, target = mover_weights(inputs.effects, side), inputs.row_weights
     score = mover_scores(inputs.effects, side, weights)
     if target.excess.any():
         score += weights.share * target.excess[side.cells, None]
@@ -127,7 +127,7 @@ def sum_scores(sample: Sample, terms: Terms, keep_whole: bool) -> ScoreSums:
 
 
 def _sum_kernel(block: Block, terms: Terms, keep_whole: bool) -> ScoreSums:
-    sums = ScoreSums.empty(len(terms[0].target), keep_whole)
+    sums = ScoreSums.empty(len(terms[0].row_weights), keep_whole)
     for clusters in block.cluster_sets():
         sums.add(*cluster_scores(clusters, terms))
     return sums
@@ -138,7 +138,7 @@ def scores_by_id(
 ) -> tuple[list[pd.Index], Array]:
     """Return the ids of the clusters, or units, in parts, and their scores as (rows, ids)."""
     parts = sample.blocks.total("Scores", _id_kernel, inputs, by_unit)
-    ids, place = [part[0] for part in parts], np.full(len(inputs.target), -1)
+    ids, place = [part[0] for part in parts], np.full(len(inputs.row_weights), -1)
     place[rows] = np.arange(len(rows))
     matrix = np.zeros((len(rows), sum(map(len, ids))))
     stop = matrix.shape[1]

@@ -1,4 +1,7 @@
-"""The sampling error of a table's rows: each on its own, and all of them jointly."""
+"""The sampling error of a table's rows: each on its own, and all of them jointly.
+
+The options for inference.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -10,9 +13,29 @@ import numpy as np
 
 from etdid import limits
 from etdid.engine import Array, each, ratio
+from etdid.engine.arrays import add_products, cholesky, times
 from etdid.errors import EtdidError
-from etdid.inference.matrices import add_products, cholesky, times
-from etdid.inference.settings import Settings
+
+
+@dataclass(frozen=True)
+class InferenceOptions:
+    """How to make inference. `seed` is always a number, so that every table of a fit agrees."""
+
+    kind: str
+    multiplier: str
+    n_boot: int
+    seed: int
+
+    def generator(self, *stream: int) -> np.random.Generator:
+        """An independent random stream for one purpose."""
+        return np.random.Generator(np.random.SFC64([self.seed, *stream]))
+
+
+def mixed_seed(seed: int | None) -> int:
+    """Return 64 well-mixed bits from a user's seed, or fresh ones if it is None."""
+    entropy = None if seed is None else int(seed)
+    return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+
 
 _CHUNK_ENTRIES = 1_000_000
 _SMALL_TABLE = 1_000  # Up to so many rows, factorising their covariance takes no time.
@@ -32,7 +55,7 @@ class JointError(ABC):
         """Return the joint error of the rows in these positions."""
 
     @abstractmethod
-    def standard_draws(self, std_error: Array, settings: Settings) -> Iterator[Array]:
+    def standard_draws(self, std_error: Array, settings: InferenceOptions) -> Iterator[Array]:
         """Yield `n_boot` draws of the errors over their standard errors, as (rows, some draws)."""
 
 
@@ -48,7 +71,7 @@ class Covariance(JointError):
     def take(self, rows: Array) -> JointError:
         return Covariance(self.matrix[np.ix_(rows, rows)])
 
-    def standard_draws(self, std_error: Array, settings: Settings) -> Iterator[Array]:
+    def standard_draws(self, std_error: Array, settings: InferenceOptions) -> Iterator[Array]:
         scale = ratio(1.0, std_error)
         correlation = self.matrix * scale
         correlation *= scale[:, None]
@@ -81,7 +104,7 @@ class Factor(JointError):
         exact = self.exact and partial(_part_of, self.exact, rows)
         return Factor(self.scores[rows], self.borrowed[rows], exact)
 
-    def standard_draws(self, std_error: Array, settings: Settings) -> Iterator[Array]:
+    def standard_draws(self, std_error: Array, settings: InferenceOptions) -> Iterator[Array]:
         scale, borrows = ratio(1.0, std_error)[:, None], np.flatnonzero(self.borrowed)
         spread = np.sqrt(self.borrowed[borrows, None])
 
@@ -112,7 +135,7 @@ class Draws(JointError):
     def take(self, rows: Array) -> JointError:
         return Draws(self.draws[rows])
 
-    def standard_draws(self, std_error: Array, settings: Settings) -> Iterator[Array]:
+    def standard_draws(self, std_error: Array, settings: InferenceOptions) -> Iterator[Array]:
         scale, step = ratio(1.0, std_error)[:, None], _draws_at_once(len(std_error))
         return (self.draws[:, i : i + step] * scale for i in range(0, self.draws.shape[1], step))
 
@@ -127,7 +150,7 @@ class Uncertainty:
     std_error: Array
     df: Array  # infinite for the normal distribution
     joint: JointError
-    settings: Settings
+    settings: InferenceOptions
     withheld: Array | None = None  # the reason why a row gets no interval, or ""
     unseen_share: Array | None = None  # of the variance: noise that no score can show
     borrowed_share: Array | None = None  # of the variance: all that is not the clusters' own
@@ -193,7 +216,7 @@ def _draws_at_once(n_rows: int) -> int:
 
 
 def _in_chunks(
-    draw: Callable[[np.random.Generator, int], Array], n_rows: int, settings: Settings
+    draw: Callable[[np.random.Generator, int], Array], n_rows: int, settings: InferenceOptions
 ) -> Iterator[Array]:
     """Each chunk has its own random stream, so that the draws do not depend on the threads."""
     step = _draws_at_once(n_rows)

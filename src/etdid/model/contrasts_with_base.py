@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from etdid.aggregation.selection import Selection
+from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
 from etdid.errors import EtdidError, is_whole, listing
 from etdid.estimation.blocks import ROLES
 from etdid.estimation.sample import with_cells
-from etdid.model.combinations import error_of
-from etdid.model.estimates import Estimates, tabulate
+from etdid.model.estimates import Estimates, make_table, uncertainty_of_sum
 from etdid.model.fit import fit_study
 from etdid.sensitivity.event_study import EventStudy
+from etdid.treatment.cell_options import choose_cells
 from etdid.treatment.cells import Cells
-from etdid.treatment.choice import choose_cells
 
 
 def with_base(estimates: Estimates) -> Estimates:
@@ -34,15 +33,17 @@ def with_base(estimates: Estimates) -> Estimates:
     options = replace(study.options, pretrends="long")
     if study.options.pretrends is None:
         try:
-            cells = choose_cells(study.scheme, options.choice)
+            cells = choose_cells(study.scheme, options.cell_options)
         except EtdidError as error:
             raise EtdidError(f"sensitivity() needs contrasts with the base, and {error}") from None
     else:
         cells = _against_base(study.cells[estimates.cells])
-        selection = Selection(calendar=selection.calendar)  # The rest has chosen the cells.
+        selection = AggregateOptions(calendar=selection.calendar)  # The rest has chosen the cells.
     sample = with_cells(study.sample, study.scheme, cells, study.tally)
-    refit = fit_study(replace(study, options=options, sample=sample), fit.method, fit.settings)
-    return tabulate(replace(refit, by_period=fit.by_period), "event_time", selection)
+    refit = fit_study(
+        replace(study, options=options, sample=sample), fit.method, fit.inference_options
+    )
+    return make_table(replace(refit, by_period=fit.by_period), "event_time", selection)
 
 
 def _against_base(cells: Cells) -> Cells:
@@ -58,7 +59,7 @@ def _against_base(cells: Cells) -> Cells:
 
 def event_study(estimates: Estimates, target: object) -> EventStudy:
     """Return the estimated rows of a table of contrasts with the base, and their places in time."""
-    scheme, cells = estimates.study.scheme, estimates.study.cells[estimates.target.used]
+    scheme, cells = estimates.study.scheme, estimates.study.cells[estimates.row_weights.used]
     at_base = scheme.base_times(cells, estimates.selection.calendar)
     if np.ptp(at_base) > 0 or estimates.is_forced.any():
         raise EtdidError(
@@ -80,8 +81,8 @@ def event_study(estimates: Estimates, target: object) -> EventStudy:
             f"sides of the base, and these are at {listing(lags, 12)}. Change window=."
         )
     spacing, weights = _spacing(estimates, n_pre), _target(lags, target)
-    error = estimates.uncertainty
-    own, covariance = error_of(estimates, weights), error.covariance()
+    error = estimates.estimate_uncertainty()
+    own, covariance = uncertainty_of_sum(estimates, weights), error.covariance()
     variance = weights @ covariance @ weights
     if not (variance > 0 and own.std_error.item() > 0):
         raise EtdidError("The target has no sampling error, so sensitivity() cannot apply.")
@@ -96,14 +97,14 @@ def event_study(estimates: Estimates, target: object) -> EventStudy:
         weights=weights,
         effect_df=own.df.item(),
         spacing=spacing,
-        concentration=(estimates.target.loadings.power(2) @ by_cell)[ok],
+        concentration=(estimates.row_weights.loadings.power(2) @ by_cell)[ok],
     )
 
 
 def _spacing(estimates: Estimates, n_pre: int) -> Array:
     """The time from each row to the next, the base among them, in the panel's shortest step."""
     cells, elapsed = estimates.study.cells, estimates.study.scheme.periods.elapsed()
-    entries = estimates.target.loadings.tocoo()
+    entries = estimates.row_weights.loadings.tocoo()
     of_cells = (elapsed[cells.late] - elapsed[cells.s])[entries.col]
     distance = np.zeros(len(estimates.ok))
     distance[entries.row] = of_cells

@@ -1,22 +1,33 @@
-"""Estimate a Study by one method."""
+"""Fit each outcome of a formula in each subgroup, from one reading of the data.
+
+Estimate a Study by one method.
+"""
 
 from collections import Counter
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from etdid.engine import Array, working
+from etdid.errors import EtdidError, warn
 from etdid.estimation.estimator import Effects, Estimator
-from etdid.estimation.forced import FORCED
-from etdid.estimation.models import Method
+from etdid.estimation.models import METHODS, Method
+from etdid.estimation.screening import FORCED
+from etdid.formula.spec import Spec, each_outcome
 from etdid.inference.kinds import KINDS
-from etdid.inference.protocol import Fitted, Inference
-from etdid.inference.settings import Settings
+from etdid.inference.protocol import FittedCells, Inference
+from etdid.inference.uncertainty import InferenceOptions
 from etdid.model.inestimable import nothing_estimable
-from etdid.model.study import Study, by_date
+from etdid.model.options import Options
+from etdid.model.read_data import needed_columns, read_data
+from etdid.model.study import Study, by_date, prepare
 from etdid.panel.design import Design
+from etdid.panel.source import Source, open_source
+from etdid.panel.subgroups import Subgroup, split_by
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class Fit:
     @cached_property
     def _by_date(self) -> "Fit":
         with self.working():
-            fit = fit_study(by_date(self.study), self.method, self.settings)
+            fit = fit_study(by_date(self.study), self.method, self.inference_options)
         return replace(fit, by_period=self)
 
     @property
@@ -61,7 +72,7 @@ class Fit:
         return self.inference.fitted.estimator.method
 
     @property
-    def settings(self) -> Settings:
+    def inference_options(self) -> InferenceOptions:
         """The options for inference."""
         return self.inference.settings
 
@@ -107,7 +118,7 @@ class Fit:
         """Return the fit of the same study by another method."""
         if self.by_period:
             return self.by_period.with_method(method)._by_date
-        return fit_study(self.study, method, self.settings)
+        return fit_study(self.study, method, self.inference_options)
 
     def restricted(self, allowed: Array, reason: str) -> "Fit":
         """The fit with only the allowed cells left standing."""
@@ -117,7 +128,7 @@ class Fit:
         return replace(self, inference=self.inference.on(fitted))
 
 
-def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
+def fit_study(study: Study, method: Method, settings: InferenceOptions) -> Fit:
     """Estimate every cell, or explain why none can be."""
     if not study.has_movers.any():
         raise nothing_estimable(study, [])
@@ -129,5 +140,48 @@ def fit_study(study: Study, method: Method, settings: Settings) -> Fit:
     judged = post if post.any() else study.has_movers
     if not effects.ok[judged].any():
         raise nothing_estimable(study, effects.status[judged].tolist())
-    fitted = Fitted(study.scheme, study.sample, estimator, effects)
+    fitted = FittedCells(study.scheme, study.sample, estimator, effects)
     return Fit(study, KINDS[settings.kind](fitted, settings))
+
+
+def fit_each(
+    spec: Spec, data: Any, options: Options, by: Hashable | None, caller: Mapping[str, Any]
+) -> list[tuple[str, Fit]]:
+    """Each fit after its title, as in "hours, black = 1". A fit that stands alone has none."""
+    specs, source = each_outcome(spec), open_source(data)
+    method, settings = METHODS[options.method], options.settings()
+    by = None if by is None else source.column(by, "by=")
+    if spec.outcomes or by is not None:
+        names = needed_columns(specs, source, options, caller)
+        source = source.narrowed(names if by is None else [*names, by])
+    groups: list[tuple[Subgroup | None, Source]] = [(None, source)]
+    if by is not None:
+        unit, time = source.keys(options.unit, options.time)
+        groups = list(split_by(source, by, None if options.repeats == "mean" else unit, time))
+    fits, warned = [], set()
+    for one in specs:
+        for group, rows in groups:
+            title = _title(one if spec.outcomes else None, group)
+            with _errors_titled(title, group):
+                read = read_data(one, rows, options, caller, group)
+                for guess in read.loaded.guesses:
+                    if guess not in warned:
+                        warn(str(guess))
+                        warned.add(guess)
+                fits.append((title, fit_study(prepare(read, options), method, settings)))
+    return fits
+
+
+def _title(spec: Spec | None, group: Subgroup | None) -> str:
+    return ", ".join(filter(None, [spec.outcome.label if spec else "", str(group or "")]))
+
+
+@contextmanager
+def _errors_titled(title: str, group: Subgroup | None) -> Iterator[None]:
+    try:
+        yield
+    except EtdidError as error:
+        if not title:
+            raise
+        remedy = " Or leave this subgroup out of the data." if group else ""
+        raise EtdidError(f"For {title}: {error}{remedy}") from None

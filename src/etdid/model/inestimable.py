@@ -8,9 +8,9 @@ from etdid.errors import EtdidError, listing, plural, show
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.study import Study
-from etdid.panel.keys import ROUND_DATES
-from etdid.treatment.choice import event_time_range, in_window
-from etdid.treatment.other_rules import usable_by_switch
+from etdid.panel.unit_rows import ROUND_DATES
+from etdid.treatment.cell_options import event_time_range, in_window
+from etdid.treatment.scheme import usable_by_switch
 
 TRY_WITHIN = (
     "To match exactly on a category, move it from the covariates to within=: an unmatched mover "
@@ -147,7 +147,7 @@ def _why_in_no_cell(study: Study) -> str:
     """Some units do go from the comparison group into treatment."""
     options, moving = study.options, plural(study.scheme.survey.entering, "unit")
     window = options.window
-    span = event_time_range(study.scheme, options.choice) if window else None
+    span = event_time_range(study.scheme, options.cell_options) if window else None
     if window and span and not in_window(np.arange(span[0], span[1] + 1), window).any():
         return (
             f"there are no movers in window={options.window}. Treatment starts for {moving}, and "

@@ -8,10 +8,10 @@ from etdid import limits
 from etdid.errors import EtdidError, check_choice, check_fraction, check_whole, is_whole
 from etdid.estimation.links import LINKS
 from etdid.estimation.models import METHODS
+from etdid.inference.bootstrap import MULTIPLIERS
 from etdid.inference.kinds import KINDS
-from etdid.inference.multipliers import MULTIPLIERS
-from etdid.inference.settings import Settings, mixed_seed
-from etdid.treatment.choice import Choice, Window, check_window
+from etdid.inference.uncertainty import InferenceOptions, mixed_seed
+from etdid.treatment.cell_options import CellOptions, Window, check_window
 
 CHOICES: dict[str, tuple[object, ...]] = {
     "method": tuple(METHODS),
@@ -110,10 +110,12 @@ class Options:
                 raise EtdidError(f"{name} cannot apply with {other}. Remove one of them.")
 
     @property
-    def choice(self) -> Choice:
+    def cell_options(self) -> CellOptions:
         """The options that select cells."""
-        return Choice(self.base, self.cells, self.window, self.pretrends)
+        return CellOptions(self.base, self.cells, self.window, self.pretrends)
 
-    def settings(self) -> Settings:
+    def settings(self) -> InferenceOptions:
         """The options for inference. With seed=None, each call draws a new seed."""
-        return Settings(self.inference, self.multiplier, int(self.n_boot), mixed_seed(self.seed))
+        return InferenceOptions(
+            self.inference, self.multiplier, int(self.n_boot), mixed_seed(self.seed)
+        )

@@ -9,17 +9,17 @@ from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block, Grid
 from etdid.estimation.blocks.grid import make_grid
-from etdid.estimation.blocks.tile import Tile
+from etdid.estimation.blocks.tiles import Tile
 from etdid.estimation.sample import Sample, make_sample, with_blocks
 from etdid.formula.spec import Spec
 from etdid.model.options import Options
-from etdid.model.reading import Data, Variables
-from etdid.model.sizes import check_doses, check_strata
+from etdid.model.read_data import ModelData, Variables
+from etdid.model.size_checks import check_doses, check_strata
 from etdid.panel.load import explained_by
 from etdid.panel.tally import Tally
+from etdid.treatment.cell_options import choose_cells
 from etdid.treatment.cells import Cells
-from etdid.treatment.choice import choose_cells
-from etdid.treatment.dated import Dated, split_by_date
+from etdid.treatment.dated_cohorts import Dated, split_by_date
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import Event
 from etdid.treatment.scheme import Scheme, apply_rule
@@ -77,13 +77,13 @@ class Study:
         return columns
 
 
-def prepare(data: Data, options: Options) -> Study:
+def prepare(data: ModelData, options: Options) -> Study:
     """Apply the rule, choose the cells and take the first sums."""
     with explained_by(data.loaded.swapped):
         mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
         if options.cells is None:
             check_doses(scheme)
-        cells, tally = choose_cells(scheme, options.choice), data.loaded.tally
+        cells, tally = choose_cells(scheme, options.cell_options), data.loaded.tally
         check_strata(mapped, options.within, tally)
         sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)

@@ -1,7 +1,12 @@
-"""Settle what each name in a formula means: a column, or a function or constant of the caller."""
+"""What a fit asks of the data.
+
+The functions that a formula can call without an import.
+
+Settle what each name in a formula means: a column, or a function or constant of the caller.
+"""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Real
@@ -10,11 +15,82 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
+from etdid import limits
+from etdid.engine import Array
 from etdid.errors import EtdidError, suggestion
 from etdid.formula.spec import Expression, Name
-from etdid.panel.functions import FUNCTIONS
 from etdid.panel.source import Source
+
+# formulaic's own, which the tests check against their definitions.
+_BORROWED = ("np", "I", "center", "scale", "standardize")
+_CONTRASTS = ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
+_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
+    "abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "exp2": np.exp2, "log2": np.log2,
+    "log10": np.log10, "log1p": np.log1p, "asinh": np.arcsinh,
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class _OneArgument:
+    """A NumPy function without its second argument, into which it would write its result."""
+
+    name: str
+
+    def __call__(self, *values: Any) -> Any:
+        if len(values) != 1:
+            raise ValueError(f"{self.name}() takes one argument")
+        return _ELEMENTWISE[self.name](values[0])
+
+
+@dataclass(frozen=True)
+class _Basis:
+    """One of formulaic's bases, which refuses too many columns before they are allocated."""
+
+    __is_stateful_transform__ = True
+
+    name: str
+
+    def __call__(self, values: Any, *arguments: Any, **options: Any) -> Any:
+        sizes = [*arguments[:1], options.get("degree"), options.get("df")]
+        if any(isinstance(size, int) and size > limits.COVARIATE_COLUMNS for size in sizes):
+            raise ValueError(
+                f"the limit is {limits.COVARIATE_COLUMNS:,} covariate columns; use a lower degree"
+            )
+        return TRANSFORMS[self.name](values, *arguments, **options)
+
+
+def _category(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd.Series:
+    """C(x). Every choice of contrasts spans the same columns, so it changes no estimate."""
+    if isinstance(contrasts, pd.Series):
+        raise ValueError("it takes one column; for two, write C(a):C(b)")
+    values = pd.Series(values)
+    if levels is not None and not values.isin(list(levels)).all():
+        raise ValueError("some values are not among the levels")
+    return values.astype("category")
+
+
+def _log(values: Any, base: Any = None) -> Array:
+    """As in R, where the second argument is the base."""
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+def _exp10(values: Any) -> Array:
+    """formulaic's own is the tenth power."""
+    return np.power(10.0, values)
+
+
+FUNCTIONS: dict[str, Any] = {
+    **{name: TRANSFORMS[name] for name in (*_BORROWED, *_CONTRASTS)},
+    **{name: _OneArgument(name) for name in _ELEMENTWISE},
+    **{name: _Basis(name) for name in ("poly", "bs", "cr", "cc", "cs")},
+    **dict.fromkeys(("C", "factor", "as.factor"), _category),
+    "log": _log, "exp10": _exp10, "ifelse": np.where, "round": np.round,
+    "float": float, "int": int, "bool": bool, "str": str,
+    "c": lambda *values: list(values), "pd": pd, "inf": np.inf, "Inf": np.inf,
+}  # fmt: skip
+
 
 _ABSENT = object()
 _GAP_METHODS = {"fillna", "isna", "isnull", "notna", "notnull"}
@@ -145,3 +221,63 @@ def _meaning(name: Name, source: Source, caller: Mapping[str, Any]) -> Any:
     if callable(value) or isinstance(value, Real | str | np.generic | pd.Timestamp) or is_list:
         return value
     raise source.unknown(name.text, "the formula")
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which columns play which part, and what to do about gaps."""
+
+    unit: Hashable
+    time: Hashable
+    outcome: Bound
+    treatments: tuple[Bound, ...]
+    factors: tuple[Bound, ...]
+    weights: Hashable | None = None
+    cluster: Hashable | None = None
+    missing: str = "pairwise"
+    fill_treatment: str | None = None
+    within: tuple[Hashable, ...] = ()
+    every_period: bool = False  # Whether covariates are read in every period, or in the first.
+    may_repeat: bool = False
+
+    @property
+    def unit_columns(self) -> list[Hashable]:
+        """The columns of covariates, strata and weights."""
+        names = [name for factor in self.factors for name in factor.columns]
+        return _distinct(*names, *self.within, self.weights)
+
+    @property
+    def first_row_columns(self) -> list[Hashable]:
+        """Those that are read in a unit's first period only."""
+        if not self.every_period:
+            return self.unit_columns
+        return _distinct(self.weights)
+
+    @property
+    def value_columns(self) -> list[Hashable]:
+        """The columns that are read as values and not as ids."""
+        names = [name for bound in (self.outcome, *self.treatments) for name in bound.columns]
+        return _distinct(*names, *self.unit_columns)
+
+    @property
+    def uses(self) -> list[tuple[str, Bound]]:
+        """Each expression, after its role."""
+        return [
+            ("outcome", self.outcome),
+            *(("treatment", bound) for bound in self.treatments),
+            *(("covariate", bound) for bound in self.factors),
+        ]
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """Every column that is needed."""
+        return _distinct(self.unit, self.time, self.cluster, *self.value_columns)
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether some column other than the unit gives the clusters."""
+        return self.cluster not in (None, self.unit)
+
+
+def _distinct(*names: Hashable | None) -> list[Hashable]:
+    return [name for name in dict.fromkeys(names) if name is not None]

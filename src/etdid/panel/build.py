@@ -1,4 +1,7 @@
-"""Turn long rows into one record for each unit, and account for every unit left out."""
+"""Turn long rows into one record for each unit, and account for every unit left out.
+
+Remove rounding error from a computed treatment, where it would pass for a change.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -9,17 +12,43 @@ import pandas as pd
 from etdid.engine import Array, each
 from etdid.errors import EtdidError
 from etdid.panel import values as vals
-from etdid.panel.binding import Bound
+from etdid.panel.binding import Bound, Request
+from etdid.panel.covariate_rows import CovariateRows
 from etdid.panel.evaluate import Evaluator, Factor
-from etdid.panel.keys import split_units
-from etdid.panel.layout import Layout, find_layout, identify
 from etdid.panel.periods import Periods
-from etdid.panel.readings import Readings
-from etdid.panel.request import Request
-from etdid.panel.rounding import without_round_off
-from etdid.panel.screen import count_units, screen_units
 from etdid.panel.since import treated_since
-from etdid.panel.tally import NO_COVARIATE, Reading, Tally
+from etdid.panel.tally import NO_COVARIATE, ReadCounts, Tally, count_units, screen_units
+from etdid.panel.unit_rows import Layout, find_layout, identify, split_units
+
+_DOUBLE, _SINGLE = 1e-12, 2.5e-7  # The relative error that some arithmetic in each leaves.
+
+
+def without_round_off(values: Array, is_single: bool) -> Array:
+    """Return the values, with those that differ only by rounding error made equal.
+
+    So a tax rate that was recovered as revenue over base does not move in every period. Whole
+    numbers never merge with one another. `is_single` says that they come from single precision.
+    """
+    if values.dtype.kind != "f":
+        return values
+    distinct = np.sort(pd.unique(values)).astype(float)
+    distinct = distinct[~np.isnan(distinct)]
+    whole = distinct == np.round(distinct)
+    if whole.all():
+        return values
+    tolerance = _SINGLE if is_single else _DOUBLE
+    clean = np.where(np.abs(distinct) <= _DOUBLE * np.abs(distinct).max(), 0, distinct)
+    # A value within a few bits of a short decimal is that decimal, in every partition of the data.
+    scale = 10.0 ** np.clip(11 - np.floor(np.log10(np.abs(clean) + (clean == 0))), 0, 22)
+    short = np.round(clean * scale) / scale
+    clean = np.where(np.abs(short - clean) <= 1e-15 * np.abs(clean), short, clean)
+    joins = (np.diff(clean) <= tolerance * np.abs(clean[1:])) & ~(whole[1:] & whole[:-1])
+    opens = np.r_[True, ~joins]
+    clean = clean[opens][np.cumsum(opens) - 1]
+    if (clean == distinct).all():
+        return values
+    return np.asarray(np.r_[clean, np.nan][np.searchsorted(distinct, values)])
+
 
 _LONG = 3_000_000  # From so many rows, threads repay checking the columns side by side.
 
@@ -61,19 +90,19 @@ class Panel:
 
 def covariate_readings(
     frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
-) -> Readings:
+) -> CovariateRows:
     """Where the covariates are read in rows that hold whole units."""
     layout = find_layout(frame, request.unit, request.time, periods, request.may_repeat)
     weight = None
     if layout.slots is not None and request.weights is not None:
-        weight = _weights(frame, request, evaluator, Readings(layout, every_period=True))
+        weight = _weights(frame, request, evaluator, CovariateRows(layout, every_period=True))
         if np.isnan(weight).any():
             raise EtdidError(
                 f'repeats="mean" needs a weight in every row, and {request.weights!r} is missing '
                 f"for {layout.describe_row(int(np.isnan(weight).argmax()))}. Fill it in, or drop "
                 "those rows."
             )
-    return Readings(layout, request.every_period, weight)
+    return CovariateRows(layout, request.every_period, weight)
 
 
 def build_panel(
@@ -107,7 +136,7 @@ def build_panel(
 
     names = request.first_row_columns
     varying = each(lambda name: len(layout.varying(frame[name])), names, light=len(frame) < _LONG)
-    reading = Reading(
+    reading = ReadCounts(
         units=shape[0],
         treatments_filled=filled,
         late_entrants=int(np.count_nonzero(layout.first_periods())),
@@ -126,12 +155,16 @@ def build_panel(
     return panel if keep.all() else panel.take(keep)
 
 
-def _outcome(bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: Readings) -> Array:
+def _outcome(
+    bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: CovariateRows
+) -> Array:
     values = evaluator.numbers(bound, frame, "outcome", every.describe)
     return every.mean(values.astype(float, copy=False)).reshape(-1, len(every.layout.periods))
 
 
-def _treatment(bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: Readings) -> Array:
+def _treatment(
+    bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: CovariateRows
+) -> Array:
     layout = every.layout
     is_single = any(str(frame[name].dtype).lower() == "float32" for name in bound.columns)
     values = evaluator.numbers(bound, frame, "treatment", every.describe)
@@ -142,7 +175,7 @@ def _treatment(bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: R
 
 
 def _covariates(
-    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: Readings
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: CovariateRows
 ) -> tuple[tuple[Factor, ...], Array | None, dict[str, Array]]:
     """The factors, a hash of the within= columns, and where each of them is missing."""
     rows, factors, blanks = readings.frame(frame, request.factors), [], {}
@@ -195,7 +228,7 @@ def carried(treatment: Array) -> Array:
 
 
 def _weights(
-    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: Readings
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: CovariateRows
 ) -> Array:
     """The weights in the rows that are read."""
     column = readings.column(frame, request.weights)

@@ -15,9 +15,9 @@ from etdid import limits
 from etdid.engine import Array
 from etdid.errors import EtdidError, show
 from etdid.formula.spec import Covariates, Expression
+from etdid.panel.binding import Request
 from etdid.panel.build import Panel
 from etdid.panel.evaluate import Factor
-from etdid.panel.request import Request
 
 Levels = list[Any] | int  # A category's levels, or a numeric factor's number of columns.
 

@@ -15,7 +15,7 @@ from etdid.errors import EtdidError
 from etdid.formula.spec import Expression
 from etdid.panel import values as vals
 from etdid.panel.binding import Bound, Column
-from etdid.panel.kinds import Kind
+from etdid.panel.column_kinds import ColumnKind
 
 # Numbers as (rows,) or (rows, columns), or categories.
 Factor: TypeAlias = Array | pd.Categorical
@@ -40,7 +40,7 @@ class Evaluator:
     expression may not look across rows.
     """
 
-    kinds: Mapping[Hashable, Kind]
+    kinds: Mapping[Hashable, ColumnKind]
     states: Mapping[tuple[str, Expression], State] = field(default_factory=dict)
     by_parts: bool = False
 

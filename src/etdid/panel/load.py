@@ -12,17 +12,17 @@ import pandas as pd
 from etdid.engine import LocalShards, Record, Shards, merged_by, total
 from etdid.errors import EtdidError, Guess
 from etdid.files.labelled import Label
-from etdid.panel import keys
+from etdid.panel import unit_rows as keys
+from etdid.panel.binding import Request
 from etdid.panel.build import Panel, build_panel
+from etdid.panel.column_kinds import ColumnKind, ValueSurvey, decide_kind, survey_values
 from etdid.panel.evaluate import Evaluator
-from etdid.panel.kinds import Kind, ValueSurvey, decide_kind, survey_values
-from etdid.panel.layout import distinct, identify
+from etdid.panel.partition_types import Storage, survey_storage
 from etdid.panel.periods import Periods, doubt_of_order, order_periods
-from etdid.panel.request import Request
 from etdid.panel.since import FirstPeriods
 from etdid.panel.source import Source
-from etdid.panel.storage import Storage, survey_storage
 from etdid.panel.tally import Tally
+from etdid.panel.unit_rows import distinct, identify
 from etdid.panel.values import without_dictionary
 
 Found = TypeVar("Found", bound=Record)
@@ -30,7 +30,7 @@ Clock = tuple[Periods, Guess | None]  # Periods in order, and any doubt of that 
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadedPanels:
     """Panels, their common periods, what was left out, and what was assumed."""
 
     panels: Shards[Panel]
@@ -61,7 +61,7 @@ class _Survey(Record):
     storage: dict[Hashable, Storage] = merged_by(_by_column)
 
 
-def load(source: Source, request: Request, clock: Clock | None = None) -> Loaded:
+def load(source: Source, request: Request, clock: Clock | None = None) -> LoadedPanels:
     """Survey the whole table, decide what each column is, and reshape each shard by that.
 
     A subgroup's periods are a part of those of the whole data, which are its `clock`.
@@ -82,7 +82,7 @@ def load(source: Source, request: Request, clock: Clock | None = None) -> Loaded
         periods, order = clock or _periods(stored, survey.rankings, str(request.time))
         periods = periods.part(stored, str(request.time))
         if source.is_dask:
-            from etdid.panel import on_dask
+            from etdid.panel import dask_panels as on_dask
 
             frame = on_dask.with_common_types(table.frame, survey.storage, request)
             panels = on_dask.build_panels(frame, survey.rows, request, periods, evaluator)
@@ -98,7 +98,7 @@ def load(source: Source, request: Request, clock: Clock | None = None) -> Loaded
     zero_dates = [guess for first in firsts for guess in first.guesses()]
     notes, doubts = _remarks(kinds, request)
     guesses = [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts, *zero_dates]
-    return Loaded(
+    return LoadedPanels(
         panels=panels,
         periods=periods,
         tally=tally,
@@ -123,7 +123,7 @@ def whole_clock(source: Source, time: Hashable) -> Clock:
 def _shards(frame: Any, is_dask: bool) -> Shards[pd.DataFrame]:
     if not is_dask:
         return LocalShards(frame)
-    from etdid.panel import on_dask
+    from etdid.panel import dask_panels as on_dask
 
     return on_dask.partitions(frame)
 
@@ -139,7 +139,9 @@ def explained_by(*guesses: Guess | None) -> Iterator[None]:
         raise EtdidError(" ".join(map(str, [error, *filter(None, guesses)]))) from None
 
 
-def _remarks(kinds: Mapping[Hashable, Kind], request: Request) -> tuple[list[str], list[Guess]]:
+def _remarks(
+    kinds: Mapping[Hashable, ColumnKind], request: Request
+) -> tuple[list[str], list[Guess]]:
     """The notes and the doubts about how the expressions read their columns."""
     notes, guesses = [], {}
     for role, bound in request.uses:

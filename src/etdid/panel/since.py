@@ -13,9 +13,8 @@ import pandas as pd
 from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, listing, show
 from etdid.files.numerals import MISSING_MARKS
-from etdid.panel.clocks import date_clock, date_readings
-from etdid.panel.layout import Layout
-from etdid.panel.periods import Periods, order_periods
+from etdid.panel.periods import Periods, date_clock, date_readings, order_periods
+from etdid.panel.unit_rows import Layout
 from etdid.panel.values import factorize
 
 # What a 0 becomes under a date format in Stata and SAS, in SPSS, and in Excel.

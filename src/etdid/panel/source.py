@@ -1,8 +1,13 @@
-"""Accept any supported table and pick out the columns that a fit needs."""
+"""Accept any supported table and pick out the columns that a fit needs.
+
+Recognise a panel with a column for each period, and write the line that makes it long.
+"""
 
 import os
+import re
 import sys
-from collections.abc import Collection, Hashable, Iterable
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +15,75 @@ import narwhals as nw
 import pandas as pd
 
 from etdid.errors import EtdidError, listing, require, suggestion
-from etdid.files.options import ReadOptions, fold
 from etdid.files.read import DataFile
-from etdid.files.table import FILE_NOTES, LABELLED_CODES, VARIABLE_LABELS, Table, index_levels
+from etdid.files.reader import (
+    FILE_NOTES,
+    LABELLED_CODES,
+    VARIABLE_LABELS,
+    FileTable,
+    ReadOptions,
+    fold,
+    index_levels,
+)
 from etdid.panel.values import with_quiet_nans, without_dictionary
-from etdid.panel.wide import reshaping
+
+_YEAR = r"(?:1[5-9]|2[01])[0-9]{2}"
+_PERIOD = re.compile(rf"{_YEAR}(?:[-/ ]?[QqMm]?[0-9]{{1,2}}| \[YR[0-9]+\]|-[0-9-]+)?")
+_STUB = re.compile(r"(.*?[^\W\d_])([_. ]?)([0-9]{1,4})")
+_INDICATORS = ("Indicator Code", "Series Code")  # The World Bank has a row for each.
+
+
+def reshaping(names: Sequence[Hashable], unit: Hashable | None, time: Hashable | None) -> str:
+    """A sentence for an error if these columns look wide, and otherwise nothing."""
+    if names and names[-1] == f"column_{len(names)}":  # Each line ends in a delimiter.
+        names = names[:-1]
+    period = time if isinstance(time, str) else "year"
+    line = _melt(names, period) or _wide_to_long(names, unit, period)
+    if not line:
+        return ""
+    return (
+        " The panel looks wide, with columns for each period, and must be long. Load it as a "
+        f"pandas frame named data, as etdid.read_panel does, and reshape it with:\n    {line}"
+    )
+
+
+def _melt(names: Sequence[Hashable], period: str) -> str:
+    ids = [name for name in names if not _PERIOD.fullmatch(str(name).strip())]
+    if len(names) - len(ids) < 2 or not ids:
+        return ""
+    line = f"data = data.melt(id_vars={ids!r}, var_name={period!r}, value_name='value')"
+    for indicator in set(_INDICATORS).intersection(ids):
+        units = [name for name in ids if not str(name).startswith(("Indicator ", "Series "))]
+        line += (
+            f".pivot(index={[*units, period]!r}, columns={indicator!r}, values='value')"
+            ".reset_index()"
+        )
+    return line
+
+
+def _wide_to_long(names: Sequence[Hashable], unit: Hashable | None, period: str) -> str:
+    """x1, x2, x3 alone may be covariates. Years, or two stubs with the same numbers, are not."""
+    suffixes = defaultdict(list)
+    for name in names:
+        if found := _STUB.fullmatch(str(name)):
+            suffixes[found[1], found[2]].append(found[3])
+    repeated = {stub: numbers for stub, numbers in suffixes.items() if len(numbers) > 1}
+    stubs = [
+        stub
+        for stub, numbers in repeated.items()
+        if all(re.fullmatch(_YEAR, number) for number in numbers)
+        or list(repeated.values()).count(numbers) > 1
+    ]
+    if not stubs:
+        return ""
+    separators = {separator for _, separator in stubs}
+    stubnames = [stem + separator if len(separators) > 1 else stem for stem, separator in stubs]
+    between = f", sep={stubs[0][1]!r}" if len(separators) == 1 and stubs[0][1] else ""
+    unit = unit if unit in names else names[0]
+    return (
+        f"data = pd.wide_to_long(data, {stubnames!r}, i={unit!r}, j={period!r}{between})"
+        ".reset_index()"
+    )
 
 
 @dataclass(frozen=True)
@@ -74,24 +143,26 @@ class Source:
             raise EtdidError(f"unit and time are both {unit!r}. Name two different columns.")
         return keys
 
-    def select(self, wanted: Iterable[Hashable]) -> Table:
+    def select(self, wanted: Iterable[Hashable]) -> FileTable:
         """Just these columns, in a pandas or Dask frame. Values in memory are not copied."""
         names = list(dict.fromkeys(wanted))
         for name in names:
             if self.names.count(name) > 1:
                 raise EtdidError(f"The data have two columns named {name!r}. Rename or drop one.")
-        if isinstance(self.table, Table):
+        if isinstance(self.table, FileTable):
             return replace(self.table, frame=self.table.frame[names])
         if self.is_dask:
             indexed = any(name not in self.table.columns for name in names)
-            return Table((self.table.reset_index() if indexed else self.table)[names])
+            return FileTable((self.table.reset_index() if indexed else self.table)[names])
         if isinstance(self.table, DataFile):
             read = self.table.read(names)
             return replace(read, frame=_pick(read.frame, names))
         if isinstance(self.table, pd.DataFrame):
             attrs = self.table.attrs
             notes, descriptions = attrs.get(FILE_NOTES, ()), attrs.get(VARIABLE_LABELS, {})
-            return Table(_pick(self.table, names), tuple(notes), descriptions=dict(descriptions))
+            return FileTable(
+                _pick(self.table, names), tuple(notes), descriptions=dict(descriptions)
+            )
         require("pyarrow", "io", "Reading a polars or Arrow table")
         chosen = self.table.select(names)
         chosen = chosen.collect() if isinstance(chosen, nw.LazyFrame) else chosen
@@ -99,7 +170,7 @@ class Source:
         for name, kind in chosen.schema.items():
             if kind == nw.Categorical and not nw.is_ordered_categorical(chosen[name]):
                 frame[name] = frame[name].cat.as_unordered()
-        return Table(frame)
+        return FileTable(frame)
 
     def narrowed(self, wanted: Iterable[Hashable]) -> "Source":
         """A source for several fits, in which these columns have been read."""

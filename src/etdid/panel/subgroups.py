@@ -8,9 +8,9 @@ import pandas as pd
 
 from etdid import limits
 from etdid.errors import EtdidError, plural, show, warn
-from etdid.panel.layout import identify
 from etdid.panel.load import Clock, whole_clock
 from etdid.panel.source import Source
+from etdid.panel.unit_rows import identify
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Exhibit:
 
 
 @dataclass(frozen=True)
-class Model:
+class TableColumn:
     """One column of a table: a result, and any averages that go with it."""
 
     name: str

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from etdid.aggregation.groupings import AGGREGATES
 from etdid.aggregation.selection import Balanced
 from etdid.errors import check_choice, warn
-from etdid.model.estimates import Estimates, tabulate
-from etdid.treatment.choice import Window
+from etdid.model.estimates import Estimates, make_table
+from etdid.treatment.cell_options import Window
 from etdid.wording.pitfalls import table_pitfalls
 
 
@@ -23,7 +23,7 @@ def aggregate(
     check_choice("by", by, tuple(AGGREGATES))
     options = by, balanced, window, calendar, per_dose
     with tables[0].fit.working():
-        made = [tabulate(table.fit, by, table.selection.updated(*options)) for table in tables]
+        made = [make_table(table.fit, by, table.selection.updated(*options)) for table in tables]
     for table in made:
         for pitfall in table_pitfalls(table):
             warn(str(pitfall))

@@ -10,7 +10,7 @@ import pandas as pd
 from etdid.aggregation.groupings import AVERAGE
 from etdid.errors import EtdidError, listing, require, show
 from etdid.model.estimates import Estimates
-from etdid.report.exhibit import Model
+from etdid.report.exhibit import TableColumn
 from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary, make_summary
@@ -32,7 +32,7 @@ _OCCASIONAL_COLUMNS = ("n_unmatched", "lost_share", "effective_movers", "borrowe
 
 
 @dataclass(frozen=True)
-class Column:
+class ComparisonColumn:
     """A result, and any averages that go with it."""
 
     name: str
@@ -41,13 +41,13 @@ class Column:
     title: str | None = None  # in tables, if it is not the name
 
 
-def column_of_several(estimates: Estimates, several_outcomes: bool) -> Column:
+def column_of_several(estimates: Estimates, several_outcomes: bool) -> ComparisonColumn:
     """One of the fits that by= or c(y1, y2) makes. A table's header shows the outcomes itself."""
     outcome, group = estimates.study.spec.outcome.label, estimates.study.variables.subgroup
     if group is None:
-        return Column(outcome, estimates)
+        return ComparisonColumn(outcome, estimates)
     name = f"{outcome}, {group.value}" if several_outcomes else group.value
-    return Column(name, estimates, title=str(group))
+    return ComparisonColumn(name, estimates, title=str(group))
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Methods:
     averages: tuple[str, ...]
     differences: pd.DataFrame
     notes: tuple[str, ...]
-    twfe: Model | None
+    twfe: TableColumn | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +68,7 @@ class Comparison(Tabulated):
     It is immutable. `comparison[name]` gives one column's `Result`.
     """
 
-    _columns: tuple[Column, ...]
+    _columns: tuple[ComparisonColumn, ...]
     _wrap: "type[Result]"
     _methods: Methods | None = None
 
@@ -150,11 +150,11 @@ class Comparison(Tabulated):
         return self._methods.notes if self._methods else ()
 
     @cached_property
-    def _models(self) -> list[Model]:
+    def _models(self) -> list[TableColumn]:
         return self._made(self._columns)
 
     @cached_property
-    def _overview(self) -> list[Model]:
+    def _overview(self) -> list[TableColumn]:
         columns = []
         for column in self._columns:
             main, study = column.main, column.main.study
@@ -166,7 +166,7 @@ class Comparison(Tabulated):
             columns.append(column)
         return self._made(tuple(columns))
 
-    def _made(self, columns: tuple[Column, ...]) -> list[Model]:
+    def _made(self, columns: tuple[ComparisonColumn, ...]) -> list[TableColumn]:
         models = []
         for column in columns:
             exhibits = {table: make_exhibit(table, column.main) for table in column.averages}
@@ -175,7 +175,7 @@ class Comparison(Tabulated):
             footer = {k: v for k, v in exhibits[column.main].footer.items() if k != heading}
             exhibits[column.main] = replace(exhibits[column.main], footer=footer)
             averages = tuple(exhibits[table] for table in column.averages)
-            models.append(Model(column.title or column.name, exhibits[column.main], averages))
+            models.append(TableColumn(column.title or column.name, exhibits[column.main], averages))
         return [*models, self._methods.twfe] if self._methods and self._methods.twfe else models
 
     def _table(self, style: Style) -> Table:

@@ -41,13 +41,18 @@ def difference(first: Estimates, second: Estimates, rows: Array, others: Array) 
     """Return the pointwise columns for some `ok` rows of one table, less some of another."""
     tables, chosen = (first, second), (rows, others)
     pairs = np.array([table.shown[table.ok][at] for table, at in zip(tables, chosen, strict=True)])
-    measured = [(table.fit.inference, table.estimand, table.measured) for table in tables]
+    measured = [
+        (table.fit.inference, table.fitted_rows, table.estimate_full_uncertainty())
+        for table in tables
+    ]
     with first.fit.working():
         std_error, df = difference_errors(measured[0], measured[1], pairs)
-    gap = first.target.estimate[pairs[0]] - second.target.estimate[pairs[1]]
+    gap = first.row_weights.estimate[pairs[0]] - second.row_weights.estimate[pairs[1]]
     # Estimators that coincide, as the methods do without covariates, differ by rounding error or
     # by the tolerance of the propensity model.
-    negligible = 1e-6 * first.measured.std_error[pairs[0]] + first.round_off[pairs[0]]
+    negligible = (
+        1e-6 * first.estimate_full_uncertainty().std_error[pairs[0]] + first.round_off[pairs[0]]
+    )
     same = np.maximum(std_error, np.abs(gap)) <= negligible
     gap, std_error = np.where(same, 0.0, gap), np.where(same, 0.0, std_error)
     return pointwise_columns(gap, std_error, np.where(same, np.inf, df), first.options.level)

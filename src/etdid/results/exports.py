@@ -7,7 +7,8 @@ from typing import Any
 
 from etdid.files.write import PathLike, write_file
 from etdid.report.style import Patterns, Stars, Style
-from etdid.report.tables import html, latex, text
+from etdid.report.tables import html, latex
+from etdid.report.tables import plain_text as text
 from etdid.report.tables.summary import Summary
 from etdid.report.tables.table import Table
 

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 
 from etdid.engine import Array, ratio
 from etdid.errors import EtdidError, show
-from etdid.estimation.trends import Trends, mean_outcomes
-from etdid.model.estimates import Estimates, tabulate
-from etdid.report.exhibit import Model
+from etdid.estimation.diagnostics import Trends, mean_outcomes
+from etdid.model.estimates import Estimates, make_table
+from etdid.report.exhibit import TableColumn
 from etdid.report.plots.canvas import Panels
-from etdid.report.plots.curves import Trend, plot_trends
-from etdid.report.plots.diagnostics import plot_balance, plot_overlap
-from etdid.report.plots.estimates import plot_estimates
+from etdid.report.plots.checks import Trend, plot_trends
+from etdid.report.plots.descriptives import plot_balance, plot_overlap
+from etdid.report.plots.effects import plot_estimates
 from etdid.report.style import Style, as_list
-from etdid.results import diagnostics
+from etdid.results import diagnostic_frames as diagnostics
 from etdid.wording.averages import axis_title
 from etdid.wording.labels import make_exhibit
 
@@ -36,8 +36,8 @@ def draw(
     if kind == "estimates":
         return draw_estimates([("", estimates)], ax, intervals, title, style)
     if kind == "cells":
-        cells = estimates if estimates.by is None else tabulate(fit)
-        return plot_estimates([Model("", make_exhibit(cells))], ax, intervals, title, style)
+        cells = estimates if estimates.by is None else make_table(fit)
+        return plot_estimates([TableColumn("", make_exhibit(cells))], ax, intervals, title, style)
     if intervals != "both":
         raise EtdidError('intervals applies only to kind="estimates" and "cells". Remove it.')
     style = replace(style, labels=study.variables.labels, keep=style.keep or "post")
@@ -76,13 +76,13 @@ def draw_estimates(
         and not isinstance(ax, Sequence | np.ndarray)
     ):
         tables = [(name, _event_study(table)) for name, table in tables]
-    models = [Model(name, make_exhibit(table)) for name, table in tables]
+    models = [TableColumn(name, make_exhibit(table)) for name, table in tables]
     return plot_estimates(models, ax, intervals, title, style)
 
 
 def _event_study(estimates: Estimates) -> Estimates:
     with estimates.fit.working():
-        return tabulate(estimates.fit, "event_time")
+        return make_table(estimates.fit, "event_time")
 
 
 def _trends(

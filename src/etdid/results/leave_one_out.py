@@ -14,7 +14,7 @@ from etdid.report.exhibit import Exhibit
 from etdid.report.style import Style
 from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
-from etdid.report.tables.table import Entry, Number, Row, Table, fixed
+from etdid.report.tables.table import Entry, Numeral, Row, Table, fixed
 from etdid.results.exports import Tabulated
 from etdid.wording.labels import make_exhibit, needed_notes
 
@@ -59,7 +59,7 @@ class LeaveOneOut(Tabulated):
     def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
         """Draw every refit's estimates beside those of the whole sample, and their intervals."""
         require("matplotlib", "plot", "Plotting")
-        from etdid.report.plots.refits import plot_left_out
+        from etdid.report.plots.checks import plot_left_out
 
         names = [show(name) for name in self._ids]
         labels = self._sampled, f"Effect on {self._exhibit.outcome_label}", title
@@ -70,11 +70,11 @@ class LeaveOneOut(Tabulated):
         for line, whole, refits in zip(
             exhibit.lines[:most], exhibit.frame["estimate"], self._refitted, strict=False
         ):
-            entries: list[Entry] = [Number(fixed(whole, digits))]
+            entries: list[Entry] = [Numeral(fixed(whole, digits))]
             for find in (np.nanargmin, np.nanargmax):
                 at = 0 if np.isnan(refits).all() else find(refits)
                 name = "" if np.isnan(refits[at]) else show(self._ids[at])
-                entries += [Number(fixed(refits[at], digits)), name]
+                entries += [Numeral(fixed(refits[at], digits)), name]
             rows.append(Row(line.term if line.group else line.label, tuple(entries)))
         notes = [
             f"Effects on {style.name(exhibit.outcome_label)} in "
@@ -91,8 +91,8 @@ class LeaveOneOut(Tabulated):
 
 def leave_one_out(estimates: Estimates) -> LeaveOneOut:
     """See `Result.leave_one_out`."""
-    refits = estimates.fit.inference.of_kind(Jackknife).refits
-    refitted = refits.estimates(estimates.estimand)
+    refits = estimates.fit.inference.of_kind(Jackknife).refit_without_each_cluster()
+    refitted = refits.estimates(estimates.fitted_rows)
     refitted[estimates.is_forced] = 0
     sampled, remarks = estimates.study.sample.sampled, tuple(needed_notes(estimates))
     return LeaveOneOut(make_exhibit(estimates), refits.ids, refitted, sampled, remarks)

@@ -12,13 +12,13 @@ from etdid.errors import EtdidError, check_choice, warn
 from etdid.estimation.models import METHODS
 from etdid.estimation.twfe import two_way_fixed_effects
 from etdid.inference.bands import pointwise_columns
-from etdid.inference.joint_tests import p_in_words
-from etdid.model import combinations
-from etdid.model.estimates import Estimates, tabulate
+from etdid.inference.hypothesis_tests import p_in_words
+from etdid.model import estimates as combinations
+from etdid.model.estimates import Estimates, make_table
 from etdid.model.fit import Fit
-from etdid.report.exhibit import Exhibit, Line, Model
+from etdid.report.exhibit import Exhibit, Line, TableColumn
 from etdid.report.style import Patterns, as_list
-from etdid.results.comparison import Column, Comparison, Methods
+from etdid.results.comparison import Comparison, ComparisonColumn, Methods
 from etdid.results.differences import difference
 from etdid.wording.cautions import failures
 from etdid.wording.labels import make_exhibit
@@ -42,7 +42,7 @@ def compare_methods(
     columns, overall = [], []
     for fit in fits:
         shared = fit.restricted(everywhere, "failed under another method")
-        main = combinations.under(estimates, fit if estimates.by is None else shared)
+        main = combinations.for_other_fit(estimates, fit if estimates.by is None else shared)
         found = {main.by: main}
         for name in dict.fromkeys([*names, "overall"]):
             if name not in found:
@@ -50,9 +50,11 @@ def compare_methods(
                 found[name] = (
                     combinations.average(main, None)
                     if is_mean
-                    else tabulate(shared, name, selection)
+                    else make_table(shared, name, selection)
                 )
-        columns.append(Column(fit.method.name, main, tuple(found[name] for name in names)))
+        columns.append(
+            ComparisonColumn(fit.method.name, main, tuple(found[name] for name in names))
+        )
         overall.append(found["overall"])
     for pitfall in table_pitfalls(overall[0]):
         warn(str(pitfall))
@@ -117,7 +119,7 @@ def _differences_in_words(differences: pd.DataFrame) -> str:
     return f"Smallest p-value for equal overall effects: {least}."
 
 
-def _twfe(fit: Fit, like: Exhibit) -> Model:
+def _twfe(fit: Fit, like: Exhibit) -> TableColumn:
     study = fit.study
     if study.on_dask:
         raise EtdidError(
@@ -154,4 +156,4 @@ def _twfe(fit: Fit, like: Exhibit) -> Model:
         footer=footer,
         remarks=(),
     )
-    return Model("TWFE", exhibit)
+    return TableColumn("TWFE", exhibit)

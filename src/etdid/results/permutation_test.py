@@ -12,13 +12,12 @@ from etdid.aggregation.groupings import AVERAGE
 from etdid.errors import EtdidError, check_whole, plural, require, warn
 from etdid.inference.bands import pointwise_columns
 from etdid.inference.permutation import Deck, make_deck, permuted_rows
-from etdid.inference.settings import mixed_seed
-from etdid.model.combinations import headline
-from etdid.model.estimates import Estimates
+from etdid.inference.uncertainty import mixed_seed
+from etdid.model.estimates import Estimates, headline_average
 from etdid.report.style import Style
 from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
-from etdid.report.tables.table import Number, Row, Table, fixed, percent
+from etdid.report.tables.table import Numeral, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
 from etdid.wording.labels import make_exhibit, needed_notes
 
@@ -65,7 +64,7 @@ class PermutationTest(Tabulated):
     def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
         """Draw the histogram of the draws' t statistics, and the real one."""
         require("matplotlib", "plot", "Plotting")
-        from etdid.report.plots.refits import plot_permutations
+        from etdid.report.plots.checks import plot_permutations
 
         drawn = self._draws["statistic"].to_numpy()
         return plot_permutations(drawn, self.stat, self.pval, title, ax)
@@ -78,7 +77,7 @@ class PermutationTest(Tabulated):
             "Permutation p-value": fixed(self.pval, 3 if self.pval >= 0.001 else 6),
             f"Coverage of the {percent(self._level)} interval": fixed(self.coverage, 3),
         }
-        rows = [Row(name, (Number(value),)) for name, value in values.items()]
+        rows = [Row(name, (Numeral(value),)) for name, value in values.items()]
         notes = [f"Outcome: {style.name(self._outcome)}.", *self._notes]
         return plain_table(Row("", ("Value",)), rows, notes, style)
 
@@ -109,7 +108,7 @@ def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> Pe
     for doubt in doubts:
         warn(doubt)
 
-    stat = float(tested.pointwise["statistic"].item())
+    stat = float(tested.pointwise_inference()["statistic"].item())
     as_extreme = np.count_nonzero(draws["statistic"].abs() >= abs(stat) * (1 - _TIE))
     exhibit = make_exhibit(tested)
     line, where = exhibit.lines[0], " within strata" if study.options.within else ""
@@ -148,7 +147,7 @@ def _one_row(estimates: Estimates) -> Estimates:
             "permutation_test() tests one row, and these combinations have no average. Give "
             "combine() just the one that you want to test."
         )
-    tested = estimates if len(estimates.shown) == 1 else headline(estimates)
+    tested = estimates if len(estimates.shown) == 1 else headline_average(estimates)
     if not tested.ok.all():
         raise EtdidError(
             f"permutation_test() needs a t statistic, and {tested.terms[0]} has none "

@@ -1,5 +1,11 @@
-"""The result of a fit or of an aggregate."""
+"""The result of a fit or of an aggregate.
 
+The members of a result that look beneath its estimates.
+
+The hooks through which maketables reads a result.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -13,32 +19,117 @@ from etdid.aggregation.selection import Balanced
 from etdid.engine import Array
 from etdid.errors import check_choice, check_fraction, require
 from etdid.inference.bands import critical_values
-from etdid.inference.joint_tests import TestResult
-from etdid.model import combinations
+from etdid.inference.hypothesis_tests import TestResult
+from etdid.model import estimates as combinations
 from etdid.model.estimates import Estimates
-from etdid.report.exhibit import Model
+from etdid.report.exhibit import TableColumn
 from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary
 from etdid.report.tables.table import Table
-from etdid.results import method_comparison, testing
+from etdid.results import diagnostic_frames as diagnostics
+from etdid.results import hypotheses as testing
+from etdid.results import method_comparison
 from etdid.results.aggregating import aggregate
 from etdid.results.comparison import Comparison
-from etdid.results.diagnosed import Diagnosed
 from etdid.results.exports import Tabulated
 from etdid.results.leave_one_out import LeaveOneOut, leave_one_out
-from etdid.results.other_tools import ReadByMaketables
 from etdid.results.permutation_test import PermutationTest, permutation_test
-from etdid.results.power import PretrendPower, pretrend_power
+from etdid.results.pretrend_power import PretrendPower, pretrend_power
 from etdid.results.sensitivity import Sensitivity, sensitivity
 from etdid.results.summaries import overview, summarise
-from etdid.treatment.choice import Window
+from etdid.treatment.cell_options import Window
 from etdid.wording.labels import make_exhibit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from etdid.report.plots.canvas import Panels
+
+
+class Diagnosed:
+    """Each method is a further pass over the data."""
+
+    _estimates: Estimates
+
+    def shares(self) -> pd.DataFrame:
+        """For each cell, the shares of all units that move and that stay, with intervals."""
+        with self._estimates.fit.working():
+            return diagnostics.shares(self._estimates.fit)
+
+    def balance(self) -> pd.DataFrame:
+        """For each cell and covariate, the standardised difference `before` and `after` weighting.
+
+        An OR fit has no propensity weights, so it reports those that IPW would use.
+        """
+        with self._estimates.fit.working():
+            return diagnostics.balance(self._estimates.fit)
+
+    def overlap(self) -> pd.DataFrame:
+        """For each cell, the propensity's range, the largest weight and the effective stayers."""
+        with self._estimates.fit.working():
+            return diagnostics.overlap(self._estimates.fit)
+
+    def influence(self) -> pd.DataFrame:
+        """Each unit's score for each estimate, without the small-sample correction.
+
+        A column's sum of squares, after summing within clusters, is the "analytic" variance,
+        except in a row that rests on a lone mover or stayer. Its score cannot show its own noise,
+        so the variance also holds a part borrowed from a model of the noise.
+        This table has a row for each unit, so on Dask it is the one large thing that returns.
+        """
+        with self._estimates.fit.working():
+            return diagnostics.influence(self._estimates)
+
+
+class ReadByMaketables(ABC):
+    """maketables does not escape labels, so those given here have no underscore."""
+
+    _estimates: Estimates
+
+    @property
+    @abstractmethod
+    def _model(self) -> TableColumn: ...
+
+    @abstractmethod
+    def conf_int(self, level: float | None = None) -> pd.DataFrame:
+        """Pointwise intervals."""
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table, interval = self._estimates.pointwise_inference(), self.conf_int(0.95)
+        names = {"b": "estimate", "se": "std_error", "t": "statistic", "p": "p_value"}
+        columns = pd.DataFrame({key: table[name] for key, name in names.items()}, interval.index)
+        return columns.assign(ci95l=interval["lower"], ci95u=interval["upper"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._model.main.outcome
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        main = self._model.main
+        names = [main.outcome, *self._estimates.terms]
+        return {name: name.replace("_", " ") for name in names if "_" in name} | dict(
+            main.variable_labels
+        )
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, object]:
+        options = self._estimates.options
+        return {"vcov_type": options.inference, "clustervar": options.cluster}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {name.lower(): name for name in self._model.main.footer}
+
+    def __maketables_stat__(self, key: str) -> object:
+        footer = {name.lower(): text for name, text in self._model.main.footer.items()}
+        return {
+            "N": self._estimates.study.tally.rows,
+            "se_type": footer["inference"],
+            **footer,
+        }.get(key)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,7 +154,7 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
         default inference, `effective_movers` counts the mover clusters as if they were of one size,
         and `borrowed_share` is the share of the variance that is not the clusters' own.
         """
-        return self._estimates.frame.copy()
+        return self._estimates.tidy().copy()
 
     @property
     def params(self) -> pd.Series:
@@ -73,23 +164,25 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors."""
-        return self._series(self._estimates.pointwise["std_error"], "std_error")
+        return self._series(self._estimates.pointwise_inference()["std_error"], "std_error")
 
     @property
     def tstats(self) -> pd.Series:
         """The t statistics."""
-        return self._series(self._estimates.pointwise["statistic"], "tstat")
+        return self._series(self._estimates.pointwise_inference()["statistic"], "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
         """The pointwise p-values."""
-        return self._series(self._estimates.pointwise["p_value"], "pvalue")
+        return self._series(self._estimates.pointwise_inference()["p_value"], "pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The estimates' covariance. Its diagonal is the squared standard errors."""
         ok, terms = self._estimates.ok, self.params.index
-        covariance = self._estimates.uncertainty.covariance()  # First, as it may be refused.
+        covariance = (
+            self._estimates.estimate_uncertainty().covariance()
+        )  # First, as it may be refused.
         matrix = np.full((len(ok), len(ok)), np.nan)
         matrix[np.ix_(ok, ok)] = covariance
         return pd.DataFrame(matrix, terms, terms)
@@ -108,7 +201,7 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
         """Pointwise intervals (`lower`, `upper`), at the fit's level by default."""
         level = self._estimates.options.level if level is None else level
         check_fraction("level", level)
-        half = self.std_errors * critical_values(level, self._estimates.pointwise["df"])
+        half = self.std_errors * critical_values(level, self._estimates.pointwise_inference()["df"])
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def summary(self, full: bool = False) -> Summary:
@@ -318,8 +411,8 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
             return overview(self._estimates)
 
     @cached_property
-    def _model(self) -> Model:
-        return Model("Estimate", make_exhibit(self._estimates))
+    def _model(self) -> TableColumn:
+        return TableColumn("Estimate", make_exhibit(self._estimates))
 
     def _table(self, style: Style) -> Table:
         return paper_table([self._model], style)

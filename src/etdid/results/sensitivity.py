@@ -12,9 +12,8 @@ import pandas as pd
 from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, plural, require, show, warn
 from etdid.inference.bands import critical_values
-from etdid.model.combinations import error_of
 from etdid.model.contrasts_with_base import event_study, with_base
-from etdid.model.estimates import Estimates
+from etdid.model.estimates import Estimates, uncertainty_of_sum
 from etdid.report.style import Style
 from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
@@ -82,7 +81,7 @@ class Sensitivity(Tabulated):
     def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
         """The intervals against the bound, beside the one under parallel trends."""
         require("matplotlib", "plot", "Plotting")
-        from etdid.report.plots.curves import plot_sensitivity
+        from etdid.report.plots.checks import plot_sensitivity
 
         labels = _AXES[self._restriction], f"Effect on {self._outcome}, {self._target}", title
         return plot_sensitivity(
@@ -172,7 +171,7 @@ def sensitivity(
 
 def _error(contrasts: Estimates, weights: Array) -> tuple[float, float]:
     """The standard error and degrees of freedom that `combine` gives a sum of the rows."""
-    error = error_of(contrasts, weights)
+    error = uncertainty_of_sum(contrasts, weights)
     return error.std_error.item(), error.df.item()
 
 

@@ -1,13 +1,12 @@
 """A result's summary, which leads with the answer."""
 
-from etdid.inference.joint_tests import p_in_words
-from etdid.model.combinations import headline
-from etdid.model.estimates import Estimates, tabulate
+from etdid.inference.hypothesis_tests import p_in_words
+from etdid.model.estimates import Estimates, headline_average, make_table
 from etdid.report.style import Style
 from etdid.report.tables.layout import summary_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import fixed, percent
-from etdid.results.testing import pretrend_test
+from etdid.results.hypotheses import pretrend_test
 from etdid.wording.averages import averaging
 from etdid.wording.cautions import MOSTLY, cautions
 from etdid.wording.facts import data_notes, fit_facts, pretrends_in_words
@@ -20,15 +19,15 @@ def overview(estimates: Estimates) -> tuple[Estimates, Estimates | None]:
     """The table that best shows a result, and its average effect if it has one."""
     study, shown = estimates.study, estimates
     treated = ~study.cells.is_pre & ~study.scheme.is_anticipation(study.cells)
-    has_effects = (estimates.target.used & treated).any()
+    has_effects = (estimates.row_weights.used & treated).any()
     if estimates.by is None and study.rule.has_event_time:
-        shown = tabulate(estimates.fit, "event_time")
+        shown = make_table(estimates.fit, "event_time")
     elif estimates.by is None and len(estimates.shown) > _MOST_ROWS and has_effects:
         by = "intensity" if len(study.scheme.intensities) > 1 else "time"
-        shown = tabulate(estimates.fit, by)
+        shown = make_table(estimates.fit, by)
     if not has_effects or estimates.parent or not (estimates.ok & ~estimates.is_pre).any():
         return shown, None
-    return shown, headline(estimates)
+    return shown, headline_average(estimates)
 
 
 def summarise(

@@ -10,7 +10,7 @@ import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import check_whole, plain, plural, show
-from etdid.formula.treatment import Check
+from etdid.formula.parse import Check
 from etdid.panel.build import Panel
 from etdid.panel.periods import Periods
 from etdid.treatment.cells import Cells

@@ -1,4 +1,7 @@
-"""Apply a rule to every shard, and learn from all of them which cells can exist."""
+"""Apply a rule to every shard, and learn from all of them which cells can exist.
+
+Signs in the treatment paths that another rule would suit them better.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,16 +14,72 @@ from etdid import limits
 from etdid.engine import Array, Record, Shards, merged_by, total
 from etdid.errors import EtdidError, show
 from etdid.panel.build import Panel
-from etdid.panel.load import Loaded
+from etdid.panel.load import LoadedPanels
 from etdid.panel.periods import Periods
 from etdid.treatment.cells import POST, Cells
-from etdid.treatment.other_rules import Lapses, baseline_spells, count_lapses
-from etdid.treatment.paths import UNKNOWN, Paths
+from etdid.treatment.paths import UNKNOWN, Paths, treated_and_unknown
 from etdid.treatment.rule import Rule
 
 
 @dataclass(frozen=True)
-class Mapped:
+class Lapses(Record):
+    """How often movers go without treatment after their first period with it."""
+
+    movers: int = 0
+    leavers: int = 0  # the movers who are untreated in some later period
+    periods: int = 0  # in which a mover's treatment is known, from the move on
+    untreated: int = 0
+
+
+def count_lapses(treatment: Array, moves: Array) -> Lapses:
+    """`treatment` is (treatments, periods, units), and `moves` marks the movers."""
+    treated, unknown = treated_and_unknown(treatment)
+    started, left = np.zeros((2, len(moves)), dtype=bool)
+    periods = untreated = 0
+    for on, gap in zip(treated, unknown, strict=True):
+        started |= on & moves
+        known = started & ~gap
+        left |= (off := known & ~on)
+        periods += int(np.count_nonzero(known))
+        untreated += int(np.count_nonzero(off))
+    return Lapses(int(started.sum()), int(left.sum()), periods, untreated)
+
+
+def baseline_spells(treatment: Array, idle: Array) -> list[pd.DataFrame]:
+    """Summarise the units' first spells, for `usable_by_switch`. It is empty if none is `idle`.
+
+    The frame has a row for each baseline, with the earliest move from it, the last period through
+    which some unit keeps it, and the idle units that are seen with it in two periods or move.
+    """
+    if len(treatment) > 1 or not idle.any():
+        return []
+    dose, n_periods = treatment[0], treatment.shape[1]
+    baseline = np.full(len(idle), np.nan)
+    move, through = np.full(len(idle), n_periods), np.full(len(idle), -1)
+    in_spell, informs = np.zeros((2, len(idle)), dtype=bool)
+    for t, now in enumerate(dose):
+        same = in_spell & (now == baseline)
+        moves = in_spell & ~same & ~np.isnan(now)
+        move[moves], through[same] = t, t
+        enters = np.isnan(baseline) & ~np.isnan(now)
+        baseline[enters], in_spell, informs = now[enters], same | enters, informs | same | moves
+    spells = pd.DataFrame({"move": move, "through": through, "idle": idle & informs})
+    return [spells.groupby(baseline).agg(_MERGED)]
+
+
+_MERGED = {"move": "min", "through": "max", "idle": "sum"}
+
+
+def usable_by_switch(spells: list[pd.DataFrame]) -> int:
+    """Return at most how many idle units "switch" could use: those of baselines with both roles."""
+    if not spells:
+        return 0
+    merged = pd.concat(spells).groupby(level=0).agg(_MERGED)
+    return int(merged["idle"][merged["move"] <= merged["through"]].sum())
+
+
+@dataclass(frozen=True)
+class PanelWithPaths:
     """A panel with its effective treatments."""
 
     panel: Panel
@@ -125,7 +184,9 @@ class Scheme:
         return terms
 
 
-def apply_rule(loaded: Loaded, rule: Rule, only_never: bool) -> tuple[Shards[Mapped], Scheme]:
+def apply_rule(
+    loaded: LoadedPanels, rule: Rule, only_never: bool
+) -> tuple[Shards[PanelWithPaths], Scheme]:
     """The panels with their paths, and the Scheme that they share."""
     if rule.anticipation > len(loaded.periods) - 2:
         raise EtdidError(
@@ -150,13 +211,13 @@ def too_many_cells(rule: Rule) -> EtdidError:
     )
 
 
-def map_paths(panel: Panel, rule: Rule, only_never: bool) -> Mapped:
+def map_paths(panel: Panel, rule: Rule, only_never: bool) -> PanelWithPaths:
     """Apply the rule to one panel. With `only_never`, units that ever move cannot be stayers."""
     may_stay = rule.never_moves(panel) if only_never else None
-    return Mapped(panel, rule.paths(panel), rule.baselines(panel), may_stay)
+    return PanelWithPaths(panel, rule.paths(panel), rule.baselines(panel), may_stay)
 
 
-def _survey(mapped: Mapped, rule: Rule) -> PathSurvey:
+def _survey(mapped: PanelWithPaths, rule: Rule) -> PathSurvey:
     codes, levels = mapped.paths.codes, mapped.paths.levels
     was_comparison, was_treated, entered, reverted = np.zeros((4, codes.shape[1]), dtype=bool)
     was_comparison |= rule.uses_every_unit

@@ -75,7 +75,7 @@ def selection_notes(estimates: Estimates) -> list[str]:
             notes.append(f"Over event times {show(lags.min())} to {show(lags.max())}.")
     if selection.calendar:
         notes.append(f"Event time is in {scheme.periods.unit or 'calendar unit'}s.")
-    if divisor := estimates.target.divisor:
+    if divisor := estimates.row_weights.divisor:
         notes.append(
             f"Per unit of treatment {'since the move' if divisor.summed else 'in the period'}."
         )

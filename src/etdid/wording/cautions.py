@@ -12,7 +12,7 @@ from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.inestimable import TRY_WITHIN
-from etdid.treatment.choice import why_no_pretrends
+from etdid.treatment.cell_options import why_no_pretrends
 from etdid.wording.pitfalls import changing_movers, fit_pitfalls, lapsed_treatment, table_pitfalls
 
 _DOMINANT_WEIGHT = 0.25
@@ -66,7 +66,9 @@ def cautions(estimates: Estimates, average: Estimates) -> list[str]:
     if dropped:
         notes.append(f"Dropped where redundant: {listing(dropped)}.")
     if study.scheme.reverts and study.options.pretrends:
-        notes.append(f"No pre-trend cells: {why_no_pretrends(study.scheme, study.options.choice)}")
+        notes.append(
+            f"No pre-trend cells: {why_no_pretrends(study.scheme, study.options.cell_options)}"
+        )
     return list(filter(None, notes))
 
 
@@ -102,7 +104,7 @@ def _overlap(fit: Fit, cells: Array) -> list[str]:
 
 def _try_trimming(fit: Fit, cells: Array) -> str:
     """Name trim= if these cells have a propensity model, and the user has not trimmed."""
-    if not fit.effects.kept.propensity[cells].any() or fit.effects.steps.trim is not None:
+    if not fit.effects.kept.propensity[cells].any() or fit.effects.nuisance.trim is not None:
         return ""
     return (
         " If a stayer's propensity is near 1, see whether the result survives trim=0.995, which "
@@ -132,7 +134,7 @@ def _weights(fit: Fit, cells: Array) -> list[str]:
 def thin_rows(estimates: Estimates) -> list[Remark]:
     """Where an interval rests on very few movers or stayers. These get a note, and no warning."""
     sample, notes = estimates.study.sample, []
-    word, error = sample.sampled, estimates.uncertainty
+    word, error = sample.sampled, estimates.estimate_uncertainty()
     borrowed = error.unseen_share if error.borrowed_share is None else error.borrowed_share
     movers = error.effective_movers
     movers = estimates.support.mover_clusters if movers is None else movers.round()
@@ -155,12 +157,12 @@ def thin_rows(estimates: Estimates) -> list[Remark]:
                 f"{count if len(borrowed) > 1 else ''}Check with permutation_test().",
             )
         )
-    stayers = sample.moments.clusters[STAYERS, estimates.target.used]
-    if sample.heads.clusters < _FEW_CLUSTERS or np.median(stayers) < _FEW_STAYERS:
+    stayers = sample.moments.clusters[STAYERS, estimates.row_weights.used]
+    if sample.headcount.clusters < _FEW_CLUSTERS or np.median(stayers) < _FEW_STAYERS:
         notes.append(
             Remark(
                 f"The data hold too few {word}s for reliable intervals.",
-                f"There are {sample.heads.clusters:,}, and a typical cell has "
+                f"There are {sample.headcount.clusters:,}, and a typical cell has "
                 f"{np.median(stayers):.0f} that stay, so intervals are wide and lean on the noise "
                 "being alike in all periods.",
             )
@@ -170,7 +172,7 @@ def thin_rows(estimates: Estimates) -> list[Remark]:
 
 def _inference(estimates: Estimates) -> list[str]:
     fit, notes = estimates.fit, list(map(str, thin_rows(estimates)))
-    fewest = fit.study.sample.moments.clusters[:POOL, estimates.target.used].min(initial=_THIN)
+    fewest = fit.study.sample.moments.clusters[:POOL, estimates.row_weights.used].min(initial=_THIN)
     if not fit.inference.allows_for_few_clusters and fewest < _THIN:
         word = fit.study.sample.sampled
         notes.append(

@@ -3,11 +3,11 @@
 import numpy as np
 
 from etdid.errors import listing, plural, show
-from etdid.estimation.headcount import Headcount
+from etdid.estimation.counts import Headcount
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.study import Study
-from etdid.treatment.other_rules import usable_by_switch
+from etdid.treatment.scheme import usable_by_switch
 
 Facts = list[tuple[str, str]]
 
@@ -34,7 +34,7 @@ def fit_facts(estimates: Estimates) -> Facts:
         comparison.append("only with units that never move")
     facts = [
         ("Sample", str(study.variables.subgroup or "")),
-        *sample_facts(study, estimates.heads),
+        *sample_facts(study, estimates.count_units()),
         ("Formula", study.spec.text),
         *treatment_facts(study),
         ("Matching", "; ".join(filter(None, comparison))),
@@ -105,7 +105,7 @@ def treatment_facts(study: Study) -> Facts:
 
 def sample_facts(study: Study, heads: Headcount) -> Facts:
     """Periods, units and rows, with every unit accounted for. `heads` are those behind a table."""
-    tally, labels, entering = study.tally, study.scheme.periods.labels, study.sample.heads.units
+    tally, labels, entering = study.tally, study.scheme.periods.labels, study.sample.headcount.units
     units = f"{tally.units:,}"
     if tally.units < tally.read.units:
         units += f" of the {tally.read.units:,} read"
@@ -142,7 +142,7 @@ def _left_out(study: Study) -> dict[str, int]:
         causes.append("no match")
     if chosen or study.scheme.reverts or options.stayers == "never" or not causes:
         causes.append("a path outside the cells")
-    rest = tally.units - study.sample.heads.units - sum(idle.values())
+    rest = tally.units - study.sample.headcount.units - sum(idle.values())
     return {**tally.dropped, **idle, f"in no cell, because of {' or '.join(causes)}": rest}
 
 

@@ -29,7 +29,7 @@ def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibi
     remarks += fit.inference.table_notes()
     remarks += [pitfall.note for pitfall in thin_rows(estimates)]
     return Exhibit(
-        frame=estimates.frame,
+        frame=estimates.tidy(),
         lines=_cell_lines(estimates) if by is None else _aggregate_lines(estimates, by),
         by=by,
         heading=AVERAGES[by].heading if by else "",
@@ -68,7 +68,7 @@ def _reference(estimates: Estimates) -> float | None:
 
 
 def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
-    fit, heads = estimates.fit, estimates.heads
+    fit, heads = estimates.fit, estimates.count_units()
     footer = {"Units": heads.units, "Movers": heads.movers, "Stayers": heads.stayers}
     if estimates.study.sample.clustered:
         footer["Clusters"] = heads.clusters
@@ -78,7 +78,7 @@ def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
     return counts | {
         "Covariates": "Yes" if has_covariates else "No",
         "Method": fit.method.name,
-        "Inference": fit.settings.kind.capitalize(),
+        "Inference": fit.inference_options.kind.capitalize(),
     }
 
 

@@ -40,7 +40,7 @@ def table_pitfalls(estimates: Estimates) -> list[Remark]:
 
 
 def _guessed_doses(estimates: Estimates) -> Iterator[Remark]:
-    divisor = estimates.target.divisor
+    divisor = estimates.row_weights.divisor
     if divisor and divisor.guessed:
         yield Remark(
             f"For {plural(divisor.guessed, 'mover')}, the dose carries the last known treatment "
@@ -78,7 +78,7 @@ def _lost_never_treated(study: Study) -> Iterator[Remark]:
 
 def _lost_movers(estimates: Estimates) -> list[Remark]:
     """Failed cells and unmatched movers leave an average to the others."""
-    lost = estimates.lost_share
+    lost = estimates.find_lost_share()
     if not lost.any():
         return []
     # Rows that still show a number mislead the most.
@@ -96,7 +96,7 @@ def _lost_movers(estimates: Estimates) -> list[Remark]:
         causes.append("for want of a match")
         if fit.study.sample.sitting_out.unmatched[cells].any():
             remedies.append(for_more_matches(fit.study))
-    if estimates.selection.balanced is not None and estimates.dropped_out.any():
+    if estimates.selection.balanced is not None and estimates.count_dropouts().any():
         causes.append(f"to {_why_dropped(fit.study)}")
         remedies.append(
             "balanced= fixes the cohorts, and not the units in them. To fix those too, keep in the "
@@ -118,7 +118,7 @@ def _why_dropped(study: Study) -> str:
 
 def changing_movers(estimates: Estimates) -> list[Remark]:
     """Where a cohort's movers differ between rows. Under balanced= that is a pitfall instead."""
-    share = estimates.dropout_share
+    share = estimates.find_dropout_share()
     if estimates.selection.balanced is not None or not share.any():
         return []
     most = share_in_words(share.max())
@@ -232,10 +232,10 @@ def _trimming(fit: Fit, cells: Array) -> Iterator[Remark]:
     trimmed = effects.stayers.trimmed[effects.ok & cells]
     if trimmed.any():
         harm = "leaves DR resting on its outcome model" if fit.method.regresses else "biases IPW"
-        if LINKS[effects.steps.link].balances:
+        if LINKS[effects.nuisance.link].balances:
             harm += " and undoes the exact balance"
         yield Remark(
-            f"Trimming at a propensity of {effects.steps.trim:g} drops stayers and keeps their "
+            f"Trimming at a propensity of {effects.nuisance.trim:g} drops stayers and keeps their "
             f"movers, which {harm}.",
             f"It left out {plural(trimmed.sum(), 'stayer')}, summed over "
             f"{plural(np.count_nonzero(trimmed), 'cell')}. Report the estimate with and without "

@@ -9,7 +9,7 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.estimation.blocks.grid import Grid
-from etdid.estimation.blocks.tile import Side, Tile, batches
+from etdid.estimation.blocks.tiles import Side, Tile, batches
 
 Parts = TypeVar("Parts", bound=NamedTuple)
 

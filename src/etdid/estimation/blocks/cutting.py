@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, each
-from etdid.estimation.blocks.basis import Basis
+from etdid.estimation.basis import Basis
 from etdid.estimation.blocks.block import Block
 from etdid.estimation.blocks.columns import Columns
 from etdid.estimation.blocks.grid import Grid, Traits
-from etdid.estimation.blocks.tile import Tile, assign_roles
-from etdid.estimation.models import Models
+from etdid.estimation.blocks.tiles import Tile, assign_roles
+from etdid.estimation.models import PerModel
 from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
 
@@ -31,12 +31,14 @@ class Units:
     panel: Panel
     paths: Paths
     may_stay: Array | None
-    designs: Models[Array]
+    designs: PerModel[Array]
     stratum: Array  # see Traits
     n_strata: int
 
 
-def make_blocks(units: Units, grid: Grid, bases: Models[Basis], weight_scale: float) -> list[Block]:
+def make_blocks(
+    units: Units, grid: Grid, bases: PerModel[Basis], weight_scale: float
+) -> list[Block]:
     """Sort and cut one shard. The cuts depend on the data alone, never on the thread count."""
     panel = units.panel
     if not len(panel.units):
@@ -134,7 +136,7 @@ def _tile(
     rows: Array,
     cluster: Array | None,
     grid: Grid,
-    bases: Models[Basis],
+    bases: PerModel[Basis],
     weight_scale: float,
 ) -> Tile:
     panel = units.panel
@@ -165,12 +167,12 @@ def _tile(
 
 
 def _designs(
-    units: Units, rows: Array, stratum: Array, bases: Models[Basis]
-) -> tuple[Models[Columns], ...]:
+    units: Units, rows: Array, stratum: Array, bases: PerModel[Basis]
+) -> tuple[PerModel[Columns], ...]:
     """The covariates with each row of strata: read once, or in each of those periods."""
     readings = units.panel.complete.shape[1]
 
-    def read(reading: int) -> Models[Array]:
+    def read(reading: int) -> PerModel[Array]:
         at = rows * readings + reading
         return bases.map(lambda basis, raw: basis.working(raw.take(at, axis=1)), units.designs)
 

@@ -13,10 +13,10 @@ import numpy as np
 from etdid.engine import Array, Blocks, Viewed, each, ratio
 from etdid.estimation.blocks import POOL, Block, ClusterSet, Grid, Side
 from etdid.estimation.blocks.grid import NO_STRATUM
-from etdid.estimation.blocks.tile import Tile
+from etdid.estimation.blocks.sums import sum_moments
+from etdid.estimation.blocks.tiles import Tile
 from etdid.estimation.hat_values import hat_values
 from etdid.estimation.linalg import Inverse
-from etdid.estimation.moments import sum_moments
 from etdid.estimation.sample import Sample
 from etdid.inference.adjusted.constants import EXACT_FIT
 from etdid.treatment.cells import POST, Cells

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from etdid.aggregation.members import in_rows
-from etdid.aggregation.targets import Reweighting
+from etdid.aggregation.row_weights import Reweighting
 from etdid.engine import Array, ratio
-from etdid.engine.rows import RowSum, as_slice, combine, spread
+from etdid.engine.sparse_rows import RowSum, as_slice, combine, spread
 from etdid.estimation.blocks import MOVERS, POOL, ClusterSet, Side
+from etdid.estimation.counts import in_rows
 from etdid.estimation.estimator import Effects
 from etdid.estimation.hat_values import hat_values
 from etdid.estimation.influence import StayerWeights, mover_shares, stayer_loads
@@ -87,7 +87,7 @@ class LeverageSums:
 
     def __init__(self, table: TableWeights, clusters: ClusterSet, for_model: bool = False) -> None:
         self._table, self._clusters = table, clusters
-        shape = len(table.terms[0].inputs.target), len(clusters.ids)
+        shape = len(table.terms[0].inputs.row_weights), len(clusters.ids)
         # Each role's weights, and those times the leverages. For the model, see `shown_by_movers`.
         as_movers = [RowSum(*shape) for _ in range(2)]
         self._as_stayers = [RowSum(*shape) for _ in range(3 if for_model else 2)]
@@ -98,7 +98,7 @@ class LeverageSums:
         )
 
     def _add_movers(self, term: AbsoluteWeights, weight: RowSum, absorbed: RowSum) -> None:
-        target, clusters = term.inputs.target, self._clusters
+        target, clusters = term.inputs.row_weights, self._clusters
         shares = RowSum(target.n_groups, len(clusters.ids))
         for found in clusters.sums(MOVERS, partial(mover_shares, term.inputs.effects), target.used):
             shares.add(*target.pooled(*found))
@@ -168,7 +168,7 @@ class LeverageSums:
 
 
 def _absolute(inputs: ScoreInputs, twins: Array) -> AbsoluteWeights:
-    target, used = inputs.target, np.flatnonzero(inputs.target.used)
+    target, used = inputs.row_weights, np.flatnonzero(inputs.row_weights.used)
     _, first, position = np.unique(twins[used], return_index=True, return_inverse=True)
     lead = np.arange(len(twins))
     lead[used] = used[first][position]

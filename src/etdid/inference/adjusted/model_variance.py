@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array, Record, checkpoint, ratio, row_dots
-from etdid.engine.rows import Rows, RowSum
+from etdid.engine.arrays import add_products
+from etdid.engine.sparse_rows import Rows, RowSum
 from etdid.estimation.blocks import MOVERS, POOL, ClusterSet
-from etdid.estimation.blocks.tile import Tile
+from etdid.estimation.blocks.tiles import Tile
 from etdid.estimation.influence import mover_shares, stayer_loads
 from etdid.inference.adjusted.changes import BlockChanges, Changes
 from etdid.inference.adjusted.leverage import (
@@ -27,7 +28,6 @@ from etdid.inference.adjusted.leverage import (
     TableWeights,
 )
 from etdid.inference.adjusted.working_model import Noise, WorkingModel
-from etdid.inference.matrices import add_products
 from etdid.inference.scores import Terms
 from etdid.treatment.cells import Cells
 
@@ -70,7 +70,9 @@ def model_variance(
 def unseen_variance(model: WorkingModel, terms: Terms, lone_stayer: Array, joint: bool) -> Array:
     """Return the rows' variances, or if `joint` their covariance, from lone movers and stayers."""
     by_role = [(term.lone, lone_stayer) for term in terms]
-    borrows = np.sum([term.target.members @ (term.lone | lone_stayer) for term in terms], 0) > 0
+    borrows = (
+        np.sum([term.row_weights.members @ (term.lone | lone_stayer) for term in terms], 0) > 0
+    )
     outcomes = _OutcomeWeights(model.noise, model.sample.grid.cells, terms, borrows, joint)
     sums = model.changes.total("Borrowing", _unseen_kernel, outcomes, by_role)
     if not joint:
@@ -93,8 +95,8 @@ class _OutcomeWeights:
         self._place = np.cumsum(borrows) - 1  # of each row in the covariance
         self._tested = np.tile(noise.tested_change(cells), len(terms))
         self._ends = [np.tile(end, len(terms)) for end in cells.ends]
-        self._is_cells = len(terms) == 1 and terms[0].target.is_cells
-        self._loadings = sparse.hstack([term.target.loadings for term in terms], format="csr")
+        self._is_cells = len(terms) == 1 and terms[0].row_weights.is_cells
+        self._loadings = sparse.hstack([term.row_weights.loadings for term in terms], format="csr")
 
     def empty_sums(self) -> ModelVariance:
         size = np.count_nonzero(self.borrows) if self.joint else 0

@@ -8,7 +8,7 @@ from etdid.engine import Array, Record, ratio, row_dots
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
 from etdid.inference.adjusted.leverage import ALONE, MOVING, STAYING, LeverageSums, TableWeights
-from etdid.inference.adjusted.sizes import Sizes
+from etdid.inference.adjusted.size_factors import SizeFactors
 from etdid.inference.scores import ScoreSums, Terms, cluster_scores
 
 
@@ -37,16 +37,16 @@ class OwnVariance(Record):
 
 
 def own_variance(
-    sample: Sample, terms: Terms, table: TableWeights, sizes: Sizes, keep_whole: bool
+    sample: Sample, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_whole: bool
 ) -> OwnVariance:
     """Make the pass over the scores. See `ScoreSums` for `keep_whole`."""
     return sample.blocks.total("Scores", _kernel, terms, table, sizes, keep_whole)
 
 
 def _kernel(
-    block: Block, terms: Terms, table: TableWeights, sizes: Sizes, keep_whole: bool
+    block: Block, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_whole: bool
 ) -> OwnVariance:
-    n_rows = len(terms[0].target)
+    n_rows = len(terms[0].row_weights)
     sums, score_sums = np.zeros((4, 3, n_rows)), ScoreSums.empty(n_rows, keep_whole)
     stayer_alone = np.zeros(n_rows, dtype=int)
     for clusters in block.cluster_sets():

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from etdid.report.tables.table import Entry, Number, Row, Table
+from etdid.report.tables.table import Entry, Numeral, Row, Table
 
 _TABLE = "border-collapse:collapse;font-variant-numeric:tabular-nums;margin:0.5em 0"
 _CELL = "padding:0.1em 0.7em;text-align:"
@@ -60,7 +60,7 @@ def _span(content: str, n_columns: int, style: str) -> str:
 def _entry(entry: Entry, widths: tuple[int, int]) -> str:
     if isinstance(entry, str):
         return escape(entry)
-    if not isinstance(entry, Number):
+    if not isinstance(entry, Numeral):
         return f'<span style="font-family:monospace;white-space:nowrap">{entry}</span>'
     # In a fixed-width font, padding by characters puts the decimal points in line.
     before, after = (most - own for most, own in zip(widths, entry.widths, strict=True))

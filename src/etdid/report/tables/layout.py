@@ -1,25 +1,87 @@
-"""Lay results out as Tables."""
+"""Lay results out as Tables.
 
-from collections.abc import Iterable, Sequence
+Which rows a table has, in which order, and under which headings.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 from etdid.errors import EtdidError, listing
-from etdid.report.exhibit import Exhibit, Line, Model, TidyRow
+from etdid.report.exhibit import Exhibit, Line, Stage, TableColumn, TidyRow
 from etdid.report.style import Style, as_list
-from etdid.report.tables.notes import dashes, table_notes
-from etdid.report.tables.rows import Sections, in_sections, most_telling, ordered_lines
-from etdid.report.tables.stars import Marks
+from etdid.report.tables.notes import Marks, dashes, table_notes
 from etdid.report.tables.table import (
     FAILED,
     Entry,
     Interval,
-    Number,
+    Numeral,
     Row,
     Table,
     fixed,
     percent,
     share_in_words,
 )
+
+_STAGE_HEADINGS = {"pre": "Pre-trends", "anticipation": "Anticipation"}
+_STAGE_ORDER = {"post": 0, "anticipation": 1, "pre": 2}
+
+Sections = tuple[tuple[Row, ...], ...]
+
+
+def ordered_lines(exhibits: Sequence[Exhibit]) -> list[Line]:
+    """Every term once, in groups: cells, their pre-trends, then aggregates."""
+    found: dict[str, Line] = {}
+    shared_rule = len({exhibit.rule for exhibit in exhibits if exhibit.by is None}) == 1
+    several = len({exhibit.by for exhibit in exhibits}) > 1
+    # One aggregate with its averages needs no heading to say what it is.
+    has_rows = len({exhibit.by for exhibit in exhibits if len(exhibit.lines) > 1}) > 1
+    rank: dict[str, int] = {}
+    for exhibit in exhibits:
+        for line in exhibit.lines:
+            if exhibit.by is None and not shared_rule:
+                line = replace(line, group=line.symbol)
+            elif exhibit.by is not None and several and (has_rows or len(exhibit.lines) == 1):
+                line = replace(line, group=exhibit.heading)
+            found.setdefault(line.term, line)
+            rank.setdefault(line.group, len(rank))
+
+    def order(line: Line) -> tuple[bool, int, int, float]:
+        is_cell = bool(line.symbol)
+        stage = _STAGE_ORDER[line.stage] if is_cell else 0
+        return not is_cell, stage, rank[line.group], line.position
+
+    return sorted(found.values(), key=order)
+
+
+def in_sections(lines: Sequence[Line], style: Style, rows: Callable[[Line], list[Row]]) -> Sections:
+    """A rule between the stages, and a heading over each group."""
+    sections, headed = [], False
+    for (_, stage), part in groupby(lines, lambda line: (not line.symbol, line.stage)):
+        section: list[Row] = []
+        for group, members in groupby(part, lambda line: line.group):
+            # Once there is a heading, rows without their own would seem to fall under it.
+            heading = _heading(stage, group) or ("Effects" if headed else "")
+            if heading:
+                headed = True
+                section.append(Row(style.name(heading), kind="heading"))
+            section += [row for line in members for row in rows(line)]
+        sections.append(tuple(section))
+    return tuple(sections)
+
+
+def _heading(stage: Stage, group: str) -> str:
+    if stage == "post":
+        return group
+    title = _STAGE_HEADINGS[stage]
+    return f"{title}: {group[:1].lower()}{group[1:]}" if group else title
+
+
+def most_telling(lines: Sequence[Line], count: int) -> list[Line]:
+    """At most `count` of the lines, in their order."""
+    kept = set(sorted(lines, key=lambda line: line.remoteness)[:count])
+    return [line for line in lines if line in kept]
+
 
 _COUNTS = {"Movers": "n_movers", "Stayers": "n_stayers", "Movers lost": "lost_share"}
 _FOOTER_ROWS = (
@@ -37,7 +99,7 @@ Header = tuple[Row, ...]
 
 
 def paper_table(
-    models: Sequence[Model], style: Style, notes: Sequence[str] = (), most: int | None = None
+    models: Sequence[TableColumn], style: Style, notes: Sequence[str] = (), most: int | None = None
 ) -> Table:
     """Estimates with their uncertainty: a column for each model, or for each e.
 
@@ -80,13 +142,13 @@ def summary_table(exhibit: Exhibit, most: int | None) -> Table:
         row = records[line.term]
         entries: tuple[Entry, ...] = (FAILED, "", *("" for _ in kinds))
         if row.status == "ok":
-            error = Number(fixed(row.std_error, numbers.digits))
+            error = Numeral(fixed(row.std_error, numbers.digits))
             entries = (numbers.estimate(row), error, *(numbers.error(row, kind) for kind in kinds))
         return [Row(line.names[-1], entries + _counts(row, counts))]
 
     titles = (_error_title(kind, exhibit.level) for kind in ("se", *kinds))
     header = Row("", ("Estimate", *titles, *counts))
-    notes = [*left_out, *numbers.marks.legend(), *dashes([Model("", exhibit)], lines)]
+    notes = [*left_out, *numbers.marks.legend(), *dashes([TableColumn("", exhibit)], lines)]
     caption = exhibit.axis if exhibit.by else None
     return Table((header,), in_sections(lines, style, rows), (), tuple(notes), caption)
 
@@ -114,7 +176,7 @@ class _Numbers:
         """With its stars. None leaves a blank."""
         if row is None or row.status != "ok":
             return "" if row is None else FAILED
-        return Number(fixed(row.estimate, self.digits), self.marks(row))
+        return Numeral(fixed(row.estimate, self.digits), self.marks(row))
 
     def error(self, row: TidyRow | None, kind: str | None) -> Entry:
         """Its standard error, interval or band."""
@@ -124,7 +186,7 @@ class _Numbers:
             return Interval(fixed(row.conf_low, self.digits), fixed(row.conf_high, self.digits))
         if kind == "band":
             return Interval(fixed(row.band_low, self.digits), fixed(row.band_high, self.digits))
-        return Number(f"({fixed(row.std_error, self.digits)})")
+        return Numeral(f"({fixed(row.std_error, self.digits)})")
 
     def rows(
         self, label: str, records: Sequence[TidyRow | None], extra: tuple[Entry, ...] = ()
@@ -153,13 +215,13 @@ def _count_titles(exhibit: Exhibit) -> tuple[str, ...]:
 def _counts(row: TidyRow, titles: Sequence[str]) -> tuple[Entry, ...]:
     values = {title: getattr(row, _COUNTS[title], 0) for title in titles}
     return tuple(
-        share_in_words(value) if title == "Movers lost" else Number(f"{value:,}")
+        share_in_words(value) if title == "Movers lost" else Numeral(f"{value:,}")
         for title, value in values.items()
     )
 
 
 def _long(
-    models: Sequence[Model], lines: Sequence[Line], numbers: _Numbers
+    models: Sequence[TableColumn], lines: Sequence[Line], numbers: _Numbers
 ) -> tuple[Header, Sections]:
     style, main = numbers.style, models[0].main
     records = [_records(model.exhibits) for model in models]
@@ -189,7 +251,7 @@ def _error_title(kind: str, level: float) -> str:
 
 
 def _wide(
-    models: Sequence[Model], lines: Sequence[Line], numbers: _Numbers
+    models: Sequence[TableColumn], lines: Sequence[Line], numbers: _Numbers
 ) -> tuple[Header, Sections]:
     exhibit, style = models[0].main, numbers.style
     places = {(line.is_pre, line.x, line.symbol): line.term for line in lines}
@@ -225,7 +287,7 @@ def _wide_note(lines: Sequence[Line]) -> str:
     return note
 
 
-def _footer(models: Sequence[Model], numbers: _Numbers, n_columns: int) -> tuple[Row, ...]:
+def _footer(models: Sequence[TableColumn], numbers: _Numbers, n_columns: int) -> tuple[Row, ...]:
     style, footers = numbers.style, [model.main.footer for model in models]
     keys = [key for key in _FOOTER_ROWS if any(key in footer for footer in footers)]
     if not isinstance(style.footer, bool):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from etdid.report.tables.html import paragraphs, to_html
+from etdid.report.tables.plain_text import WIDTH, to_text, wrap
 from etdid.report.tables.table import Row, Table
-from etdid.report.tables.text import WIDTH, to_text, wrap
 
 MOST_LINES = 70
 _LONGEST_TEXT = 36

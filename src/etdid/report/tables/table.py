@@ -29,7 +29,7 @@ class Phrase(str):
 
 
 @dataclass(frozen=True)
-class Number:
+class Numeral:
     """Finished text that aligns on its decimal point, such as "-0.157" or "(0.095)"."""
 
     text: str
@@ -56,7 +56,7 @@ class Interval:
         return f"[{self.low}, {self.high}]"
 
 
-Entry = str | Number | Interval
+Entry = str | Numeral | Interval
 FAILED = "--"
 
 
@@ -105,7 +105,7 @@ class Table:
 
     def decimal_widths(self, position: int) -> tuple[int, int]:
         """The most characters before the decimal point, and from it on, in one column."""
-        widths = [entry.widths for entry in self.column(position) if isinstance(entry, Number)]
+        widths = [entry.widths for entry in self.column(position) if isinstance(entry, Numeral)]
         return max((w[0] for w in widths), default=0), max((w[1] for w in widths), default=0)
 
 

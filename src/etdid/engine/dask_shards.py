@@ -1,0 +1,144 @@
+"""Shards that stay on Dask workers, which send back only sums."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from typing import Any, Generic
+
+import dask
+from dask.delayed import Delayed
+
+from etdid.engine.shards import LocalShards, Out, Shard, Shards, total
+from etdid.engine.threads import one_blas_thread, report
+from etdid.errors import EtdidError, PanelGoneError
+
+FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class DaskShards(Generic[Shard]):
+    """Delayed shards. Dask keeps their lineage, so it rebuilds those of a lost worker."""
+
+    parts: tuple[Delayed, ...]
+
+    def map(self, function: Callable[..., Out], *arguments: object) -> Shards[Out]:
+        return kept(self.tasks(function, *arguments))
+
+    def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
+        return compute(self.tasks(function, *arguments), "Reading")
+
+    def paired(self, function: Callable[..., Out], other: Shards[Any]) -> Shards[Out]:
+        assert isinstance(other, DaskShards)
+        pairs = zip(self.parts, other.parts, strict=True)
+        return kept([dask.delayed(_on_pair)(function, *pair) for pair in pairs])
+
+    def total(
+        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+    ) -> Out:
+        tasks = self.tasks(_shard_total, kernel, arguments)
+        while len(tasks) > FAN_IN:
+            groups = (tasks[i : i + FAN_IN] for i in range(0, len(tasks), FAN_IN))
+            tasks = [dask.delayed(_merge)(group) for group in groups]
+        return _merge(compute(tasks, stage))[0]
+
+    def tasks(self, function: Callable[..., object], *arguments: object) -> list[Delayed]:
+        """`function(shard, *arguments)` for every shard, not yet run."""
+        # The arguments travel inside one opaque object, so that Dask does not search them.
+        call = dask.delayed(_Call(function, arguments), f"etdid-{uuid.uuid4().hex}", traverse=False)
+        return [dask.delayed(_Call.run)(call, part) for part in self.parts]
+
+
+class _Call:
+    def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+    def run(self, shard: object) -> object:
+        """Errors about the input travel as values, so that workers do not log them as faults."""
+        shard = shard.value if isinstance(shard, _Held) else shard
+        if isinstance(shard, EtdidError):
+            return shard
+        try:
+            with one_blas_thread:
+                return self.function(shard, *self.arguments)
+        except EtdidError as error:
+            return error
+
+
+class _Held:
+    """A shard that reports its true size, which Dask needs to place work and to spill."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __sizeof__(self) -> int:
+        return _bytes(self.value)
+
+
+def _on_pair(function: Callable[..., Out], first: _Held, second: _Held) -> Out:
+    return function(first.value, second.value)
+
+
+def _bytes(value: object) -> int:
+    if is_dataclass(value):
+        return _bytes(list(vars(value).values()))
+    return (
+        sum(map(_bytes, value)) if isinstance(value, list | tuple) else getattr(value, "nbytes", 0)
+    )
+
+
+def kept(tasks: list[Delayed]) -> DaskShards[Any]:
+    """Run the tasks, and hold their results on the workers as shards."""
+    _client(tasks)  # Raises a plain error if it has closed.
+    return DaskShards(dask.persist(*map(dask.delayed(_Held), tasks)))
+
+
+def _shard_total(
+    blocks: list[object], kernel: Callable[..., Out], arguments: tuple[object, ...]
+) -> list[Out]:
+    """The shard's total in a list, which is empty if the shard is."""
+    return [LocalShards(blocks).total("", kernel, *arguments)] if blocks else []
+
+
+def _merge(totals: list[list[Out]]) -> list[Out]:
+    found = [part for listed in totals for part in listed]
+    return [total(found)] if found else []
+
+
+def compute(tasks: list[Delayed], stage: str) -> list[Any]:
+    """The tasks' results, or the error that one of them found in the input."""
+    client = _client(tasks)
+    if client is None:
+        results = list(dask.compute(*tasks))
+    else:
+        from distributed import as_completed
+
+        futures = client.compute(tasks)
+        try:
+            for done, _ in enumerate(as_completed(futures), 1):
+                report(stage, done, len(futures))
+            results = client.gather(futures)
+        except BaseException:
+            client.cancel(futures)
+            raise
+    for result in results:
+        if isinstance(result, EtdidError):
+            raise result
+    return results
+
+
+def _client(tasks: list[Delayed]) -> Any:
+    """The client that holds the shards, or else the current one, or else None."""
+    try:
+        from distributed import default_client, futures_of
+    except ImportError:
+        return None
+    owners = [future.client for future in futures_of(tasks[:1])]
+    if owners and (owners[0] is None or owners[0].status != "running"):
+        raise PanelGoneError(
+            "This needs the panel, which was on a Dask cluster that has since closed. "
+            "Ask for aggregates, comparisons and diagnostics while the client is open."
+        )
+    try:
+        return owners[0] if owners else default_client()
+    except ValueError:
+        return None
