@@ -13,7 +13,7 @@ from etdid.estimation.first_steps import sum_stayers
 from etdid.estimation.propensity import fit_propensity
 from etdid.inference.adjusted.changes import regress_changes
 from etdid.inference.adjusted.own_variance import own_variance
-from etdid.inference.adjusted.size_factors import fit_sizes
+from etdid.inference.adjusted.size_factors import fit_size_factors
 from etdid.model.read_data import read_data
 from etdid.model.study import prepare
 from timing import in_turn, isolated, measure, show
@@ -34,7 +34,7 @@ STAGES = {
     "Weighted means": sum_stayers,
     "Scores and leverages": own_variance,
     "The regression of changes": regress_changes,
-    "Their variances and kurtosis": fit_sizes,
+    "Their variances and kurtosis": fit_size_factors,
 }
 
 

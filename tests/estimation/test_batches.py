@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from etdid.estimation.blocks import cutting
-from etdid.estimation.blocks import tiles as tile
+from etdid.estimation.blocks import cutting, tiles
 from etdid.estimation.links import LINKS
 from helpers import assert_same, quiet_fit, rich_panel
 
@@ -33,7 +32,7 @@ def test_small_batches_and_tiles_give_what_one_of_each_does(monkeypatch, rule, g
     whole = tables()
     monkeypatch.setattr(cutting, "_sizes", lambda *_: (70, 140))
     for name, value in (("_SIDE_ENTRIES", 1), ("_FEWEST_CELLS", 4), ("_MASK_ENTRIES", 300)):
-        monkeypatch.setattr(tile, name, value)
+        monkeypatch.setattr(tiles, name, value)
     for first, second in zip(whole, tables(), strict=True):
         assert_same(first, second)
 

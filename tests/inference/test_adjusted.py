@@ -9,9 +9,7 @@ import oracle
 import placebo
 from designs import long_frame, persistent
 from etdid.estimation import propensity
-from etdid.inference.adjusted import adjusted as blending
-from etdid.inference.adjusted import size_factors as sizes
-from etdid.inference.adjusted import working_model as levels
+from etdid.inference.adjusted import adjusted, size_factors, working_model
 from helpers import exported, fit, from_paths, quiet_fit, real_panel, words
 from placebo_designs import DESIGNS
 
@@ -167,12 +165,12 @@ def test_so_are_those_of_repeated_moves(cluster):
 @pytest.mark.parametrize(
     ("module", "constant", "value"),
     [
-        (levels, "PRIOR_DF", 2.01),
-        (levels, "CHANGE_DF", 0.67),
-        (sizes, "ENOUGH_DF", 10.1),
-        (blending, "ENOUGH_DF", 10.1),
-        (blending, "PLENTY_DF", 101),
-        (sizes, "SIZE_ROUNDS", 4),
+        (working_model, "PRIOR_DF", 2.01),
+        (working_model, "CHANGE_DF", 0.67),
+        (size_factors, "ENOUGH_DF", 10.1),
+        (adjusted, "ENOUGH_DF", 10.1),
+        (adjusted, "PLENTY_DF", 101),
+        (size_factors, "SIZE_ROUNDS", 4),
     ],
 )
 def test_changing_any_constant_is_noticed(monkeypatch, module, constant, value):

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import etdid
 from etdid import limits
-from etdid.engine import arrays as matrices
+from etdid.engine import arrays
 from etdid.engine.sparse_rows import RowSum, combine
 from etdid.inference import uncertainty
 from helpers import assert_same, fit
@@ -33,7 +33,9 @@ def factored(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(uncertainty, "_SMALL_TABLE", 0)
             result = fit(FORMULA, data, **options)
-            assert isinstance(result._estimates.estimate_uncertainty().joint, uncertainty.Factor)
+            assert isinstance(
+                result._estimates.estimate_uncertainty().joint, uncertainty.LowRankCovariance
+            )
         return result
 
     return make
@@ -80,20 +82,22 @@ def test_past_the_limit_averages_work_and_the_table_of_cells_is_refused(monkeypa
 
 
 def test_matrices_in_strips(monkeypatch):
-    monkeypatch.setattr(matrices, "_STRIP", 4)
+    monkeypatch.setattr(arrays, "_STRIP", 4)
     rng = np.random.default_rng(0)
     scores, rows, total = (
         rng.standard_normal((11, 30)),
         rng.permutation(13)[:11],
         np.zeros((13, 13)),
     )
-    matrices.add_products(total, rows, scores)
+    arrays.add_products(total, rows, scores)
     covariance = total[np.ix_(rows, rows)]
     np.testing.assert_allclose(covariance, scores @ scores.T, atol=1e-12)
     expected = np.linalg.cholesky(covariance + 1e-9 * np.diag(np.diag(covariance)))
-    root = matrices.cholesky(covariance)
+    root = arrays.cholesky(covariance)
     np.testing.assert_allclose(root, expected, atol=1e-12)
-    np.testing.assert_allclose(matrices.times(root, scores, lower=True), root @ scores, atol=1e-12)
+    np.testing.assert_allclose(
+        arrays.matrix_product(root, scores, lower=True), root @ scores, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("n_rows", [5, 60])

@@ -48,7 +48,9 @@ def test_average_combine_test_and_sensitivity(inference):
     assert_same_frames(both.tidy()[:1], mean.tidy())
     assert_same(both.combine({"again": "mean"}), mean, columns=ERRORS)
     assert study.test(f"{text} = 0").pval == pytest.approx(mean.pvalues.item())
-    assert study.sensitivity()._original == pytest.approx(tuple(mean.conf_int().iloc[0]))
+    assert study.sensitivity()._parallel_trends_interval == pytest.approx(
+        tuple(mean.conf_int().iloc[0])
+    )
 
 
 @pytest.mark.parametrize("inference", KINDS)

@@ -133,9 +133,9 @@ def ever(paths):
     ],
 )
 def test_a_draw_is_the_fit_of_the_dealt_panel(monkeypatch, right, options):
-    data, panels, dealt = states(gaps=0.1), [], permutation.Deck.dealt
+    data, panels, dealt = states(gaps=0.1), [], permutation.PathShuffler.shuffled
     monkeypatch.setattr(
-        permutation.Deck, "dealt", lambda *a: panels.append(dealt(*a)) or panels[-1]
+        permutation.PathShuffler, "shuffled", lambda *a: panels.append(dealt(*a)) or panels[-1]
     )
 
     def pooled(rows):

@@ -7,8 +7,8 @@ import designs
 import etdid
 from etdid import EtdidError
 from etdid.sensitivity.event_study import EventStudy
-from etdid.sensitivity.relative_magnitudes import relative_magnitudes
-from etdid.sensitivity.smoothness import Smoothness
+from etdid.sensitivity.relative_magnitudes import relative_magnitudes_interval
+from etdid.sensitivity.smoothness import FixedLengthIntervals
 from helpers import (
     REFERENCE,
     exported,
@@ -31,13 +31,13 @@ def reference_study(name, target):
 
 def test_smoothness_matches_the_reference():
     for row in pd.read_csv(REFERENCE / "honest_smoothness.csv").itertuples():
-        found = Smoothness(reference_study(row.data, row.target)).interval(row.M, 0.95)
+        found = FixedLengthIntervals(reference_study(row.data, row.target)).interval(row.M, 0.95)
         assert found == pytest.approx((row.lb, row.ub), abs=1e-5), row
 
 
 def test_relative_magnitudes_match_the_reference():
     for row in pd.read_csv(REFERENCE / "honest_relative_magnitudes.csv").itertuples():
-        found = relative_magnitudes(reference_study(row.data, row.target), row.Mbar, 0.95)
+        found = relative_magnitudes_interval(reference_study(row.data, row.target), row.Mbar, 0.95)
         assert found == pytest.approx((row.lb, row.ub), abs=0.005 * (row.ub - row.lb)), row
 
 

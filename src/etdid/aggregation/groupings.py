@@ -1,4 +1,8 @@
-"""Which cells go into which row of each aggregate."""
+"""Which cells go into which row of each aggregate. To add one, list its function in AGGREGATES.
+
+Each function takes the scheme, every cell of the fit, a mask of those that may be used, and the
+options of `aggregate`.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -13,87 +17,81 @@ from etdid.errors import EtdidError, plain, show
 from etdid.treatment.cells import Cells
 from etdid.treatment.scheme import Scheme
 
-AVERAGE, COMBINATION = "average", "combination"  # The tables that are made from another's rows.
+# The names of the tables that are made from another table's rows, and not from cells.
+AVERAGE = "average"
+COMBINATION = "combination"
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Cells pool into groups by mover share, and a row is the plain mean of its groups."""
+    """Cells are pooled into groups by their movers, and a row is the plain mean of its groups."""
 
-    group: Array  # by cell, or LEFT_OUT
-    row: Array  # by group
-    keys: list[Hashable]  # by row
+    group: Array  # by cell: its group, or LEFT_OUT
+    row: Array  # by group: its row
+    keys: list[Hashable]  # by row: what it stands for, such as its event time
 
     def row_of_cell(self) -> Array:
-        """Each cell's row, or LEFT_OUT."""
+        """Return each cell's row, or LEFT_OUT."""
         return np.where(self.group == LEFT_OUT, LEFT_OUT, self.row[self.group])
 
     def members(self) -> sparse.csc_array:
-        """The cells of each row, failed or not, as (rows, cells)."""
+        """Return 1 for each cell of each row, whether or not it failed, as (rows, cells)."""
         cells = np.flatnonzero(self.group != LEFT_OUT)
         place = self.row[self.group[cells]], cells
         return sparse.csc_array((np.ones(len(cells)), place), (len(self.keys), len(self.group)))
 
 
-def _numbered(values: Array, chosen: Array) -> tuple[list[int], Array]:
-    distinct = np.unique(values[chosen])
-    return distinct.tolist(), np.where(chosen, np.searchsorted(distinct, values), LEFT_OUT)
-
-
-def _treated(scheme: Scheme, cells: Cells, chosen: Array) -> Array:
-    """The chosen cells from the real first treatment on."""
-    treated = chosen & ~cells.is_pre & ~scheme.is_anticipation(cells)
-    if not treated.any():
-        raise EtdidError(
-            "This fit has no cell from the first treatment on. Widen window= or add to cells=."
-        )
-    return np.asarray(treated)
-
-
-def _by_time(scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions) -> Grouping:
-    times, group = _numbered(cells.t, _treated(scheme, cells, chosen))
+def _by_time(scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions) -> Grouping:
+    """Return a row for each period t, which pools its post-treatment cells."""
+    times, group = _group_by(cells.t, _post_treatment(scheme, cells, chosen))
     return Grouping(group, np.arange(len(times)), [scheme.periods.labels[t] for t in times])
 
 
 def _by_event_time(
-    scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions
+    scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions
 ) -> Grouping:
+    """Return a row for each event time, pre-trends included."""
     need_event_time(scheme, 'by="event_time"')
-    lags, group = _numbered(scheme.event_times(cells, selection.calendar), chosen)
-    return Grouping(group, np.arange(len(lags)), [plain(lag) for lag in lags])
+    event_times, group = _group_by(scheme.event_times(cells, options.calendar), chosen)
+    return Grouping(group, np.arange(len(event_times)), [plain(time) for time in event_times])
 
 
 def _by_intensity(
-    scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions
+    scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions
 ) -> Grouping:
-    """The two directions of one cohort are pooled in each period."""
-    treated, size = _treated(scheme, cells, chosen), len(scheme.periods)
-    keys, group = _numbered(
-        (scheme.rule.cohort(cells.e) * size + cells.t) * size + cells.s, treated
-    )
-    codes, row = np.unique(np.array(keys) // size**2, return_inverse=True)
-    return Grouping(group, row, [scheme.intensities[code] for code in codes])
+    """Return a row for each effective treatment e: the plain mean of its cells over periods.
+
+    Under "switch", one cohort's moves up and down are first pooled in each period.
+    """
+    n_periods = len(scheme.periods)
+    cohort_t_s = (scheme.rule.cohort(cells.e) * n_periods + cells.t) * n_periods + cells.s
+    group_keys, group = _group_by(cohort_t_s, _post_treatment(scheme, cells, chosen))
+    cohorts, row = np.unique(np.array(group_keys) // n_periods**2, return_inverse=True)
+    return Grouping(group, row, [scheme.intensities[code] for code in cohorts])
 
 
 def _by_direction(
-    scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions
+    scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions
 ) -> Grouping:
+    """Return a row that pools the moves up, and one that pools the moves down."""
     if not scheme.rule.direction_of(1):
         raise EtdidError(
             'by="direction" needs a rule that tells moves up from moves down. '
             'Refit with et(d, "switch").'
         )
-    signs, group = _numbered(-cells.sign, _treated(scheme, cells, chosen))
+    signs, group = _group_by(-cells.sign, _post_treatment(scheme, cells, chosen))
     return Grouping(group, np.arange(len(signs)), ["up" if sign < 0 else "down" for sign in signs])
 
 
-def _overall(scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions) -> Grouping:
-    by_time = _by_time(scheme, cells, chosen, selection)
+def _overall(scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions) -> Grouping:
+    """Return one row: the plain mean of the periods' effects."""
+    by_time = _by_time(scheme, cells, chosen, options)
     return Grouping(by_time.group, np.zeros_like(by_time.row), ["overall"])
 
 
-def _pooled(scheme: Scheme, cells: Cells, chosen: Array, selection: AggregateOptions) -> Grouping:
-    group = np.where(_treated(scheme, cells, chosen), 0, LEFT_OUT)
+def _pooled(scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions) -> Grouping:
+    """Return one row, which pools every post-treatment cell by its movers."""
+    group = np.where(_post_treatment(scheme, cells, chosen), 0, LEFT_OUT)
     return Grouping(group, np.array([0]), ["pooled"])
 
 
@@ -107,6 +105,22 @@ AGGREGATES: dict[str, Callable[[Scheme, Cells, Array, AggregateOptions], Groupin
 }
 
 
-def term(by: str, key: object) -> str:
-    """A row's name. An aggregate with a single row has its own name for a key."""
+def row_name(by: str, key: object) -> str:
+    """Return the term that names a row of the aggregate `by`, such as "time(1982)" or "pooled"."""
     return str(key) if by in (key, COMBINATION) else f"{by}({show(key)})"
+
+
+def _group_by(values: Array, chosen: Array) -> tuple[list[int], Array]:
+    """Return the chosen cells' distinct values, and each cell's place among them or LEFT_OUT."""
+    distinct = np.unique(values[chosen])
+    return distinct.tolist(), np.where(chosen, np.searchsorted(distinct, values), LEFT_OUT)
+
+
+def _post_treatment(scheme: Scheme, cells: Cells, chosen: Array) -> Array:
+    """Return the chosen cells that are neither pre-trends nor effects of anticipation."""
+    post = chosen & ~cells.is_pre & ~scheme.is_anticipation(cells)
+    if not post.any():
+        raise EtdidError(
+            "This fit has no cell from the first treatment on. Widen window= or add to cells=."
+        )
+    return post

@@ -17,67 +17,77 @@ from etdid.aggregation.row_weights import (
     CellEstimates,
     Reweighting,
     RowWeights,
-    average_target,
-    cell_target,
+    average_cells,
+    each_cell_a_row,
     per_dose,
 )
 from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
 from etdid.errors import EtdidError
-from etdid.estimation.counts import count_members
+from etdid.estimation.counts import count_units_by_row
 from etdid.treatment.cell_options import Window, in_window
 
 
 @dataclass(frozen=True, eq=False)
 class TableRows:
-    """A table's rows, made by a `recipe` from some estimates of the `cells`.
+    """The rows that a recipe made from some estimates of the cells.
 
-    `keys` identifies each row in every refit, and `shown` gives its place in the target.
-    `members` marks the cells, failed or not, of each row of the target. Rows that combine those of
-    a `parent` have the `weights` by which they do, as (rows, the parent's rows).
+    `row_weights` may have more rows than the table shows: in a table of cells it has one for every
+    cell, and only those with movers are shown.
     """
 
     recipe: "Recipe"
     cells: CellEstimates
     row_weights: RowWeights
-    shown: Array
-    members: sparse.csc_array
-    keys: tuple[Hashable, ...]
-    parent: "TableRows | None" = None
-    weights: Array | None = None
+    shown: Array  # the position of each of the table's rows in `row_weights`
+    members: sparse.csc_array  # (rows of `row_weights`, cells): 1 for its cells, failed or not
+    keys: tuple[Hashable, ...]  # by shown row: what it stands for, which is the same in any refit
+    parent: "TableRows | None" = None  # the table whose rows these combine, if any
+    parent_weights: Array | None = None  # (rows, the parent's rows): how they combine them
 
     @property
     def estimate(self) -> Array:
-        """Each row's estimate, or NaN."""
-        return np.asarray(self.row_weights.estimate[self.shown])
+        """Each shown row's estimate, or NaN."""
+        return self.row_weights.estimate[self.shown]
 
     @cached_property
     def is_pre(self) -> Array:
-        """Whether each row holds only pre-trend cells."""
-        return np.asarray((self.members @ ~self.cells.cells.is_pre)[self.shown] == 0)
+        """Whether each shown row holds only pre-trend cells."""
+        return (self.members @ ~self.cells.cells.is_pre)[self.shown] == 0
 
     def estimates_of(self, keys: tuple[Hashable, ...]) -> Array:
         """Return the estimates of the rows with these keys, and NaN for any that it lacks."""
         if keys == self.keys:
             return self.estimate
-        found = dict(zip(self.keys, self.estimate.tolist(), strict=True))
-        return np.array([found.get(key, np.nan) for key in keys])
+        by_key = dict(zip(self.keys, self.estimate.tolist(), strict=True))
+        return np.array([by_key.get(key, np.nan) for key in keys])
 
     def combined(
-        self, recipe: "Recipe", keys: tuple[Hashable, ...], weights: Array, takes_in: Array
+        self, recipe: "Recipe", keys: tuple[Hashable, ...], weights: Array, covers: Array
     ) -> "TableRows":
-        """Return the rows `weights` @ these rows. Each is said to cover the rows it `takes_in`."""
-        place = self.row_weights.picking(self.shown)
-        target = self.row_weights.combined(sparse.csr_array(weights) @ place)
-        members = sparse.csc_array((sparse.csr_array(takes_in * 1.0) @ place @ self.members).sign())
-        shown = np.arange(len(keys))
-        return TableRows(recipe, self.cells, target, shown, members, keys, self, weights)
+        """Return the new rows `weights` @ these rows.
+
+        `covers` has the shape of `weights`, and marks the rows that each new one is meant to take
+        in. A row that failed has no weight, and is still covered, so that its loss is reported.
+        """
+        pick_shown = self.row_weights.picking(self.shown)
+        members = sparse.csr_array(covers * 1.0) @ pick_shown @ self.members
+        return TableRows(
+            recipe=recipe,
+            cells=self.cells,
+            row_weights=self.row_weights.combined(sparse.csr_array(weights) @ pick_shown),
+            shown=np.arange(len(keys)),
+            members=sparse.csc_array(members.sign()),
+            keys=keys,
+            parent=self,
+            parent_weights=weights,
+        )
 
 
 class Recipe(ABC):
-    """A way to make rows from cells. `by` names it, and is None for the cells themselves."""
+    """A way to make a table's rows from the estimates of cells."""
 
-    by: str | None
+    by: str | None  # the aggregate's name, or None for the cells themselves
     selection: AggregateOptions
 
     @abstractmethod
@@ -95,12 +105,12 @@ class EveryCell(Recipe):
     def apply(self, cells: CellEstimates) -> TableRows:
         shown = np.flatnonzero(cells.has_movers)
         members = sparse.csc_array(sparse.diags_array(cells.has_movers * 1.0))
-        return TableRows(self, cells, cell_target(cells), shown, members, tuple(shown.tolist()))
+        return TableRows(self, cells, each_cell_a_row(cells), shown, members, tuple(shown.tolist()))
 
 
 @dataclass(frozen=True)
 class Grouped(Recipe):
-    """Averages of cells, as `Result.aggregate` makes them."""
+    """Averages of cells, such as an event study: what `aggregate(by, ...)` makes."""
 
     by: str
     selection: AggregateOptions
@@ -108,18 +118,19 @@ class Grouped(Recipe):
     def apply(self, cells: CellEstimates) -> TableRows:
         if not cells.has_movers.any():  # as when a refit leaves out the only mover cluster
             raise EtdidError("There are no movers to average over.")
-        chosen = self.selection.apply(cells.scheme, cells.cells, cells.has_movers, cells.ok)
+        chosen = self.selection.choose_cells(cells.scheme, cells.cells, cells.has_movers, cells.ok)
         grouping = AGGREGATES[self.by](cells.scheme, cells.cells, chosen, self.selection)
-        target = average_target(cells, grouping.group, grouping.row)
+        row_weights = average_cells(cells, grouping.group, grouping.row)
         if self.selection.per_dose:
-            target = per_dose(cells, target, grouping.row_of_cell(), self.by == "event_time")
+            summed = self.by == "event_time"
+            row_weights = per_dose(cells, row_weights, grouping.row_of_cell(), summed)
         keys = tuple(grouping.keys)
-        return TableRows(self, cells, target, np.arange(len(keys)), grouping.members(), keys)
+        return TableRows(self, cells, row_weights, np.arange(len(keys)), grouping.members(), keys)
 
 
 @dataclass(frozen=True)
 class Derived(Recipe):
-    """Rows that are made from those of a `parent` recipe."""
+    """Rows that are made from the rows of a `parent` recipe."""
 
     parent: Recipe
 
@@ -138,52 +149,64 @@ class Derived(Recipe):
 
 @dataclass(frozen=True)
 class Mean(Derived):
-    """The mean of the post-treatment rows that have an estimate, as `Result.average` makes it."""
+    """The mean of the post-treatment rows that have an estimate: what `average()` makes.
 
-    window: Window = (None, None)
+    Rows count equally, except that those of an "intensity" table are weighted by their movers.
+    """
+
+    window: Window = (None, None)  # the event times to take in, if the parent is an event study
     by = AVERAGE
 
     def from_rows(self, rows: TableRows) -> TableRows:
         wanted = ~rows.is_pre
         if self.parent.by == "event_time":
-            lags = np.array(rows.keys)
-            wanted = wanted & (lags >= 0) & in_window(lags, self.window)
+            event_times = np.array(rows.keys)
+            wanted = wanted & (event_times >= 0) & in_window(event_times, self.window)
         chosen = wanted & ~np.isnan(rows.estimate)
         if not chosen.any():
             raise EtdidError("There is no post-treatment estimate to average. Widen window=.")
-        if self.parent.by != "intensity":
-            return rows.combined(self, (AVERAGE,), chosen[None] / chosen.sum(), wanted[None])
+        if self.parent.by == "intensity":
+            return self._weighted_by_movers(rows, wanted, chosen)
+        return rows.combined(self, (AVERAGE,), chosen[None] / chosen.sum(), covers=wanted[None])
 
-        # Effective treatments are weighed by their movers, and those weights are estimated.
+    def _weighted_by_movers(self, rows: TableRows, wanted: Array, chosen: Array) -> TableRows:
+        """Make one pass, and return the mean of the `chosen` rows by their distinct movers."""
         members = sparse.csc_array(sparse.diags_array(chosen * 1.0) @ rows.row_weights.members)
-        size = count_members(rows.cells.blocks, members).mover_weight
-        mean = rows.combined(self, (AVERAGE,), size[None] / size.sum(), wanted[None])
-        deviation = np.where(chosen, rows.estimate - mean.estimate, 0)
-        mix = rows.row_weights.mix
-        mix = sparse.eye_array(len(size), format="csc") if mix is None else mix
+        mover_weight = count_units_by_row(rows.cells.blocks, members).mover_weight
+        share = mover_weight / mover_weight.sum()
+        mean = rows.combined(self, (AVERAGE,), share[None], covers=wanted[None])
+        group_weights = rows.row_weights.group_weights
+        if group_weights is None:
+            group_weights = sparse.eye_array(len(share), format="csc")
         reweighting = Reweighting(
-            members, mix, size / size.sum(), deviation, size.sum(), np.ones(1)
+            members=members,
+            group_weights=group_weights,
+            weight=share,
+            deviation=np.where(chosen, rows.estimate - mean.estimate, 0),
+            total_weight=mover_weight.sum(),
+            scale=np.ones(1),
         )
         return replace(mean, row_weights=replace(mean.row_weights, reweighting=reweighting))
 
 
 @dataclass(frozen=True)
 class Combination(Derived):
-    """Named linear combinations, each a mapping from the keys of the parent's rows to weights.
+    """Named linear combinations of the parent's rows: what `combine()` makes.
 
-    A combination has no estimate if one of its rows has none.
+    `forms` maps each new row's name to its weights, by the keys of the parent's rows. A combination
+    has no estimate if one of its rows has none.
     """
 
     forms: Mapping[Hashable, Mapping[Hashable, float]]
     by = COMBINATION
 
     def from_rows(self, rows: TableRows) -> TableRows:
-        known = np.flatnonzero(~np.isnan(rows.estimate)).tolist()
-        estimated = {rows.keys[i]: i for i in known}
+        estimated = np.flatnonzero(~np.isnan(rows.estimate)).tolist()
+        position = {rows.keys[i]: i for i in estimated}
         weights = np.zeros((len(self.forms), len(rows.keys)))
         for row, form in zip(weights, self.forms.values(), strict=True):
-            if form.keys() <= estimated.keys():
-                row[[estimated[key] for key in form]] = list(form.values())
-        made = rows.combined(self, tuple(self.forms), weights, weights != 0)
-        estimate = np.where(weights.any(axis=1), made.row_weights.estimate, np.nan)
-        return replace(made, row_weights=replace(made.row_weights, estimate=estimate))
+            if form.keys() <= position.keys():
+                row[[position[key] for key in form]] = list(form.values())
+        combined = rows.combined(self, tuple(self.forms), weights, covers=weights != 0)
+        estimate = np.where(weights.any(axis=1), combined.row_weights.estimate, np.nan)
+        return replace(combined, row_weights=replace(combined.row_weights, estimate=estimate))

@@ -1,8 +1,9 @@
-"""Effects per unit of treatment: divide each row by the same average of its movers' doses.
+"""The rows of a table as weighted averages of cells (Appendix C.1 of the paper).
 
-All that an aggregate needs to know of a fit, or of a refit.
-
-The rows of a table as weighted averages of cells (Appendix C.1 of the paper).
+Rows are made in two stages. First, cells are pooled into *groups*, each cell weighted by its share
+of the group's movers. Those shares are estimated, and so add to the standard errors. Second, groups
+are mixed into rows with fixed weights. In an event study each event time is one group and one row.
+The overall effect has a group for each period, and a single row that is their plain mean.
 """
 
 from dataclasses import dataclass, replace
@@ -12,55 +13,50 @@ import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array, Blocks, Record, ratio
-from etdid.engine.sparse_rows import Rows, combine
 from etdid.estimation.blocks import MOVERS, Block
 from etdid.treatment.cells import Cells
 from etdid.treatment.scheme import Scheme
 
+LEFT_OUT = -1  # the group of a cell that is in no row
+
 
 @dataclass(frozen=True)
 class CellEstimates:
-    """The estimated cells. Each array has an entry for each cell.
-
-    `estimate` is NaN where a cell failed, and `mover_weight` is the total weight of its movers.
-    `blocks` holds the data, which only doses and counts of distinct movers need.
-    """
+    """All that a table needs to know of a fit, or of a refit. Arrays are indexed by cell."""
 
     scheme: Scheme
     cells: Cells
     has_movers: Array
-    estimate: Array
-    mover_weight: Array
-    blocks: Blocks
+    estimate: Array  # NaN where the cell failed
+    mover_weight: Array  # the total weight of the cell's movers
+    blocks: Blocks  # the data, which only doses and counts of distinct movers need
 
     @property
     def ok(self) -> Array:
         """Whether each cell has an estimate."""
-        return np.asarray(~np.isnan(self.estimate))
-
-
-LEFT_OUT = -1
+        return ~np.isnan(self.estimate)
 
 
 @dataclass(frozen=True)
 class Divisor:
-    """The movers' mean dose, by which each row is divided."""
+    """What the scores need to know when each row is divided by its movers' mean dose."""
 
-    summed: bool  # over the periods from the move to t, or else in t alone
-    effect: Array  # by cell: its row's estimate
-    guessed: int  # movers with a dose that rests on a gap in their treatment
+    summed: bool  # whether the dose is summed over the periods from the move to t, or is that in t
+    effect: Array  # by cell: the estimate per dose of the row that it is in
+    guessed: int  # the number of movers whose dose rests on a gap in their treatment
 
 
 @dataclass(frozen=True)
 class Reweighting:
-    """The estimated weights of rows that weigh some other rows by their distinct movers.
+    """What the scores need to know when a row averages other rows by their estimated movers.
 
-    A mover of weight w in other row e raises the weight of e by w / `total_weight`. That moves
-    row r by w / `total_weight` times `scale[r]` times `deviation[e]`.
+    That is the mean of an "intensity" table. A mover of weight w in other row e raises the weight
+    of e by w / `total_weight`, and so moves row r by w / `total_weight` * `scale[r]` *
+    `deviation[e]`.
     """
 
-    members: sparse.csc_array  # (other rows, cells): the estimated cells of each
-    mix: sparse.csc_array  # (other rows, groups): as `RowWeights.mix`
+    members: sparse.csc_array  # (other rows, cells): 1 for the estimated cells of each
+    group_weights: sparse.csc_array  # (other rows, groups)
     weight: Array  # each other row's share of the total weight
     deviation: Array  # each other row's estimate, less the weighted mean of them all
     total_weight: float
@@ -69,18 +65,15 @@ class Reweighting:
 
 @dataclass(frozen=True)
 class RowWeights:
-    """Cells are pooled into groups by mover share, and groups are mixed into rows.
-
-    The shares are estimated and add to the scores; the mixing weights are fixed. `pool` is
-    (groups, cells), or None if each cell is its own group. `mix` is (rows, groups), or None if
-    each group is a row.
-    """
+    """The estimates of a table's rows: `group_weights` @ `cell_shares` @ the cells' estimates."""
 
     used: Array  # by cell: whether it has a weight in some row
-    group: Array  # by cell
-    pool: sparse.csc_array | None
-    mix: sparse.csc_array | None
-    excess: Array  # by cell: what one more mover adds to its group through the shares
+    group: Array  # by cell: its group, or LEFT_OUT
+    cell_shares: sparse.csc_array | None  # (groups, cells); None if each cell is its own group
+    group_weights: sparse.csc_array | None  # (rows, groups); None if each group is a row
+    # By cell: its estimate less its group's. More weight on one of its movers raises the cell's
+    # share, and moves the group's estimate in proportion to this.
+    excess: Array
     estimate: Array  # by row; NaN where no cell is left
     divisor: Divisor | None = None
     reweighting: Reweighting | None = None
@@ -90,42 +83,23 @@ class RowWeights:
 
     @property
     def n_groups(self) -> int:
-        """How many groups the cells are pooled into."""
-        return len(self.used) if self.pool is None else int(self.pool.shape[0])
+        """The number of groups into which the cells are pooled."""
+        return len(self.used) if self.cell_shares is None else int(self.cell_shares.shape[0])
 
     @property
     def is_cells(self) -> bool:
         """Whether row k is simply cell k."""
-        return self.pool is None and self.mix is None
-
-    def picking(self, rows: Array) -> sparse.csr_array:
-        """Return the weights, for `combined`, that pick out these rows."""
-        return sparse.eye_array(len(self), format="csr")[rows]
-
-    def combined(self, weights: sparse.csr_array) -> "RowWeights":
-        """Return the target whose rows are `weights` times the rows of this one."""
-        mix = sparse.csc_array(weights if self.mix is None else weights @ self.mix)
-        mix.eliminate_zeros()
-        used = self.used & (np.diff(mix.indptr) > 0)[self.group]
-        reweighting = self.reweighting and replace(
-            self.reweighting, scale=weights @ self.reweighting.scale
-        )
-        estimate = weights @ np.nan_to_num(self.estimate)
-        return replace(self, used=used, mix=mix, estimate=estimate, reweighting=reweighting)
-
-    def pooled(self, cells: Array, values: Array) -> Rows:
-        """Turn a row of values for each of the `cells` into a row for each of their groups."""
-        return combine(self.pool, cells, values)
-
-    def mixed(self, groups: Array, values: Array) -> Rows:
-        """Turn a row of values for each of the `groups` into a row for each of the table's."""
-        return combine(self.mix, groups, values)
+        return self.cell_shares is None and self.group_weights is None
 
     @cached_property
     def loadings(self) -> sparse.csc_array:
         """The weight of each cell in each row, as (rows, cells)."""
-        pool = sparse.diags_array(self.used * 1.0) if self.pool is None else self.pool
-        loadings = sparse.csc_array(pool if self.mix is None else self.mix @ pool)
+        loadings = self.cell_shares
+        if loadings is None:
+            loadings = sparse.diags_array(self.used * 1.0)
+        if self.group_weights is not None:
+            loadings = self.group_weights @ loadings
+        loadings = sparse.csc_array(loadings)
         loadings.eliminate_zeros()
         return loadings
 
@@ -134,82 +108,123 @@ class RowWeights:
         """1 for each cell that has a weight in each row, as (rows, cells)."""
         return sparse.csc_array(abs(self.loadings).sign())
 
+    def picking(self, rows: Array) -> sparse.csr_array:
+        """Return the (len(rows), all rows) matrix that picks out these rows, for `combined`."""
+        return sparse.eye_array(len(self), format="csr")[rows]
 
-def _weights(owner: Array, weight: Array, n_owners: int) -> sparse.csc_array:
-    """A matrix that averages the members of each owner by their weights."""
-    members = np.flatnonzero(weight)
-    share = weight[members] / np.bincount(owner[members], weight[members])[owner[members]]
-    return sparse.csc_array((share, (owner[members], members)), (n_owners, len(weight)))
+    def combined(self, weights: sparse.csr_array) -> "RowWeights":
+        """Return the new rows `weights` @ these rows. One without an estimate counts as zero."""
+        group_weights = sparse.csc_array(
+            weights if self.group_weights is None else weights @ self.group_weights
+        )
+        group_weights.eliminate_zeros()
+        group_is_used = np.diff(group_weights.indptr) > 0
+        reweighting = self.reweighting
+        if reweighting is not None:
+            reweighting = replace(reweighting, scale=weights @ reweighting.scale)
+        return replace(
+            self,
+            used=self.used & group_is_used[self.group],
+            group_weights=group_weights,
+            estimate=weights @ np.nan_to_num(self.estimate),
+            reweighting=reweighting,
+        )
 
 
-def cell_target(cells: CellEstimates) -> RowWeights:
-    """Return the target in which every cell is its own row."""
-    count = len(cells.estimate)
-    return RowWeights(cells.ok, np.arange(count), None, None, np.zeros(count), cells.estimate)
+def each_cell_a_row(cells: CellEstimates) -> RowWeights:
+    """Return the weights of the table in which row k is cell k."""
+    n_cells = len(cells.estimate)
+    return RowWeights(
+        used=cells.ok,
+        group=np.arange(n_cells),
+        cell_shares=None,
+        group_weights=None,
+        excess=np.zeros(n_cells),
+        estimate=cells.estimate,
+    )
 
 
-def average_target(cells: CellEstimates, group: Array, row: Array) -> RowWeights:
-    """Pool the cells of each `group`, then average the groups of each `row` equally.
+def average_cells(cells: CellEstimates, group: Array, row: Array) -> RowWeights:
+    """Pool the cells of each group by their movers, and then average each row's groups equally.
 
-    `group` is indexed by cell, with LEFT_OUT for cells that take no part, and `row` by group.
-    Failed cells, and groups left with none, drop out of their averages.
+    `group` has an entry for each cell, which is LEFT_OUT if it takes no part, and `row` has one for
+    each group. Failed cells, and groups that are left with none, drop out of their averages.
     """
+    n_groups = len(row)
     used = cells.ok & (group != LEFT_OUT)
-    values = np.where(used, cells.estimate, 0.0)
-    pool = _weights(group, np.where(used, cells.mover_weight, 0.0), len(row))
-    has_cells = np.bincount(group[used], minlength=len(row)).clip(max=1)
-    means, is_plain = pool @ values, np.array_equal(row, np.arange(len(row)))
-    mix = None if is_plain else _weights(row, has_cells, row.max() + 1)
-    estimate = means if mix is None else mix @ means
+    cell_estimate = np.where(used, cells.estimate, 0.0)
+    cell_shares = _averaging_matrix(group, np.where(used, cells.mover_weight, 0.0), n_groups)
+    group_estimate = cell_shares @ cell_estimate
+    has_cells = np.bincount(group[used], minlength=n_groups).clip(max=1)
+    group_weights, estimate = None, group_estimate
+    if not np.array_equal(row, np.arange(n_groups)):
+        group_weights = _averaging_matrix(row, has_cells, row.max() + 1)
+        estimate = group_weights @ group_estimate
     return RowWeights(
         used=used,
         group=group,
-        pool=pool,
-        mix=mix,
-        excess=np.where(used, values - means[group], 0.0),
+        cell_shares=cell_shares,
+        group_weights=group_weights,
+        excess=np.where(used, cell_estimate - group_estimate[group], 0.0),
         estimate=np.where(np.bincount(row, has_cells) > 0, estimate, np.nan),
     )
 
 
-@dataclass(frozen=True)
-class _Doses(Record):
-    total: Array  # by cell: the movers' doses times their weights
-    size: Array  # the same of their absolute values
-    guessed: int
+def _averaging_matrix(owner: Array, weight: Array, n_owners: int) -> sparse.csc_array:
+    """Return the (owners, items) matrix that takes the weighted mean of each owner's items."""
+    items = np.flatnonzero(weight)
+    owner_weight = np.bincount(owner[items], weight[items])
+    share = weight[items] / owner_weight[owner[items]]
+    return sparse.csc_array((share, (owner[items], items)), (n_owners, len(weight)))
 
 
 def per_dose(
-    cells: CellEstimates, target: RowWeights, row_of_cell: Array, summed: bool
+    cells: CellEstimates, rows: RowWeights, row_of_cell: Array, summed: bool
 ) -> RowWeights:
-    """The score of a / b is (the score of a, less a / b times the score of b) / b."""
-    assert target.pool is not None
-    doses = cells.blocks.total("Doses", _kernel, target.used, summed)
-    mean_dose = ratio(doses.total, cells.mover_weight)
-    divisor = target.loadings @ mean_dose
-    divisor[
-        np.abs(divisor) <= 1e-12 * (target.loadings @ ratio(doses.size, cells.mover_weight))
-    ] = 0
-    estimate = np.where(divisor != 0, ratio(target.estimate, divisor), np.nan)
-    effect = np.where(target.used, np.nan_to_num(estimate)[row_of_cell], 0.0)
-    scale = sparse.diags_array(ratio(1.0, divisor))
+    """Make one pass, and divide each row by the same average of its movers' doses.
+
+    The score of a ratio a / b is (the score of a, less a / b times the score of b) / b. The last
+    division goes into the group weights, and the score of b into `excess` and the `Divisor`.
+    """
+    assert rows.cell_shares is not None
+    doses = cells.blocks.total("Doses", _sum_doses, rows.used, summed)
+    cell_dose = ratio(doses.total, cells.mover_weight)
+    row_dose = rows.loadings @ cell_dose
+    round_off = 1e-12 * (rows.loadings @ ratio(doses.absolute_total, cells.mover_weight))
+    row_dose[np.abs(row_dose) <= round_off] = 0
+
+    estimate = np.where(row_dose != 0, ratio(rows.estimate, row_dose), np.nan)
+    effect = np.where(rows.used, np.nan_to_num(estimate)[row_of_cell], 0.0)
+    group_dose = rows.cell_shares @ cell_dose
+    group_weights = sparse.diags_array(ratio(1.0, row_dose))
+    if rows.group_weights is not None:
+        group_weights = group_weights @ rows.group_weights
     return replace(
-        target,
-        mix=sparse.csc_array(scale if target.mix is None else scale @ target.mix),
-        excess=target.excess + effect * (target.pool @ mean_dose)[target.group],
+        rows,
+        group_weights=sparse.csc_array(group_weights),
+        excess=rows.excess + effect * group_dose[rows.group],
         estimate=estimate,
-        divisor=Divisor(summed, effect, doses.guessed),
+        divisor=Divisor(summed, effect, doses.n_guessed),
     )
 
 
-def _kernel(block: Block, used: Array, summed: bool) -> _Doses:
-    (total, size), count = np.zeros((2, len(used))), 0
-    for tile in block.tiles:
-        unsure = np.zeros(len(tile), dtype=bool)
-        for side in tile.sides(MOVERS, used):
-            doses, guessed = side.doses(summed)
-            side.weigh(doses)
+@dataclass(frozen=True)
+class _DoseSums(Record):
+    total: Array  # by cell: the sum of the movers' doses times their weights
+    absolute_total: Array  # the same sum of the doses' absolute values
+    n_guessed: int  # the movers with a dose that rests on a gap in their treatment
+
+
+def _sum_doses(block: Block, used: Array, summed: bool) -> _DoseSums:
+    total, absolute_total = np.zeros((2, len(used)))
+    n_guessed = 0
+    for units in block.unit_sets():
+        has_guess = np.zeros(len(units), dtype=bool)
+        for side in units.sides(MOVERS, used):
+            doses, is_guess = side.doses(summed)
+            side.apply_weights(doses)
             total[side.cells] += doses.sum(axis=1)
-            size[side.cells] += np.abs(doses).sum(axis=1)
-            unsure |= (guessed & side.members()).any(axis=0)
-        count += int(unsure.sum())
-    return _Doses(total, size, count)
+            absolute_total[side.cells] += np.abs(doses).sum(axis=1)
+            has_guess |= (is_guess & side.members()).any(axis=0)
+        n_guessed += int(has_guess.sum())
+    return _DoseSums(total, absolute_total, n_guessed)

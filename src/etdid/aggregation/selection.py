@@ -1,6 +1,7 @@
-"""The options of `Result.aggregate`, and the cells that they leave."""
+"""The options of `Result.aggregate`, and the cells that they leave to be averaged."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +16,19 @@ Balanced = int | tuple[int, int] | None
 
 @dataclass(frozen=True)
 class AggregateOptions:
-    """See `Result.aggregate`. With `calendar`, event times are on the periods' own clock."""
+    """Which cells an aggregate takes in, how it counts event time, and whether it is per dose."""
 
+    # Keep only the cohorts that are estimated at every event time from 0 to this one, or over this
+    # span, or if it is True at every post-treatment event time.
     balanced: Balanced = None
-    window: Window | None = None
-    calendar: bool = False
-    per_dose: bool = False
+    window: Window | None = None  # the earliest and latest event times to use
+    calendar: bool = False  # whether event time is in the periods' own units, such as years
+    per_dose: bool = False  # whether each row is divided by its movers' mean dose
 
     def updated(
         self, by: str, balanced: Balanced, window: object, calendar: object, per_dose: object
     ) -> "AggregateOptions":
-        """With the options that the user gave, where None keeps one and False clears it."""
+        """Return the options with a user's arguments: None keeps one, and False clears it."""
         check_choice("calendar", calendar, (None, True, False))
         check_choice("per_dose", per_dose, (None, True, False))
         new = self
@@ -41,69 +44,89 @@ class AggregateOptions:
                 raise EtdidError('calendar applies only to by="event_time" or a window. Remove it.')
         return new if per_dose is None else replace(new, per_dose=bool(per_dose))
 
-    def apply(self, scheme: Scheme, cells: Cells, chosen: Array, ok: Array) -> Array:
-        """Those of the chosen cells that the options keep."""
+    def choose_cells(self, scheme: Scheme, cells: Cells, has_movers: Array, ok: Array) -> Array:
+        """Return a mask of the cells with movers that `window` and `balanced` keep.
+
+        `ok` marks the cells that have an estimate.
+        """
+        chosen = has_movers
         if self.balanced is None and self.window is None:
             return chosen
         need_event_time(scheme, "window=" if self.balanced is None else 'by="event_time"')
-        lag = scheme.event_times(cells, self.calendar)
+        event_time = scheme.event_times(cells, self.calendar)
         if self.window is not None:
-            if not in_window(lag[chosen], self.window).any():
+            available = event_time[chosen]
+            if not in_window(available, self.window).any():
                 raise EtdidError(
                     f"No cell lies in window={self.window}: event times run from "
-                    f"{show(lag[chosen].min())} to {show(lag[chosen].max())}. Choose among them."
+                    f"{show(available.min())} to {show(available.max())}. Choose among them."
                 )
-            chosen = chosen & in_window(lag, self.window)
+            chosen = chosen & in_window(event_time, self.window)
         if self.balanced is not None:
-            chosen = self._balance(scheme, cells, chosen, ok)
+            span = _read_span(self.balanced, event_time[chosen & (event_time >= 0)])
+            cohorts = self._complete_cohorts(scheme, cells, ok, span)
+            is_shown = (event_time >= span.earliest_shown) & (event_time <= span.last)
+            chosen = chosen & np.isin(cells.e, cohorts) & is_shown
         return chosen
 
-    def _balance(self, scheme: Scheme, cells: Cells, chosen: Array, ok: Array) -> Array:
-        """The cells of the cohorts that have an estimate at every event time of the span."""
-        lag, cohort = scheme.event_times(cells, self.calendar), cells.e
-        low, high, earliest = _span(self.balanced, lag[chosen & (lag >= 0)])
+    def _complete_cohorts(
+        self, scheme: Scheme, cells: Cells, ok: Array, span: "_Span"
+    ) -> list[int]:
+        """Return the codes e of the cohorts that have an estimate at every event time of a span."""
+        event_time = scheme.event_times(cells, self.calendar)
+        base_time = scheme.base_times(cells, self.calendar)
         # Contrasts with the base have no row for the base itself, which is no gap.
-        with_base = cells.is_pre.any() and (cells.early == cells.s)[cells.is_pre].all()
-        base = scheme.base_times(cells, self.calendar)
-        covered: dict[int, set[float]] = {}
-        for e in np.unique(cohort[ok]).tolist():
-            own = ok & (cohort == e)
-            times = np.r_[lag[own], base[own] if with_base else []]
-            first, last = scheme.since_move(
-                np.array([0, len(scheme.periods) - 1]), np.array([e, e]), self.calendar
+        against_base = cells.is_pre.any() and (cells.early == cells.s)[cells.is_pre].all()
+        first_and_last_period = np.array([0, len(scheme.periods) - 1])
+        estimated_times: dict[int, set[float]] = {}
+        for e in np.unique(cells.e[ok]).tolist():
+            earliest, latest = scheme.event_time_of(
+                first_and_last_period, np.array([e, e]), self.calendar
             )
-            if first <= low and high <= last:
-                covered[e] = set(times[(low <= times) & (times <= high)].tolist())
-        needed = high - low + 1
+            if earliest <= span.first and span.last <= latest:
+                in_cohort = ok & (cells.e == e)
+                times = np.r_[event_time[in_cohort], base_time[in_cohort] if against_base else []]
+                estimated_times[e] = set(
+                    times[(span.first <= times) & (times <= span.last)].tolist()
+                )
+        n_needed = span.last - span.first + 1
         if self.calendar:  # Its event times need not be whole numbers in a row.
-            needed = max(len(set().union(*covered.values())), 1)
-        whole = [e for e, times in covered.items() if len(times) >= needed]
-        if not whole:
+            n_needed = max(len(set().union(*estimated_times.values())), 1)
+        complete = [e for e, times in estimated_times.items() if len(times) >= n_needed]
+        if not complete:
             raise EtdidError(
-                f"No cohort has an estimate at every event time from {show(low)} to {show(high)}. "
-                "Give balanced= a shorter span."
+                f"No cohort has an estimate at every event time from {show(span.first)} to "
+                f"{show(span.last)}. Give balanced= a shorter span."
             )
-        return np.asarray(chosen & np.isin(cohort, whole) & (lag >= earliest) & (lag <= high))
+        return complete
 
 
-def need_event_time(scheme: Scheme, what: str) -> None:
-    """Refuse an option under a rule that does not date its moves."""
+def need_event_time(scheme: Scheme, option: str) -> None:
+    """Refuse an option, given as the user would write it, under a rule that has no event time."""
     if not scheme.rule.has_event_time:
         raise EtdidError(
-            f'{what} needs the rule "event" or "switch", where e is the period of a move. '
+            f'{option} needs the rule "event" or "switch", where e is the period of a move. '
             'Use by="time" or by="intensity", or refit with et(d, "event").'
         )
 
 
-def _span(balanced: object, post_lags: Array) -> tuple[float, float, float]:
-    """The event times that a cohort must cover, and the earliest one to show."""
-    if balanced is True and len(post_lags):
-        return post_lags.min(), post_lags.max(), -np.inf
+class _Span(NamedTuple):
+    """The event times at which a cohort must have estimates, and the earliest one to show."""
+
+    first: float
+    last: float
+    earliest_shown: float
+
+
+def _read_span(balanced: object, post_event_times: Array) -> _Span:
+    """Return the span that balanced= asks for, given the fit's post-treatment event times."""
+    if balanced is True and len(post_event_times):
+        return _Span(post_event_times.min(), post_event_times.max(), -np.inf)
     if is_whole(balanced, allow_bool=True) and balanced >= 0:
-        return 0, int(balanced), -np.inf
+        return _Span(0, int(balanced), -np.inf)
     match balanced:
         case [first, last] if is_whole(first, True) and is_whole(last, True) and first <= last:
-            return first, last, first
+            return _Span(first, last, first)
     raise EtdidError(
         f"balanced={balanced!r} is not an option. Use the last event time, as in balanced=2, "
         "a pair (first, last), or True for every post-treatment event time."

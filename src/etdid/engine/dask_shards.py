@@ -1,4 +1,4 @@
-"""Shards that stay on Dask workers, which send back only sums."""
+"""Passes over a panel whose shards stay on Dask workers, which send back only sums."""
 
 import uuid
 from collections.abc import Callable
@@ -9,15 +9,15 @@ import dask
 from dask.delayed import Delayed
 
 from etdid.engine.shards import LocalShards, Out, Shard, Shards, total
-from etdid.engine.threads import one_blas_thread, report
+from etdid.engine.threads import one_blas_thread, report_progress
 from etdid.errors import EtdidError, PanelGoneError
 
-FAN_IN = 8
+FAN_IN = 8  # results that one task merges, so that no worker receives them all at once
 
 
 @dataclass(frozen=True)
 class DaskShards(Generic[Shard]):
-    """Delayed shards. Dask keeps their lineage, so it rebuilds those of a lost worker."""
+    """Shards as delayed objects. Dask knows how each was made, and rebuilds those that it loses."""
 
     parts: tuple[Delayed, ...]
 
@@ -33,28 +33,33 @@ class DaskShards(Generic[Shard]):
         return kept([dask.delayed(_on_pair)(function, *pair) for pair in pairs])
 
     def total(
-        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
     ) -> Out:
-        tasks = self.tasks(_shard_total, kernel, arguments)
+        tasks = self.tasks(_shard_total, function, arguments)
         while len(tasks) > FAN_IN:
             groups = (tasks[i : i + FAN_IN] for i in range(0, len(tasks), FAN_IN))
             tasks = [dask.delayed(_merge)(group) for group in groups]
         return _merge(compute(tasks, stage))[0]
 
     def tasks(self, function: Callable[..., object], *arguments: object) -> list[Delayed]:
-        """`function(shard, *arguments)` for every shard, not yet run."""
+        """Return a task, not yet run, for `function(shard, *arguments)` on every shard."""
         # The arguments travel inside one opaque object, so that Dask does not search them.
         call = dask.delayed(_Call(function, arguments), f"etdid-{uuid.uuid4().hex}", traverse=False)
         return [dask.delayed(_Call.run)(call, part) for part in self.parts]
 
 
 class _Call:
+    """A function and its arguments, to be run on one shard after another."""
+
     def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
         self.function, self.arguments = function, arguments
 
     def run(self, shard: object) -> object:
-        """Errors about the input travel as values, so that workers do not log them as faults."""
-        shard = shard.value if isinstance(shard, _Held) else shard
+        """Return the function's result, or the error that it found in the user's input.
+
+        Such errors travel as values, so that the workers do not log them as faults.
+        """
+        shard = shard.value if isinstance(shard, _SizedShard) else shard
         if isinstance(shard, EtdidError):
             return shard
         try:
@@ -64,48 +69,50 @@ class _Call:
             return error
 
 
-class _Held:
+class _SizedShard:
     """A shard that reports its true size, which Dask needs to place work and to spill."""
 
     def __init__(self, value: object) -> None:
         self.value = value
 
     def __sizeof__(self) -> int:
-        return _bytes(self.value)
+        return _count_bytes(self.value)
 
 
-def _on_pair(function: Callable[..., Out], first: _Held, second: _Held) -> Out:
+def _on_pair(function: Callable[..., Out], first: _SizedShard, second: _SizedShard) -> Out:
     return function(first.value, second.value)
 
 
-def _bytes(value: object) -> int:
+def _count_bytes(value: object) -> int:
+    """Return the size of all the arrays in some nested dataclasses, lists and tuples."""
     if is_dataclass(value):
-        return _bytes(list(vars(value).values()))
-    return (
-        sum(map(_bytes, value)) if isinstance(value, list | tuple) else getattr(value, "nbytes", 0)
-    )
+        return _count_bytes(list(vars(value).values()))
+    if isinstance(value, list | tuple):
+        return sum(map(_count_bytes, value))
+    return getattr(value, "nbytes", 0)
 
 
 def kept(tasks: list[Delayed]) -> DaskShards[Any]:
     """Run the tasks, and hold their results on the workers as shards."""
     _client(tasks)  # Raises a plain error if it has closed.
-    return DaskShards(dask.persist(*map(dask.delayed(_Held), tasks)))
+    return DaskShards(dask.persist(*map(dask.delayed(_SizedShard), tasks)))
 
 
 def _shard_total(
-    blocks: list[object], kernel: Callable[..., Out], arguments: tuple[object, ...]
+    blocks: list[object], function: Callable[..., Out], arguments: tuple[object, ...]
 ) -> list[Out]:
-    """The shard's total in a list, which is empty if the shard is."""
-    return [LocalShards(blocks).total("", kernel, *arguments)] if blocks else []
+    """Return the sum over one shard's blocks in a list, which is empty if it has no block."""
+    return [LocalShards(blocks).total("", function, *arguments)] if blocks else []
 
 
 def _merge(totals: list[list[Out]]) -> list[Out]:
-    found = [part for listed in totals for part in listed]
-    return [total(found)] if found else []
+    """Return the sum of some shards' totals in a list, which is empty if all of theirs are."""
+    parts = [part for listed in totals for part in listed]
+    return [total(parts)] if parts else []
 
 
 def compute(tasks: list[Delayed], stage: str) -> list[Any]:
-    """The tasks' results, or the error that one of them found in the input."""
+    """Run the tasks and return their results, or raise the error that one found in the input."""
     client = _client(tasks)
     if client is None:
         results = list(dask.compute(*tasks))
@@ -115,7 +122,7 @@ def compute(tasks: list[Delayed], stage: str) -> list[Any]:
         futures = client.compute(tasks)
         try:
             for done, _ in enumerate(as_completed(futures), 1):
-                report(stage, done, len(futures))
+                report_progress(stage, done, len(futures))
             results = client.gather(futures)
         except BaseException:
             client.cancel(futures)
@@ -127,7 +134,7 @@ def compute(tasks: list[Delayed], stage: str) -> list[Any]:
 
 
 def _client(tasks: list[Delayed]) -> Any:
-    """The client that holds the shards, or else the current one, or else None."""
+    """Return the client that holds the shards, or else the current one, or else None."""
     try:
         from distributed import default_client, futures_of
     except ImportError:

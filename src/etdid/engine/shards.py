@@ -1,6 +1,12 @@
-"""Where the data live. Every stage is a function of one shard, and only small results return.
+"""Passes over the data: apply a function to each piece of the panel, and add up the results.
 
-Records of counts and sums, and how those of two parts of the data merge.
+Every stage is written as a function of one shard or of one block, and returns only sums. So the
+same code runs on a pandas frame (`LocalShards`) and on Dask workers (`dask_shards.DaskShards`).
+A typical pass reads
+
+    sums = blocks.total("Means", sum_over_one_block, coefficients)
+
+which calls `sum_over_one_block(block, coefficients)` for every block, and adds what they return.
 """
 
 import operator
@@ -11,61 +17,40 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 from etdid.engine.threads import each
 
-Part = TypeVar("Part")
-
-
-@dataclass(frozen=True)
-class Record:
-    """Merges field by field. Fields add, so lists join, unless declared with `merged_by`."""
-
-    def __add__(self, other: Self) -> Self:
-        merged = {}
-        for item in fields(self):
-            merge = item.metadata.get("merge", operator.add)
-            merged[item.name] = merge(getattr(self, item.name), getattr(other, item.name))
-        return replace(self, **merged)
-
-
-def merged_by(merge: Callable[..., object]) -> Any:
-    """Declare a field that does not add, as in `largest: Array = merged_by(np.maximum)`."""
-    return field(metadata={"merge": merge})
-
-
-def total(parts: Iterable[Part]) -> Part:
-    """Merge records, arrays or lists, in order."""
-    return reduce(operator.add, parts)
-
-
 Shard = TypeVar("Shard", covariant=True)
 Out = TypeVar("Out")
 Owner = TypeVar("Owner")
 
 
 class Blocks(Protocol):
-    """Whatever a pass can sum over, such as shards that are lists of blocks."""
+    """Anything that a pass can sum over."""
 
     def total(
-        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
     ) -> Out:
-        """One pass: the total of `kernel(block, *arguments)`. See `each` for `light`."""
+        """Make one pass: return the sum over blocks of `function(block, *arguments)`.
+
+        The function returns something that adds with +, such as an array, a list or a `Record`.
+        `stage` is the progress bar's title. A `light` pass is too quick to gain from threads.
+        """
 
 
 class Shards(Blocks, Protocol[Shard]):
-    """Pieces of the panel, each of whole units: in memory, or on Dask workers."""
+    """The pieces of a panel, each of whole units. `total` needs shards that are lists of blocks."""
 
     def map(self, function: Callable[..., Out], *arguments: object) -> "Shards[Out]":
-        """New shards, made by `function(shard, *arguments)` and kept where they are."""
+        """Return the new shards `function(shard, *arguments)`, kept where the old ones are."""
 
     def collect(self, function: Callable[..., Out], *arguments: object) -> list[Out]:
-        """`function(shard, *arguments)` for every shard."""
+        """Return `function(shard, *arguments)` for every shard, in this process."""
 
     def paired(self, function: Callable[..., Out], other: "Shards[Any]") -> "Shards[Out]":
-        """New shards, made by `function(shard, its counterpart)`. Both must be cut alike."""
+        """Return the new shards `function(shard, other's shard)`. Both must be cut alike."""
 
 
 @dataclass(frozen=True)
 class LocalShards(Generic[Shard]):
-    """One shard in this process; its blocks run on threads, unless each `is_light`."""
+    """A single shard in this process. A pass over it runs its blocks on threads."""
 
     shard: Any
 
@@ -80,29 +65,60 @@ class LocalShards(Generic[Shard]):
         return self.map(function, other.shard)
 
     def total(
-        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
     ) -> Out:
         light = light or all(block.is_light for block in self.shard)
-        return total(each(lambda block: kernel(block, *arguments), self.shard, stage, light))
+        return total(each(lambda block: function(block, *arguments), self.shard, stage, light))
 
 
 @dataclass(frozen=True)
-class Viewed:
-    """Blocks as `view` shows them. Each is changed as a pass comes to it, and nothing is kept."""
+class MappedBlocks:
+    """The blocks `transform(block)`, each made when a pass comes to it and then thrown away."""
 
     blocks: Blocks
-    view: Callable[[Any], object]
+    transform: Callable[[Any], object]
 
     def total(
-        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
     ) -> Out:
-        return self.blocks.total(stage, _through, self.view, kernel, *arguments, light=light)
+        return self.blocks.total(
+            stage, _transform_and_call, self.transform, function, *arguments, light=light
+        )
 
 
-def _through(
-    block: object, view: Callable[[Any], object], kernel: Callable[..., Out], *arguments: object
+def _transform_and_call(
+    block: object,
+    transform: Callable[[Any], object],
+    function: Callable[..., Out],
+    *arguments: object,
 ) -> Out:
-    return kernel(view(block), *arguments)
+    return function(transform(block), *arguments)
+
+
+@dataclass(frozen=True)
+class Record:
+    """A dataclass of sums over some of the data. Adding two gives the sums over both parts.
+
+    Fields are added one by one, so lists are joined. A field that combines in another way, such as
+    a maximum, is declared with `merged_by`.
+    """
+
+    def __add__(self, other: Self) -> Self:
+        merged = {}
+        for item in fields(self):
+            merge = item.metadata.get("merge", operator.add)
+            merged[item.name] = merge(getattr(self, item.name), getattr(other, item.name))
+        return replace(self, **merged)
+
+
+def merged_by(merge: Callable[..., object]) -> Any:
+    """Declare a field of a `Record` that does not add: `largest: Array = merged_by(np.maximum)`."""
+    return field(metadata={"merge": merge})
+
+
+def total(parts: Iterable[Out]) -> Out:
+    """Return the sum of some records, arrays or lists, added in their order."""
+    return reduce(operator.add, parts)
 
 
 def remembered(method: Callable[[Owner], Out]) -> Callable[[Owner], Out]:

@@ -1,103 +1,120 @@
-"""Arrays of which only some rows are present, as when a tile's units touch few of a table's."""
+"""Matrices in which most rows are zero, stored as the positions and values of the other rows.
+
+A table can have thousands of rows, and a given cluster takes part in few of them. So the scores of
+some clusters are kept as `SparseRows`, and not as a full array of (rows of the table, clusters).
+"""
 
 import numpy as np
 from scipy import sparse
 
 from etdid.engine.arrays import Array
 
-Rows = tuple[Array, Array]  # distinct positions, and a row of values for each
+# The distinct positions of the rows that are present, and their values as (positions, columns).
+SparseRows = tuple[Array, Array]
 
-EACH = slice(None)
-_FEW_ROWS = 24  # Up to here, a dense product beats a sparse one.
+_FEW_ROWS = 24  # up to which a dense product is faster than a sparse one
 
 
-def combine(
-    matrix: sparse.csc_array | None, index: Array, values: Array, source: Array | slice = EACH
-) -> Rows:
-    """`matrix[:, index] @ values[source]`, less the rows that are zero. One row may serve all."""
-    if matrix is None:
-        return index, values[source]
-    starts = matrix.indptr[index]
-    counts = matrix.indptr[index + 1] - starts
-    column, ends = np.arange(len(index)).repeat(counts), counts.cumsum()
+def combine(weights: sparse.csc_array | None, positions: Array, values: Array) -> SparseRows:
+    """Return weights[:, positions] @ values, without the rows that take in no position.
+
+    `values` has a row for each position, or a single row that serves for all of them. If `weights`
+    is None, it stands for the identity matrix. SciPy's own indexing gives the same result, and is
+    too slow for the many small products of a pass.
+    """
+    if weights is None:
+        return positions, values
+
+    # List the nonzero entries of the chosen columns, in the order of `positions`.
+    starts = weights.indptr[positions]
+    counts = weights.indptr[positions + 1] - starts
+    ends = counts.cumsum()
+    column = np.arange(len(positions)).repeat(counts)
     entries = np.arange(len(column)) + (starts + counts - ends)[column]
-    weights, owner = matrix.data[entries], matrix.indices[entries]
-    present = np.bincount(owner) > 0
-    rows, position = np.flatnonzero(present), (present.cumsum() - 1)[owner]
+    entry_weight = weights.data[entries]
+    entry_row = weights.indices[entries]
+
+    # Number the rows that have any entry.
+    is_present = np.bincount(entry_row) > 0
+    rows = np.flatnonzero(is_present)
+    row = (is_present.cumsum() - 1)[entry_row]
+
     if len(values) == 1:
-        return rows, np.bincount(position, weights)[:, None] * values
+        return rows, np.bincount(row, entry_weight)[:, None] * values
+    shape = (len(rows), len(positions))
     if len(rows) > _FEW_ROWS:
-        part = sparse.csc_array((weights, position, np.append(0, ends)), (len(rows), len(index)))
-        return rows, part @ values[source]
-    dense = np.zeros((len(rows), len(values)))
-    np.add.at(dense, (position, np.arange(len(values))[source][column]), weights)
+        return rows, sparse.csc_array((entry_weight, row, np.append(0, ends)), shape) @ values
+    dense = np.zeros(shape)
+    np.add.at(dense, (row, column), entry_weight)
     return rows, dense @ values
 
 
 class RowSum:
-    """A running sum of parts of an array of `n_rows` by `width`. A lone part is not copied."""
+    """A running sum of `SparseRows`, each a part of a matrix of (n_rows, n_columns).
 
-    def __init__(self, n_rows: int, width: int) -> None:
-        self._first: Rows = np.empty(0, dtype=int), np.empty((0, width))
-        self._present = np.zeros(n_rows, dtype=bool)
+    The full matrix is made only when a second part arrives, so a single part is never copied.
+    """
+
+    def __init__(self, n_rows: int, n_columns: int) -> None:
+        self._first: SparseRows = np.empty(0, dtype=int), np.empty((0, n_columns))
+        self._is_present = np.zeros(n_rows, dtype=bool)
         self._sum: Array | None = None
 
     def add(self, rows: Array, values: Array) -> None:
-        """Add values to some of the rows."""
-        if self._sum is None and not len(self._first[0]):
+        """Add a row of `values` at each of the distinct positions `rows`."""
+        first_rows, first_values = self._first
+        if self._sum is None and not len(first_rows):
             self._first = rows, values
         elif len(rows):
             if self._sum is None:
-                self._sum = np.zeros((len(self._present), self._first[1].shape[1]))
-                self._sum[self._first[0]] = self._first[1]
-            if not self._present[rows].any():
+                self._sum = np.zeros((len(self._is_present), first_values.shape[1]))
+                self._sum[first_rows] = first_values
+            if not self._is_present[rows].any():
                 self._sum[rows] = values
-            elif (np.diff(rows) == 1).all():
+            elif (np.diff(rows) == 1).all():  # Adding to a slice needs no copy.
                 self._sum[rows[0] : rows[-1] + 1] += values
             else:
                 self._sum[rows] += values
-        self._present[rows] = True
+        self._is_present[rows] = True
 
-    def total(self) -> Rows:
-        """The rows that were added to, in order, and their sums."""
+    def total(self) -> SparseRows:
+        """Return the rows that were added to, in increasing order, and their sums."""
         if self._sum is None:
             rows, values = self._first
             if (rows[1:] > rows[:-1]).all():
                 return self._first
             order = np.argsort(rows)
             return rows[order], values[order]
-        rows = np.flatnonzero(self._present)
-        return rows, self._sum if self._present.all() else self._sum[rows]
+        rows = np.flatnonzero(self._is_present)
+        return rows, self._sum if self._is_present.all() else self._sum[rows]
 
 
-def as_matrix(parts: list[Rows], size: int) -> Array:
-    """The parts as (rows, clusters), which uses them up.
+def drain_into_matrix(parts: list[SparseRows], n_rows: int) -> Array:
+    """Return the parts side by side as (n_rows, columns), and empty the list to free their memory.
 
-    Clusters are ordered by a mix of their values, so that no draw depends on ids or partitions.
+    Columns of zeros are dropped. The others are put in an order that depends on their values alone,
+    so that random draws made from the matrix do not depend on ids, or on how the panel was cut.
     """
-    mix = np.sin(np.arange(1, size + 1))
-    keys = np.concatenate([mix[rows] @ scores for rows, scores in parts])
-    used = np.concatenate([scores.any(axis=0) for _, scores in parts])
-    place = np.argsort(np.lexsort((keys, ~used)))
-    matrix = np.zeros((len(keys), size))
+    arbitrary_weights = np.sin(np.arange(1, n_rows + 1))
+    sort_keys = np.concatenate([arbitrary_weights[rows] @ values for rows, values in parts])
+    is_nonzero = np.concatenate([values.any(axis=0) for _, values in parts])
+    places = np.argsort(np.lexsort((sort_keys, ~is_nonzero)))
+    transposed = np.zeros((len(sort_keys), n_rows))
     while parts:
-        rows, scores = parts.pop()
-        place, own = np.split(place, [len(place) - scores.shape[1]])
-        matrix[own[:, None], rows] = scores.T
-    return matrix[: np.count_nonzero(used)].T
+        rows, values = parts.pop()
+        places, last_places = np.split(places, [len(places) - values.shape[1]])
+        transposed[last_places[:, None], rows] = values.T
+    return transposed[: np.count_nonzero(is_nonzero)].T
 
 
-def spread(part: Rows, rows: Array) -> Array:
-    """Return the part's values at the sorted positions `rows`, with zeros where it has none.
-
-    Any other positions that it has are left out.
-    """
+def values_at(part: SparseRows, rows: Array) -> Array:
+    """Return the values at the sorted positions `rows`, with zeros where the part has none."""
     present, values = part
     if len(present) == len(rows) and (present == rows).all():
         return values
     filled = np.zeros((len(rows), values.shape[1]))
-    asked = np.isin(present, rows)
-    filled[np.searchsorted(rows, present[asked])] = values[asked]
+    is_asked_for = np.isin(present, rows)
+    filled[np.searchsorted(rows, present[is_asked_for])] = values[is_asked_for]
     return filled
 
 

@@ -1,1 +1,20 @@
-"""First steps, effects and scores, as sums over blocks of units. Arrays only."""
+"""The paper's estimator and its influence function, for every cell at once.
+
+Start with `estimator.py`. Everything here works on arrays, and has no labels and no tables.
+
+    sample.py       the data in the form that the estimator needs, with their first sums
+    basis.py        a well-conditioned basis for the covariates
+    strata.py       exact matching
+    estimator.py    OR, IPW and DR (equations 3.3 and 4.1)
+    models.py       the two first-step models, and which of them each method uses
+    propensity.py   the propensity model by Newton's method, with its likelihoods in `links.py`
+    first_steps.py  the fitted models, and the stayers' odds-weighted sums
+    screening.py    which cells cannot be estimated, and why
+    influence.py    the influence function (equation C.3)
+    hat_values.py   leverages in the outcome regression, for the default standard errors
+    linalg.py       least squares with an intercept for each stratum
+    counts.py       the distinct units and clusters behind an estimate
+    diagnostics.py  shares, balance, overlap and raw trends
+    twfe.py         the two-way fixed effects regression, for comparison
+    blocks/         how the units are laid out in memory. Its `__init__.py` is all you need of it.
+"""

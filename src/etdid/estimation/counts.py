@@ -1,23 +1,23 @@
-"""The distinct units and clusters in each row of an aggregate, however many cells they are in.
-
-Count the distinct units and clusters behind some cells.
-"""
+"""Count the distinct units and clusters behind some cells, however many of them a unit is in."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from etdid.engine import Array, Blocks, Record, Shards, row_counts
+from etdid.engine import Array, Blocks, Record, row_counts
 from etdid.engine.sparse_rows import RowSum, combine
-from etdid.estimation.blocks import MOVERS, ROLES, Block, Side
-from etdid.estimation.blocks.tiles import Tile
+from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, Side
+
+# Marks the (cells, units) of a side that count, such as the stayers who are not trimmed.
+IsCounted = Callable[[Side], Array]
 
 
 @dataclass(frozen=True)
 class Headcount(Record):
-    """A unit can be a stayer in one cell and a mover in another, and counts once among `units`."""
+    """Counts over a set of cells. A unit that both moves and stays is in `units` once."""
 
     units: int
     movers: int
@@ -25,97 +25,80 @@ class Headcount(Record):
     clusters: int
 
 
-def count_heads(
-    blocks: Shards[list[Block]],
-    wanted: Array | None = None,
-    counted: Callable[[Side], Array] = Side.members,
-) -> Headcount:
-    """The units that are `counted` in at least one of the `wanted` cells."""
-    return blocks.total("Counts", _kernel, wanted, counted, light=True)
-
-
-def roles_held(
-    tile: Tile, wanted: Array | None = None, counted: Callable[[Side], Array] = Side.members
-) -> Array:
-    """Whether each unit is `counted` in each role in some `wanted` cell, as (roles, units)."""
-    has_role = np.zeros((2, len(tile)), dtype=bool)
-    for role in ROLES:
-        for side in tile.sides(role, wanted):
-            has_role[role] |= counted(side).any(axis=0)
-    return has_role
-
-
-def _kernel(block: Block, wanted: Array | None, counted: Callable[[Side], Array]) -> Headcount:
-    counts, clusters = np.zeros(3, dtype=int), set()
-    for tile in block.tiles:
-        has_role = roles_held(tile, wanted, counted)
-        used = has_role.any(axis=0)
-        counts += [np.count_nonzero(units) for units in (used, *has_role)]
-        if tile.cluster is not None:
-            clusters.update(tile.cluster[used].tolist())
-    units, movers, stayers = counts.tolist()
-    return Headcount(units, movers, stayers, units if block.clusters is None else len(clusters))
-
-
 @dataclass(frozen=True)
-class Members(Record):
-    """Sums over each row's distinct units."""
+class RowCounts(Record):
+    """Sums over the distinct units in each row of a table."""
 
-    counts: Array  # by role and row
-    mover_weight: Array
-
-
-def count_members(
-    blocks: Blocks, members: sparse.csc_array, counted: Callable[[Side], Array] | None = None
-) -> Members:
-    """`members` marks the cells of each row. Stayers whom the `steps` trim are not counted."""
-    return blocks.total("Counts", _unit_kernel, members, counted, light=True)
+    counts: Array  # (roles, rows)
+    mover_weight: Array  # by row
 
 
-def count_mover_clusters(blocks: Blocks, members: sparse.csc_array) -> Array:
-    """Return how many clusters hold a mover in some cell of each row of `members`."""
-    return blocks.total("Counts", _cluster_kernel, members, light=True)
+def count_units(
+    blocks: Blocks, wanted: Array | None = None, is_counted: IsCounted = Side.members
+) -> Headcount:
+    """Make one pass, and count the units and clusters that are in any of the `wanted` cells."""
+    return blocks.total("Counts", _count_units, wanted, is_counted, light=True)
 
 
-def in_rows(
-    tile: Tile, role: int, members: sparse.csc_array, counted: Callable[[Side], Array] | None = None
-) -> Array:
-    """Whether each unit has the role in some cell of each row, as (rows, units).
-
-    It has a single column if that serves for every unit.
-    """
-    alike = tile.roles[role].full.all() and counted is None
-    found = np.zeros((members.shape[0], 1 if alike else len(tile)), dtype=bool)
-    for side in tile.sides(role, np.diff(members.indptr) > 0):
-        marks = (counted or Side.members)(side)[:, : found.shape[1]]
-        if len(marks) == 1:
-            found[combine(members, side.cells, np.ones((1, 1)))[0]] |= marks
-        else:
-            rows, times = combine(members, side.cells, marks * 1.0)
-            found[rows] |= times > 0
-    return found
+def count_units_by_row(
+    blocks: Blocks, cells_of_row: sparse.csc_array, is_counted: IsCounted | None = None
+) -> RowCounts:
+    """Make one pass, and count each row's movers and stayers. `cells_of_row` is (rows, cells)."""
+    return blocks.total("Counts", _count_units_by_row, cells_of_row, is_counted, light=True)
 
 
-def _unit_kernel(
-    block: Block, members: sparse.csc_array, counted: Callable[[Side], Array] | None
-) -> Members:
-    sums = Members(np.zeros((2, members.shape[0]), dtype=int), np.zeros(members.shape[0]))
-    for tile in block.tiles:
-        for role in ROLES:
-            found = in_rows(tile, role, members, counted)
-            sums.counts[role] += row_counts(found) * (len(tile) // found.shape[1])
-            if role == MOVERS:
-                weights = tile.unit_weights().reshape(found.shape[1], -1).sum(axis=1)
-                sums.mover_weight[:] += found @ weights
-    return sums
+def count_mover_clusters(blocks: Blocks, cells_of_row: sparse.csc_array) -> Array:
+    """Make one pass, and return how many clusters hold a mover in some cell of each row."""
+    return blocks.total("Counts", _count_mover_clusters, cells_of_row, light=True)
 
 
-def _cluster_kernel(block: Block, members: sparse.csc_array) -> Array:
-    counts, wanted = np.zeros(members.shape[0], dtype=int), np.diff(members.indptr) > 0
+def list_clusters(blocks: Blocks) -> pd.Index:
+    """Make one pass, and return the sorted ids of the clusters that have a role in some cell."""
+    parts = blocks.total("Counts", _list_clusters, light=True)
+    ids = parts[0].append(parts[1:])
+    return ids[np.argsort(ids.astype(str) if "mixed" in ids.inferred_type else ids)]
+
+
+def _count_units(block: Block, wanted: Array | None, is_counted: IsCounted) -> Headcount:
+    counts = np.zeros(4, dtype=int)
     for clusters in block.cluster_sets():
-        weights = RowSum(members.shape[0], len(clusters.ids))
-        for found in clusters.sums(MOVERS, Side.weights, wanted):
-            weights.add(*combine(members, *found))
-        rows, weight = weights.total()
-        counts[rows] += row_counts(weight)
+        moves = clusters.has_role(MOVERS, wanted, is_counted)
+        stays = clusters.has_role(STAYERS, wanted, is_counted)
+        either = moves | stays
+        counts += [np.count_nonzero(x) for x in (either, moves, stays, clusters.total(either))]
+    return Headcount(*counts.tolist())
+
+
+def _count_units_by_row(
+    block: Block, cells_of_row: sparse.csc_array, is_counted: IsCounted | None
+) -> RowCounts:
+    n_rows = cells_of_row.shape[0]
+    counts, mover_weight = np.zeros((2, n_rows), dtype=int), np.zeros(n_rows)
+    for units in block.unit_sets():
+        for role in ROLES:
+            in_row = units.has_role_in_rows(role, cells_of_row, is_counted)
+            n_columns = in_row.shape[1]  # One column may stand for all the units.
+            counts[role] += row_counts(in_row) * (len(units) // n_columns)
+            if role == MOVERS:
+                mover_weight += in_row @ units.unit_weights().reshape(n_columns, -1).sum(axis=1)
+    return RowCounts(counts, mover_weight)
+
+
+def _count_mover_clusters(block: Block, cells_of_row: sparse.csc_array) -> Array:
+    n_rows = cells_of_row.shape[0]
+    counts = np.zeros(n_rows, dtype=int)
+    wanted = np.diff(cells_of_row.indptr) > 0
+    for clusters in block.cluster_sets():
+        weight_in_rows = RowSum(n_rows, len(clusters))
+        for cells, weights in clusters.sum_by_cell(MOVERS, Side.weights, wanted):
+            weight_in_rows.add(*combine(cells_of_row, cells, weights))
+        rows, weights = weight_in_rows.total()
+        counts[rows] += row_counts(weights)
     return counts
+
+
+def _list_clusters(block: Block) -> list[pd.Index]:
+    return [
+        clusters.ids[clusters.total(clusters.has_role(MOVERS) | clusters.has_role(STAYERS)) > 0]
+        for clusters in block.cluster_sets()
+    ]

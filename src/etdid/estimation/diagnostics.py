@@ -1,7 +1,4 @@
-"""Mean outcomes of movers and of reweighted stayers, for the figure of raw trends.
-
-Sums behind shares(), balance(), overlap() and the propensity plot.
-"""
+"""The numbers behind shares(), balance(), overlap(), and the plots of overlap and of raw trends."""
 
 from dataclasses import dataclass
 
@@ -10,202 +7,247 @@ from scipy import special
 
 from etdid.engine import Array, Record, merged_by, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, Side
-from etdid.estimation.blocks.tiles import Tile
 from etdid.estimation.estimator import Effects
 from etdid.estimation.first_steps import FirstSteps
 from etdid.estimation.links import LINKS
 from etdid.estimation.sample import Sample
 
-_ROLES = {"mover": MOVERS, "stayer": STAYERS}
+_ROLE_NAMES = {"mover": MOVERS, "stayer": STAYERS}
+_BALANCE_COLUMNS = ("mover_mean", "stayer_mean", "weighted_stayer_mean", "before", "after")
 
 
-@dataclass(frozen=True)
-class _Sizes(Record):
-    """Sums of the clusters' weights: alone, squared, and times their weight by role and cell."""
-
-    total: float
-    squares: float
-    products: Array
+# Shares
 
 
 def share_columns(sample: Sample, level: float) -> dict[str, Array]:
-    """Each role's share of all units, with Wilson intervals at the effective sample size."""
-    moments = sample.moments
-    sums = sample.blocks.total("Shares", _share_kernel, len(sample.grid))
-    share = moments.weight[list(ROLES)] / sums.total
-    spread = (
-        moments.cluster_squares[list(ROLES)] - 2 * share * sums.products + share**2 * sums.squares
+    """Make one pass, and return each cell's movers and stayers as shares of all the units' weight.
+
+    The keys are mover_share, mover_low and mover_high, and the same for stayers. The intervals are
+    Wilson's, at the size of a simple random sample that would have the share's clustered variance.
+    """
+    moments, roles = sample.moments, list(ROLES)
+    sums = sample.blocks.total("Shares", _sum_cluster_weights, len(sample.grid))
+    share = moments.weight[roles] / sums.total
+    # The sum over clusters of (weight in the role - share * whole weight)^2.
+    squared_errors = (
+        moments.cluster_squares[roles] - 2 * share * sums.products + share**2 * sums.squares
     )
-    size = ratio(share * (1 - share) * sums.total**2, np.maximum(spread, 0))
-    size = np.where(size > 0, size, sums.total**2 / sums.squares)
-    pull = special.ndtri((1 + level) / 2) ** 2 / size
-    center = (share + pull / 2) / (1 + pull)
-    half = np.sqrt(np.abs(pull * share * (1 - share) + pull**2 / 4)) / (1 + pull)
-    columns = {}
-    for name, role in _ROLES.items():
-        columns[f"{name}_share"] = share[role]
-        columns[f"{name}_low"] = np.clip(center - half, 0, share)[role]
-        columns[f"{name}_high"] = np.clip(center + half, np.minimum(share, 1), 1)[role]
+    effective_size = ratio(share * (1 - share) * sums.total**2, np.maximum(squared_errors, 0))
+    effective_size = np.where(effective_size > 0, effective_size, sums.total**2 / sums.squares)
+    z2_over_n = special.ndtri((1 + level) / 2) ** 2 / effective_size
+    center = (share + z2_over_n / 2) / (1 + z2_over_n)
+    half = np.sqrt(np.abs(z2_over_n * share * (1 - share) + z2_over_n**2 / 4)) / (1 + z2_over_n)
+    low = np.clip(center - half, 0, share)
+    high = np.clip(center + half, np.minimum(share, 1), 1)
+    columns: dict[str, Array] = {}
+    for name, role in _ROLE_NAMES.items():
+        columns |= {
+            f"{name}_share": share[role],
+            f"{name}_low": low[role],
+            f"{name}_high": high[role],
+        }
     return columns
 
 
-def _share_kernel(block: Block, n_cells: int) -> _Sizes:
+@dataclass(frozen=True)
+class _ClusterWeights(Record):
+    """Sums over clusters of their whole weight."""
+
+    total: float
+    squares: float
+    products: Array  # (roles, cells): of the whole weight times the weight in that role and cell
+
+
+def _sum_cluster_weights(block: Block, n_cells: int) -> _ClusterWeights:
     total, squares, products = 0.0, 0.0, np.zeros((2, n_cells))
     for clusters in block.cluster_sets():
-        size = clusters.total(Tile.unit_weights)
-        total += size.sum()
-        squares += float(size @ size)
+        whole = clusters.total(clusters.unit_weights())
+        total += whole.sum()
+        squares += float(whole @ whole)
         for role in ROLES:
-            for cells, weight in clusters.sums(role, Side.weights):
-                products[role, cells] += weight @ size
-    return _Sizes(total, squares, products)
+            for cells, in_role in clusters.sum_by_cell(role, Side.weights):
+                products[role, cells] += in_role @ whole
+    return _ClusterWeights(total, squares, products)
+
+
+# Balance
 
 
 def balance_columns(sample: Sample, effects: Effects) -> tuple[list[str], dict[str, Array]]:
-    """The covariates' names, and their means and standardised differences as (cells, names)."""
+    """Return the covariates' names, and their means and differences as (cells, covariates).
+
+    The keys are mover_mean, stayer_mean, weighted_stayer_mean, before and after. The last two are
+    the movers' mean less the stayers', without and with the odds as weights, over the root of the
+    average of the two roles' unweighted variances.
+    """
     names: list[str] = []
     parts = []
-    for design, basis, grams, weighted in zip(
-        sample.designs, sample.bases, sample.moments.grams, effects.stayers.columns, strict=True
+    total_odds = effects.stayers.total_odds[:, None]
+    for design, basis, grams, odds_totals in zip(
+        sample.designs, sample.bases, sample.moments.grams, effects.stayers.covariates, strict=True
     ):
-        pooled = grams.pooled[list(ROLES)]
-        moments = ratio(pooled, pooled[:, :, :1, :1])
-        means = moments[:, :, 0]
-        centred = moments - means[:, :, :, None] * means[:, :, None, :]
-        variance = row_dots(basis.backward @ centred, basis.backward).mean(axis=0)
-        odds = effects.stayers.odds[:, None]
-        raw = basis.raw(
-            np.array([*means, ratio(np.c_[odds, weighted[:, sample.n_strata :]], odds)])
-        )
-        # A column that is constant in a cell has only rounding error for its gap and its spread.
-        noise = 1e-12 * row_dots(basis.backward, basis.backward)
-        gaps = np.where((raw[0] - raw[1:]) ** 2 > noise, raw[0] - raw[1:], 0.0)
-        gaps = np.where(
-            gaps == 0, 0.0, gaps / np.sqrt(np.where(variance > noise, variance, np.nan))
-        )
+        products = grams.pooled[list(ROLES)]
+        second_moments = ratio(products, products[:, :, :1, :1])
+        means = second_moments[:, :, 0]
+        covariance = second_moments - means[:, :, :, None] * means[:, :, None, :]
+        variance = row_dots(basis.backward @ covariance, basis.backward).mean(axis=0)
+        weighted_mean = ratio(np.c_[total_odds, odds_totals[:, sample.n_strata :]], total_odds)
+        raw_means = basis.to_raw(np.array([*means, weighted_mean]))
+
+        # A column that is constant in a cell has only rounding error for its gap and its variance.
+        round_off = 1e-12 * row_dots(basis.backward, basis.backward)
+        gaps = raw_means[0] - raw_means[1:]
+        deviation = np.sqrt(np.where(variance > round_off, variance, np.nan))
+        standardised = np.where(gaps**2 > round_off, gaps / deviation, 0.0)
+
         new = [j for j, name in enumerate(design.names) if j and name not in names]
         names += [design.names[j] for j in new]
-        parts.append(np.concatenate([raw, gaps])[:, :, new])
-    keys = ("mover_mean", "stayer_mean", "weighted_stayer_mean", "before", "after")
-    columns = dict(zip(keys, np.concatenate(parts, axis=2), strict=True))
+        parts.append(np.concatenate([raw_means, standardised])[:, :, new])
+    columns = dict(zip(_BALANCE_COLUMNS, np.concatenate(parts, axis=2), strict=True))
     for key in ("weighted_stayer_mean", "after"):
         columns[key][~effects.ok] = np.nan
     return names, columns
 
 
-@dataclass(frozen=True)
-class _Overlap(Record):
-    """Each cell's squared stayer odds, and the range of its index by role."""
-
-    squares: Array
-    lowest: Array = merged_by(np.minimum)
-    highest: Array = merged_by(np.maximum)
+# Overlap
 
 
 def overlap_columns(sample: Sample, effects: Effects) -> dict[str, Array]:
-    """The range of the propensity in each role, and how concentrated the stayers' weights are."""
-    sums = sample.blocks.total("Overlap", _overlap_kernel, effects.nuisance, len(sample.grid))
+    """Make one pass, and return by cell the propensity's range and the spread of the odds.
+
+    The keys are mover_min, mover_max, stayer_min and stayer_max; max_weight, the largest share of
+    the odds that one stayer has; and effective_stayers, 1 over the sum of the squared shares.
+    """
+    sums = sample.blocks.total("Overlap", _sum_overlap, effects.nuisance, len(sample.grid))
     probability, stayers = LINKS[effects.nuisance.link].probability, effects.stayers
     columns = {}
-    for name, role in _ROLES.items():
-        columns[f"{name}_min"] = probability(sums.lowest[role])
-        columns[f"{name}_max"] = probability(sums.highest[role])
-    columns["max_weight"] = ratio(stayers.largest, stayers.odds)
-    columns["effective_stayers"] = ratio(stayers.odds**2, sums.squares)
+    for name, role in _ROLE_NAMES.items():
+        columns[f"{name}_min"] = probability(sums.lowest_index[role])
+        columns[f"{name}_max"] = probability(sums.highest_index[role])
+    columns["max_weight"] = ratio(stayers.largest_odds, stayers.total_odds)
+    columns["effective_stayers"] = ratio(stayers.total_odds**2, sums.squared_odds)
     return {name: np.where(effects.ok, values, np.nan) for name, values in columns.items()}
 
 
-def _overlap_kernel(block: Block, steps: FirstSteps, n_cells: int) -> _Overlap:
-    shape = (2, n_cells)
-    sums = _Overlap(np.zeros(n_cells), np.full(shape, np.inf), np.full(shape, -np.inf))
+@dataclass(frozen=True)
+class _OverlapSums(Record):
+    squared_odds: Array  # by cell: the sum over stayers of their squared weighted odds
+    lowest_index: Array = merged_by(np.minimum)  # (roles, cells)
+    highest_index: Array = merged_by(np.maximum)
+
+
+def _sum_overlap(block: Block, nuisance: FirstSteps, n_cells: int) -> _OverlapSums:
+    squared_odds = np.zeros(n_cells)
+    lowest, highest = np.full((2, n_cells), np.inf), np.full((2, n_cells), -np.inf)
     for role in ROLES:
         for side in block.sides(role):
-            index, members, place = steps.index(side), side.members(), (role, side.cells)
-            lowest = index.min(axis=1, where=members, initial=np.inf)
-            highest = index.max(axis=1, where=members, initial=-np.inf)
-            sums.lowest[place] = np.minimum(sums.lowest[place], lowest)
-            sums.highest[place] = np.maximum(sums.highest[place], highest)
+            index, members, place = nuisance.index(side), side.members(), (role, side.cells)
+            low = index.min(axis=1, where=members, initial=np.inf)
+            high = index.max(axis=1, where=members, initial=-np.inf)
+            lowest[place] = np.minimum(lowest[place], low)
+            highest[place] = np.maximum(highest[place], high)
             if role == STAYERS:
-                odds = steps.odds(side) * side.weights()
-                sums.squares[side.cells] += row_dots(odds, odds)
-    return sums
+                odds = nuisance.odds(side) * side.weights()
+                squared_odds[side.cells] += row_dots(odds, odds)
+    return _OverlapSums(squared_odds, lowest, highest)
 
 
 def propensity_histograms(sample: Sample, effects: Effects, cells: Array, edges: Array) -> Array:
-    """The weight in each bin of the propensity, as (role, cell, bin), for the sorted cells."""
+    """Make one pass, and return the weight in each bin of the propensity, as (roles, cells, bins).
+
+    `cells` must be sorted, and `edges` has a row of the bins' edges for each.
+    """
     wanted = np.isin(np.arange(len(sample.grid)), cells)
-    return sample.blocks.total("Overlap", _histogram_kernel, effects.nuisance, wanted, edges)
+    return sample.blocks.total("Overlap", _sum_histograms, effects.nuisance, wanted, edges)
 
 
-def _histogram_kernel(block: Block, steps: FirstSteps, wanted: Array, edges: Array) -> Array:
-    bins, position = np.zeros((2, len(edges), edges.shape[1] - 1)), np.cumsum(wanted) - 1
+def _sum_histograms(block: Block, nuisance: FirstSteps, wanted: Array, edges: Array) -> Array:
+    histograms = np.zeros((2, len(edges), edges.shape[1] - 1))
+    row_of_cell = np.cumsum(wanted) - 1
     for role in ROLES:
         for side in block.sides(role, wanted):
-            scores = LINKS[steps.link].probability(steps.index(side))
-            weights = np.broadcast_to(side.weights(), scores.shape)
-            for i, score, weight in zip(position[side.cells], scores, weights, strict=True):
-                bins[role, i] += np.histogram(score, edges[i], weights=weight)[0]
-    return bins
+            propensity = LINKS[nuisance.link].probability(nuisance.index(side))
+            weights = np.broadcast_to(side.weights(), propensity.shape)
+            for row, p, weight in zip(row_of_cell[side.cells], propensity, weights, strict=True):
+                histograms[role, row] += np.histogram(p, edges[row], weights=weight)[0]
+    return histograms
+
+
+# Raw trends
 
 
 @dataclass(frozen=True)
 class Trends:
-    """Each cohort's mean outcome in its base period, and its mean change from there.
+    """The mean outcomes of each cohort's movers, and of its stayers weighted by their odds.
 
     A cohort is the cells with one e and s. Its earliest cell gives the periods up to the base, and
-    each later cell its own t, so that a change in the stayers causes no jump.
+    each later cell its own t. Means are kept as changes from the base, so that a change in who the
+    stayers are causes no jump.
     """
 
     first: Array  # each cohort's earliest cell
-    level: Array  # (roles, cohorts)
-    change: Array  # (roles, cohorts, periods), NaN where there is none
-    weight: Array  # (cohorts, periods): the movers'
-
-
-@dataclass(frozen=True)
-class _Sums(Record):
-    """By role and cell; the last two are by role, cohort and period."""
-
-    weight: Array
-    change: Array
-    level: Array
-    seen: Array
-    path: Array
+    level: Array  # (roles, cohorts): the mean outcome in the base period
+    change: Array  # (roles, cohorts, periods): the mean change from there, or NaN
+    weight: Array  # (cohorts, periods): the weight of the movers behind each change
 
 
 def mean_outcomes(sample: Sample, effects: Effects, wanted: Array, n_periods: int) -> Trends:
-    """From the `wanted` cells, none of which is a pre-trend."""
-    cells, chosen = sample.grid.cells, np.flatnonzero(wanted)
+    """Make one pass, and return the trends in the `wanted` cells, which must not be pre-trends."""
+    cells = sample.grid.cells
+    chosen = np.flatnonzero(wanted)
     chosen = chosen[np.argsort(cells.t[chosen], kind="stable")]
-    key = cells.e[chosen] * n_periods + cells.s[chosen]
-    _, first, cohort = np.unique(key, return_index=True, return_inverse=True)
-    first, opens = chosen[first], np.full(len(cells), -1)
-    opens[first] = np.arange(len(first))
-    sums = sample.blocks.total("Trends", _kernel, effects.nuisance, wanted, opens, n_periods)
-    untreated = [sample.grid.rule.last_pretrend(cells.s[i], cells.e[i]) for i in first]
-    before = (np.arange(n_periods) <= np.array(untreated)[:, None]) & (sums.seen > 0).all(axis=0)
-    change = np.where(before, ratio(sums.path, sums.seen), np.nan)
-    weight = np.where(before, sums.seen[0], 0)
+    cohort_key = cells.e[chosen] * n_periods + cells.s[chosen]
+    _, first_chosen, cohort = np.unique(cohort_key, return_index=True, return_inverse=True)
+    first = chosen[first_chosen]
+    cohort_opened = np.full(len(cells), -1)
+    cohort_opened[first] = np.arange(len(first))
+    sums = sample.blocks.total(
+        "Trends", _sum_trends, effects.nuisance, wanted, cohort_opened, n_periods
+    )
+
+    last_untreated = [sample.grid.rule.last_pretrend(cells.s[i], cells.e[i]) for i in first]
+    is_before = np.arange(n_periods) <= np.array(last_untreated)[:, None]
+    is_before &= (sums.period_weight > 0).all(axis=0)
+    change = np.where(is_before, ratio(sums.period_change, sums.period_weight), np.nan)
+    weight = np.where(is_before, sums.period_weight[MOVERS], 0)
     change[:, cohort, cells.t[chosen]] = ratio(sums.change, sums.weight)[:, chosen]
-    weight[cohort, cells.t[chosen]] = sums.weight[0, chosen]
+    weight[cohort, cells.t[chosen]] = sums.weight[MOVERS, chosen]
     return Trends(first, ratio(sums.level, sums.weight)[:, first], change, weight)
 
 
-def _kernel(block: Block, steps: FirstSteps, wanted: Array, opens: Array, n_periods: int) -> _Sums:
-    by_cell, by_period = (2, len(wanted)), (2, opens.max() + 1, n_periods)
-    sums = _Sums(*np.zeros((3, *by_cell)), *np.zeros((2, *by_period)))
+@dataclass(frozen=True)
+class _TrendSums(Record):
+    """Weighted sums over movers, and odds-weighted sums over stayers."""
+
+    weight: Array  # (roles, cells)
+    change: Array  # (roles, cells): of Y[t] - Y[s]
+    level: Array  # (roles, cells): of Y[s]
+    # (roles, cohorts, periods), over the units of the cohort's first cell who have that outcome
+    period_weight: Array
+    period_change: Array  # of Y[period] - Y[s]
+
+
+def _sum_trends(
+    block: Block, nuisance: FirstSteps, wanted: Array, cohort_opened: Array, n_periods: int
+) -> _TrendSums:
+    """Sum over one block. `cohort_opened` gives the cohort of which a cell is the first, or -1."""
+    by_cell, by_period = (2, len(wanted)), (2, cohort_opened.max() + 1, n_periods)
+    sums = _TrendSums(*np.zeros((3, *by_cell)), *np.zeros((2, *by_period)))
     for role in ROLES:
-        for side in block.sides(role, wanted):
-            tile, cells, place = side.tile, side.tile.grid.cells[side.cells], (role, side.cells)
-            odds = steps.odds(side) if role == STAYERS else np.ones((len(cells), 1))
-            weight, outcome = side.weights() * odds, tile.outcome
-            base = outcome[cells.s]
-            sums.weight[place] += weight.sum(axis=1)
-            sums.change[place] += row_dots(weight, outcome[cells.t] - base)
-            sums.level[place] += row_dots(weight, base + tile.level)
-            seen = np.ones_like(outcome) if tile.traits.seen is None else tile.traits.seen * 1.0
-            first = opens[side.cells] >= 0
-            cohorts, weight = opens[side.cells[first]], weight[first]
-            sums.seen[role, cohorts] += weight @ seen.T
-            sums.path[role, cohorts] += weight @ outcome.T - (weight * base[first]) @ seen.T
+        for units in block.unit_sets():
+            for side in units.sides(role, wanted):
+                cells, place = units.grid.cells[side.cells], (role, side.cells)
+                odds = nuisance.odds(side) if role == STAYERS else np.ones((len(cells), 1))
+                weight = side.weights() * odds
+                outcome, unit_level, is_observed = side.outcomes()
+                base = outcome[cells.s]
+                sums.weight[place] += weight.sum(axis=1)
+                sums.change[place] += row_dots(weight, outcome[cells.t] - base)
+                sums.level[place] += row_dots(weight, base + unit_level)
+
+                is_first = cohort_opened[side.cells] >= 0
+                cohorts = cohort_opened[side.cells[is_first]]
+                weight, base, observed = weight[is_first], base[is_first], is_observed.T * 1.0
+                sums.period_weight[role, cohorts] += weight @ observed
+                sums.period_change[role, cohorts] += weight @ outcome.T - (weight * base) @ observed
     return sums

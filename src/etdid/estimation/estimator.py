@@ -1,6 +1,8 @@
 """The estimator of Yanagi (2023), for every cell at once.
 
-With u = change in Y - m(X), the three estimands of equation 3.3 are
+A cell compares the change in the outcome Y between its movers (M = 1) and its stayers (S = 1). Let
+m(X) be the outcome model, u = change in Y - m(X), and r(X) the odds of moving. Then the three
+estimands of equation 3.3 are
 
     OR    E[ wM u ]
     IPW   E[ (wM - wS) change in Y ]
@@ -20,16 +22,21 @@ import numpy as np
 
 from etdid.engine import Array, ratio, row_dots
 from etdid.estimation.blocks import MOVERS, POOL
-from etdid.estimation.first_steps import FirstSteps, StayerSums, reweighted, sum_stayers
-from etdid.estimation.linalg import Inverse
+from etdid.estimation.first_steps import (
+    FirstSteps,
+    StayerSums,
+    sum_odds_weighted_regression,
+    sum_stayers,
+)
+from etdid.estimation.linalg import InverseGrams
 from etdid.estimation.links import LINKS
 from etdid.estimation.models import Method
 from etdid.estimation.propensity import Propensity, fit_propensity
 from etdid.estimation.sample import Sample
 from etdid.estimation.screening import (
-    Kept,
+    KeptColumns,
     screen_cells,
-    screen_forced,
+    screen_forced_pretrends,
     screen_propensity,
     screen_weights,
 )
@@ -37,91 +44,99 @@ from etdid.estimation.screening import (
 
 @dataclass(frozen=True)
 class Effects:
-    """The estimates, and all that their influence functions need. Arrays are indexed by cell."""
+    """The estimate of each cell, and all that its influence function needs.
 
-    estimate: Array  # NaN where the cell failed
-    status: Array
-    ok: Array  # the cells that did not fail
-    kept: Kept
-    nuisance: FirstSteps
-    propensity: Propensity
+    Arrays have the cells on their first axis, except `residual_means`.
+    """
+
+    estimate: Array  # the ATEM, or NaN where the cell failed
+    status: Array  # "ok", or in words why the cell failed
+    ok: Array  # whether the cell has an estimate
+    kept: KeptColumns  # the covariates that are not collinear in the cell
+    nuisance: FirstSteps  # the fitted outcome and propensity models
+    propensity: Propensity  # how the latter's estimation went
     stayers: StayerSums
-    mover_weight: Array
-    residual_means: Array  # by role: E[wM u] and E[wS u]
-    inverse_gram: Inverse  # of the pool's X
-    imbalance: Array  # the paper's M1, times the inverse Gram matrix
-    feedback: Array  # the paper's M2, times the inverse Hessian
+    mover_weight: Array  # the movers' total weight
+    residual_means: Array  # (roles, cells): E[wM u] and E[wS u]
+    inverse_gram: InverseGrams  # of X, among the units on which m(X) is fitted
+    inverse_gram_m1: Array  # that times the paper's M1, which is minus the gradient in gamma
+    inverse_hessian_m2: Array  # the inverse Hessian times M2, which is minus the gradient in pi
 
     @property
     def odds_concentration(self) -> Array:
-        """The sum over stayer clusters of their squared share of the odds."""
-        return ratio(self.stayers.squares, self.stayers.odds**2)
+        """The sum over stayer clusters of their squared share of the odds, by cell."""
+        return ratio(self.stayers.cluster_squares, self.stayers.total_odds**2)
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """The choices that turn a sample into estimates."""
+    """The choices that turn a sample into estimates, which a refit repeats on another sample."""
 
     method: Method
     link: str
     trim: float | None
 
     def estimate(self, sample: Sample) -> Effects:
-        """Estimate every cell of the sample."""
+        """Return the estimates of every cell of the sample."""
         return estimate_effects(sample, self.method, self.link, self.trim)
 
 
 def estimate_effects(sample: Sample, method: Method, link: str, trim: float | None) -> Effects:
-    """The two-step procedure of Section 4.1."""
+    """Estimate every cell by the two-step procedure of Section 4.1.
+
+    A cell that cannot be estimated gets NaN and a status that says why.
+    """
     moments = sample.moments
-    verdicts, kept = screen_cells(sample, method)
+    status, kept = screen_cells(sample, method)
     mover_weight = moments.weight[MOVERS]
-    mover_x = ratio(moments.grams.outcome[MOVERS].totals, mover_weight[:, None])
+    mover_x = ratio(moments.grams.outcome[MOVERS].totals, mover_weight[:, None])  # E[wM X]
 
     # First step: m(X) by least squares among the stayers, and p(X) by maximum likelihood.
     inverse_gram = moments.grams.outcome[POOL].inverse(kept.outcome)
-    propensity = fit_propensity(
-        sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, verdicts.ok
-    )
-    screen_propensity(sample, link, propensity, verdicts)
     gamma = inverse_gram.solve(moments.cross[POOL])
-    steps = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
+    propensity = fit_propensity(
+        sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, status.ok
+    )
+    screen_propensity(sample, link, propensity, status)
+    nuisance = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
     if LINKS[link].balances and method.regresses:
-        steps = _weighted_regression(sample, steps, kept, mover_x, verdicts.ok)
-    stayers = sum_stayers(sample, steps, verdicts.ok)
-    screen_weights(sample, stayers, verdicts)
-    screen_forced(sample, method, kept, verdicts)
-    stayer_x = ratio(stayers.columns.outcome, stayers.odds[:, None])
+        nuisance = _with_odds_weighted_regression(sample, nuisance, kept, mover_x, status.ok)
 
     # Second step, equation 4.1: the movers' mean of u, less the stayers' odds-weighted mean.
-    changes = moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1)
-    mover_u = ratio(changes, mover_weight) - row_dots(mover_x, steps.outcome)
-    stayer_u = ratio(stayers.residual, stayers.odds)
+    stayers = sum_stayers(sample, nuisance, status.ok)
+    mover_change = moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1)
+    mover_u = ratio(mover_change, mover_weight) - row_dots(mover_x, nuisance.gamma)
+    stayer_u = ratio(stayers.residual, stayers.total_odds)
+    screen_weights(sample, stayers, status)
+    screen_forced_pretrends(sample, method, kept, status)
 
-    # How errors in gamma and in pi move the estimate: M1 and M2 of equation C.3.
-    m1 = mover_x - stayer_x
-    m2 = ratio(stayers.tilted - stayer_u[:, None] * stayers.tilt, stayers.odds[:, None])
+    # How errors in gamma and in pi move the estimate, for equation C.3:
+    #     M1 = E[ (wM - wS) X ]
+    #     M2 = E[ r' S Z (u - E[wS u]) ] / E[ r S ],  where r' is the derivative of r in its index
+    total_odds = stayers.total_odds[:, None]
+    m1 = mover_x - ratio(stayers.covariates.outcome, total_odds)
+    m2 = ratio(stayers.residual_gradient - stayer_u[:, None] * stayers.odds_gradient, total_odds)
     return Effects(
-        estimate=np.where(verdicts.ok, mover_u - stayer_u, np.nan),
-        status=verdicts.status,
-        ok=verdicts.ok,
+        estimate=np.where(status.ok, mover_u - stayer_u, np.nan),
+        status=status.reasons,
+        ok=status.ok,
         kept=kept,
-        nuisance=steps,
+        nuisance=nuisance,
         propensity=propensity,
         stayers=stayers,
         mover_weight=mover_weight,
         residual_means=np.stack([mover_u, stayer_u]),
         inverse_gram=inverse_gram,
-        imbalance=inverse_gram.solve(m1),
-        feedback=propensity.inverse_hessian.solve(m2),
+        inverse_gram_m1=inverse_gram.solve(m1),
+        inverse_hessian_m2=propensity.inverse_hessian.solve(m2),
     )
 
 
-def _weighted_regression(
-    sample: Sample, steps: FirstSteps, kept: Kept, mover_x: Array, usable: Array
+def _with_odds_weighted_regression(
+    sample: Sample, nuisance: FirstSteps, kept: KeptColumns, mover_x: Array, usable: Array
 ) -> FirstSteps:
-    """Sant'Anna and Zhao's (2020) improved DR: refit m(X) with the balancing odds as weights."""
-    grams, cross = reweighted(sample, steps, usable)
-    inverse = grams.inverse(kept.outcome & grams.independent())
-    pull = inverse.solve(mover_x) * grams.weight[:, None]
-    return replace(steps, outcome=inverse.solve(cross), pull=pull)
+    """Refit m(X) with the balancing odds as weights: Sant'Anna and Zhao's (2020) improved DR."""
+    sums = sum_odds_weighted_regression(sample, nuisance, usable)
+    inverse = sums.grams.inverse(kept.outcome & sums.grams.independent())
+    calibration = inverse.solve(mover_x) * sums.grams.weight[:, None]
+    return replace(nuisance, gamma=inverse.solve(sums.cross), calibration=calibration)

@@ -1,145 +1,199 @@
-"""The fitted first steps of Section 4.1, as functions of a unit's covariates."""
+"""The fitted first steps of Section 4.1, and the sums over stayers that are weighted by them.
+
+In the formulas, w is a unit's sampling weight, r its odds of moving, r' the derivative of r in the
+propensity model's index, and u = change in Y - X'gamma its residual.
+"""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from etdid.engine import Array, Record, merged_by, row_dots
-from etdid.estimation.blocks import STAYERS, Block, Side
+from etdid.estimation.blocks import STAYERS, Block, Side, outcome_free
 from etdid.estimation.linalg import Grams
-from etdid.estimation.links import LINKS
+from etdid.estimation.links import LINKS, Odds
 from etdid.estimation.models import PerModel
 from etdid.estimation.sample import Sample
 
 
 @dataclass(frozen=True)
 class FirstSteps:
-    """Each cell's coefficients: `outcome` is the paper's gamma, and `propensity` its pi.
-
-    Where the outcome regression is weighted by the odds, a stayer's weight in the estimate is its
-    odds times X'`pull`. Otherwise `pull` is None.
-    """
+    """The outcome model and the propensity model of every cell. Methods return (cells, units)."""
 
     link: str
-    trim: float | None
+    trim: float | None  # the propensity above which a stayer gets no weight
     n_strata: int
-    outcome: Array
-    propensity: Array
-    pull: Array | None = None
+    gamma: Array  # (cells, coefficients) of the outcome model: m(X) = X'gamma
+    pi: Array  # (cells, coefficients) of the propensity model, whose index is Z'pi
+    # Only if the outcome regression is weighted by the odds: E[wS X X']^-1 E[wM X], by cell. A
+    # stayer's weight in the estimate is then wS times X' this.
+    calibration: Array | None = None
 
     def residuals(self, side: Side, less: Array | None = None) -> Array:
-        """u = change in Y - m(X), less any constant for each cell."""
-        coefficients = self.outcome[side.cells]
+        """Return u = change in Y - m(X), with any constant for each cell in `less` taken off."""
+        coefficients = self.gamma[side.cells]
         if less is not None:
             coefficients[:, : self.n_strata] += less[side.cells, None]
         return side.residuals(coefficients)
 
     def index(self, side: Side) -> Array:
-        """The propensity model's linear index."""
-        return side.z.predict(self.propensity[side.cells])
+        """Return the propensity model's linear index Z'pi."""
+        return side.z.predict(self.pi[side.cells])
+
+    def untrimmed_odds(self, side: Side) -> Odds:
+        """Return the odds r = p / (1 - p) of equation 3.5, and the derivative of log r."""
+        return LINKS[self.link].odds(self.index(side))
 
     def odds(self, side: Side) -> Array:
-        """r(X) = p / (1 - p) of equation 3.5, and 0 if trimmed."""
-        return self.trimmed(LINKS[self.link].odds(self.index(side))[0])
+        """Return the odds r, with 0 for the units that are trimmed."""
+        return self.trim_in_place(self.untrimmed_odds(side).value)
 
-    def trimmed(self, odds: Array) -> Array:
-        """Set the odds above the trimming threshold to 0, in place."""
+    def trim_in_place(self, odds: Array) -> Array:
+        """Set the odds above the trimming threshold to 0, and return them."""
         if self.trim is not None:
             odds[odds > self.trim / (1 - self.trim)] = 0
         return odds
 
-    def counted(self, side: Side) -> Array:
-        """`Side.members`, less the stayers who are trimmed."""
+    def is_counted(self, side: Side) -> Array:
+        """Return whether each unit has its role in each cell, and is not a trimmed stayer."""
         if side.role == STAYERS and self.trim is not None:
-            return np.asarray(side.members() & (self.odds(side) > 0))
+            return side.members() & (self.odds(side) > 0)
         return side.members()
 
 
 @dataclass(frozen=True)
 class StayerSums(Record):
-    """Each cell's sums over its stayers, with r for their odds and r' for its derivative."""
+    """Sums over the stayers of each cell. Every array has the cells on its first axis."""
 
-    odds: Array  # r
-    columns: PerModel[Array]  # r X
-    residual: Array  # r u, by outcome first
-    tilt: Array  # r' Z
-    tilted: Array  # r' Z u, by outcome first
-    squares: Array  # r^2, with r first summed within clusters
-    trimmed: Array  # a count
-    largest: Array = merged_by(np.maximum)  # r
-
-
-@dataclass(frozen=True)
-class _Weighted(Record):
-    grams: Grams
-    cross: Array
-
-
-def reweighted(sample: Sample, steps: FirstSteps, usable: Array) -> tuple[Grams, Array]:
-    """The sums of each outcome's regression, with the stayers weighted by their odds."""
-    width = len(sample.designs.outcome.names)
-    sums = sample.blocks.total("Regression", _weighted_kernel, steps, usable, width)
-    return sums.grams, sums.cross
-
-
-def _weighted_kernel(block: Block, steps: FirstSteps, usable: Array, width: int) -> _Weighted:
-    grams = Grams.zeros(usable.shape, steps.n_strata, width)
-    sums = _Weighted(grams, np.zeros_like(steps.outcome))
-    for side in block.sides(STAYERS, usable):
-        distinct, row = side.distinct
-        odds = steps.odds(distinct)
-        distinct.weigh(odds)
-        sums.grams.add_at(side.cells, side.x.grams(odds)[row])
-        sums.cross[side.cells] += side.change_totals(odds[row])
-    return sums
+    total_odds: Array  # the sum of w r
+    covariates: PerModel[Array]  # the sums of w r X and of w r Z
+    residual: Array  # the sum of w r u
+    odds_gradient: Array  # the sum of w r' Z, which is the gradient of `total_odds` in pi
+    residual_gradient: Array  # the sum of w r' Z u, which is the gradient of `residual` in pi
+    cluster_squares: Array  # the sum over clusters of the square of their total of w r
+    n_trimmed: Array
+    largest_odds: Array = merged_by(np.maximum)  # the largest w r
 
 
 def sum_stayers(sample: Sample, steps: FirstSteps, usable: Array) -> StayerSums:
-    """One pass over the stayers of the usable cells. The `steps` differ only in their outcome."""
-    widths = sample.designs.map(lambda design: sample.n_strata + len(design.names) - 1)
-    return sample.blocks.total("Means", _kernel, steps, usable, widths)
+    """Make one pass, and return the odds-weighted sums over the stayers of the `usable` cells."""
+    return sample.blocks.total("Means", _sum_stayers, steps, usable, sample.n_coefficients)
 
 
-def _kernel(block: Block, steps: FirstSteps, usable: Array, widths: PerModel[int]) -> StayerSums:
-    size = len(usable)
+def _sum_stayers(
+    block: Block, steps: FirstSteps, usable: Array, n_coefficients: PerModel[int]
+) -> StayerSums:
+    n_cells = len(usable)
     sums = StayerSums(
-        odds=np.zeros(size),
-        columns=widths.map(lambda width: np.zeros((size, width))),
-        residual=np.zeros(size),
-        tilt=np.zeros((size, widths.propensity)),
-        tilted=np.zeros((size, widths.propensity)),
-        squares=np.zeros(size),
-        trimmed=np.zeros(size, dtype=int),
-        largest=np.zeros(size),
+        total_odds=np.zeros(n_cells),
+        covariates=n_coefficients.map(lambda width: np.zeros((n_cells, width))),
+        residual=np.zeros(n_cells),
+        odds_gradient=np.zeros((n_cells, n_coefficients.propensity)),
+        residual_gradient=np.zeros((n_cells, n_coefficients.propensity)),
+        cluster_squares=np.zeros(n_cells),
+        n_trimmed=np.zeros(n_cells, dtype=int),
+        largest_odds=np.zeros(n_cells),
     )
     for clusters in block.cluster_sets():
-        for cells, odds in clusters.sums(STAYERS, partial(_add_units, sums, steps), usable):
-            sums.squares[cells] += row_dots(odds, odds)
+        for side in clusters.sides(STAYERS, usable):
+            cells, terms = side.cells, _odds_terms(steps, side)
+            sums.total_odds[cells] += terms.x_totals[:, : steps.n_strata].sum(axis=1)
+            for running, part in zip(
+                sums.covariates, (terms.x_totals, terms.z_totals), strict=False
+            ):
+                running[cells] += part
+            sums.odds_gradient[cells] += terms.gradient
+            sums.n_trimmed[cells] += terms.n_trimmed
+            sums.largest_odds[cells] = np.maximum(sums.largest_odds[cells], terms.largest)
+            if not clusters.clustered:
+                sums.cluster_squares[cells] += terms.squares
+
+            residual = steps.residuals(side)
+            sums.residual[cells] += row_dots(terms.odds, residual)
+            residual *= terms.odds if terms.derivative is None else terms.derivative
+            sums.residual_gradient[cells] += side.z.totals(residual)
+        if clusters.clustered:
+            for cells, odds in clusters.sum_by_cell(
+                STAYERS, partial(_weighted_odds, steps), usable
+            ):
+                sums.cluster_squares[cells] += row_dots(odds, odds)
     return sums
 
 
-def _add_units(sums: StayerSums, steps: FirstSteps, side: Side) -> Array:
-    """Add the sums over units, and return their odds for the sum over clusters."""
-    cells, (distinct, row) = side.cells, side.distinct
-    odds, growth = LINKS[steps.link].odds(steps.index(distinct))
+class _OddsTerms(NamedTuple):
+    """The parts of `StayerSums` that need no outcome, for one side."""
+
+    odds: Array  # (cells, units): w r
+    # (cells, units): w r', times X'`calibration` if there is one. None if that equals w r.
+    derivative: Array | None
+    x_totals: Array  # the sum of w r X
+    z_totals: Array  # the sum of w r Z
+    gradient: Array  # the sum of w r' Z
+    squares: Array  # the sum of (w r)^2
+    largest: Array
+    n_trimmed: Array
+
+
+@outcome_free
+def _odds_terms(steps: FirstSteps, side: Side) -> _OddsTerms:
+    odds, log_slope = steps.untrimmed_odds(side)
+    n_trimmed = np.zeros(len(odds), dtype=int)
     if steps.trim is not None:
-        counted = (odds > 0) & distinct.members()
-        sums.trimmed[cells] += np.count_nonzero(counted & (steps.trimmed(odds) == 0), axis=1)[row]
-    distinct.weigh(odds)
-    sums.largest[cells] = np.maximum(sums.largest[cells], odds.max(axis=1)[row])
-    totals = side.designs.map(lambda columns: columns.totals(odds)[row])
-    for running, part in zip(sums.columns, totals, strict=True):
-        running[cells] += part
-    sums.odds[cells] += totals.outcome[:, : steps.n_strata].sum(axis=1)
-    tilt = odds if growth is None else odds * growth
-    sums.tilt[cells] += totals.propensity if growth is None else side.z.totals(tilt)[row]
-    if steps.pull is not None:
-        tilt = tilt * side.x.predict(steps.pull[distinct.cells])
-    odds_by_cell = odds[row]
-    tilt_by_cell = odds_by_cell if tilt is odds else tilt[row]
-    residual = steps.residuals(side)
-    sums.residual[cells] += row_dots(odds_by_cell, residual)
-    residual *= tilt_by_cell
-    sums.tilted[cells] += side.z.totals(residual)
-    return odds_by_cell
+        had_weight = (odds > 0) & side.members()
+        n_trimmed = np.count_nonzero(had_weight & (steps.trim_in_place(odds) == 0), axis=1)
+    side.apply_weights(odds)
+    totals = side.designs.map(lambda columns: columns.totals(odds))
+    derivative = None if log_slope is None else odds * log_slope
+    gradient = totals.propensity if derivative is None else side.z.totals(derivative)
+    if steps.calibration is not None:
+        calibrated = side.x.predict(steps.calibration[side.cells])
+        derivative = (odds if derivative is None else derivative) * calibrated
+    return _OddsTerms(
+        odds=odds,
+        derivative=derivative,
+        x_totals=totals.outcome,
+        z_totals=totals.propensity,
+        gradient=gradient,
+        squares=row_dots(odds, odds),
+        largest=odds.max(axis=1),
+        n_trimmed=n_trimmed,
+    )
+
+
+@outcome_free
+def _weighted_odds(steps: FirstSteps, side: Side) -> Array:
+    """Return w r as (cells, units), with 0 for the units that are not stayers or are trimmed."""
+    odds = steps.odds(side)
+    side.apply_weights(odds)
+    return odds
+
+
+@dataclass(frozen=True)
+class NormalEquations(Record):
+    """Each cell's sums for a weighted regression of the change in Y on X."""
+
+    grams: Grams  # X'WX
+    cross: Array  # (cells, coefficients): X'W times the change
+
+
+def sum_odds_weighted_regression(
+    sample: Sample, steps: FirstSteps, usable: Array
+) -> NormalEquations:
+    """Make one pass, and return the outcome regression's sums with the stayers weighted by w r."""
+    return sample.blocks.total(
+        "Regression", _sum_regression, steps, usable, sample.n_columns.outcome
+    )
+
+
+def _sum_regression(
+    block: Block, steps: FirstSteps, usable: Array, n_columns: int
+) -> NormalEquations:
+    grams = Grams.zeros(usable.shape, steps.n_strata, n_columns)
+    cross = np.zeros_like(steps.gamma)
+    for side in block.sides(STAYERS, usable):
+        odds = _weighted_odds(steps, side)
+        grams.add_at(side.cells, side.x.grams(odds))
+        cross[side.cells] += side.change_totals(odds)
+    return NormalEquations(grams, cross)

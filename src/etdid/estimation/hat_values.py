@@ -1,66 +1,85 @@
-"""The leverage of each cluster in a regression among the pool of stayers."""
+"""The leverage of each cluster in a weighted regression on X among the pool of stayers."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from etdid.engine import Array, ratio
-from etdid.engine.sparse_rows import Rows
 from etdid.estimation.blocks import POOL, ClusterSet, Side
-from etdid.estimation.linalg import Inverse
+from etdid.estimation.linalg import InverseGrams
 
 
-class _Sums(NamedTuple):
-    weight: Array
-    deviations: Array
+class _UnitLeverage(NamedTuple):
+    values: Array
 
 
-def hat_values(clusters: ClusterSet, inverse_gram: Inverse, wanted: Array) -> Rows:
-    """Return t' (X'WX)^-1 t / w, where t and w are a cluster's totals of WX and of W in a cell.
+class _ClusterTotals(NamedTuple):
+    weight: Array  # (cells, clusters)
+    deviations: Array  # (cells, covariates, clusters): of w times X less its stratum's means
 
-    For a single unit that is the usual hat value of weighted least squares. The result holds the
-    `wanted` cells, in each of which these clusters must have a part, and a row of values for each.
+
+def hat_values(clusters: ClusterSet, inverse_gram: InverseGrams, cells: Array) -> Array:
+    """Return each cluster's leverage t' (X'WX)^-1 t / w, as (cells, clusters).
+
+    Here t and w are the cluster's totals of WX and of W in the cell. For a single unit that is the
+    usual hat value of weighted least squares. Some of the clusters must be in each cell's pool.
     """
+    # Cells with the same pool have the same regressors, and so the same leverages.
+    distinct, position = clusters.grid.distinct(POOL, cells)
+    leverage = _of_clusters if clusters.clustered else _of_units
+    return leverage(clusters, inverse_gram, distinct)[position]
 
-    def of_units(side: Side) -> Array:
-        leverage = side.x.quadratic(inverse_gram[side.cells])
-        side.weigh(leverage)
-        return leverage
 
-    def totals(side: Side) -> _Sums:
+def _of_units(units: ClusterSet, inverse_gram: InverseGrams, cells: Array) -> Array:
+    """Return w x' (X'WX)^-1 x for units that are each a cluster, as (cells, units)."""
+
+    def of_side(side: Side) -> _UnitLeverage:
+        leverage = side.x.quadratic_form(inverse_gram[side.cells])
+        side.apply_weights(leverage)
+        return _UnitLeverage(leverage)
+
+    return units.sum_in_cells(POOL, of_side, cells).values
+
+
+def _of_clusters(clusters: ClusterSet, inverse_gram: InverseGrams, cells: Array) -> Array:
+    """Return the clusters' leverages, from a part for the slopes and one for the intercepts."""
+
+    def of_side(side: Side) -> _ClusterTotals:
         weight = side.weights()
-        return _Sums(weight, weight[:, None] * side.x.deviations(inverse_gram[side.cells]))
+        return _ClusterTotals(weight, weight[:, None] * side.x.deviations(inverse_gram[side.cells]))
 
-    if not clusters.clustered:
-        by_unit = clusters.sum(POOL, of_units, wanted)
-        assert by_unit is not None
-        return by_unit
-    found = clusters.gather(POOL, totals, wanted)
-    assert found is not None
-    cells, (weight, deviations) = found
+    weight, deviations = clusters.sum_in_cells(POOL, of_side, cells)
     from_slopes = ((inverse_gram.within[cells] @ deviations) * deviations).sum(axis=1)
-    from_intercepts = _from_intercepts(clusters, inverse_gram.sizes[cells], wanted, weight)
-    return cells, ratio(from_slopes + from_intercepts, weight)
+    inverse_sizes = inverse_gram.inverse_sizes[cells]
+    if inverse_sizes.shape[1] == 1:
+        from_intercepts = weight**2 * inverse_sizes
+    else:
+        from_intercepts = _from_stratum_intercepts(clusters, inverse_sizes, cells)
+    return ratio(from_slopes + from_intercepts, weight)
 
 
-def _from_intercepts(
-    clusters: ClusterSet, inverse_sizes: Array, wanted: Array, weight: Array
-) -> Array:
-    """The sum over strata of a cluster's squared weight there, over the stratum's weight."""
-    n_strata, cells = inverse_sizes.shape[1], np.flatnonzero(wanted)
-    if n_strata == 1:
-        return np.asarray(weight**2 * inverse_sizes)
-    sides = clusters.sides(POOL, wanted)
-    keys = [np.asarray(side.tile.cluster) * n_strata + side.x.stratum for side in sides]
-    pairs = np.unique(np.concatenate(keys))
-    totals = np.zeros((len(cells), len(pairs)))
-    for side, key in zip(sides, keys, strict=True):
-        order = np.argsort(key, kind="stable")
-        distinct, starts = np.unique(key[order], return_index=True)
-        place = np.ix_(np.searchsorted(cells, side.cells), np.searchsorted(pairs, distinct))
-        totals[place] += np.add.reduceat(side.weights()[:, order], starts, axis=1)
+def _from_stratum_intercepts(clusters: ClusterSet, inverse_sizes: Array, cells: Array) -> Array:
+    """Return the sum over strata of a cluster's squared weight there, over the stratum's weight.
+
+    `inverse_sizes` is (cells, strata), and the result is (cells, clusters).
+    """
+    n_strata = inverse_sizes.shape[1]
+    row_of_cell = np.full(len(clusters.grid), -1)
+    row_of_cell[cells] = np.arange(len(cells))
+    sides = clusters.sides(POOL, wanted=row_of_cell >= 0)
+
+    # Sum the weights within each pair of a cluster and a stratum that occurs.
+    pair_of_unit = [side.cluster * n_strata + side.x.stratum for side in sides]
+    pairs = np.unique(np.concatenate(pair_of_unit))
+    pair_weight = np.zeros((len(cells), len(pairs)))
+    for side, pair in zip(sides, pair_of_unit, strict=True):
+        order = np.argsort(pair, kind="stable")
+        present, starts = np.unique(pair[order], return_index=True)
+        place = np.ix_(row_of_cell[side.cells], np.searchsorted(pairs, present))
+        pair_weight[place] += np.add.reduceat(side.weights()[:, order], starts, axis=1)
+
     cluster, stratum = np.divmod(pairs, n_strata)
     present, starts = np.unique(cluster, return_index=True)
-    summed = np.zeros_like(weight)
-    summed[:, present] = np.add.reduceat(totals**2 * inverse_sizes[:, stratum], starts, axis=1)
-    return summed
+    sums = np.zeros((len(cells), len(clusters)))
+    sums[:, present] = np.add.reduceat(pair_weight**2 * inverse_sizes[:, stratum], starts, axis=1)
+    return sums

@@ -1,9 +1,18 @@
-"""The influence function of equation C.3, divided by N: each unit's score in each cell.
+"""The influence function of equation C.3, divided by N. We call that a unit's score in a cell.
 
     psi = psi_M - psi_S - psi_gamma' M1 - psi_pi' M2
 
-A unit is a mover or a stayer, so each role has only some of these terms. Each term is a weight,
-which is the same for every outcome and for twin cells, times something that is not.
+    psi_M      = wM (u - E[wM u])            from the movers' mean
+    psi_S      = wS (u - E[wS u])            from the stayers' mean
+    psi_gamma  = (X'WX)^-1 w X u             from the outcome regression, for its units alone
+    psi_pi     = H^-1 w Z l                  from the propensity model
+
+Here u is the residual change in the outcome, w the sampling weight, wM and wS the shares of the
+movers' weight and of the stayers' odds, l the derivative of the unit's log-likelihood in its index,
+and H minus the Hessian. M1 and M2 are defined in `estimator.py`. A unit is a mover or a stayer, so
+each role has only some of the terms. The variance of an estimate is the sum of its squared scores.
+
+Every function here returns arrays of (cells, units), for one side.
 """
 
 from typing import NamedTuple
@@ -11,100 +20,94 @@ from typing import NamedTuple
 import numpy as np
 
 from etdid.engine import Array, ratio
-from etdid.estimation.blocks import MOVERS, STAYERS, Side
+from etdid.estimation.blocks import MOVERS, STAYERS, Side, outcome_free
 from etdid.estimation.estimator import Effects
 from etdid.estimation.links import LINKS
 
 
-class MoverWeights(NamedTuple):
-    """As (cells, units), with the sampling weights in."""
-
-    share: Array  # wM
-    slope: Array | None  # of its log-likelihood in its index; None without a propensity model
-
-
 class StayerWeights(NamedTuple):
-    """The same for the pool."""
+    """The weights of units in the pool of stayers."""
 
     share: Array  # wS
-    slope: Array  # of minus its log-likelihood
-    load: Array  # its outcome's weight in the estimate, through wS and through m(X)
+    # The estimate is the sum of wM times the movers' changes, less the sum of this implied weight
+    # times the stayers'. It is wS, plus the weight that the unit has through m(X).
+    implied: Array
 
 
 def mover_shares(effects: Effects, side: Side) -> Array:
-    """wM: each mover's share of its cell's mover weight."""
-    return np.asarray(side.weights() / effects.mover_weight[side.cells, None])
+    """Return wM: each mover's share of the weight of its cell's movers."""
+    return side.weights() / effects.mover_weight[side.cells, None]
 
 
-def mover_weights(effects: Effects, side: Side) -> MoverWeights:
-    """See `MoverWeights`."""
-    steps, slope = effects.nuisance, None
+def mover_scores(effects: Effects, side: Side, shares: Array) -> Array:
+    """Return the movers' scores psi_M - psi_pi' M2, given their `shares` wM."""
+    scores = effects.nuisance.residuals(side, less=effects.residual_means[MOVERS])
+    scores *= shares
     if effects.kept.propensity.any():
-        distinct, row = side.distinct
-        slope = LINKS[steps.link].mover_slope(-steps.index(distinct))
-        distinct.weigh(slope)
-        slope = slope[row]
-    return MoverWeights(mover_shares(effects, side), slope)
+        from_propensity = side.z.predict(effects.inverse_hessian_m2[side.cells])
+        from_propensity *= _mover_likelihood_slopes(effects, side)
+        scores -= from_propensity
+    return scores
 
 
+def stayer_scores(effects: Effects, side: Side) -> Array:
+    """Return the scores -psi_S - psi_gamma' M1 - psi_pi' M2 of units in the pool of stayers."""
+    share, implied, loss_slope = _stayer_score_weights(effects, side)
+    # -psi_pi' M2. A stayer's log-likelihood falls as its index rises, so l is minus `loss_slope`.
+    scores = side.z.predict(effects.inverse_hessian_m2[side.cells])
+    scores *= loss_slope
+    # psi_S + psi_gamma' M1 = implied * u - wS E[wS u]
+    residuals = effects.nuisance.residuals(side)
+    residuals *= implied
+    scores -= residuals
+    share *= effects.residual_means[STAYERS, side.cells, None]
+    scores += share
+    return scores
+
+
+@outcome_free
 def stayer_weights(effects: Effects, side: Side) -> StayerWeights:
-    """See `StayerWeights`."""
-    link = LINKS[effects.nuisance.link]
-    odds, growth = link.odds(effects.nuisance.index(side))
-    slope = link.slope(odds, growth)
-    if (matched := side.matched()) is not None:
-        slope *= matched
-    side.weigh(slope)
-    share, load = _share_and_load(effects, side, odds)
-    return StayerWeights(share, slope, load)
+    """Return the share wS, and the implied weight in the estimate, of each unit in the pool."""
+    return _weights_from_odds(effects, side, effects.nuisance.untrimmed_odds(side).value)
 
 
-def stayer_loads(effects: Effects, side: Side) -> tuple[Array, Array]:
-    """Return only the `share` and the `load` of `StayerWeights`."""
-    odds = LINKS[effects.nuisance.link].odds(effects.nuisance.index(side))[0]
-    return _share_and_load(effects, side, odds)
-
-
-def _share_and_load(effects: Effects, side: Side, odds: Array) -> tuple[Array, Array]:
-    """The odds are overwritten."""
-    steps = effects.nuisance
-    share = steps.trimmed(odds)
-    share *= ratio(1.0, effects.stayers.odds[side.cells, None])
-    if (matched := side.matched()) is not None:  # The rest of the pool serves m(X) alone.
-        share *= matched
-    if steps.pull is None:
-        load = side.x.predict(effects.imbalance[side.cells])
-        load += share
+def _weights_from_odds(effects: Effects, side: Side, odds: Array) -> StayerWeights:
+    """Return the stayers' weights, given their untrimmed odds, which are overwritten."""
+    nuisance = effects.nuisance
+    share = nuisance.trim_in_place(odds)
+    share *= ratio(1.0, effects.stayers.total_odds[side.cells, None])
+    is_matched = side.stratum_has_mover()
+    if is_matched is not None:  # The rest of the pool serves m(X) alone.
+        share *= is_matched
+    if nuisance.calibration is None:
+        implied = side.x.predict(effects.inverse_gram_m1[side.cells])
+        implied += share
     else:
-        load = side.x.predict(steps.pull[side.cells]) * share
-    side.weigh(share, load)
-    return share, load
+        implied = side.x.predict(nuisance.calibration[side.cells]) * share
+    side.apply_weights(share, implied)
+    return StayerWeights(share, implied)
 
 
-def mover_scores(effects: Effects, side: Side, weights: MoverWeights) -> Array:
-    """psi_M - psi_pi' M2."""
-    # psi_M = wM (u - E[wM u])
-    score = effects.nuisance.residuals(side, less=effects.residual_means[MOVERS])
-    score *= weights.share
-    if weights.slope is not None:
-        # psi_pi' M2 = the slope of the unit's log-likelihood, times Z' feedback
-        term = side.z.predict(effects.feedback[side.cells])
-        term *= weights.slope
-        score -= term
-    return score
+class _StayerScoreWeights(NamedTuple):
+    share: Array
+    implied: Array
+    loss_slope: Array  # w times the derivative of minus the unit's log-likelihood in its index
 
 
-def stayer_scores(effects: Effects, side: Side, weights: StayerWeights) -> Array:
-    """-psi_S - psi_gamma' M1 - psi_pi' M2, for the pool. `weights` are by distinct cell."""
-    row = side.distinct[1]
-    # -psi_pi' M2, where a stayer's log-likelihood falls as its index rises
-    score = side.z.predict(effects.feedback[side.cells])
-    score *= weights.slope[row]
-    # psi_S + psi_gamma' M1 = (wS + X' imbalance) u - wS E[wS u]
-    term = effects.nuisance.residuals(side)
-    term *= weights.load[row]
-    score -= term
-    score += np.multiply(
-        weights.share[row], effects.residual_means[STAYERS, side.cells, None], out=term
-    )
-    return score
+@outcome_free
+def _stayer_score_weights(effects: Effects, side: Side) -> _StayerScoreWeights:
+    odds = effects.nuisance.untrimmed_odds(side)
+    loss_slope = LINKS[effects.nuisance.link].slope(odds)
+    is_matched = side.stratum_has_mover()
+    if is_matched is not None:
+        loss_slope *= is_matched
+    side.apply_weights(loss_slope)
+    return _StayerScoreWeights(*_weights_from_odds(effects, side, odds.value), loss_slope)
+
+
+@outcome_free
+def _mover_likelihood_slopes(effects: Effects, side: Side) -> Array:
+    """Return w times the derivative of each mover's log-likelihood in its index."""
+    slopes = LINKS[effects.nuisance.link].mover_slope(np.negative(effects.nuisance.index(side)))
+    side.apply_weights(slopes)
+    return slopes

@@ -1,7 +1,9 @@
-"""Least squares with an intercept for each stratum, for every cell at once.
+"""Weighted least squares with an intercept for each stratum, for every cell at once.
 
-A vector of coefficients, or of totals, has an entry for each stratum and then one for each slope.
-The intercepts are absorbed, so that hundreds of strata cost little more than one.
+The design matrix X has a dummy for each stratum, and then the covariates. So a vector of
+coefficients, or of totals X'v, has an entry for each stratum and then one for each slope. The
+intercepts are absorbed by the Frisch-Waugh-Lovell theorem, so that hundreds of strata cost little
+more than one.
 """
 
 from dataclasses import dataclass
@@ -10,8 +12,9 @@ import numpy as np
 
 from etdid.engine import Array, Record, ratio, row_dots
 
-_REDUNDANT = 1e-10
-_RIDGE = 1e-14
+_REDUNDANT = 1e-10  # A covariate is collinear if the others leave less of its sum of squares.
+_ALL_ZERO = 1e-24  # A covariate is zero if its mean square, in the working basis, is below this.
+_RIDGE = 1e-14  # added to a unit diagonal before inverting
 _NO_WEIGHT = 1e-200  # Propensities of nearly 0 or 1 leave weights whose inverse would overflow.
 
 Index = int | slice | Array | tuple[int | slice | Array, ...]
@@ -19,107 +22,127 @@ Index = int | slice | Array | tuple[int | slice | Array, ...]
 
 @dataclass(frozen=True)
 class Grams(Record):
-    """Weighted sums of products of the columns, of which the first is the constant."""
+    """A stack of Gram matrices X'WX, usually one for each cell, stored without the dummies.
 
-    pooled: Array  # (..., columns, columns)
-    strata: Array  # (..., strata, columns): the totals in each
+    Here the "columns" are a constant and then the covariates. Indexing selects from the stack.
+    """
+
+    pooled: Array  # (..., columns, columns): the columns' weighted cross-products, over all strata
+    by_stratum: Array  # (..., strata, columns): the columns' weighted totals in each stratum
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...], n_strata: int, width: int) -> "Grams":
-        """Empty sums."""
-        return cls(np.zeros((*shape, width, width)), np.zeros((*shape, n_strata, width)))
+    def zeros(cls, shape: tuple[int, ...], n_strata: int, n_columns: int) -> "Grams":
+        """Return a stack of this shape, with sums over no unit."""
+        pooled = np.zeros((*shape, n_columns, n_columns))
+        return cls(pooled, np.zeros((*shape, n_strata, n_columns)))
 
     def __getitem__(self, index: Index) -> "Grams":
-        return Grams(self.pooled[index], self.strata[index])
+        return Grams(self.pooled[index], self.by_stratum[index])
 
     def add_at(self, index: Index, other: "Grams") -> None:
-        """Add to some of the sums, in place."""
+        """Add `other` to the matrices at `index`, in place."""
         self.pooled[index] += other.pooled
-        self.strata[index] += other.strata
+        self.by_stratum[index] += other.by_stratum
+
+    def set_at(self, index: Index, other: "Grams") -> None:
+        """Replace the matrices at `index`, in place."""
+        self.pooled[index] = other.pooled
+        self.by_stratum[index] = other.by_stratum
 
     @property
     def weight(self) -> Array:
-        """The total weight."""
+        """The total weight, as (...)."""
         return self.pooled[..., 0, 0]
 
     @property
     def sizes(self) -> Array:
-        """The weight in each stratum."""
-        return self.strata[..., 0]
+        """The weight in each stratum, as (..., strata)."""
+        return self.by_stratum[..., 0]
 
     @property
     def totals(self) -> Array:
-        """The weight in each stratum, and then the total of each covariate."""
+        """X'w: the weight in each stratum, and then the weighted total of each covariate."""
         return np.concatenate([self.sizes, self.pooled[..., 0, 1:]], axis=-1)
 
     @property
     def means(self) -> Array:
-        """The covariates' means in each stratum."""
-        return ratio(self.strata[..., 1:], self.strata[..., :1])
+        """The covariates' means in each stratum, as (..., strata, covariates)."""
+        return ratio(self.by_stratum[..., 1:], self.by_stratum[..., :1])
 
     @property
     def within(self) -> Array:
-        """The products of the covariates' deviations from those means."""
-        return np.asarray(
-            self.pooled[..., 1:, 1:] - self.means.swapaxes(-1, -2) @ self.strata[..., 1:]
-        )
+        """The cross-products of the covariates' deviations from their stratum's means."""
+        between = self.means.swapaxes(-1, -2) @ self.by_stratum[..., 1:]
+        return self.pooled[..., 1:, 1:] - between
 
-    def squares(self, coefficients: Array) -> Array:
-        """The weighted sum of squares of the values that these coefficients predict."""
+    def sum_of_squares(self, coefficients: Array) -> Array:
+        """Return b'X'WXb for each cell's row b of `coefficients`."""
         intercepts, slopes = np.split(coefficients, [self.sizes.shape[1]], axis=1)
-        centres = intercepts + apply(self.means, slopes)
-        return row_dots(self.sizes, centres**2) + row_dots(slopes, apply(self.within, slopes))
+        at_means = intercepts + matrix_times_vector(self.means, slopes)
+        within = row_dots(slopes, matrix_times_vector(self.within, slopes))
+        return row_dots(self.sizes, at_means**2) + within
 
     def independent(self) -> Array:
-        """The covariates that are not combinations of the intercepts and of those before them."""
+        """Return which covariates to keep in each cell, as (cells, covariates).
+
+        A covariate is dropped if it is a combination of the intercepts and the covariates before
+        it. A Cholesky factorisation finds that out, one column at a time.
+        """
         diagonal = np.diagonal(self.pooled, axis1=1, axis2=2)
-        keep = diagonal[:, 1:] > 1e-24 * diagonal[:, :1]
+        keep = diagonal[:, 1:] > _ALL_ZERO * diagonal[:, :1]
         scale = ratio(keep, np.sqrt(np.abs(diagonal[:, 1:])))
         scaled = self.within * scale[:, :, None] * scale[:, None, :]
-        root = np.zeros_like(scaled)
+        factor = np.zeros_like(scaled)
         for j in range(scaled.shape[1]):
-            rest = scaled[:, j:, j] - apply(root[:, j:, :j], root[:, j, :j])
-            keep[:, j] &= rest[:, 0] > _REDUNDANT
-            root[:, j:, j] = rest * ratio(keep[:, j], np.sqrt(np.abs(rest[:, 0])))[:, None]
-        return np.asarray(keep)
+            remainder = scaled[:, j:, j] - matrix_times_vector(factor[:, j:, :j], factor[:, j, :j])
+            unexplained = remainder[:, 0]
+            keep[:, j] &= unexplained > _REDUNDANT
+            factor[:, j:, j] = remainder * ratio(keep[:, j], np.sqrt(np.abs(unexplained)))[:, None]
+        return keep
 
-    def inverse(self, keep: Array) -> "Inverse":
-        """The inverse over the strata that have weight, and the covariates in `keep`."""
+    def inverse(self, keep: Array) -> "InverseGrams":
+        """Return each inverse, over the strata with weight and the covariates marked in `keep`."""
         sizes = np.where(self.sizes > _NO_WEIGHT, self.sizes, 0)
-        return Inverse(ratio(1.0, sizes), self.means, inverses(self.within, keep))
+        return InverseGrams(ratio(1.0, sizes), self.means, invert_kept(self.within, keep))
 
 
 @dataclass(frozen=True)
-class Inverse:
-    """The inverse of each cell's Gram matrix, in the parts of `Grams`."""
+class InverseGrams:
+    """Each cell's (X'WX)^-1, in parts. Dropped strata and covariates get coefficients of 0."""
 
-    sizes: Array
-    means: Array
-    within: Array
+    inverse_sizes: Array  # (cells, strata): 1 over the weight in each stratum
+    means: Array  # (cells, strata, covariates)
+    within: Array  # (cells, covariates, covariates): the inverse of `Grams.within`
 
-    def __getitem__(self, index: Index) -> "Inverse":
-        return Inverse(self.sizes[index], self.means[index], self.within[index])
+    def __getitem__(self, index: Index) -> "InverseGrams":
+        return InverseGrams(self.inverse_sizes[index], self.means[index], self.within[index])
 
     def solve(self, totals: Array) -> Array:
-        """The coefficients b for which X'X b equals each cell's totals."""
-        by_stratum, products = np.split(totals, [self.sizes.shape[1]], axis=1)
-        slopes = apply(self.within, products - apply(self.means.swapaxes(1, 2), by_stratum))
-        return np.hstack([by_stratum * self.sizes - apply(self.means, slopes), slopes])
+        """Return (X'WX)^-1 times each cell's row of `totals`, as (cells, coefficients)."""
+        by_stratum, by_covariate = np.split(totals, [self.inverse_sizes.shape[1]], axis=1)
+        demeaned = by_covariate - matrix_times_vector(self.means.swapaxes(1, 2), by_stratum)
+        slopes = matrix_times_vector(self.within, demeaned)
+        intercepts = by_stratum * self.inverse_sizes - matrix_times_vector(self.means, slopes)
+        return np.hstack([intercepts, slopes])
 
 
-def inverses(matrices: Array, keep: Array) -> Array:
-    """The inverse of each symmetric matrix over its kept columns, with zeros elsewhere."""
+def invert_kept(matrices: Array, keep: Array) -> Array:
+    """Return the inverse of each symmetric matrix over its kept columns, with zeros elsewhere.
+
+    `matrices` is (cells, n, n), and `keep` is (cells, n).
+    """
     scale = ratio(keep, np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2))))
-    outer, index = scale[:, :, None] * scale[:, None, :], np.arange(matrices.shape[1])
-    scaled = matrices * outer
-    scaled[:, index, index] = 1 + _RIDGE
+    outer_scale = scale[:, :, None] * scale[:, None, :]
+    scaled = matrices * outer_scale
+    diagonal = np.arange(matrices.shape[1])
+    scaled[:, diagonal, diagonal] = 1 + _RIDGE
     try:
-        return np.asarray(np.linalg.inv(scaled) * outer)
+        return np.linalg.inv(scaled) * outer_scale
     except np.linalg.LinAlgError:  # Rounding error in collinear columns can cancel the ridge.
-        scaled[:, index, index] = 1 + 100 * _RIDGE
-        return np.asarray(np.linalg.inv(scaled) * outer)
+        scaled[:, diagonal, diagonal] = 1 + 100 * _RIDGE
+        return np.linalg.inv(scaled) * outer_scale
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
-    """Each matrix times its vector."""
-    return np.asarray((matrices @ vectors[:, :, None])[:, :, 0])
+def matrix_times_vector(matrices: Array, vectors: Array) -> Array:
+    """Return each of the (cells, m, n) matrices times its row of the (cells, n) vectors."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]

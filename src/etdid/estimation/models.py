@@ -1,4 +1,8 @@
-"""The two first-step models, and which of them each method fits."""
+"""The two first-step models, and which of them each method uses.
+
+The outcome model m(X) predicts the stayers' change in the outcome. The propensity model p(Z) is the
+probability of being a mover, among a cell's movers and stayers. X and Z are usually the same.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,39 +14,13 @@ Out = TypeVar("Out")
 
 
 @dataclass(frozen=True)
-class PerModel(Generic[Value]):
-    """Something that each model has. Models with the same covariates share one."""
-
-    outcome: Value
-    own_propensity: Value | None = None
-
-    @property
-    def propensity(self) -> Value:
-        """The propensity model's, which may be the outcome model's."""
-        return self.outcome if self.own_propensity is None else self.own_propensity
-
-    def __iter__(self) -> Iterator[Value]:
-        """The outcome model's, and then the propensity model's if it has its own."""
-        yield self.outcome
-        if self.own_propensity is not None:
-            yield self.own_propensity
-
-    def map(self, function: Callable[..., Out], *others: "PerModel[Any]") -> "PerModel[Out]":
-        """Apply a function to each model's value, and to its value in the `others`."""
-        return PerModel(*map(function, self, *others))
-
-    def __add__(self, other: "PerModel[Value]") -> "PerModel[Value]":
-        return self.map(add, other)
-
-
-@dataclass(frozen=True)
 class Method:
-    """Which models have covariates. One that does not is an intercept alone."""
+    """OR, IPW or DR. A model that a method does not use is fitted as an intercept alone."""
 
-    name: str
-    title: str
-    regresses: bool
-    reweights: bool
+    name: str  # as in a table's header
+    title: str  # in words
+    regresses: bool  # whether the outcome model has covariates
+    reweights: bool  # whether the propensity model has covariates
 
 
 METHODS = {
@@ -50,3 +28,33 @@ METHODS = {
     "ipw": Method("IPW", "inverse probability weighting", regresses=False, reweights=True),
     "dr": Method("DR", "doubly robust", regresses=True, reweights=True),
 }
+
+
+@dataclass(frozen=True)
+class PerModel(Generic[Value]):
+    """Something that each of the two models has, such as its covariates or their Gram matrix.
+
+    If the models have the same covariates, it is stored and computed once: `own_propensity` is then
+    None, and `propensity` gives the outcome model's value.
+    """
+
+    outcome: Value
+    own_propensity: Value | None = None
+
+    @property
+    def propensity(self) -> Value:
+        """The propensity model's value."""
+        return self.outcome if self.own_propensity is None else self.own_propensity
+
+    def __iter__(self) -> Iterator[Value]:
+        """Yield the outcome model's value, and then the propensity model's if it has its own."""
+        yield self.outcome
+        if self.own_propensity is not None:
+            yield self.own_propensity
+
+    def map(self, function: Callable[..., Out], *others: "PerModel[Any]") -> "PerModel[Out]":
+        """Return for each model `function(its value here, *its values in the others)`."""
+        return PerModel(*map(function, self, *others))
+
+    def __add__(self, other: "PerModel[Value]") -> "PerModel[Value]":
+        return self.map(add, other)

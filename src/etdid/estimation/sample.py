@@ -1,10 +1,5 @@
-"""Find out whether two fits rest on the same data, and subtract one's outcome from the other's.
+"""The sample: the data in the form that the estimator needs, with the sums that it starts from."""
 
-The sample as blocks, with the sums that every method starts from.
-"""
-
-import hashlib
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,51 +8,59 @@ import numpy as np
 from etdid import limits
 from etdid.engine import Array, Record, Shards, merged_by, total
 from etdid.errors import EtdidError
-from etdid.estimation.basis import Basis, ColumnSums, make_basis, triangles
-from etdid.estimation.blocks import MOVERS, Block, Grid
-from etdid.estimation.blocks.cutting import Units, make_blocks
-from etdid.estimation.blocks.grid import make_grid
-from etdid.estimation.blocks.sums import Moments, sum_moments
-from etdid.estimation.blocks.tiles import Tile
-from etdid.estimation.counts import Headcount, count_heads
+from etdid.estimation.basis import Basis, ColumnSums, make_basis, r_factors
+from etdid.estimation.blocks import (
+    MOVERS,
+    Block,
+    Grid,
+    Moments,
+    ShardUnits,
+    fingerprints,
+    make_blocks,
+    make_grid,
+    on_grid,
+    subtract_outcomes,
+    sum_moments,
+)
+from etdid.estimation.counts import Headcount, count_units
 from etdid.estimation.models import PerModel
-from etdid.estimation.strata import SittingOut, find_strata, match, number_strata, regrid
+from etdid.estimation.strata import SittingOut, find_strata, match, number_strata
 from etdid.panel.design import Design
 from etdid.panel.tally import Tally
-from etdid.panel.values import id_keys
 from etdid.treatment.cells import Cells
 from etdid.treatment.scheme import PanelWithPaths, Scheme
 
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # the relative error of an outcome after a few operations
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`headcount` counts the units in any cell."""
+    """The units with their roles in each cell. It is the same for every method."""
 
-    blocks: Shards[list[Block]]
-    grid: Grid
-    designs: PerModel[Design]
-    bases: PerModel[Basis]
-    moments: Moments
-    headcount: Headcount
-    sitting_out: SittingOut
+    blocks: Shards[list[Block]]  # the data, for passes to sum over
+    grid: Grid  # the cells
+    designs: PerModel[Design]  # the names and terms of the covariates
+    bases: PerModel[Basis]  # the map between those covariates and the columns in the blocks
+    moments: Moments  # counts, Gram matrices and cross-products, by role and cell
+    headcount: Headcount  # of the units that are in any cell
+    sitting_out: SittingOut  # the movers who could not be matched
     n_strata: int
     clustered: bool
     weighted: bool
     by_base: bool  # whether covariates are read in each cell's base period
-    largest_outcome: float  # its largest absolute value, which sets the round-off
+    largest_outcome: float  # in absolute value
 
     @property
     def has_movers(self) -> Array:
         """Whether each cell has movers, even if they all sit out. Those cells get a row."""
-        return np.asarray(self.moments.units[MOVERS] + self.sitting_out.units > 0)
+        return self.moments.units[MOVERS] + self.sitting_out.units > 0
 
     @property
-    def sampled(self) -> str:
-        """The word for what is sampled independently."""
+    def sampling_unit(self) -> str:
+        """The word for what is sampled independently: "cluster" or "unit"."""
         return "cluster" if self.clustered else "unit"
 
+    @property
     def round_off(self) -> float:
         """The size below which a change in the outcome cannot be told from rounding error."""
         return _ROUND_OFF * self.largest_outcome
@@ -67,18 +70,19 @@ class Sample:
         """Whether there is more than one stratum."""
         return self.n_strata > 1
 
+    @property
+    def n_columns(self) -> PerModel[int]:
+        """The number of each model's covariate columns, with one for the constant."""
+        return self.designs.map(lambda design: len(design.names))
 
-@dataclass(frozen=True)
-class _Survey(Record):
-    columns: PerModel[ColumnSums]
-    units: int
-    weight: float
-    weighted: bool = merged_by(max)
-    largest_outcome: float = merged_by(max)
+    @property
+    def n_coefficients(self) -> PerModel[int]:
+        """The number of each model's coefficients: the strata's intercepts, and the slopes."""
+        return self.n_columns.map(lambda n_columns: self.n_strata + n_columns - 1)
 
 
 def make_sample(
-    mapped: Shards[PanelWithPaths],
+    shards: Shards[PanelWithPaths],
     scheme: Scheme,
     cells: Cells,
     tally: Tally,
@@ -86,41 +90,64 @@ def make_sample(
     clustered: bool,
 ) -> Sample:
     """Build the covariates, cut the shards into blocks, match, and take the first sums."""
-    strata = find_strata(mapped)
-    _check_size(len(cells), max(len(design.names) for design in designs), len(strata))
-    units = mapped.map(_units, scheme.survey.levels, designs, strata)
-    survey = total(units.collect(_survey))
-    by_base, varies = units.collect(_shape)[0]
-    bases = survey.columns.map(make_basis, total(units.collect(_triangles, survey.columns)))
-    grid = make_grid(cells, scheme, tally, varies)
-    blocks = units.map(make_blocks, grid, bases, survey.weight / survey.units)
+    strata = find_strata(shards)
+    n_columns = designs.map(lambda design: len(design.names))
+    _check_size(len(cells), max(n_columns), len(strata))
+    units = shards.map(_add_covariates, scheme.survey.levels, designs, strata)
+    summary = total(units.collect(_summarise_shard))
+    bases = summary.columns.map(make_basis, total(units.collect(_r_factors, summary.columns)))
+    grid = make_grid(cells, scheme, tally, by_base=summary.strata_by_base)
+    mean_weight = summary.total_weight / summary.n_units
+    blocks = units.map(make_blocks, grid, bases, mean_weight)
     del units  # So that Dask's workers can free it.
-    sums = _first_sums(blocks, grid, designs, len(strata), by_base)
+    sums = _match_and_sum(blocks, grid, n_columns, len(strata), summary.covariates_by_base)
     return Sample(
         **sums._asdict(),
         designs=designs,
         bases=bases,
         n_strata=len(strata),
         clustered=clustered,
-        weighted=survey.weighted,
-        by_base=by_base,
-        largest_outcome=survey.largest_outcome,
+        weighted=summary.weighted,
+        by_base=summary.covariates_by_base,
+        largest_outcome=summary.largest_outcome,
     )
+
+
+def with_blocks(sample: Sample, blocks: Shards[list[Block]], grid: Grid) -> Sample:
+    """Return the sample with other blocks, matched and summed afresh.
+
+    The blocks must have their roles in `grid`, which must be a grid before any matching.
+    """
+    sums = _match_and_sum(blocks, grid, sample.n_columns, sample.n_strata, sample.by_base)
+    return replace(sample, **sums._asdict())
 
 
 def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sample:
     """Return the sample of the same units in other cells."""
     grid = make_grid(cells, scheme, tally, sample.grid.by_base)
-    return with_blocks(sample, regrid(sample.blocks, grid), grid)
+    return with_blocks(sample, sample.blocks.map(on_grid, grid), grid)
 
 
-def with_blocks(sample: Sample, blocks: Shards[list[Block]], grid: Grid) -> Sample:
-    """Return the sample with other blocks, whose roles are those of `grid` before any matching."""
-    sums = _first_sums(blocks, grid, sample.designs, sample.n_strata, sample.by_base)
-    return replace(sample, **sums._asdict())
+def compare_samples(first: Sample, second: Sample) -> tuple[bool, bool]:
+    """Return whether two samples agree in all but the outcome's values, and whether in all."""
+    if first is second:
+        return True, True
+    if _outline(first) != _outline(second):
+        return False, False
+    hashes, other_hashes = (sample.blocks.collect(fingerprints) for sample in (first, second))
+    same_design = [design for design, _ in hashes] == [design for design, _ in other_hashes]
+    return same_design, hashes == other_hashes
 
 
-class _FirstSums(NamedTuple):
+def with_outcome_difference(first: Sample, second: Sample) -> Sample:
+    """Return the first sample with the second's outcome subtracted. They must agree in all else."""
+    grid = first.grid.without_matches()
+    blocks = first.blocks.paired(subtract_outcomes, second.blocks).map(on_grid, grid)
+    largest = first.largest_outcome + second.largest_outcome
+    return with_blocks(replace(first, largest_outcome=largest), blocks, grid)
+
+
+class _MatchedSums(NamedTuple):
     """The fields of `Sample` that depend on who has which role."""
 
     blocks: Shards[list[Block]]
@@ -130,119 +157,84 @@ class _FirstSums(NamedTuple):
     sitting_out: SittingOut
 
 
-def _first_sums(
-    blocks: Shards[list[Block]],
-    grid: Grid,
-    designs: PerModel[Design],
-    n_strata: int,
-    by_base: bool,
-) -> _FirstSums:
+def _match_and_sum(
+    blocks: Shards[list[Block]], grid: Grid, n_columns: PerModel[int], n_strata: int, by_base: bool
+) -> _MatchedSums:
+    """Match movers with stayers if there is anything to match on, and take the first sums."""
     sitting_out = SittingOut.nobody(len(grid))
     if by_base or n_strata > 1:
-        blocks, grid, sitting_out = match(blocks, grid, n_strata)
-    widths = designs.map(lambda design: len(design.names))
-    moments = sum_moments(blocks, grid, widths, n_strata)
-    return _FirstSums(blocks, grid, moments, count_heads(blocks), sitting_out)
+        grid, sitting_out = match(blocks, grid, n_strata)
+        blocks = blocks.map(on_grid, grid)
+    moments = sum_moments(blocks, grid, n_columns, n_strata)
+    return _MatchedSums(blocks, grid, moments, count_units(blocks), sitting_out)
 
 
-def _check_size(n_cells: int, width: int, n_strata: int) -> None:
-    if n_cells * width**2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
+def _check_size(n_cells: int, n_columns: int, n_strata: int) -> None:
+    """Refuse a fit whose Gram matrices would not fit in memory."""
+    if n_cells * n_columns**2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
         raise EtdidError(
-            f"{n_cells:,} cells with {width:,} covariate columns each would not fit in "
+            f"{n_cells:,} cells with {n_columns:,} covariate columns each would not fit in "
             "memory. Use fewer covariates, or fewer cells (window, cap, bins or cells)."
         )
-    if n_cells * n_strata * width > limits.CELLS_TIMES_STRATA_TIMES_COLUMNS:
+    if n_cells * n_strata * n_columns > limits.CELLS_TIMES_STRATA_TIMES_COLUMNS:
         raise EtdidError(
             f"{n_cells:,} cells with {n_strata:,} strata each would not fit in memory. Round a "
             "continuous treatment, use coarser within= columns, or ask for fewer cells (window)."
         )
 
 
-def _units(
-    mapped: PanelWithPaths, levels: Array, designs: PerModel[Design], strata: Array
-) -> Units:
-    panel = mapped.panel
+def _add_covariates(
+    shard: PanelWithPaths, levels: Array, designs: PerModel[Design], strata: Array
+) -> ShardUnits:
+    """Build one shard's covariates, and number its paths and strata as all the shards do."""
+    panel = shard.panel
     matrices = designs.map(lambda design: design.matrix(panel))
     for matrix in matrices:
         matrix[:, ~panel.complete.ravel()] = 0
-    paths, stratum = mapped.paths.recoded(levels), number_strata(mapped, strata)
-    return Units(panel, paths, mapped.may_stay, matrices, stratum, len(strata))
-
-
-def _shape(units: Units) -> tuple[bool, bool]:
-    """The outcomes' count, and whether covariates, and they or strata, depend on the base."""
-    return units.panel.complete.shape[1] > 1, len(units.stratum) > 1
-
-
-def _survey(units: Units) -> _Survey:
-    weight, count = units.panel.weight, len(units.panel.units)
-    summed = count if weight is None else float(np.sum(weight))
-    outcome = units.panel.outcome
-    largest = max(
-        np.fmax.reduce(outcome, None, initial=0), -np.fmin.reduce(outcome, None, initial=0)
+    return ShardUnits(
+        panel=panel,
+        paths=shard.paths.recoded(levels),
+        may_stay=shard.may_stay,
+        designs=matrices,
+        stratum=number_strata(shard, strata),
+        n_strata=len(strata),
     )
-    columns = units.designs.map(ColumnSums.of)
-    return _Survey(columns, count, summed, weight is not None, float(largest))
 
 
-def _triangles(units: Units, sums: PerModel[ColumnSums]) -> PerModel[list[Array]]:
-    return units.designs.map(triangles, sums)
+@dataclass(frozen=True)
+class _ShardSummary(Record):
+    """What must be known of all the units before any is put in a block."""
+
+    columns: PerModel[ColumnSums]
+    n_units: int
+    total_weight: float
+    weighted: bool = merged_by(max)
+    largest_outcome: float = merged_by(max)
+    covariates_by_base: bool = merged_by(max)  # whether they are read in every period
+    strata_by_base: bool = merged_by(max)  # whether they, or the baselines, are
 
 
-def alike(first: Sample, second: Sample) -> tuple[bool, bool]:
-    """Return whether two samples agree in all but the outcome, and whether in that too."""
-    if first is second:
-        return True, True
-    if _layout(first) != _layout(second):
-        return False, False
-    one, other = (sample.blocks.collect(_digests) for sample in (first, second))
-    same_design = [design for design, _ in one] == [design for design, _ in other]
-    return same_design, one == other
+def _summarise_shard(units: ShardUnits) -> _ShardSummary:
+    panel = units.panel
+    highest = np.fmax.reduce(panel.outcome, axis=None, initial=0)
+    lowest = np.fmin.reduce(panel.outcome, axis=None, initial=0)
+    return _ShardSummary(
+        columns=units.designs.map(ColumnSums.of),
+        n_units=len(panel.units),
+        total_weight=len(panel.units) if panel.weight is None else float(np.sum(panel.weight)),
+        weighted=panel.weight is not None,
+        largest_outcome=float(max(highest, -lowest)),
+        covariates_by_base=panel.complete.shape[1] > 1,
+        strata_by_base=len(units.stratum) > 1,
+    )
 
 
-def outcome_difference(first: Sample, second: Sample) -> Sample:
-    """Return the first sample, with the second's outcome subtracted from its own.
-
-    The two must be `alike` in all but their outcomes.
-    """
-    blocks = first.blocks.paired(_subtract, second.blocks)
-    largest = first.largest_outcome + second.largest_outcome
-    grid = first.grid.without_matches()
-    return with_blocks(replace(first, largest_outcome=largest), regrid(blocks, grid), grid)
+def _r_factors(units: ShardUnits, sums: PerModel[ColumnSums]) -> PerModel[list[Array]]:
+    return units.designs.map(r_factors, sums)
 
 
-def _layout(sample: Sample) -> tuple[object, ...]:
-    """What can be compared without a pass over the data."""
-    cells, rule = _digest(sample.grid.cells.columns()), sample.grid.rule
-    return type(sample.blocks), cells, rule.describe(), sample.headcount, sample.n_strata
-
-
-def _digests(blocks: list[Block]) -> tuple[bytes, bytes]:
-    tiles = [tile for block in blocks for tile in block.tiles]
-    clusters = [id_keys(block.clusters) for block in blocks if block.clusters is not None]
-    design = _digest([*clusters, *(part for tile in tiles for part in _design(tile))])
-    return design, _digest(tile.outcome for tile in tiles)
-
-
-def _design(tile: Tile) -> Iterable[Array | None]:
-    traits = tile.traits
-    yield from (id_keys(tile.units), tile.cluster, tile.weight, tile.treatment)
-    yield from (traits.paths.codes, traits.seen, traits.stratum, traits.may_stay)
-    yield from (columns.values for models in tile.designs for columns in models)
-
-
-def _digest(arrays: Iterable[Array | None]) -> bytes:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(b"none" if array is None else np.ascontiguousarray(array).data)
-    return digest.digest()
-
-
-def _subtract(blocks: list[Block], others: list[Block]) -> list[Block]:
-    def subtracted(tile: Tile, other: Tile) -> Tile:
-        return replace(tile, outcome=tile.outcome - other.outcome)
-
-    return [
-        replace(block, tiles=tuple(map(subtracted, block.tiles, other.tiles)))
-        for block, other in zip(blocks, others, strict=True)
-    ]
+def _outline(sample: Sample) -> tuple[object, ...]:
+    """Return what can be compared of two samples without a pass over their data."""
+    cells = [column.tolist() for column in sample.grid.cells.columns()]
+    rule = sample.grid.rule.describe()
+    return type(sample.blocks), cells, rule, sample.headcount, sample.n_strata

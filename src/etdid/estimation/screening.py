@@ -1,7 +1,4 @@
-"""Find the pre-trends that matching on lagged outcomes forces to zero.
-
-Decide which cells can be estimated, which columns each keeps, and why the rest fail.
-"""
+"""Decide which cells can be estimated, which covariates each keeps, and why the rest fail."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,177 +17,151 @@ from etdid.estimation.propensity import Propensity
 from etdid.estimation.sample import Sample
 from etdid.panel.design import Design
 
-OK, NO_OVERLAP = "ok", "no overlap"
+OK = "ok"
+NO_OVERLAP = "no overlap"  # opens every reason of that kind
+FORCED = "zero by construction: the covariates hold this change in the outcome"
 
 
 @dataclass(frozen=True)
-class Verdicts:
-    """Each cell's status. The first reason given for a cell stands."""
+class CellStatus:
+    """OK, or the reason for failing, for each cell. The screens below fill it in, in place."""
 
-    status: Array
+    reasons: Array
 
     @property
     def ok(self) -> Array:
-        """Which cells have not failed."""
-        return np.asarray(self.status == OK)
+        """Whether each cell has not failed so far."""
+        return self.reasons == OK
 
     def fail(self, where: Array, reason: str | Callable[[int], str]) -> None:
-        """Give a reason to the cells that have none yet."""
+        """Give a reason, or `reason(cell)`, to those of the marked cells that have none yet."""
         for cell in np.flatnonzero(where & self.ok).tolist():
-            self.status[cell] = reason if isinstance(reason, str) else reason(cell)
+            self.reasons[cell] = reason if isinstance(reason, str) else reason(cell)
 
 
 @dataclass(frozen=True)
-class Kept:
-    """The covariate columns that each cell keeps in each model, as (cells, columns)."""
+class KeptColumns:
+    """Whether each cell keeps each covariate column in each model, as (cells, columns)."""
 
     outcome: Array
     propensity: Array
 
 
 @dataclass(frozen=True)
-class _Model:
+class _ModelCovariates:
+    """One model's covariates: their names, basis, and Gram matrices by role and cell."""
+
     design: Design
     basis: Basis
     grams: Grams
 
 
-def screen_cells(sample: Sample, method: Method) -> tuple[Verdicts, Kept]:
-    """Fail the cells that lack a side or whose movers have no match, and choose the columns."""
-    units, clusters, absent = sample.moments.units, sample.moments.clusters, sample.sitting_out
-    verdicts = Verdicts(np.full(len(sample.grid), OK, dtype=object))
-    empty = units[MOVERS] == 0
-    verdicts.fail(empty & (absent.unmatched > 0), "no stayers in any mover's stratum")
-    verdicts.fail(
-        empty & (absent.incomplete > 0), "every mover lacks a covariate in the base period"
+def screen_cells(sample: Sample, method: Method) -> tuple[CellStatus, KeptColumns]:
+    """Fail the cells that lack movers, stayers or overlap, and choose each cell's covariates.
+
+    A model that the method does not use keeps no covariate, and so is an intercept alone.
+    """
+    n_units, sitting_out = sample.moments.units, sample.sitting_out
+    status = CellStatus(np.full(len(sample.grid), OK, dtype=object))
+    no_movers = n_units[MOVERS] == 0
+    status.fail(no_movers & (sitting_out.unmatched > 0), "no stayers in any mover's stratum")
+    status.fail(
+        no_movers & (sitting_out.incomplete > 0), "every mover lacks a covariate in the base period"
     )
-    verdicts.fail(empty, "no movers")
-    verdicts.fail(units[STAYERS] == 0, "no stayers")
+    status.fail(no_movers, "no movers")
+    status.fail(n_units[STAYERS] == 0, "no stayers")
     if not sample.stratified:  # Within strata, one matching stayer is enough.
-        verdicts.fail(units[STAYERS] == 1, "too few stayers: 1")
-        verdicts.fail(clusters[STAYERS] == 1, "too few stayers: all in one cluster")
-    models = _models(sample)
-    outcome, propensity = (
-        np.zeros((len(sample.grid), len(model.design.names) - 1), dtype=bool)
-        for model in (models.outcome, models.propensity)
-    )
+        status.fail(n_units[STAYERS] == 1, "too few stayers: 1")
+        status.fail(sample.moments.clusters[STAYERS] == 1, "too few stayers: all in one cluster")
+
+    models = _covariates(sample)
+    outcome = np.zeros((len(sample.grid), sample.n_columns.outcome - 1), dtype=bool)
+    propensity = np.zeros((len(sample.grid), sample.n_columns.propensity - 1), dtype=bool)
     if method.regresses:
-        outcome = _columns(models.outcome, units[POOL], verdicts)
+        outcome = _screen_columns(models.outcome, n_units[POOL], status)
     if method.reweights and sample.stratified:
         # A stratum's few stayers need not span its movers. Separation shows in the fit itself.
         grams = models.propensity.grams
         propensity = (grams[MOVERS] + grams[STAYERS]).independent()
     elif method.reweights:
-        propensity = _columns(models.propensity, units[POOL], verdicts)
-    return verdicts, Kept(outcome, propensity)
+        propensity = _screen_columns(models.propensity, n_units[POOL], status)
+    return status, KeptColumns(outcome, propensity)
 
 
-def _models(sample: Sample) -> PerModel[_Model]:
-    return sample.designs.map(_Model, sample.bases, sample.moments.grams)
-
-
-def _columns(model: _Model, stayers: Array, verdicts: Verdicts) -> Array:
-    """The columns that each cell keeps in one model.
-
-    A column that is redundant among movers and stayers together is harmless. One that is
-    redundant among stayers alone marks movers who have no counterpart.
-    """
-    pool = model.grams[POOL]
-    keep, among_stayers = (model.grams[MOVERS] + pool).independent(), pool.independent()
-    slopes, unmatched = keep.sum(axis=1), keep & ~among_stayers
-    rank = slopes + np.count_nonzero(pool.sizes, axis=1)
-
-    def no_overlap(cell: int) -> str:
-        culprit = _culprit(model, cell, 1 + int(unmatched[cell].argmax()))
-        return f"{NO_OVERLAP}: no stayers match the movers on {culprit}"
-
-    verdicts.fail(
-        (slopes > 0) & (stayers <= rank),
-        lambda c: f"too few stayers: {stayers[c]} for {rank[c]} coefficients",
-    )
-    verdicts.fail(among_stayers.sum(axis=1) < slopes, no_overlap)
-    return among_stayers
-
-
-def _culprit(model: _Model, cell: int, column: int) -> str:
-    """The level or the term to blame for a column.
-
-    Where a category's reference level is at fault, the trouble shows in another level's column.
-    So a level is named only if it is seen to have movers and no stayers.
-    """
-    term = next(term for term in model.design.terms if column in term.columns)
-    if term.reference is None:
-        return term.label
-    totals = model.grams.pooled[:, cell, 0]
-    shares = model.basis.raw(ratio(totals, totals[:, :1]))[:, term.columns]
-    shares = np.c_[1 - shares.sum(axis=1), shares]
-    names = [term.reference, *(model.design.names[j] for j in term.columns)]
-    alone = np.flatnonzero((shares[POOL] < 1e-10) & (shares[MOVERS] > 1e-10))
-    return listing((names[level] for level in alone), 2) or term.label
-
-
-def screen_propensity(sample: Sample, link: str, fitted: Propensity, verdicts: Verdicts) -> None:
-    """Fail the cells whose propensity model has no maximum, naming the column most to blame."""
-    model = _models(sample).propensity
-    spread = np.linalg.norm(model.basis.backward, axis=1)
+def screen_propensity(sample: Sample, link: str, fitted: Propensity, status: CellStatus) -> None:
+    """Fail the cells whose propensity model has no solution, naming the covariate most to blame."""
+    model = _covariates(sample).propensity
+    standard_deviation = np.linalg.norm(model.basis.backward, axis=1)
 
     def culprit(cell: int) -> str:
-        column = 1 + np.abs(fitted.drift[cell] @ model.basis.forward[1:] * spread)[1:].argmax()
-        return _culprit(model, cell, int(column))
+        raw_drift = fitted.drift[cell] @ model.basis.forward[1:]
+        column = 1 + np.abs(raw_drift * standard_deviation)[1:].argmax()
+        return _name_column(model, cell, int(column))
 
     if LINKS[link].balances:
-        verdicts.fail(
+        status.fail(
             fitted.separated | ~fitted.converged,
             lambda c: f"{NO_OVERLAP}: exact balance is impossible on {culprit(c)}",
         )
-    verdicts.fail(
+    status.fail(
         fitted.separated, lambda c: f"{NO_OVERLAP}: {culprit(c)} separates movers from stayers"
     )
-    verdicts.fail(
+    status.fail(
         ~fitted.converged, lambda c: f"no convergence of the propensity model in {culprit(c)}"
     )
 
 
-def screen_weights(sample: Sample, stayers: StayerSums, verdicts: Verdicts) -> None:
-    """Fail the cells in which weighting leaves one stayer or none."""
-    verdicts.fail(stayers.odds == 0, "no stayers left after trimming")
-    alone = ratio(stayers.squares, stayers.odds**2) > 1 - 1e-6
-    verdicts.fail(alone & (not sample.stratified), "too few stayers: one carries all the weight")
+def screen_weights(sample: Sample, stayers: StayerSums, status: CellStatus) -> None:
+    """Fail the cells in which weighting by the odds leaves one stayer cluster or none."""
+    status.fail(stayers.total_odds == 0, "no stayers left after trimming")
+    if not sample.stratified:
+        concentration = ratio(stayers.cluster_squares, stayers.total_odds**2)
+        status.fail(concentration > 1 - 1e-6, "too few stayers: one carries all the weight")
 
 
-FORCED = "zero by construction: the covariates hold this change in the outcome"
+def screen_forced_pretrends(
+    sample: Sample, method: Method, kept: KeptColumns, status: CellStatus
+) -> None:
+    """Mark the pre-trend cells whose change in the outcome the covariates predict exactly.
 
-
-@dataclass(frozen=True)
-class _Changes(Record):
-    """Each cell's weighted sums over its movers and stayers."""
-
-    squares: Array
-    cross: PerModel[Array]
-
-
-def screen_forced(sample: Sample, method: Method, kept: Kept, verdicts: Verdicts) -> None:
-    """Mark the pre-trend cells whose change in outcome a model's covariates predict exactly."""
-    wanted = sample.grid.cells.is_pre & verdicts.ok
+    That happens when lagged outcomes are covariates. The estimate is then zero whatever the trends
+    are, and must not pass for evidence that they are parallel.
+    """
+    wanted = sample.grid.cells.is_pre & status.ok
     if not sample.by_base or not wanted.any():
         return
     grams = sample.moments.grams.map(lambda by_role: by_role[MOVERS] + by_role[STAYERS])
-    shapes = grams.map(lambda gram: gram.totals.shape)
-    sums = sample.blocks.total("Pre-trends", _kernel, wanted, shapes)
-    for used, gram, cross, keep in (
-        (method.regresses, grams.outcome, sums.cross.outcome, kept.outcome),
-        (method.reweights, grams.propensity, sums.cross.propensity, kept.propensity),
-    ):
+    sums = sample.blocks.total("Pre-trends", _sum_changes, wanted, sample.n_coefficients)
+    n_units = sample.moments.units[list(ROLES)].sum(axis=0)
+
+    def is_predicted_exactly(gram: Grams, cross: Array, keep: Array) -> Array:
         keep = keep & gram.independent()
-        spread = sums.squares - ratio(cross[:, : sample.n_strata] ** 2, gram.sizes).sum(axis=1)
+        between_strata = ratio(cross[:, : sample.n_strata] ** 2, gram.sizes).sum(axis=1)
+        within_strata = sums.squares - between_strata
         unexplained = sums.squares - row_dots(cross, gram.inverse(keep).solve(cross))
-        free = sample.moments.units[list(ROLES)].sum(axis=0) - np.count_nonzero(gram.sizes, axis=1)
-        exact = (unexplained < 1e-9 * spread) & (spread > 1e-12 * sums.squares)
-        verdicts.fail(wanted & used & exact & (free > keep.sum(axis=1)), FORCED)
+        varies = within_strata > 1e-12 * sums.squares
+        has_spare_units = n_units > np.count_nonzero(gram.sizes, axis=1) + keep.sum(axis=1)
+        return (unexplained < 1e-9 * within_strata) & varies & has_spare_units
+
+    if method.regresses:
+        exact = is_predicted_exactly(grams.outcome, sums.cross.outcome, kept.outcome)
+        status.fail(wanted & exact, FORCED)
+    if method.reweights:
+        exact = is_predicted_exactly(grams.propensity, sums.cross.propensity, kept.propensity)
+        status.fail(wanted & exact, FORCED)
 
 
-def _kernel(block: Block, wanted: Array, shapes: PerModel[tuple[int, ...]]) -> _Changes:
-    sums = _Changes(np.zeros(len(wanted)), shapes.map(np.zeros))
+@dataclass(frozen=True)
+class _ChangeSums(Record):
+    """Each cell's weighted sums over its movers and stayers together."""
+
+    squares: Array  # of the squared change in the outcome
+    cross: PerModel[Array]  # of the covariates times that change
+
+
+def _sum_changes(block: Block, wanted: Array, n_coefficients: PerModel[int]) -> _ChangeSums:
+    n_cells = len(wanted)
+    sums = _ChangeSums(np.zeros(n_cells), n_coefficients.map(lambda n: np.zeros((n_cells, n))))
     for role in ROLES:
         for side in block.sides(role, wanted):
             change = side.changes()
@@ -199,3 +170,48 @@ def _kernel(block: Block, wanted: Array, shapes: PerModel[tuple[int, ...]]) -> _
             for cross, columns in zip(sums.cross, side.designs, strict=True):
                 cross[side.cells] += columns.totals(weighted)
     return sums
+
+
+def _covariates(sample: Sample) -> PerModel[_ModelCovariates]:
+    return sample.designs.map(_ModelCovariates, sample.bases, sample.moments.grams)
+
+
+def _screen_columns(model: _ModelCovariates, n_stayers: Array, status: CellStatus) -> Array:
+    """Return the columns that each cell keeps in one model, and fail the cells that cannot fit it.
+
+    A column that is collinear among movers and stayers together is harmless, and is dropped. One
+    that is collinear among the stayers alone marks movers who have no counterpart.
+    """
+    pool = model.grams[POOL]
+    among_all = (model.grams[MOVERS] + pool).independent()
+    among_stayers = pool.independent()
+    n_slopes = among_all.sum(axis=1)
+    n_coefficients = n_slopes + np.count_nonzero(pool.sizes, axis=1)
+
+    def no_overlap(cell: int) -> str:
+        column = 1 + int((among_all[cell] & ~among_stayers[cell]).argmax())
+        return f"{NO_OVERLAP}: no stayers match the movers on {_name_column(model, cell, column)}"
+
+    status.fail(
+        (n_slopes > 0) & (n_stayers <= n_coefficients),
+        lambda c: f"too few stayers: {n_stayers[c]} for {n_coefficients[c]} coefficients",
+    )
+    status.fail(among_stayers.sum(axis=1) < n_slopes, no_overlap)
+    return among_stayers
+
+
+def _name_column(model: _ModelCovariates, cell: int, column: int) -> str:
+    """Return the name of the category's level, or else of the term, to blame for a column.
+
+    Where a category's reference level is at fault, the trouble shows in another level's column.
+    So a level is named only if it is seen to have movers and no stayers.
+    """
+    term = next(term for term in model.design.terms if column in term.columns)
+    if term.reference is None:
+        return term.label
+    totals = model.grams.pooled[:, cell, 0]
+    shares = model.basis.to_raw(ratio(totals, totals[:, :1]))[:, term.columns]
+    shares = np.c_[1 - shares.sum(axis=1), shares]  # (roles, levels), with the reference first
+    names = [term.reference, *(model.design.names[j] for j in term.columns)]
+    only_movers = np.flatnonzero((shares[POOL] < 1e-10) & (shares[MOVERS] > 1e-10))
+    return listing((names[level] for level in only_movers), 2) or term.label

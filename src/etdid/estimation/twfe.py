@@ -8,13 +8,13 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.errors import EtdidError
-from etdid.estimation.blocks import Block
+from etdid.estimation.blocks import Block, ClusterSet
 from etdid.estimation.sample import Sample
 
 
 @dataclass(frozen=True)
 class FixedEffects:
-    """A coefficient for each treatment, and the units and clusters that inform them."""
+    """A coefficient and its standard error for each treatment, and the size of the sample."""
 
     estimate: Array
     std_error: Array
@@ -23,7 +23,7 @@ class FixedEffects:
 
 
 def two_way_fixed_effects(sample: Sample) -> FixedEffects:
-    """Regress the outcome on the treatments with unit and period effects.
+    """Return the regression of the outcome on the treatments, with unit and period effects.
 
     It takes every unit with two rows or more, and the sample's weights and clusters. The
     small-sample factor is reghdfe's and fixest's: the unit effects are nested in the clusters,
@@ -32,7 +32,7 @@ def two_way_fixed_effects(sample: Sample) -> FixedEffects:
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
 
-    rows = _long_rows(sample.blocks.total("Fixed effects", _itself))
+    rows = _long_rows(sample.blocks.total("Fixed effects", _list_cluster_sets))
     rows = rows[rows.index.get_level_values("unit").duplicated(keep=False)]
     treatments = [column for column in rows.columns if column.startswith("d")]
     try:
@@ -63,25 +63,28 @@ def two_way_fixed_effects(sample: Sample) -> FixedEffects:
     return FixedEffects(fit.params.to_numpy(), std_error, n_units, n_clusters)
 
 
-def _itself(block: Block) -> list[Block]:
-    return [block]
+def _list_cluster_sets(block: Block) -> list[ClusterSet]:
+    return list(block.cluster_sets())
 
 
-def _long_rows(blocks: list[Block]) -> pd.DataFrame:
-    frames, first_unit, first_cluster = [], 0, 0
-    for block in blocks:
-        for tile in block.tiles:
-            known, seen = ~np.isnan(tile.treatment).any(axis=0), tile.traits.seen
-            period, unit = np.nonzero(known if seen is None else known & seen)
-            cluster = (
-                unit + first_unit if tile.cluster is None else tile.cluster[unit] + first_cluster
-            )
-            columns = {"unit": unit + first_unit, "period": period, "cluster": cluster}
-            columns |= {"y": tile.outcome[period, unit], "w": tile.unit_weights()[unit]}
-            columns |= {
-                f"d{i}": d[period, unit].astype(float) for i, d in enumerate(tile.treatment)
-            }
-            frames.append(pd.DataFrame(columns))
-            first_unit += len(tile)
-        first_cluster = first_unit
+def _long_rows(cluster_sets: list[ClusterSet]) -> pd.DataFrame:
+    """Return a row for each unit and period in which the outcome and the treatments are known.
+
+    The index is (unit, period), and the columns are cluster, y, w, and d0, d1 and so on.
+    """
+    frames, n_earlier = [], 0  # Units and clusters are numbered on from those of earlier sets.
+    for clusters in cluster_sets:
+        outcome, treatments = clusters.outcomes(), clusters.treatments()
+        period, unit = np.nonzero(~np.isnan(outcome) & ~np.isnan(treatments).any(axis=0))
+        columns = {
+            "unit": n_earlier + unit,
+            "period": period,
+            "cluster": n_earlier + clusters.cluster_of_unit()[unit],
+            "y": outcome[period, unit],
+            "w": clusters.unit_weights()[unit],
+        }
+        for i, treatment in enumerate(treatments):
+            columns[f"d{i}"] = treatment[period, unit].astype(float)
+        frames.append(pd.DataFrame(columns))
+        n_earlier += outcome.shape[1]
     return pd.concat(frames).set_index(["unit", "period"]).sort_index()

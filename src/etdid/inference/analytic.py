@@ -1,24 +1,21 @@
-"""The scores' covariance, with no small-sample correction."""
+"""inference="analytic": the scores' covariance, with no small-sample correction."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from etdid.engine import Array, ratio, row_dots
 from etdid.inference.score_based import ScoreBased
-from etdid.inference.scores import Terms, sum_scores
-from etdid.inference.uncertainty import (
-    Covariance,
-    Factor,
-    JointError,
-    Uncertainty,
-    check_rows,
-    is_long,
-)
+from etdid.inference.scores import Terms, count_rows, sum_scores
+from etdid.inference.uncertainty import LowRankCovariance, Uncertainty, check_table_length, is_long
 
 
 class Analytic(ScoreBased):
-    """The covariance of rows r and s is the sum over clusters c of score[r, c] * score[s, c]."""
+    """The covariance of rows r and s is the sum over clusters c of score[r, c] * score[s, c].
+
+    A row that rests on a lone mover or stayer gets that cluster's modelled variance as well.
+    """
 
     name = "analytic"
     is_linear = True
@@ -27,35 +24,42 @@ class Analytic(ScoreBased):
         return "the scores' covariance, with no small-sample correction"
 
     def from_scores(self, terms: Terms) -> Uncertainty:
-        sample, n_rows = self.fitted.sample, len(terms[0].row_weights)
-        check_rows(n_rows)
-        joint: JointError
-        if is_long(n_rows, sample.headcount.clusters):
-            scores = sum_scores(sample, terms, keep_whole=True).factor(n_rows)
-            unseen = self.unseen(terms, joint=False)
-            unseen = np.zeros(n_rows) if unseen is None else unseen
-            variance = row_dots(scores, scores) + unseen
-            joint = Factor(scores, unseen, partial(self._covariance, terms))
-        else:
-            covariance, unseen = self._covariance_and_unseen(terms)
-            variance, joint = np.diag(covariance), Covariance(covariance)
-        df, share = np.full(n_rows, np.inf), ratio(unseen, variance)
-        return Uncertainty(np.sqrt(variance), df, joint, self.settings, unseen_share=share)
+        n_rows = count_rows(terms)
+        check_table_length(n_rows)
+        if is_long(n_rows, self.fitted.sample.headcount.clusters):
+            return self._with_low_rank_covariance(terms)
+        return self._with_full_covariance(terms)
 
-    def _covariance_and_unseen(self, terms: Terms) -> tuple[Array, Array]:
-        covariance = sum_scores(self.fitted.sample, terms, keep_whole=False).products
-        unseen = self.unseen(terms, joint=True)
-        if unseen is None:
-            return covariance, np.zeros(len(covariance))
-        covariance += unseen
-        return covariance, np.diag(unseen)
-
-    def _covariance(self, terms: Terms) -> Array:
-        return self._covariance_and_unseen(terms)[0]
-
-    def combined(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
+    def combine_uncertainty(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
         if np.any(parent.unseen_share):
             return None
-        covariance = weights @ parent.covariance() @ weights.T
-        std_error, df = np.sqrt(np.maximum(np.diag(covariance), 0)), np.full(len(weights), np.inf)
-        return Uncertainty(std_error, df, Covariance(covariance), self.settings)
+        return Uncertainty.from_covariance(weights @ parent.covariance() @ weights.T, self.options)
+
+    def _with_full_covariance(self, terms: Terms) -> Uncertainty:
+        covariance = sum_scores(self.fitted.sample, terms).products
+        unseen_share = np.zeros(len(covariance))
+        from_lone = self.lone_cluster_variance(terms, joint=True)
+        if from_lone is not None:
+            covariance += from_lone
+            unseen_share = ratio(np.diag(from_lone), np.diag(covariance))
+        uncertainty = Uncertainty.from_covariance(covariance, self.options)
+        return replace(uncertainty, unseen_share=unseen_share)
+
+    def _with_low_rank_covariance(self, terms: Terms) -> Uncertainty:
+        """Return the same standard errors for a long table, without making a square matrix."""
+        n_rows = count_rows(terms)
+        scores = sum_scores(self.fitted.sample, terms, keep_scores=True).pop_scores(n_rows)
+        from_lone = self.lone_cluster_variance(terms, joint=False)
+        if from_lone is None:
+            from_lone = np.zeros(n_rows)
+        variance = row_dots(scores, scores) + from_lone
+        return Uncertainty(
+            std_error=np.sqrt(variance),
+            df=np.full(n_rows, np.inf),
+            joint=LowRankCovariance(scores, from_lone, partial(self._full_covariance, terms)),
+            options=self.options,
+            unseen_share=ratio(from_lone, variance),
+        )
+
+    def _full_covariance(self, terms: Terms) -> Array:
+        return self._with_full_covariance(terms).covariance()

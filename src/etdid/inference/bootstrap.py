@@ -1,8 +1,8 @@
-"""The paper's Procedure 4.1, the multiplier bootstrap.
+"""inference="bootstrap": the paper's Procedure 4.1, a multiplier bootstrap of the scores.
 
-Bootstrap multipliers that depend only on the seed, the unit's id and the draw's number.
-
-Each id has its own SplitMix64 stream, so row order, threads and partitions change no draw.
+A cluster's multiplier in a draw is a hash of the seed, the cluster's id and the draw's number, from
+the SplitMix64 generator. So no draw depends on the order of the rows, on threads or on partitions,
+and no (clusters, draws) matrix is ever stored.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from scipy import special
 
 from etdid import limits
 from etdid.engine import Array, ratio, row_dots
-from etdid.engine.arrays import cholesky, times
+from etdid.engine.arrays import cholesky, matrix_product
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.inference.score_based import ScoreBased
-from etdid.inference.scores import Terms, cluster_scores
+from etdid.inference.scores import Terms, cluster_scores, count_rows
 from etdid.inference.uncertainty import Draws, InferenceOptions, Uncertainty, is_long
 from etdid.panel.values import id_keys
 
@@ -24,49 +24,11 @@ MULTIPLIERS = ("mammen", "rademacher", "normal", "webb")
 _GOLDEN = (5**0.5 + 1) / 2
 # The low value, the high value, and the probability of the high one.
 _TWO_POINT = {"mammen": (1 - _GOLDEN, _GOLDEN, 1 - _GOLDEN / 5**0.5), "rademacher": (-1, 1, 0.5)}
-_WEBB = np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-_UNITS, _DRAWS = 256, 512
+_WEBB = np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]  # six equally likely values
+_SPLITMIX_STEP = np.uint64(0x9E3779B97F4A7C15)
 
-
-def multiplied_sums(scores: Array, ids: pd.Index, kind: str, seed: int, draws: range) -> Array:
-    """sum_i V_ib * scores[:, i] for each draw b, as (rows, draws). `draws` starts even."""
-    keys = _mix(id_keys(ids) ^ np.uint64(seed))
-    out = np.zeros((len(scores), len(draws)))
-    for first in range(0, len(draws), _DRAWS):
-        part = draws[first : first + _DRAWS]
-        steps = np.arange(part.start // 2 + 1, (part.stop + 1) // 2 + 1, dtype=np.uint64) * _GAMMA
-        total = np.zeros((len(scores), 2 * len(steps)))
-        for start in range(0, len(keys), _UNITS):
-            bits = _mix(keys[start : start + _UNITS, None] + steps).view(np.uint32)
-            total += scores[:, start : start + _UNITS] @ _variates(bits, kind)
-        out[:, first : first + len(part)] = total[:, : len(part)]
-    if kind in _TWO_POINT:
-        low, high, _ = _TWO_POINT[kind]
-        out *= high - low
-        out += low * scores.sum(axis=1, keepdims=True)
-    return out
-
-
-def _variates(bits: Array, kind: str) -> Array:
-    """Multipliers from uniform 32-bit integers; for two-point kinds, whether each is high."""
-    if kind in _TWO_POINT:
-        return np.asarray((bits < np.uint32(round(_TWO_POINT[kind][2] * 2**32))).astype(float))
-    if kind == "webb":
-        return _WEBB.take(bits // np.uint32(2**32 // 6 + 1))
-    return np.asarray(special.ndtri((bits + 0.5) / 2**32))
-
-
-def _mix(state: Array) -> Array:
-    scratch = np.empty_like(state)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state ^= np.right_shift(state, np.uint64(shift), out=scratch)
-        state *= np.uint64(factor)
-    state ^= np.right_shift(state, np.uint64(31), out=scratch)
-    return state
-
-
-_DRAW_ENTRIES = 4_000_000
+_DRAW_ENTRIES = 4_000_000  # rows times draws that one pass returns
+_CLUSTERS_AT_ONCE, _DRAWS_AT_ONCE = 256, 512  # so that their multipliers fit the cache
 _COLLAPSED = "no interval: too few clusters for the bootstrap's quartiles"
 
 
@@ -78,83 +40,132 @@ class Bootstrap(ScoreBased):
     """
 
     name = "bootstrap"
-    measures_at_once = is_linear = takes_multipliers = True
+    may_withhold = is_linear = takes_multipliers = True
 
     def describe(self) -> str:
-        settings = self.settings
-        draws = f"{settings.n_boot:,} {settings.multiplier.capitalize()} draws"
+        draws = f"{self.options.n_boot:,} {self.options.multiplier.capitalize()} draws"
         return f"the paper's Procedure 4.1; {draws}"
 
     def from_scores(self, terms: Terms) -> Uncertainty:
         draws = self._draw(terms)
         std_error = _standard_errors(draws)
-        unseen = self.unseen(terms, joint=not is_long(len(draws)))
-        if unseen is None:
+        from_lone = self.lone_cluster_variance(terms, joint=not is_long(len(draws)))
+        if from_lone is None:
             return self._uncertainty(std_error, draws)
-        variance = _add_noise(draws, unseen, self.settings.generator(1))
-        std_error = np.sqrt(std_error**2 + variance)
-        return self._uncertainty(std_error, draws, ratio(variance, std_error**2))
+        _add_normal_noise(draws, from_lone, self.options.generator(1))
+        lone_variance = from_lone if from_lone.ndim == 1 else np.diag(from_lone)
+        std_error = np.sqrt(std_error**2 + lone_variance)
+        return self._uncertainty(std_error, draws, unseen_share=ratio(lone_variance, std_error**2))
 
-    def combined(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
+    def combine_uncertainty(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
         if np.any(parent.unseen_share) or not isinstance(parent.joint, Draws):
             return None
         draws = weights @ parent.joint.draws
         return self._uncertainty(_standard_errors(draws), draws)
 
     def _draw(self, terms: Terms) -> Array:
-        """Step 1: R*, as (rows, draws)."""
-        size, n_boot = len(terms[0].row_weights), self.settings.n_boot
-        if size * n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
+        """Return step 1's R* as (rows, draws), from one pass or for a long table from several."""
+        n_rows, n_boot = count_rows(terms), self.options.n_boot
+        if n_rows * n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
             raise EtdidError(
-                f"{n_boot:,} bootstrap draws of {size:,} cells would not fit in "
+                f"{n_boot:,} bootstrap draws of {n_rows:,} cells would not fit in "
                 'memory. Lower n_boot, or use inference="analytic", which keeps no draws.'
             )
-        out, blocks = np.empty((size, n_boot)), self.fitted.sample.blocks
-        step = 2 * int(np.clip(_DRAW_ENTRIES // size // 2, 512, 4_096))
+        draws = np.empty((n_rows, n_boot))
+        step = 2 * int(np.clip(_DRAW_ENTRIES // n_rows // 2, 512, 4_096))
         for start in range(0, n_boot, step):
-            draws = range(start, min(start + step, n_boot))
-            out[:, start : draws.stop] = blocks.total(
-                "Bootstrap", _kernel, terms, self.settings, draws
+            numbers = range(start, min(start + step, n_boot))
+            draws[:, start : numbers.stop] = self.fitted.sample.blocks.total(
+                "Bootstrap", _draw_in_block, terms, self.options, numbers
             )
-        return out
+        return draws
 
     def _uncertainty(
         self, std_error: Array, draws: Array, unseen_share: Array | None = None
     ) -> Uncertainty:
-        # Draws that take very few values can have quartiles that coincide.
-        collapsed = std_error < 1e-3 * np.sqrt(row_dots(draws, draws) / draws.shape[1])
-        withheld, df = np.where(collapsed, _COLLAPSED, ""), np.full(len(draws), np.inf)
-        return Uncertainty(std_error, df, Draws(draws), self.settings, withheld, unseen_share)
+        """Return the uncertainty, withholding the rows whose draws have quartiles that coincide."""
+        root_mean_square = np.sqrt(row_dots(draws, draws) / draws.shape[1])
+        return Uncertainty(
+            std_error=std_error,
+            df=np.full(len(draws), np.inf),
+            joint=Draws(draws),
+            options=self.options,
+            withheld=np.where(std_error < 1e-3 * root_mean_square, _COLLAPSED, ""),
+            unseen_share=unseen_share,
+        )
 
 
-def _standard_errors(draws: Array) -> Array:
-    """Step 2: the interquartile range of R*, over that of the standard normal."""
-    step = max(1, _DRAW_ENTRIES // draws.shape[1])
-    parts = (draws[i : i + step] for i in range(0, len(draws), step))
-    low, high = np.hstack([np.quantile(part, [0.25, 0.75], axis=1) for part in parts])
-    return np.asarray((high - low) / (2 * special.ndtri(0.75)))
-
-
-def _add_noise(draws: Array, unseen: Array, rng: np.random.Generator) -> Array:
-    """Add normal noise to the draws in place, and return its variance in each row.
-
-    `unseen` is its covariance, or in a long table only the variances.
-    """
-    variance = unseen if unseen.ndim == 1 else np.diag(unseen)
-    rows = np.flatnonzero(variance)
-    noise = rng.standard_normal((len(rows), draws.shape[1]))
-    if unseen.ndim == 1:
-        draws[rows] += noise * np.sqrt(variance[rows, None])
-    else:
-        draws[rows] += times(cholesky(unseen[np.ix_(rows, rows)]), noise, lower=True)
-    return variance
-
-
-def _kernel(block: Block, terms: Terms, settings: InferenceOptions, draws: range) -> Array:
-    total = np.zeros((len(terms[0].row_weights), len(draws)))
+def _draw_in_block(block: Block, terms: Terms, options: InferenceOptions, numbers: range) -> Array:
+    """Return one block's part of R* in the draws with these numbers, as (rows, draws)."""
+    total = np.zeros((count_rows(terms), len(numbers)))
     for clusters in block.cluster_sets():
         rows, scores = cluster_scores(clusters, terms)
         if len(rows):
-            ids, kind = clusters.ids, settings.multiplier
-            total[rows] += multiplied_sums(scores, ids, kind, settings.seed, draws)
+            total[rows] += multiplied_sums(
+                scores, clusters.ids, options.multiplier, options.seed, numbers
+            )
     return total
+
+
+def _standard_errors(draws: Array) -> Array:
+    """Return step 2's standard errors: R*'s interquartile range, over the standard normal's."""
+    step = max(1, _DRAW_ENTRIES // draws.shape[1])
+    parts = (draws[i : i + step] for i in range(0, len(draws), step))
+    low, high = np.hstack([np.quantile(part, [0.25, 0.75], axis=1) for part in parts])
+    return (high - low) / (2 * special.ndtri(0.75))
+
+
+def _add_normal_noise(draws: Array, covariance: Array, rng: np.random.Generator) -> None:
+    """Add normal noise to the draws in place. A vector for `covariance` stands for its diagonal."""
+    variance = covariance if covariance.ndim == 1 else np.diag(covariance)
+    rows = np.flatnonzero(variance)
+    noise = rng.standard_normal((len(rows), draws.shape[1]))
+    if covariance.ndim == 1:
+        draws[rows] += noise * np.sqrt(variance[rows, None])
+    else:
+        draws[rows] += matrix_product(cholesky(covariance[np.ix_(rows, rows)]), noise, lower=True)
+
+
+def multiplied_sums(scores: Array, ids: pd.Index, kind: str, seed: int, numbers: range) -> Array:
+    """Return the sum over clusters of multiplier times score in each draw, as (rows, draws).
+
+    `scores` is (rows, clusters), and `kind` is one of MULTIPLIERS. Each 64-bit hash gives two
+    draws, so the draws' `numbers` must start at an even one.
+    """
+    keys = _splitmix(id_keys(ids) ^ np.uint64(seed))
+    sums = np.zeros((len(scores), len(numbers)))
+    for first in range(0, len(numbers), _DRAWS_AT_ONCE):
+        part = numbers[first : first + _DRAWS_AT_ONCE]
+        hash_numbers = np.arange(part.start // 2 + 1, (part.stop + 1) // 2 + 1, dtype=np.uint64)
+        offsets = hash_numbers * _SPLITMIX_STEP
+        total = np.zeros((len(scores), 2 * len(offsets)))
+        for start in range(0, len(keys), _CLUSTERS_AT_ONCE):
+            clusters = slice(start, start + _CLUSTERS_AT_ONCE)
+            bits = _splitmix(keys[clusters, None] + offsets).view(np.uint32)
+            total += scores[:, clusters] @ _variates(bits, kind)
+        sums[:, first : first + len(part)] = total[:, : len(part)]
+    if kind in _TWO_POINT:  # So far only the scores with a high multiplier have been summed.
+        low, high, _ = _TWO_POINT[kind]
+        sums *= high - low
+        sums += low * scores.sum(axis=1, keepdims=True)
+    return sums
+
+
+def _variates(bits: Array, kind: str) -> Array:
+    """Return multipliers from uniform 32-bit integers; for a two-point kind, 1 where it is high."""
+    if kind in _TWO_POINT:
+        _, _, chance_of_high = _TWO_POINT[kind]
+        return (bits < np.uint32(round(chance_of_high * 2**32))).astype(float)
+    if kind == "webb":
+        return _WEBB.take(bits // np.uint32(2**32 // 6 + 1))
+    return special.ndtri((bits + 0.5) / 2**32)
+
+
+def _splitmix(state: Array) -> Array:
+    """Scramble 64-bit integers in place with SplitMix64's output function, and return them."""
+    scratch = np.empty_like(state)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= np.right_shift(state, np.uint64(shift), out=scratch)
+        state *= np.uint64(factor)
+    state ^= np.right_shift(state, np.uint64(31), out=scratch)
+    return state

@@ -1,4 +1,11 @@
-"""Tests of several estimates at once."""
+"""Tests of hypotheses about the rows of a table: the sup-t test, the t test and the Wald test.
+
+Each returns a `TestResult`. The sup-t test asks whether all the rows are zero. The other two test
+linear restrictions R b = q on the estimates b: one restriction, or several.
+
+Most of this file finds the Wald statistic's p-value when movers are few. Its covariance is then
+noisy, and the chi-square distribution would reject far too often.
+"""
 
 from dataclasses import dataclass
 
@@ -7,17 +14,62 @@ from scipy import special
 
 from etdid.engine import Array, ratio, row_dots
 from etdid.errors import EtdidError, warn
-from etdid.inference.bands import draw_maxima, statistics, two_sided
+from etdid.inference.bands import draw_maxima, t_statistics, two_sided_p_values
 from etdid.inference.uncertainty import Uncertainty
 
-_TOO_THIN = "Test fewer at once, aggregate first, or use the sup-t test."
+# The advice that ends every refusal of a Wald test.
+_REMEDY = "Test fewer at once, aggregate first, or use the sup-t test."
+_TOO_FEW_MOVERS = f"There are too few movers for a Wald test of these estimates. {_REMEDY}"
+# The restrictions' correlation matrix is singular if it has an eigenvalue below this.
+_SINGULAR = 1e-9
+# A restriction has no noise if its variance is below this share of what independent rows give.
+_NOISE_FREE = 1e-12
+# A Wald test without the small-sample adjustment warns if it has fewer degrees of freedom than this
+# for each restriction after the first.
+_DF_PER_RESTRICTION = 5
+# Stands in for infinite degrees of freedom.
+_LARGEST_DF = 1e12
+# The fewest draws of a sum of Hotelling variables. A p-value of 0.05 then has an error of 0.0015.
+_FEWEST_DRAWS = 20_000
+# The number of the fit's random stream for those draws. Bands and power curves use other numbers.
+_RANDOM_STREAM = 2
 
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
-    """A test's statistic `stat`, p-value `pval`, number of restrictions `df`, `kind` and `null`."""
+    """The outcome of a hypothesis test, made by `Result.pretrend_test` or `Result.test`.
 
-    __test__ = False
+    It prints as one sentence.
+
+    Attributes
+    ----------
+    stat : float
+        For the sup-t test, the absolute t statistic of the most significant row. For the Wald test,
+        the Wald statistic, which for one restriction is the squared t statistic.
+    pval : float
+        The p-value.
+    df : int
+        The number of restrictions tested, not counting any that the others imply.
+    kind : {"sup-t", "wald"}
+        Which test it is.
+    null : str
+        The null hypothesis, in words.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(500, 5)
+    >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+    >>> test = fit.aggregate("event_time").pretrend_test()
+    >>> test.kind, test.df, round(test.stat, 2)
+    ('sup-t', 3, 1.66)
+    >>> test.null
+    'the 3 pre-trend estimates are zero'
+    >>> test.pval < 0.05
+    False
+    """
+
+    __test__ = False  # Keeps pytest from collecting the class because of its name.
 
     stat: float
     pval: float
@@ -26,152 +78,248 @@ class TestResult:
     null: str
 
     def __repr__(self) -> str:
+        """Return a sentence with the null hypothesis, the statistic and the p-value."""
         p_value = p_in_words(self.pval)
         return (
             f"{self.kind.capitalize()} test that {self.null}: statistic {self.stat:.3f}, {p_value}"
         )
 
 
-def p_in_words(p_value: float) -> str:
-    """A p-value as it reads in a sentence."""
-    if p_value < 0.001:
-        return "p < 0.001"
-    return "p = --" if np.isnan(p_value) else f"p = {p_value:.3f}"
-
-
-def sup_t_test(estimate: Array, uncertainty: Uncertainty, null: str) -> TestResult:
-    """Reject where a uniform band over these rows alone would exclude zero."""
-    statistic = statistics(estimate, uncertainty.std_error)
-    worst = np.lexsort((-np.abs(statistic), two_sided(statistic, uncertainty.df)))[0]
-    p_value = draw_maxima(uncertainty).p_values(statistic, uncertainty.df)[worst]
-    return TestResult(abs(float(statistic[worst])), float(p_value), len(estimate), "sup-t", null)
-
-
 @dataclass(frozen=True)
-class Support:
-    """What each row's variance rests on. Rows of one `family` share their movers."""
+class VarianceSupport:
+    """The clusters on which the variance of each row of a table is estimated.
+
+    Attributes
+    ----------
+    family : (rows,) array
+        A label that is equal for rows that may share movers. It is the cohort in a table of cells
+        under a rule that has cohorts. In any other table all the rows have one label.
+    mover_clusters : (rows,) array
+        The number of clusters with movers behind each row. For a mean of several groups of cells,
+        it is the number in the largest group.
+    n_clusters : int
+        The number of clusters that have a mover or a stayer in any cell.
+    """
 
     family: Array
     mover_clusters: Array
     n_clusters: int
 
 
-def wald_test(
-    gap: Array, matrix: Array, uncertainty: Uncertainty, support: Support, null: str
-) -> TestResult:
-    """Test that `gap`, which is `matrix` times the estimates less their null values, is zero.
+def sup_t_test(estimate: Array, uncertainty: Uncertainty, null: str) -> TestResult:
+    """Test that every estimate is zero, by the uniform p-value of the most significant one.
 
-    The restrictions must be `independent`, and two or more.
+    The test rejects when a uniform band over these rows alone would exclude zero in some row.
+    `null` is the hypothesis in words.
     """
-    singular = f"The covariance of these {len(gap)} restrictions is singular. {_TOO_THIN}"
-    if len(gap) >= support.n_clusters:
-        raise EtdidError(singular)
-    covariance = uncertainty.covariance()
-    variance = matrix @ covariance @ matrix.T
-    scale = ratio(1.0, np.sqrt(np.abs(np.diag(variance))))
-    values, vectors = np.linalg.eigh(variance * scale * scale[:, None])
-    noise_free = np.diag(variance) <= 1e-12 * (matrix**2 @ np.diag(covariance))
-    if values[0] < 1e-9 or noise_free.any():
-        raise EtdidError(singular)
-    stat = float(((vectors.T @ (gap * scale)) ** 2 / values).sum())
+    statistic = t_statistics(estimate, uncertainty.std_error)
+    pointwise = two_sided_p_values(statistic, uncertainty.df)
+    # Rows differ in their df, so the smallest p-value decides. The largest |t| breaks a tie.
+    most_significant = np.lexsort((-np.abs(statistic), pointwise))[0]
+    uniform = draw_maxima(uncertainty).p_values(statistic, uncertainty.df)
     return TestResult(
-        stat, _wald_p_value(stat, matrix, covariance, uncertainty, support), len(gap), "wald", null
+        stat=abs(float(statistic[most_significant])),
+        pval=float(uniform[most_significant]),
+        df=len(estimate),
+        kind="sup-t",
+        null=null,
     )
 
 
 def t_test(gap: Array, uncertainty: Uncertainty, null: str) -> TestResult:
-    """Test one restriction, whose own `uncertainty` is given. The statistic is t squared."""
-    statistic = statistics(gap, uncertainty.std_error)
-    p_value = two_sided(statistic, uncertainty.df).item()
-    return TestResult(statistic.item() ** 2, p_value, 1, "wald", null)
+    """Test one restriction, and report it as a Wald test whose statistic is t squared.
+
+    `gap` holds the one value R b - q, and `uncertainty` is the error of that value.
+    """
+    statistic = t_statistics(gap, uncertainty.std_error)
+    p_value = two_sided_p_values(statistic, uncertainty.df).item()
+    return TestResult(stat=statistic.item() ** 2, pval=p_value, df=1, kind="wald", null=null)
 
 
-def _wald_p_value(
-    stat: float, matrix: Array, covariance: Array, uncertainty: Uncertainty, support: Support
-) -> float:
-    """Refuse a test that so few movers cannot support, or else find the statistic's p-value."""
-    too_few = EtdidError(
-        f"There are too few movers for a Wald test of these estimates. {_TOO_THIN}"
-    )
-    block = _blocks(matrix, support.family)
-    sizes = np.bincount(block)
-    blocks = [block == b for b in range(len(sizes))]
+def wald_test(
+    gap: Array, matrix: Array, uncertainty: Uncertainty, support: VarianceSupport, null: str
+) -> TestResult:
+    """Test two or more linearly independent restrictions R b = q.
 
-    def df_of_each(row_df: Array) -> Array:
-        return np.minimum(combined_df(matrix, covariance, row_df, support.family), 1e12)
+    The statistic is W = (R b - q)' (R V R')^-1 (R b - q), where `gap` is R b - q, `matrix` is the
+    (restrictions, rows) matrix R, and V is the covariance of b in `uncertainty`. The test is
+    refused if R V R' is singular, or if there are too few movers to estimate it.
+    """
+    singular = f"The covariance of these {len(gap)} restrictions is singular. {_REMEDY}"
+    if len(gap) >= support.n_clusters:
+        raise EtdidError(singular)
+    covariance = uncertainty.covariance()
+    gap_covariance = matrix @ covariance @ matrix.T
+    gap_variance = np.diag(gap_covariance)
+    # Work with correlations, so that the check for singularity does not depend on the units.
+    scale = ratio(1.0, np.sqrt(np.abs(gap_variance)))
+    eigenvalues, eigenvectors = np.linalg.eigh(gap_covariance * scale * scale[:, None])
+    is_noise_free = gap_variance <= _NOISE_FREE * (matrix**2 @ np.diag(covariance))
+    if eigenvalues[0] < _SINGULAR or is_noise_free.any():
+        raise EtdidError(singular)
+    stat = float(((eigenvectors.T @ (gap * scale)) ** 2 / eigenvalues).sum())
 
-    if uncertainty.effective_movers is not None:
-        dfs = sizes / np.bincount(block, 1 / df_of_each(uncertainty.df))  # Harmonic means.
-        of_each = np.where(matrix != 0, uncertainty.effective_movers, np.inf).min(axis=1)
-        movers = np.round([np.median(of_each[chosen]) for chosen in blocks])
-        # With as many restrictions as movers, their own covariance is singular, and the test rests
-        # on what is borrowed. That leaves it any power only if its degrees of freedom are ample.
-        if ((sizes >= dfs + 1) | ((sizes >= movers) & (sizes > (dfs + 1) / 2))).any():
-            raise too_few
-        whole = _hotelling(stat, len(matrix), support.n_clusters - 1)
-        return max(_hotelling_sum(stat, sizes, dfs, uncertainty), whole)
-
-    borrows = False if uncertainty.unseen_share is None else uncertainty.unseen_share > 0
-    of_each = df_of_each(np.where(borrows, support.n_clusters, support.mover_clusters) - 1)
-    dfs = np.array([of_each[chosen].min() for chosen in blocks])
-    if (sizes >= dfs + 1).any():
-        raise too_few
-    if (dfs < 5 * (sizes - 1)).any():
-        warn('With so few movers the Wald test rejects too often. Use inference="adjusted".')
-    if np.isinf(df := float(uncertainty.df.min())):
-        return float(special.chdtrc(len(matrix), stat))
-    return _hotelling(stat, len(matrix), df)
+    if uncertainty.effective_movers is None:
+        p_value = _unadjusted_p_value(stat, matrix, covariance, uncertainty, support)
+    else:
+        p_value = _adjusted_p_value(stat, matrix, covariance, uncertainty, support)
+    return TestResult(stat=stat, pval=p_value, df=len(gap), kind="wald", null=null)
 
 
-def independent(gap: Array, matrix: Array) -> tuple[Array, Array]:
-    """Drop restrictions that others imply, and refuse those that contradict them."""
-    touched = matrix != 0
-    if touched.any(axis=1).all() and touched.sum(axis=0).max() == 1:  # No two share an estimate.
+def drop_redundant(gap: Array, matrix: Array) -> tuple[Array, Array]:
+    """Return `gap` = R b - q and `matrix` = R without the restrictions that earlier ones imply.
+
+    Restrictions that contradict one another, or that are all empty, are refused.
+    """
+    involves = matrix != 0
+    # If no two share an estimate they are independent. That spares a long pre-trend test an SVD.
+    if involves.any(axis=1).all() and involves.sum(axis=0).max() == 1:
         return gap, matrix
     rank = np.linalg.matrix_rank(matrix)
     if rank == len(matrix):
         return gap, matrix
+    # Some b satisfies all the restrictions only if the gap lies in the span of R's columns.
     if rank == 0 or not np.allclose(matrix @ np.linalg.lstsq(matrix, gap)[0], gap):
         raise EtdidError("The restrictions are empty or contradict one another. Check them.")
-    ranks = [np.linalg.matrix_rank(matrix[: i + 1]) for i in range(len(matrix))]
-    kept = np.diff(ranks, prepend=0) > 0
-    return gap[kept], matrix[kept]
+    rank_so_far = [np.linalg.matrix_rank(matrix[: i + 1]) for i in range(len(matrix))]
+    raises_rank = np.diff(rank_so_far, prepend=0) > 0
+    return gap[raises_rank], matrix[raises_rank]
 
 
-def combined_df(matrix: Array, covariance: Array, df: Array, family: Array) -> Array:
-    """Satterthwaite's df for each combination of rows. A family of rows has the least of theirs."""
-    parts, least = [], []
-    for rows in (np.flatnonzero(family == name) for name in np.unique(family)):
-        part = matrix[:, rows]
-        parts.append(row_dots(part @ covariance[np.ix_(rows, rows)], part))
-        least.append(np.where(part != 0, df[rows], np.inf).min(axis=1))
-    spread = (ratio(parts, np.sum(parts, axis=0)) ** 2 / np.array(least)).sum(axis=0)
-    return np.where(spread > 0, ratio(1.0, spread), np.inf)
+def satterthwaite_df(matrix: Array, covariance: Array, df: Array, family: Array) -> Array:
+    """Return Satterthwaite's degrees of freedom for each weighted sum of a table's rows.
+
+    `matrix` is (sums, rows), and holds the weights. Rows that have the same label in `family` share
+    their movers, so they count as one estimate of variance. For each sum the result is
+
+        (sum_f v_f)^2 / sum_f (v_f^2 / df_f),
+
+    where v_f is the variance of the part of the sum that lies in family f, and df_f is the least
+    `df` among the rows in that part.
+    """
+    variances, least_dfs = [], []
+    for label in np.unique(family):
+        rows = np.flatnonzero(family == label)
+        weights = matrix[:, rows]
+        variances.append(row_dots(weights @ covariance[np.ix_(rows, rows)], weights))
+        least_dfs.append(np.where(weights != 0, df[rows], np.inf).min(axis=1))
+    shares = ratio(variances, np.sum(variances, axis=0))  # (families, sums)
+    inverse_df = (shares**2 / np.array(least_dfs)).sum(axis=0)
+    return np.where(inverse_df > 0, ratio(1.0, inverse_df), np.inf)
 
 
-def _blocks(matrix: Array, family: Array) -> Array:
-    """Number the groups of restrictions that share movers, and return each restriction's."""
+def p_in_words(p_value: float) -> str:
+    """Return a p-value as it reads in a sentence: "p = 0.042", "p < 0.001", or "p = --" for NaN."""
+    if p_value < 0.001:
+        return "p < 0.001"
+    return "p = --" if np.isnan(p_value) else f"p = {p_value:.3f}"
+
+
+def _adjusted_p_value(
+    stat: float,
+    matrix: Array,
+    covariance: Array,
+    uncertainty: Uncertainty,
+    support: VarianceSupport,
+) -> float:
+    """Return the p-value of a Wald statistic under inference="adjusted".
+
+    The restrictions fall into groups that share no movers. The statistic is referred to a sum of
+    independent Hotelling variables T2(k_g, df_g), where group g has k_g restrictions, and df_g is
+    the harmonic mean of their Satterthwaite degrees of freedom. The p-value is at least that of
+    T2(k, G - 1), for all k restrictions and all G clusters.
+    """
+    assert uncertainty.effective_movers is not None
+    group = _group_by_movers(matrix, support.family)
+    sizes = np.bincount(group)
+    df = np.minimum(
+        satterthwaite_df(matrix, covariance, uncertainty.df, support.family), _LARGEST_DF
+    )
+    group_df = sizes / np.bincount(group, 1 / df)
+
+    # A restriction has the effective movers of its thinnest row, and a group has their median.
+    movers = np.where(matrix != 0, uncertainty.effective_movers, np.inf).min(axis=1)
+    group_movers = np.round([np.median(movers[group == g]) for g in range(len(sizes))])
+    is_undefined = sizes >= group_df + 1
+    # With as many restrictions as movers, the movers' own covariance is singular, and the test
+    # rests on the model of the noise. It then has power only if its degrees of freedom are ample.
+    is_powerless = (sizes >= group_movers) & (sizes > (group_df + 1) / 2)
+    if (is_undefined | is_powerless).any():
+        raise EtdidError(_TOO_FEW_MOVERS)
+    with_all_clusters = _hotelling_tail(stat, len(matrix), support.n_clusters - 1)
+    return max(_hotelling_sum_tail(stat, sizes, group_df, uncertainty), with_all_clusters)
+
+
+def _unadjusted_p_value(
+    stat: float,
+    matrix: Array,
+    covariance: Array,
+    uncertainty: Uncertainty,
+    support: VarianceSupport,
+) -> float:
+    """Return the p-value of a Wald statistic under a kind of inference other than "adjusted".
+
+    With k restrictions the statistic is referred to the chi-square distribution on k degrees of
+    freedom. If the rows have finite degrees of freedom, as under the jackknife, it is referred to
+    Hotelling's T2(k, df) at the least of those. Neither allows for few movers. So the test warns,
+    or is refused, if a group of restrictions that share their movers is large for those movers.
+    """
+    # A row that takes part of its variance from a model of the noise rests on all the clusters.
+    uses_model = False if uncertainty.unseen_share is None else uncertainty.unseen_share > 0
+    row_df = np.where(uses_model, support.n_clusters, support.mover_clusters) - 1
+    df = np.minimum(satterthwaite_df(matrix, covariance, row_df, support.family), _LARGEST_DF)
+    group = _group_by_movers(matrix, support.family)
+    sizes = np.bincount(group)
+    group_df = np.array([df[group == g].min() for g in range(len(sizes))])
+    if (sizes >= group_df + 1).any():
+        raise EtdidError(_TOO_FEW_MOVERS)
+    if (group_df < _DF_PER_RESTRICTION * (sizes - 1)).any():
+        warn('With so few movers the Wald test rejects too often. Use inference="adjusted".')
+
+    least_df = float(uncertainty.df.min())
+    if np.isinf(least_df):
+        return float(special.chdtrc(len(matrix), stat))
+    return _hotelling_tail(stat, len(matrix), least_df)
+
+
+def _group_by_movers(matrix: Array, family: Array) -> Array:
+    """Return a group number for each restriction, such that different groups share no movers.
+
+    Two restrictions are in one group if they involve rows of the same `family`, or if a chain of
+    such restrictions links them. `matrix` is (restrictions, rows).
+    """
     from scipy.sparse.csgraph import connected_components
 
-    touches = np.array([matrix[:, family == name].any(axis=1) for name in np.unique(family)]) * 1.0
-    return np.asarray(connected_components(touches.T @ touches, directed=False)[1])
+    by_family = [matrix[:, family == label].any(axis=1) for label in np.unique(family)]
+    involves = np.array(by_family, dtype=float)  # (families, restrictions)
+    _, group = connected_components(involves.T @ involves, directed=False)
+    return group
 
 
-def _hotelling(stat: float, size: int, df: float) -> float:
-    left = df - size + 1
-    return float(special.fdtrc(size, left, stat * left / (df * size)))
+def _hotelling_tail(stat: float, size: int, df: float) -> float:
+    """Return P(T2 > stat) for Hotelling's T2(k, df), with k = `size` restrictions.
+
+    T2(k, df) is distributed as df * k / (df - k + 1) times F(k, df - k + 1).
+    """
+    denominator_df = df - size + 1
+    return float(special.fdtrc(size, denominator_df, stat * denominator_df / (df * size)))
 
 
-def _hotelling_sum(stat: float, sizes: Array, dfs: Array, uncertainty: Uncertainty) -> float:
-    """Refer the statistic to a sum of independent Hotelling T-squares, one for each group."""
+def _hotelling_sum_tail(stat: float, sizes: Array, dfs: Array, uncertainty: Uncertainty) -> float:
+    """Return the chance that a sum of independent T2(sizes[g], dfs[g]) variables reaches `stat`.
+
+    A sum of two or more is simulated from the seed in `uncertainty`, by drawing each T2(k, df) as
+    df * chi2(k) / chi2(df - k + 1). The result is at least the chi-square's tail, which is its
+    limit as the degrees of freedom grow.
+    """
     if len(sizes) == 1:
-        return _hotelling(stat, sizes[0], dfs[0])
-    rng, count = uncertainty.settings.generator(2), max(uncertainty.settings.n_boot, 20_000)
-    total = np.zeros(count)
+        return _hotelling_tail(stat, sizes[0], dfs[0])
+    rng = uncertainty.options.generator(_RANDOM_STREAM)
+    n_draws = max(uncertainty.options.n_boot, _FEWEST_DRAWS)
+    total = np.zeros(n_draws)
     for size, df in zip(sizes, dfs, strict=True):
-        total += (
-            df
-            * rng.chisquare(size, count)
-            / np.maximum(rng.chisquare(df - size + 1, count), 1e-200)
-        )
+        numerator = rng.chisquare(size, n_draws)
+        # With a small fraction of a degree of freedom, a draw can underflow to zero.
+        denominator = np.maximum(rng.chisquare(df - size + 1, n_draws), 1e-200)
+        total += df * numerator / denominator
     return max(float(np.mean(total >= stat)), float(special.chdtrc(sizes.sum(), stat)))

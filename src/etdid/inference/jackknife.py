@@ -1,8 +1,7 @@
-"""The cluster jackknife: refit without each cluster in turn."""
+"""inference="jackknife": refit without each cluster in turn."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
@@ -11,20 +10,19 @@ import pandas as pd
 from etdid import limits
 from etdid.aggregation.row_weights import CellEstimates
 from etdid.engine import Array, Shards, remembered, row_dots
-from etdid.engine.sparse_rows import as_matrix
+from etdid.engine.sparse_rows import drain_into_matrix
 from etdid.engine.threads import run_refits
 from etdid.errors import EtdidError
-from etdid.estimation.blocks import Block
-from etdid.estimation.blocks.tiles import Tile
-from etdid.estimation.counts import roles_held
+from etdid.estimation.blocks import Block, on_grid, without_cluster
+from etdid.estimation.counts import list_clusters
 from etdid.estimation.sample import Sample, with_blocks
-from etdid.estimation.strata import regrid
-from etdid.inference.protocol import FittedCells, FittedRows, Inference
+from etdid.inference.protocol import FittedRows, Inference
 from etdid.inference.uncertainty import (
     Covariance,
-    Factor,
+    JointError,
+    LowRankCovariance,
     Uncertainty,
-    check_rows,
+    check_table_length,
     cross_products,
     is_long,
 )
@@ -51,7 +49,7 @@ class Jackknife(Inference):
     """
 
     name = "jackknife"
-    measures_at_once = allows_for_few_clusters = True
+    may_withhold = allows_for_few_clusters = True
 
     def describe(self) -> str:
         return f"CR3, from {self._refits_in_words()}"
@@ -59,73 +57,99 @@ class Jackknife(Inference):
     def table_notes(self) -> list[str]:
         return [f"Jackknife (CR3) errors from {self._refits_in_words()}."]
 
-    def _refits_in_words(self) -> str:
-        sample = self.fitted.sample
-        return f"{sample.headcount.clusters:,} refits, each without one {sample.sampled}"
+    def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
+        check_table_length(table.n_rows)
+        return self._from_deviations(self._deviations(table))
 
-    @remembered
-    def refit_without_each_cluster(self) -> "LeftOutFits":
-        """The cells of every refit, which serve all of the fit's tables."""
-        return refit_without_each(self.fitted)
-
-    def measure(self, estimand: FittedRows) -> Uncertainty:
-        check_rows(len(estimand.rows.row_weights))
-        return self._uncertainty(self._deviations(estimand))
-
-    def difference(
+    def uncertainty_of_difference(
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
         """Leave each cluster out of both fits at once. A fit that lacks it does not change."""
-        keys = [pd.Index(id_keys(kind.refit_without_each_cluster().ids)) for kind in (self, other)]
-        union = keys[0].union(keys[1])
+        first_ids = pd.Index(id_keys(self.refit_without_each_cluster().ids))
+        second_ids = pd.Index(id_keys(other.refit_without_each_cluster().ids))
+        union = first_ids.union(second_ids)
         deviations = np.zeros((pairs.shape[1], len(union)))
-        deviations[:, union.get_indexer(keys[0])] += self._deviations(first)[pairs[0]]
-        deviations[:, union.get_indexer(keys[1])] -= other._deviations(second)[pairs[1]]
-        return self._uncertainty(deviations)
+        deviations[:, union.get_indexer(first_ids)] += self._deviations(first)[pairs[0]]
+        deviations[:, union.get_indexer(second_ids)] -= other._deviations(second)[pairs[1]]
+        return self._from_deviations(deviations)
 
-    def _deviations(self, estimand: FittedRows) -> Array:
-        """b(g) - b, as (rows of the target, clusters)."""
-        rows = estimand.rows
-        deviations = np.zeros((len(rows.row_weights), len(self.refit_without_each_cluster().ids)))
-        deviations[rows.shown] = (
-            self.refit_without_each_cluster().estimates(estimand) - rows.estimate[:, None]
-        )
+    @remembered
+    def refit_without_each_cluster(self) -> "LeftOutFits":
+        """Return the cells of a refit without each cluster. They serve all of the fit's tables."""
+        sample = self.fitted.sample
+        samples = _LeftOutSamples(sample)
+        ids = list_clusters(sample.blocks)
+        shape = n_refits, n_cells = len(ids), len(sample.grid)
+        if n_refits * n_cells > limits.CELLS_TIMES_REFITS:
+            raise EtdidError(
+                f"Jackknife: {n_refits:,} refits of {n_cells:,} cells each would take hours, and "
+                f"more memory than is allowed. {_FEWER_REFITS}"
+            )
+
+        def refit(g: int) -> CellEstimates:
+            return self.fitted.refit(samples.without(ids[g])).cell_estimates
+
+        fits = LeftOutFits(ids, np.empty(shape, dtype=bool), np.empty(shape), np.empty(shape))
+        for g, cells in enumerate(run_refits(refit, n_refits, "Jackknife", _FEWER_REFITS)):
+            fits.has_movers[g] = cells.has_movers
+            fits.estimate[g] = cells.estimate
+            fits.mover_weight[g] = cells.mover_weight
+        return fits
+
+    def _refits_in_words(self) -> str:
+        sample = self.fitted.sample
+        return f"{sample.headcount.clusters:,} refits, each without one {sample.sampling_unit}"
+
+    def _deviations(self, table: FittedRows) -> Array:
+        """Return b(g) - b as (rows, clusters), with NaN where a refit has no estimate."""
+        refits, rows = self.refit_without_each_cluster(), table.rows
+        deviations = np.zeros((table.n_rows, len(refits.ids)))
+        deviations[rows.shown] = refits.estimates(table) - rows.estimate[:, None]
         return deviations
 
-    def _uncertainty(self, deviations: Array) -> Uncertainty:
+    def _from_deviations(self, deviations: Array) -> Uncertainty:
+        """Return the CR3 uncertainty. A row that some refit cannot estimate is withheld."""
         n_rows, n_clusters = deviations.shape
         failed = np.isnan(deviations.sum(axis=1))
-        scores = np.where(failed[:, None], 0, deviations) * np.sqrt(1 - 1 / n_clusters)
-        joint = (
-            Factor(as_matrix([(np.arange(n_rows), scores)], n_rows), np.zeros(n_rows))
-            if is_long(n_rows, n_clusters)
-            else Covariance(cross_products(scores))
+        scaled = np.where(failed[:, None], 0, deviations) * np.sqrt(1 - 1 / n_clusters)
+        joint: JointError
+        if is_long(n_rows, n_clusters):
+            ordered = drain_into_matrix([(np.arange(n_rows), scaled)], n_rows)
+            joint = LowRankCovariance(ordered, borrowed=np.zeros(n_rows))
+        else:
+            joint = Covariance(cross_products(scaled))
+        return Uncertainty(
+            std_error=np.sqrt(row_dots(scaled, scaled)),
+            df=np.full(n_rows, n_clusters - 1.0),
+            joint=joint,
+            options=self.options,
+            withheld=np.where(failed, _INESTIMABLE.format(self.fitted.sample.sampling_unit), ""),
         )
-        withheld = np.where(failed, _INESTIMABLE.format(self.fitted.sample.sampled), "")
-        std_error, df = np.sqrt(row_dots(scores, scores)), np.full(n_rows, n_clusters - 1.0)
-        return Uncertainty(std_error, df, joint, self.settings, withheld)
 
 
 @dataclass(frozen=True)
 class LeftOutFits:
-    """What aggregates need of the refit without each of the `ids`, as (clusters, cells) arrays."""
+    """What tables need of the refit without each of the `ids`. Arrays are (clusters, cells)."""
 
     ids: pd.Index
     has_movers: Array
     estimate: Array
     mover_weight: Array
 
-    def estimates(self, estimand: FittedRows) -> Array:
-        """Return the rows' estimates in each refit, as (rows, clusters), with NaN for none."""
-        rows, without = estimand.rows, _Leaver(estimand.fitted.sample)
+    def estimates(self, table: FittedRows) -> Array:
+        """Return the estimates of a table's shown rows in each refit, as (rows, clusters).
 
-        def refitted(g: int) -> Array:
+        An estimate is NaN where the refit has none.
+        """
+        rows, samples = table.rows, _LeftOutSamples(table.fitted.sample)
+
+        def in_refit(g: int) -> Array:
             cells = replace(
                 rows.cells,
                 has_movers=self.has_movers[g],
                 estimate=self.estimate[g],
                 mover_weight=self.mover_weight[g],
-                blocks=_BlocksWithout(without, self.ids[g]),
+                blocks=_BlocksWithout(samples, self.ids[g]),
             )
             try:
                 return rows.recipe.apply(cells).estimates_of(rows.keys)
@@ -133,82 +157,37 @@ class LeftOutFits:
                 return np.full(len(rows.keys), np.nan)
 
         return np.column_stack(
-            list(run_refits(refitted, len(self.ids), "Jackknife", _FEWER_REFITS))
+            list(run_refits(in_refit, len(self.ids), "Jackknife", _FEWER_REFITS))
         )
 
 
-def refit_without_each(fitted: FittedCells) -> LeftOutFits:
-    """Refit without each cluster that has a role in some cell, on the blocks already made."""
-    sample, without = fitted.sample, _Leaver(fitted.sample)
-    parts = sample.blocks.total("Counts", _ids_kernel, light=True)
-    ids = parts[0].append(parts[1:])
-    ids = ids[np.argsort(ids.astype(str) if "mixed" in ids.inferred_type else ids)]
-    shape = len(ids), len(sample.grid)
-    if shape[0] * shape[1] > limits.CELLS_TIMES_REFITS:
-        raise EtdidError(
-            f"Jackknife: {shape[0]:,} refits of {shape[1]:,} cells each would take hours, and more "
-            f"memory than is allowed. {_FEWER_REFITS}"
-        )
-
-    def refit(g: int) -> CellEstimates:
-        return fitted.refit(without.sample(ids[g])).cell_estimates
-
-    fits = LeftOutFits(ids, np.empty(shape, dtype=bool), np.empty(shape), np.empty(shape))
-    for g, cells in enumerate(run_refits(refit, len(ids), "Jackknife", _FEWER_REFITS)):
-        fits.has_movers[g], fits.estimate[g] = cells.has_movers, cells.estimate
-        fits.mover_weight[g] = cells.mover_weight
-    return fits
-
-
-class _Leaver:
-    """Makes the samples that each lack one cluster."""
+class _LeftOutSamples:
+    """Makes the samples that each lack one cluster, from the blocks of the whole sample."""
 
     def __init__(self, whole: Sample) -> None:
-        self._whole, self._grid = whole, whole.grid.without_matches()
+        self._whole = whole
+        self._grid = whole.grid.without_matches()
 
-    @cached_property
-    def _unmatched(self) -> Shards[list[Block]]:
-        whole = self._whole
-        return whole.blocks if whole.grid.matched is None else regrid(whole.blocks, self._grid)
-
-    def sample(self, left_out: Hashable) -> Sample:
+    def without(self, left_out: Hashable) -> Sample:
         """Return the sample in which this cluster's outcomes are all missing, matched afresh."""
-        return with_blocks(self._whole, self._unmatched.map(_hide, left_out), self._grid)
+        blocks = self._undo_matching().map(without_cluster, left_out)
+        return with_blocks(self._whole, blocks, self._grid)
+
+    @remembered
+    def _undo_matching(self) -> Shards[list[Block]]:
+        whole = self._whole
+        return whole.blocks.map(on_grid, self._grid) if whole.grid.has_matching else whole.blocks
 
 
 @dataclass(frozen=True)
 class _BlocksWithout:
-    """A refit's blocks, which are made again only if an aggregate needs a pass over them."""
+    """A refit's blocks, which are made again only if a table needs a pass over them."""
 
-    leaver: _Leaver
+    samples: _LeftOutSamples
     left_out: Hashable
 
     def total(
-        self, stage: str, kernel: Callable[..., Out], *arguments: object, light: bool = False
+        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
     ) -> Out:
-        blocks = self.leaver.sample(self.left_out).blocks
-        return blocks.total(stage, kernel, *arguments, light=light)
-
-
-def _hide(blocks: list[Block], left_out: Hashable) -> list[Block]:
-    def hidden(block: Block, tile: Tile) -> Tile:
-        ids = tile.units if block.clusters is None else block.clusters
-        if left_out not in ids:
-            return tile
-        owner = np.arange(len(tile)) if tile.cluster is None else tile.cluster
-        stays = owner != ids.get_loc(left_out)
-        if stays.all():
-            return tile
-        seen = np.ones(tile.outcome.shape, dtype=bool)
-        seen = (seen if tile.traits.seen is None else tile.traits.seen) & stays
-        return replace(tile, traits=replace(tile.traits, seen=seen)).on(tile.grid)
-
-    return [replace(b, tiles=tuple(hidden(b, tile) for tile in b.tiles)) for b in blocks]
-
-
-def _ids_kernel(block: Block) -> list[pd.Index]:
-    return [clusters.ids[clusters.total(_has_role) > 0] for clusters in block.cluster_sets()]
-
-
-def _has_role(tile: Tile) -> Array:
-    return np.asarray(roles_held(tile).any(axis=0))
+        blocks = self.samples.without(self.left_out).blocks
+        return blocks.total(stage, function, *arguments, light=light)

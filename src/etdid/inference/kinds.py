@@ -1,4 +1,4 @@
-"""The kinds of inference, by the name that inference= gives them."""
+"""The kinds of inference, by the name that inference= gives them. List a new kind here."""
 
 from etdid.inference.adjusted.adjusted import Adjusted
 from etdid.inference.analytic import Analytic

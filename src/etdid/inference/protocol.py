@@ -1,4 +1,9 @@
-"""What every kind of inference must do. A new kind subclasses `Inference`, and joins KINDS."""
+"""What a kind of inference is given, and what it must return.
+
+To add a kind, subclass `Inference` with a `name`, `describe` and `estimate_uncertainty`, and list
+it in `kinds.py`. If it works from the clusters' scores, subclass `ScoreBased` instead, as
+`analytic.py` does. Aggregates, bands, tests, tables and the command line then follow.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -22,135 +27,159 @@ Kind = TypeVar("Kind", bound="Inference")
 
 @dataclass(frozen=True, eq=False)
 class FittedCells:
-    """A sample, its estimated cells, and the estimator that can fit another sample in the same way.
-
-    `allowed` marks the cells that may keep their estimate, or is None for all of them.
-    """
+    """A sample, its estimated cells, and the estimator that can fit another sample the same way."""
 
     scheme: Scheme
     sample: Sample
     estimator: Estimator
     effects: Effects
-    allowed: Array | None = None
+    allowed: Array | None = None  # the cells that may have an estimate, in refits too; None for all
 
     @property
     def cell_estimates(self) -> CellEstimates:
-        """What aggregates are made from."""
-        sample, effects = self.sample, self.effects
-        cells, weight = sample.grid.cells, effects.mover_weight
+        """The parts of the fit from which the rows of a table are made."""
         return CellEstimates(
-            self.scheme, cells, sample.has_movers, effects.estimate, weight, sample.blocks
+            scheme=self.scheme,
+            cells=self.sample.grid.cells,
+            has_movers=self.sample.has_movers,
+            estimate=self.effects.estimate,
+            mover_weight=self.effects.mover_weight,
+            blocks=self.sample.blocks,
         )
 
     def restricted(self, allowed: Array, reason: str = "") -> "FittedCells":
-        """Return the fit with only the allowed cells left standing. The rest get the reason."""
-        effects = self.effects
-        ok = effects.ok & allowed
-        status = np.where(effects.ok & ~allowed, reason, effects.status)
-        estimate = np.where(ok, effects.estimate, np.nan)
-        effects = replace(effects, ok=ok, status=status, estimate=estimate)
+        """Return the fit in which the cells that are not `allowed` fail, for the given reason."""
+        ok = self.effects.ok & allowed
+        effects = replace(
+            self.effects,
+            ok=ok,
+            status=np.where(self.effects.ok & ~allowed, reason, self.effects.status),
+            estimate=np.where(ok, self.effects.estimate, np.nan),
+        )
         return replace(self, effects=effects, allowed=allowed)
 
     def refit(self, sample: Sample) -> "FittedCells":
-        """Return the fit of another sample that has the same cells."""
+        """Estimate another sample that has the same cells, and return its fit."""
         fitted = FittedCells(self.scheme, sample, self.estimator, self.estimator.estimate(sample))
         return fitted if self.allowed is None else fitted.restricted(self.allowed)
 
     def make_rows(self, recipe: Recipe) -> "FittedRows":
-        """Make the rows that a recipe asks for."""
-        return self.with_rows(recipe.apply(self.cell_estimates))
+        """Return the rows that a recipe makes from this fit's cells."""
+        return self.count_movers_behind(recipe.apply(self.cell_estimates))
 
-    def with_rows(self, rows: TableRows) -> "FittedRows":
-        """Count the mover clusters behind rows that were made from this fit's cells."""
-        target, blocks = rows.row_weights, self.sample.blocks
-        if target.pool is None:
-            movers = self.sample.moments.clusters[MOVERS] * self.effects.ok
+    def count_movers_behind(self, rows: TableRows) -> "FittedRows":
+        """Return rows of this fit with their mover clusters counted, which may take a pass."""
+        row_weights, blocks = rows.row_weights, self.sample.blocks
+        if row_weights.cell_shares is None:
+            mover_clusters = self.sample.moments.clusters[MOVERS] * self.effects.ok
         else:
-            movers = count_mover_clusters(blocks, target.pool)
-        lone = target.used & (movers[target.group] == 1)
-        if lone.any() and target.reweighting:
-            # If one cluster makes up a whole row of those that are weighed, then its distance from
-            # the other rows is in the scores, and shows its noise.
-            members = target.reweighting.members
-            if np.count_nonzero(counts := count_mover_clusters(blocks, members)) > 1:
-                lone &= members.T @ (counts == 1) == 0
-        return FittedRows(self, rows, movers, lone)
+            mover_clusters = count_mover_clusters(blocks, row_weights.cell_shares)
+        lone_mover = row_weights.used & (mover_clusters[row_weights.group] == 1)
+        if lone_mover.any() and row_weights.reweighting:
+            # If one cluster makes up a whole row of those that are averaged, then its distance
+            # from the other rows is in the scores, and shows its noise.
+            members = row_weights.reweighting.members
+            clusters_by_row = count_mover_clusters(blocks, members)
+            if np.count_nonzero(clusters_by_row) > 1:
+                lone_mover &= members.T @ (clusters_by_row == 1) == 0
+        return FittedRows(self, rows, mover_clusters, lone_mover)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedRows:
-    """The rows of a table, and the fit that they come from."""
+    """The rows of a table and the fit that they come from: what a kind of inference is given."""
 
     fitted: FittedCells
     rows: TableRows
-    mover_clusters: Array  # by group of the rows' target
-    lone: Array  # by cell: whether it has one mover cluster whose noise no score shows
+    mover_clusters: Array  # by group of `rows.row_weights`: the clusters that hold a mover
+    # By cell: whether its group has one mover cluster. That cluster is fitted exactly, so its score
+    # is zero whatever its error.
+    lone_mover: Array
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in `rows.row_weights`, whether or not the table shows them."""
+        return len(self.rows.row_weights)
 
     @property
     def score_inputs(self) -> ScoreInputs:
         """What the rows' scores are made from."""
-        return ScoreInputs(self.fitted.effects, self.rows.row_weights, self.lone)
+        return ScoreInputs(self.fitted.effects, self.rows.row_weights, self.lone_mover)
 
     @property
     def most_movers(self) -> Array:
-        """For each row of the target, the mover clusters of its largest group."""
-        mix = self.rows.row_weights.mix
-        if mix is None:
+        """For each of the `n_rows`, the number of mover clusters in its largest group."""
+        group_weights = self.rows.row_weights.group_weights
+        if group_weights is None:
             return self.mover_clusters
-        return np.asarray((mix != 0).multiply(self.mover_clusters).max(axis=1).toarray().ravel())
+        return (group_weights != 0).multiply(self.mover_clusters).max(axis=1).toarray().ravel()
 
 
 class Inference(ABC):
-    """One kind of inference for one fit. An instance may keep what all the fit's tables share."""
+    """One kind of inference for one fit. An instance may keep what all the fit's tables share.
+
+    Only `name`, `describe` and `estimate_uncertainty` are required. The rest have defaults.
+    """
 
     name: ClassVar[str]  # the value of inference=
-    # Whether `measure` can withhold an interval. It then runs at once, so that the call can warn.
-    measures_at_once: ClassVar[bool] = False
-    is_linear: ClassVar[bool] = False  # whether `combined` can spare a pass over the data
-    allows_for_few_clusters: ClassVar[bool] = False
-    takes_multipliers: ClassVar[bool] = False
+    # Whether `estimate_uncertainty` can withhold a row's interval. It is then run as soon as a
+    # table is made, and not when first needed, so that the user's call can warn.
+    may_withhold: ClassVar[bool] = False
+    # Whether the error of a sum of rows follows from theirs, by `combine_uncertainty`.
+    is_linear: ClassVar[bool] = False
+    allows_for_few_clusters: ClassVar[bool] = False  # If not, thin cells get a caution.
+    takes_multipliers: ClassVar[bool] = False  # If not, multiplier= is refused.
 
-    def __init__(self, fitted: FittedCells, settings: InferenceOptions) -> None:
-        self.fitted, self.settings = fitted, settings
-        self._others: dict[type[Inference], Any] = {}
-
-    def of_kind(self, kind: type[Kind]) -> Kind:
-        """Return some kind of inference for the same fit. It is kept, with any refits it makes."""
-        if isinstance(self, kind):
-            return self
-        found: Kind = self._others.setdefault(kind, kind(self.fitted, self.settings))
-        return found
-
-    def on(self, fitted: FittedCells) -> Self:
-        """Return the same kind of inference, with the same settings, for another fit."""
-        return type(self)(fitted, self.settings)
+    def __init__(self, fitted: FittedCells, options: InferenceOptions) -> None:
+        self.fitted = fitted
+        self.options = options
+        self._other_kinds: dict[type[Inference], Any] = {}
 
     @abstractmethod
     def describe(self) -> str:
-        """Say in a few words what it is, for the summary."""
+        """Return a few words on what it is, for the summary."""
+
+    @abstractmethod
+    def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
+        """Return the uncertainty of all `table.n_rows` rows, in the order of their row weights.
+
+        A row that has no estimate should get a standard error of 0. It is never shown.
+        """
 
     def table_notes(self) -> list[str]:
         """Return the sentences, if any, that a reader of an exported table needs about it."""
         return []
 
-    @abstractmethod
-    def measure(self, estimand: FittedRows) -> Uncertainty:
-        """Return the uncertainty of every row of the estimand's target."""
+    def reasons_to_withhold(self, table: FittedRows) -> Array | None:
+        """Return why each row gets no interval, or "", as far as is known without its error.
 
-    def withheld(self, estimand: FittedRows) -> Array | None:
-        """Return why each row of the target gets no interval, as far as is known unmeasured."""
+        None means that no row is withheld.
+        """
         return None
 
-    def combined(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
-        """Return what `measure` would for the rows `weights` @ a parent's, or None to measure."""
+    def combine_uncertainty(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
+        """Return the uncertainty of the rows `weights` @ a parent table's, without a pass.
+
+        It must equal what `estimate_uncertainty` would give. Return None to have that called.
+        """
         return None
 
-    def difference(
+    def uncertainty_of_difference(
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
         """Return the uncertainty of rows of this fit, less rows of the fit that `other` is for.
 
-        `pairs` is (2, differences), and holds the rows' places in the two targets. None means that
-        the kind has no way of its own, and the two tables' errors are then joined by their scores.
+        `pairs` is (2, differences), and holds the rows' positions in the two tables' row weights.
+        Return None to have the two tables' own errors joined by their scores.
         """
         return None
+
+    def for_fit(self, fitted: FittedCells) -> Self:
+        """Return the same kind of inference, with the same options, for another fit."""
+        return type(self)(fitted, self.options)
+
+    def as_kind(self, kind: type[Kind]) -> Kind:
+        """Return some kind of inference for the same fit. It is kept, with any refits it makes."""
+        if isinstance(self, kind):
+            return self
+        return self._other_kinds.setdefault(kind, kind(self.fitted, self.options))

@@ -1,7 +1,6 @@
-"""What the kinds of inference that work from the scores have in common."""
+"""What the kinds of inference that work from the clusters' scores have in common."""
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,104 +8,116 @@ from scipy import sparse
 
 from etdid.engine import Array
 from etdid.estimation.blocks import STAYERS
-from etdid.estimation.sample import alike, outcome_difference
-from etdid.inference.adjusted.model_variance import unseen_variance
+from etdid.estimation.sample import compare_samples, with_outcome_difference
+from etdid.inference.adjusted.model_variance import lone_cluster_variance
 from etdid.inference.adjusted.working_model import WorkingModel
 from etdid.inference.protocol import FittedCells, FittedRows, Inference
 from etdid.inference.scores import ScoreInputs, Terms
-from etdid.inference.uncertainty import Uncertainty
+from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 
 NOTHING_TO_BORROW = "no interval: a lone mover or stayer, and no residuals to borrow"
 
 
 class ScoreBased(Inference):
-    """Inference from each cluster's score.
+    """Inference from each cluster's score. A subclass implements `from_scores`.
 
     The score of a cell's only mover cluster, or of its only stayer cluster, is zero whatever its
-    error. Every such kind therefore takes that cluster's variance from the working model.
+    error. Every such kind therefore takes that cluster's variance from a working model of the
+    noise, which `lone_cluster_variance` gives.
     """
+
+    def __init__(self, fitted: FittedCells, options: InferenceOptions) -> None:
+        super().__init__(fitted, options)
+        # It is fitted only when some row needs it.
+        self.working_model = WorkingModel(fitted.sample, np.array(fitted.scheme.end_periods))
 
     @abstractmethod
     def from_scores(self, terms: Terms) -> Uncertainty:
-        """Return the uncertainty of the rows whose scores are the sum of these terms'."""
+        """Return the uncertainty of the rows whose scores are the sum of these terms' scores.
 
-    def measure(self, estimand: FittedRows) -> Uncertainty:
-        return self.from_scores([estimand.score_inputs])
+        `scores.sum_scores(self.fitted.sample, terms)` makes the pass that gives them.
+        """
 
-    @cached_property
-    def model(self) -> WorkingModel:
-        """The working model of the noise. It makes its passes only when a row needs it."""
-        fitted = self.fitted
-        return WorkingModel(fitted.sample, np.array(fitted.scheme.ends))
+    def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
+        return self.from_scores([table.score_inputs])
 
     @property
     def lone_stayer(self) -> Array:
         """Whether each cell has a single stayer cluster."""
-        return np.asarray(self.fitted.sample.moments.clusters[STAYERS] == 1)
+        return self.fitted.sample.moments.clusters[STAYERS] == 1
 
-    def withheld(self, estimand: FittedRows) -> Array | None:
-        rests_on_one = estimand.rows.row_weights.members @ (estimand.lone | self.lone_stayer) > 0
-        if not rests_on_one.any() or self.model.sizes.has_residuals:
+    def reasons_to_withhold(self, table: FittedRows) -> Array | None:
+        """Withhold the rows that rest on a lone cluster, if no model of its noise can be fitted."""
+        rests_on_one = table.rows.row_weights.members @ (table.lone_mover | self.lone_stayer) > 0
+        if not rests_on_one.any() or self.working_model.fit_size_factors().has_residuals:
             return None
         return np.where(rests_on_one, NOTHING_TO_BORROW, "")
 
-    def unseen(self, terms: Terms, joint: bool) -> Array | None:
-        """Return the model's variance of lone movers and stayers, or None if no row has any.
+    def lone_cluster_variance(self, terms: Terms, joint: bool) -> Array | None:
+        """Return the variance that lone movers and stayers add under the working model.
 
-        It is a (rows, rows) covariance if `joint`, and otherwise only the diagonal of that.
+        It is a (rows, rows) covariance if `joint`, and otherwise only the diagonal of that. It is
+        None if no row rests on a lone cluster.
         """
-        lone_stayer = self.lone_stayer
-        has_lone = any((term.row_weights.used & (term.lone | lone_stayer)).any() for term in terms)
-        if not has_lone or not self.model.sizes.has_residuals:
+        has_lone = any(
+            (term.row_weights.used & (term.lone_mover | self.lone_stayer)).any() for term in terms
+        )
+        if not has_lone or not self.working_model.fit_size_factors().has_residuals:
             return None
-        return unseen_variance(self.model, terms, lone_stayer, joint)
+        return lone_cluster_variance(self.working_model, terms, self.lone_stayer, joint)
 
-    def difference(
+    def uncertainty_of_difference(
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
-        """Where a difference is itself a row of some fit, it gets that row's standard error."""
-        one, two = first.fitted, second.fitted
-        same_design, same_outcome = alike(one.sample, two.sample)
+        """Where a difference is itself a row of some fit, return that row's uncertainty."""
+        same_design, same_outcome = compare_samples(first.fitted.sample, second.fitted.sample)
         if not same_design:
             return None
-        same_method = _method(one) == _method(two)
-        picks = [
-            first.rows.row_weights.picking(pairs[0]),
-            second.rows.row_weights.picking(pairs[1]),
-        ]
-        if same_outcome and same_method and (row := _one_row(first, second, picks)):
-            return self.from_scores([row])
+        same_method = _describe_weighting(first.fitted) == _describe_weighting(second.fitted)
+        pick_first = first.rows.row_weights.picking(pairs[0])
+        pick_second = second.rows.row_weights.picking(pairs[1])
+        if same_outcome and same_method:
+            combination = _as_one_combination(first, pick_first, second, pick_second)
+            if combination is not None:
+                return self.from_scores([combination])
         if same_outcome:
-            terms = first.score_inputs.combined(picks[0]), second.score_inputs.combined(-picks[1])
-            return self.from_scores(terms)
+            plus, minus = (
+                first.score_inputs.combined(pick_first),
+                second.score_inputs.combined(-pick_second),
+            )
+            return self.from_scores([plus, minus])
         if same_method and first.rows.recipe == second.rows.recipe:
             # Every estimate is linear in the outcome, so this is the effect on y1 - y2.
-            refit = one.refit(outcome_difference(one.sample, two.sample))
+            sample = with_outcome_difference(first.fitted.sample, second.fitted.sample)
+            refit = first.fitted.refit(sample)
             inputs = refit.make_rows(first.rows.recipe).score_inputs
-            return self.on(refit).from_scores([inputs.combined(picks[0])])
+            return self.for_fit(refit).from_scores([inputs.combined(pick_first)])
         return None
 
 
-def _method(fitted: FittedCells) -> tuple[object, ...]:
-    """All that decides a fit's weights, given its sample."""
-    estimator = fitted.estimator
-    return estimator.method, estimator.link, estimator.trim, fitted.effects.ok.tobytes()
+def _describe_weighting(fitted: FittedCells) -> tuple[object, ...]:
+    """Return all that decides the weight of each outcome in each estimate, given the sample."""
+    return fitted.estimator, fitted.effects.ok.tobytes()
 
 
-def _one_row(
-    first: FittedRows, second: FittedRows, picks: list[sparse.csr_array]
+def _as_one_combination(
+    first: FittedRows,
+    pick_first: sparse.csr_array,
+    second: FittedRows,
+    pick_second: sparse.csr_array,
 ) -> ScoreInputs | None:
-    """The differences as combinations of the rows of one table, if both are made from it."""
+    """Return the differences as combinations of one table's rows, if both sides come from it."""
     roots, weights = [], []
-    for rows, pick in zip((first.rows, second.rows), picks, strict=True):
+    for rows, pick in ((first.rows, pick_first), (second.rows, pick_second)):
         if rows.row_weights.reweighting:
             return None
         while rows.parent is not None:
-            place = rows.parent.row_weights.picking(rows.parent.shown)
-            pick, rows = pick @ sparse.csr_array(rows.weights) @ place, rows.parent
+            pick_shown = rows.parent.row_weights.picking(rows.parent.shown)
+            pick = pick @ sparse.csr_array(rows.parent_weights) @ pick_shown
+            rows = rows.parent
         roots.append(rows)
         weights.append(pick)
     if roots[0].recipe != roots[1].recipe:
         return None
-    target = roots[0].row_weights.combined(weights[0] - weights[1])
-    return ScoreInputs(first.fitted.effects, target, first.lone | second.lone)
+    row_weights = roots[0].row_weights.combined(weights[0] - weights[1])
+    return ScoreInputs(first.fitted.effects, row_weights, first.lone_mover | second.lone_mover)

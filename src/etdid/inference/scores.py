@@ -1,8 +1,16 @@
-"""The scores of a table's rows: each cluster's part in the error of each row."""
+"""The scores of a table's rows: each cluster's part in the error of each row.
 
-from collections.abc import Callable, Sequence
+A score is an influence function divided by N. With L[k] the weight of cell k in a row, psi[k, i]
+the score of unit i in that cell, and wM[k, i] its share of the cell's movers, cluster c's score is
+
+    the sum over its units i, and over cells k, of  L[k] * (psi[k, i] + wM[k, i] * excess[k])
+
+The second term is there because L depends on the estimated mover shares: `excess` is the cell's
+estimate less that of its group. The sum of a row's squared scores is its "analytic" variance.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,123 +19,109 @@ from scipy import sparse
 from etdid.aggregation.row_weights import Reweighting, RowWeights
 from etdid.engine import Array, Record
 from etdid.engine.arrays import add_products
-from etdid.engine.sparse_rows import Rows, RowSum, as_matrix
+from etdid.engine.sparse_rows import RowSum, SparseRows, combine, drain_into_matrix
 from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
-from etdid.estimation.blocks.tiles import Tile
-from etdid.estimation.counts import in_rows
 from etdid.estimation.estimator import Effects
-from etdid.estimation.influence import (
-    StayerWeights,
-    mover_scores,
-    mover_weights,
-    stayer_scores,
-    stayer_weights,
-)
+from etdid.estimation.influence import mover_scores, mover_shares, stayer_scores
 from etdid.estimation.sample import Sample
 
 
 @dataclass(frozen=True)
 class ScoreInputs:
-    """One method's estimates of the cells, and the weights that make rows of them.
-
-    A table has one of these. A table of differences on one sample has two, which are added.
-    `lone` marks the cells with a single mover cluster whose noise no score shows.
-    """
+    """One method's estimates of the cells, and the weights that make a table's rows of them."""
 
     effects: Effects
     row_weights: RowWeights
-    lone: Array
+    lone_mover: Array  # by cell: whether its group has one mover cluster, whose score is then zero
 
     def combined(self, weights: sparse.csr_array) -> "ScoreInputs":
-        """Return the inputs of the rows `weights` @ these rows."""
+        """Return the inputs of the new rows `weights` @ these rows."""
         return replace(self, row_weights=self.row_weights.combined(weights))
 
 
+# A table's rows are the sum of one or more terms, each with as many rows. An ordinary table has one
+# term. A table of differences between two methods on one sample has two, and the second is negated.
 Terms = Sequence[ScoreInputs]
-StayerHook = Callable[[int, Side, StayerWeights], None]
 
 
-def cluster_scores(
-    clusters: ClusterSet, terms: Terms, on_stayers: StayerHook | None = None
-) -> Rows:
-    """Return the rows that these clusters are in, and their scores there as (rows, clusters).
-
-    The stayers' weights are costly to find, so `on_stayers` is handed each term's position, side
-    and weights once the scores have no more use for them.
-    """
-    total = RowSum(len(terms[0].row_weights), len(clusters.ids))
-    for position, inputs in enumerate(terms):
-        effects, target = inputs.effects, inputs.row_weights
-        by_group = RowSum(target.n_groups, len(clusters.ids))
-        for side in clusters.sides(MOVERS, target.used):
-            groups, scores = target.pooled(side.cells, _of_movers(inputs, side))
-            by_group.add(groups, clusters.by_cluster(side.tile, scores))
-        for side in clusters.sides(POOL, target.used):
-            weights = stayer_weights(effects, side.distinct[0])
-            groups, scores = target.pooled(side.cells, stayer_scores(effects, side, weights))
-            by_group.add(groups, clusters.by_cluster(side.tile, scores))
-            if on_stayers:
-                on_stayers(position, side, weights)
-            del weights  # Freed now, its memory is still in the cache when the next side takes it.
-        total.add(*target.mixed(*by_group.total()))
-        if weighting := target.reweighting:
-            gain = clusters.total(partial(_through_row_weights, weighting))
-            total.add(np.arange(len(target)), np.outer(weighting.scale, gain))
-    return total.total()
+def count_rows(terms: Terms) -> int:
+    """Return the number of rows in the table that the terms add up to."""
+    return len(terms[0].row_weights)
 
 
-def _of_movers(inputs: ScoreInputs, side: Side) -> Array:
-    """The cells' scores, with the effect of a mover's weight on the shares and on any divisor."""
-    weights, target = mover_weights(inputs.effects, side), inputs.row_weights
-    score = mover_scores(inputs.effects, side, weights)
-    if target.excess.any():
-        score += weights.share * target.excess[side.cells, None]
-    if target.divisor is not None:
-        doses = side.doses(target.divisor.summed)[0]
-        score -= weights.share * doses * target.divisor.effect[side.cells, None]
-    return score
+def cluster_scores(clusters: ClusterSet, terms: Terms) -> SparseRows:
+    """Return the rows that these clusters take part in, and their scores as (rows, clusters)."""
+    by_row = RowSum(count_rows(terms), len(clusters))
+    for term in terms:
+        row_weights = term.row_weights
+        by_group = RowSum(row_weights.n_groups, len(clusters))
+        for role, scores_of in ((MOVERS, _of_movers), (POOL, _of_stayers)):
+            for side in clusters.sides(role, row_weights.used):
+                groups, scores = combine(row_weights.cell_shares, side.cells, scores_of(term, side))
+                by_group.add(groups, clusters.sum_part(side, scores))
+        by_row.add(*combine(row_weights.group_weights, *by_group.total()))
+        if row_weights.reweighting:
+            scores = _through_estimated_row_weights(clusters, row_weights.reweighting)
+            by_row.add(np.arange(len(row_weights)), scores)
+    return by_row.total()
 
 
-def _through_row_weights(weighting: Reweighting, tile: Tile) -> Array:
-    """The effect of each mover's weight on the weights of the rows that are averaged."""
-    gain = weighting.deviation @ in_rows(tile, MOVERS, weighting.members)
-    return np.asarray(gain * tile.unit_weights() / weighting.total_weight)
+def _of_stayers(term: ScoreInputs, side: Side) -> Array:
+    """Return the stayers' scores in each cell, as (cells, units)."""
+    return stayer_scores(term.effects, side)
+
+
+def _of_movers(term: ScoreInputs, side: Side) -> Array:
+    """Return the movers' scores in each cell, with their effect on the mover shares and doses."""
+    row_weights = term.row_weights
+    shares = mover_shares(term.effects, side)
+    scores = mover_scores(term.effects, side, shares)
+    if row_weights.excess.any():
+        scores += shares * row_weights.excess[side.cells, None]
+    if row_weights.divisor is not None:
+        doses, _ = side.doses(row_weights.divisor.summed)
+        scores -= shares * doses * row_weights.divisor.effect[side.cells, None]
+    return scores
+
+
+def _through_estimated_row_weights(clusters: ClusterSet, reweighting: Reweighting) -> Array:
+    """Return the clusters' effect on the weights of rows that are averaged, as (rows, clusters)."""
+    deviation = reweighting.deviation @ clusters.has_role_in_rows(MOVERS, reweighting.members)
+    by_unit = deviation * clusters.unit_weights() / reweighting.total_weight
+    return np.outer(reweighting.scale, clusters.total(by_unit))
 
 
 @dataclass(frozen=True)
 class ScoreSums(Record):
-    """What a pass keeps of the scores: their (rows, rows) cross-`products`, or else their `parts`.
+    """What a pass keeps of the scores. Only one of the two fields is filled."""
 
-    The form that is not kept is empty.
-    """
-
-    products: Array
-    parts: list[Rows]
+    products: Array  # (rows, rows): the sum over clusters of the scores' cross-products
+    parts: list[SparseRows]  # the scores themselves, which are smaller if clusters are fewer
 
     @classmethod
-    def empty(cls, n_rows: int, keep_whole: bool) -> "ScoreSums":
-        """Return sums over no cluster, ready to `add` to."""
-        return cls(np.zeros((0, 0) if keep_whole else (n_rows, n_rows)), [])
+    def empty(cls, n_rows: int, keep_scores: bool) -> "ScoreSums":
+        """Return sums over no cluster, which will keep the scores or else their cross-products."""
+        return cls(np.zeros((0, 0) if keep_scores else (n_rows, n_rows)), [])
 
     def add(self, rows: Array, scores: Array) -> None:
-        """Take in some clusters' scores, in place."""
+        """Take in the scores of some clusters in some rows, in place."""
         if self.products.size:
             add_products(self.products, rows, scores)
         else:
             self.parts.append((rows, scores))
 
-    def factor(self, n_rows: int) -> Array:
-        """Return the kept scores as (rows, clusters), which uses up the parts."""
-        return as_matrix(self.parts, n_rows)
+    def pop_scores(self, n_rows: int) -> Array:
+        """Return the kept scores as (rows, clusters), in no set order, and let go of the parts."""
+        return drain_into_matrix(self.parts, n_rows)
 
 
-def sum_scores(sample: Sample, terms: Terms, keep_whole: bool) -> ScoreSums:
-    """Make one pass, for the scores' cross-products or, with `keep_whole`, for the scores."""
-    return sample.blocks.total("Scores", _sum_kernel, terms, keep_whole)
+def sum_scores(sample: Sample, terms: Terms, keep_scores: bool = False) -> ScoreSums:
+    """Make one pass, for the scores' cross-products or, with `keep_scores`, for the scores."""
+    return sample.blocks.total("Scores", _sum_scores, terms, keep_scores)
 
 
-def _sum_kernel(block: Block, terms: Terms, keep_whole: bool) -> ScoreSums:
-    sums = ScoreSums.empty(len(terms[0].row_weights), keep_whole)
+def _sum_scores(block: Block, terms: Terms, keep_scores: bool) -> ScoreSums:
+    sums = ScoreSums.empty(count_rows(terms), keep_scores)
     for clusters in block.cluster_sets():
         sums.add(*cluster_scores(clusters, terms))
     return sums
@@ -136,23 +130,27 @@ def _sum_kernel(block: Block, terms: Terms, keep_whole: bool) -> ScoreSums:
 def scores_by_id(
     sample: Sample, inputs: ScoreInputs, rows: Array, by_unit: bool = False
 ) -> tuple[list[pd.Index], Array]:
-    """Return the ids of the clusters, or units, in parts, and their scores as (rows, ids)."""
-    parts = sample.blocks.total("Scores", _id_kernel, inputs, by_unit)
-    ids, place = [part[0] for part in parts], np.full(len(inputs.row_weights), -1)
+    """Make one pass, and return the scores of each cluster, or of each unit, in some `rows`.
+
+    Returns the ids, in several parts whose types may differ, and the scores as (rows, all ids).
+    """
+    parts = sample.blocks.total("Scores", _list_scores, inputs, by_unit)
+    ids = [part_ids for part_ids, _ in parts]
+    place = np.full(len(inputs.row_weights), -1)
     place[rows] = np.arange(len(rows))
     matrix = np.zeros((len(rows), sum(map(len, ids))))
     stop = matrix.shape[1]
     while parts:  # Each part is freed as it is copied.
-        present, scores = parts.pop()[1]
-        asked, start = place[present] >= 0, stop - scores.shape[1]
-        matrix[place[present[asked]], start:stop] = scores[asked]
+        _, (present, scores) = parts.pop()
+        is_asked_for = place[present] >= 0
+        start = stop - scores.shape[1]
+        matrix[place[present[is_asked_for]], start:stop] = scores[is_asked_for]
         stop = start
     return ids, matrix
 
 
-def _id_kernel(block: Block, inputs: ScoreInputs, by_unit: bool) -> list[tuple[pd.Index, Rows]]:
-    return [
-        (clusters.ids, cluster_scores(clusters, [inputs]))
-        for whole in block.cluster_sets()
-        for clusters in (whole.units() if by_unit else [whole])
-    ]
+def _list_scores(
+    block: Block, inputs: ScoreInputs, by_unit: bool
+) -> list[tuple[pd.Index, SparseRows]]:
+    cluster_sets = block.unit_sets() if by_unit else block.cluster_sets()
+    return [(clusters.ids, cluster_scores(clusters, [inputs])) for clusters in cluster_sets]

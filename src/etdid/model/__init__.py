@@ -1,1 +1,12 @@
-"""The options, and the pipeline from arguments to estimates."""
+"""The pipeline from the arguments of `atem` to a table of estimates.
+
+options.py              the keywords, checked before any data are read     -> Options
+read_data.py            the formula's columns, read into panels            -> ModelData
+study.py                the rule applied, and the cells chosen             -> Study
+fit.py                  the cells estimated by one method                  -> Fit
+estimates.py            a table of cells or averages, with its inference   -> Estimates
+
+size_checks.py          refuses mistakes that would fill the memory
+inestimable.py          explains why nothing can be estimated
+contrasts_with_base.py  prepares an event study for a sensitivity analysis
+"""

@@ -1,4 +1,10 @@
-"""Make an event study ready for a sensitivity analysis, or say why it cannot be."""
+"""Make an event study ready for a sensitivity analysis, or say why it cannot be.
+
+Rambachan and Roth's (2023) methods need every row to be a contrast with one base period, whereas a
+fit's pre-trends are by default changes over one period. `contrasts_with_base` estimates the table
+again in that form where it must. `make_event_study` then checks that the rows lie on one time line,
+and gathers the numbers that `etdid.sensitivity` works on.
+"""
 
 from dataclasses import replace
 
@@ -15,9 +21,19 @@ from etdid.sensitivity.event_study import EventStudy
 from etdid.treatment.cell_options import choose_cells
 from etdid.treatment.cells import Cells
 
+# Cohorts are equally far from their base if the distances agree to this relative tolerance.
+_SAME_DISTANCE = 0.01
+# The most event times that an error message lists.
+_MOST_LISTED = 12
 
-def with_base(estimates: Estimates) -> Estimates:
-    """Return an event study as contrasts with the base, over every period that its rows read."""
+
+def contrasts_with_base(estimates: Estimates) -> Estimates:
+    """Return the event study with each pre-trend row as a contrast with the base period.
+
+    A fit with pretrends="long" already has that form. Any other is fitted again on new cells. If it
+    has one-period pre-trends, the new cells span every period that those read. If it has none, they
+    are the cells that pretrends="long" would choose.
+    """
     if estimates.by != "event_time":
         raise EtdidError(
             'sensitivity() works on an event study: fit.aggregate("event_time").sensitivity().'
@@ -27,106 +43,152 @@ def with_base(estimates: Estimates) -> Estimates:
             "Effects per dose have a different scale at each event time, so a trend in them has no "
             "meaning. Use per_dose=False."
         )
-    fit, study, selection = estimates.fit, estimates.study, estimates.selection
+    fit, study = estimates.fit, estimates.study
     if study.options.pretrends == "long":
         return estimates
+
     options = replace(study.options, pretrends="long")
     if study.options.pretrends is None:
         try:
             cells = choose_cells(study.scheme, options.cell_options)
         except EtdidError as error:
             raise EtdidError(f"sensitivity() needs contrasts with the base, and {error}") from None
+        selection = estimates.selection
     else:
-        cells = _against_base(study.cells[estimates.cells])
-        selection = AggregateOptions(calendar=selection.calendar)  # The rest has chosen the cells.
+        cells = _with_long_pretrends(study.cells[estimates.cells])
+        # The table's own cells already reflect window= and balanced=.
+        selection = AggregateOptions(calendar=estimates.selection.calendar)
     sample = with_cells(study.sample, study.scheme, cells, study.tally)
-    refit = fit_study(
-        replace(study, options=options, sample=sample), fit.method, fit.inference_options
+    long_study = replace(study, options=options, sample=sample)
+    refit = fit_study(long_study, fit.method, fit.inference_options)
+    return make_table(replace(refit, undated=fit.undated), "event_time", selection)
+
+
+def make_event_study(contrasts: Estimates, target: object) -> EventStudy:
+    """Return the rows of a table that have inference, as the input of a sensitivity analysis.
+
+    `contrasts` is an event study whose rows are all contrasts with the base period. `target` is
+    "average", for the mean of the effects from event time 0 on, or one of those event times.
+    """
+    base_time = _common_base_time(contrasts)
+    event_times = _estimated_event_times(contrasts)
+    n_pre = int(np.sum(event_times < base_time))
+    if not n_pre or not (event_times >= 0).any():
+        raise EtdidError(
+            f"sensitivity() needs contrasts with the base, at event time {base_time:g}, on both "
+            f"sides of the base, and these are at {listing(event_times, _MOST_LISTED)}. Change "
+            "window=."
+        )
+    spacing = _step_lengths(contrasts, n_pre)
+    weights = _target_weights(event_times, target)
+
+    row_error = contrasts.estimate_uncertainty()
+    target_error = uncertainty_of_sum(contrasts, weights)
+    covariance = row_error.covariance()
+    implied_variance = weights @ covariance @ weights
+    target_std_error = target_error.std_error.item()
+    if not (implied_variance > 0 and target_std_error > 0):
+        raise EtdidError("The target has no sampling error, so sensitivity() cannot apply.")
+    # The standard error that average() gives the target need not be the one that the rows'
+    # covariance implies. Rescaling the later rows makes them agree, and keeps the correlations.
+    is_after_base = np.arange(len(event_times)) >= n_pre
+    scale = np.where(is_after_base, target_std_error / np.sqrt(implied_variance), 1)
+
+    cell_concentration = contrasts.study.sample.moments.cluster_concentration[list(ROLES)]
+    row_concentration = contrasts.row_weights.loadings.power(2) @ cell_concentration.sum(axis=0)
+    return EventStudy(
+        beta=contrasts.estimate[contrasts.ok],
+        covariance=covariance * scale * scale[:, None],
+        df=row_error.df,
+        n_pre=n_pre,
+        weights=weights,
+        effect_df=target_error.df.item(),
+        spacing=spacing,
+        concentration=row_concentration[contrasts.ok],
     )
-    return make_table(replace(refit, by_period=fit.by_period), "event_time", selection)
 
 
-def _against_base(cells: Cells) -> Cells:
-    """The same cells, with a contrast with the base for each end of each one-period pre-trend."""
-    pre = cells[cells.is_pre]
-    ends = [np.c_[pre.t, pre.s, end, pre.e, pre.sign] for end in (pre.late, pre.early)]
-    long = np.unique(np.vstack(ends), axis=0)
-    t, s, r, e, sign = long[long[:, 2] != long[:, 1]].T
+def _with_long_pretrends(cells: Cells) -> Cells:
+    """Return the cells with their one-period pre-trends replaced by contrasts with the base.
+
+    Each end of a one-period pre-trend gets a contrast, unless it is the base s. With s = 4, the
+    changes Y3 - Y2 and Y4 - Y3 become Y2 - Y4 and Y3 - Y4. The result is sorted by e, then with the
+    pre-trends first, and then by t, s and r.
+    """
+    short = cells[cells.is_pre]
+    ends = [np.c_[short.t, short.s, end, short.e, short.sign] for end in (short.late, short.early)]
+    t, s, r, e, sign = np.unique(np.vstack(ends), axis=0).T
+    long = Cells(t=t, s=s, r=r, e=e, late=r, early=s, sign=sign)[r != s]
     post = cells[~cells.is_pre]
-    made = Cells(*map(np.concatenate, zip((t, s, r, e, r, s, sign), post.columns(), strict=True)))
-    return made[np.lexsort((made.r, made.s, made.t, ~made.is_pre, made.e))]
+    column_pairs = zip(long.columns(), post.columns(), strict=True)
+    joined = Cells(*(np.concatenate(pair) for pair in column_pairs))
+    return joined[np.lexsort((joined.r, joined.s, joined.t, ~joined.is_pre, joined.e))]
 
 
-def event_study(estimates: Estimates, target: object) -> EventStudy:
-    """Return the estimated rows of a table of contrasts with the base, and their places in time."""
-    scheme, cells = estimates.study.scheme, estimates.study.cells[estimates.row_weights.used]
-    at_base = scheme.base_times(cells, estimates.selection.calendar)
-    if np.ptp(at_base) > 0 or estimates.is_forced.any():
+def _common_base_time(contrasts: Estimates) -> float:
+    """Return the event time of the base period, which every cell in the table must share.
+
+    A table is refused too if any of its pre-trends is zero by construction.
+    """
+    cells = contrasts.study.cells[contrasts.row_weights.used]
+    base_times = contrasts.study.scheme.base_times(cells, contrasts.selection.calendar)
+    if np.ptp(base_times) > 0 or contrasts.is_forced.any():
         raise EtdidError(
             "sensitivity() needs every cohort's base at one event time, and free pre-trends. "
             "Remove base=, cells= and lagged outcomes, or keep to cohorts whose last period with "
             "outcomes before the move is equally far from it."
         )
-    ok, every_lag = estimates.ok, np.array(estimates.keys)
-    if len(lacking := every_lag[~ok & ~np.isnan(estimates.estimate)]):
-        raise EtdidError(
-            f"sensitivity() needs every row's error, and event times {listing(lacking)} "
-            "have no interval. Leave them out with window= in aggregate()."
-        )
-    lags = every_lag[ok]
-    n_pre = int(np.sum(lags < at_base[0]))
-    if not n_pre or not (lags >= 0).any():
-        raise EtdidError(
-            f"sensitivity() needs contrasts with the base, at event time {at_base[0]:g}, on both "
-            f"sides of the base, and these are at {listing(lags, 12)}. Change window=."
-        )
-    spacing, weights = _spacing(estimates, n_pre), _target(lags, target)
-    error = estimates.estimate_uncertainty()
-    own, covariance = uncertainty_of_sum(estimates, weights), error.covariance()
-    variance = weights @ covariance @ weights
-    if not (variance > 0 and own.std_error.item() > 0):
-        raise EtdidError("The target has no sampling error, so sensitivity() cannot apply.")
-    # The target keeps the standard error that average() gives it, and the rows their correlations.
-    scale = np.where(np.arange(len(lags)) >= n_pre, own.std_error.item() / np.sqrt(variance), 1)
-    by_cell = estimates.study.sample.moments.cluster_concentration[list(ROLES)].sum(axis=0)
-    return EventStudy(
-        beta=estimates.estimate[ok],
-        covariance=covariance * scale * scale[:, None],
-        df=error.df,
-        n_pre=n_pre,
-        weights=weights,
-        effect_df=own.df.item(),
-        spacing=spacing,
-        concentration=(estimates.row_weights.loadings.power(2) @ by_cell)[ok],
-    )
+    return base_times[0]
 
 
-def _spacing(estimates: Estimates, n_pre: int) -> Array:
-    """The time from each row to the next, the base among them, in the panel's shortest step."""
-    cells, elapsed = estimates.study.cells, estimates.study.scheme.periods.elapsed()
-    entries = estimates.row_weights.loadings.tocoo()
-    of_cells = (elapsed[cells.late] - elapsed[cells.s])[entries.col]
-    distance = np.zeros(len(estimates.ok))
-    distance[entries.row] = of_cells
-    spacing = np.diff(np.insert(distance[estimates.ok], n_pre, 0))
-    if not np.allclose(of_cells, distance[entries.row], rtol=0.01) or (spacing <= 0).any():
+def _estimated_event_times(contrasts: Estimates) -> Array:
+    """Return the event times of the rows that have an estimate, which must all have an interval."""
+    event_times = np.array(contrasts.keys)
+    lacks_interval = ~contrasts.ok & ~np.isnan(contrasts.estimate)
+    if lacks_interval.any():
+        raise EtdidError(
+            "sensitivity() needs every row's error, and event times "
+            f"{listing(event_times[lacks_interval])} have no interval. Leave them out with window= "
+            "in aggregate()."
+        )
+    return event_times[contrasts.ok]
+
+
+def _step_lengths(contrasts: Estimates, n_pre: int) -> Array:
+    """Return the time from each estimated row to the next, with the base after the first `n_pre`.
+
+    The unit is the panel's shortest period. For example, rows for the years 2000, 2001 and 2006
+    with the base in 2003 give [1, 2, 3]. All the cells of a row must be equally far from the base.
+    """
+    cells = contrasts.study.cells
+    elapsed = contrasts.study.scheme.periods.elapsed()
+    loadings = contrasts.row_weights.loadings.tocoo()  # An entry for each cell in each row.
+    cell_distance = (elapsed[cells.late] - elapsed[cells.s])[loadings.col]
+    row_distance = np.zeros(len(contrasts.ok))
+    row_distance[loadings.row] = cell_distance
+    cells_agree = np.allclose(cell_distance, row_distance[loadings.row], rtol=_SAME_DISTANCE)
+    lengths = np.diff(np.insert(row_distance[contrasts.ok], n_pre, 0))
+    if not cells_agree or (lengths <= 0).any():
         raise EtdidError(
             "The periods are unevenly spaced, so one event time lies at different distances from "
             "the base for different cohorts, and sensitivity() cannot tell a trend's size there. "
             "Keep to evenly spaced periods, or to one cohort and its stayers."
         )
-    return spacing
+    return lengths
 
 
-def _target(lags: Array, target: object) -> Array:
-    chosen = lags >= 0
-    if not (isinstance(target, str) and target == "average"):
-        chosen = chosen & (
-            lags == target if is_whole(target) or isinstance(target, float) else False
-        )
-    if not chosen.any():
+def _target_weights(event_times: Array, target: object) -> Array:
+    """Return each row's weight in the target: equal from event time 0 on, or all on one row."""
+    is_effect = event_times >= 0
+    if isinstance(target, str) and target == "average":
+        in_target = is_effect
+    elif is_whole(target) or isinstance(target, float):
+        in_target = is_effect & (event_times == target)
+    else:
+        in_target = np.zeros_like(is_effect)
+    if not in_target.any():
         raise EtdidError(
             f'target={target!r} is not an option. Use "average", or one of the event times '
-            f"{listing(lags[lags >= 0], 12)}."
+            f"{listing(event_times[is_effect], _MOST_LISTED)}."
         )
-    return np.asarray(chosen / chosen.sum())
+    return in_target / in_target.sum()

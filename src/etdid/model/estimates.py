@@ -1,6 +1,8 @@
-"""Tables whose rows are linear combinations of another's.
+"""A table of estimates: a fit's cells, an aggregate of them, or combinations of another's rows.
 
-A table of a fit's cells, or of an aggregate. Its inference is made when first asked for.
+The estimates are found when a table is made. Standard errors and counts of units each take a pass
+over the data, so they are methods, and are remembered. An event study thus never pays for the
+covariance of the cells that it averages.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -12,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from etdid import limits
-from etdid.aggregation.groupings import term
+from etdid.aggregation.groupings import row_name
 from etdid.aggregation.recipes import (
     Combination,
     Derived,
@@ -27,10 +29,10 @@ from etdid.aggregation.selection import AggregateOptions, need_event_time
 from etdid.engine import Array, ratio, remembered
 from etdid.errors import EtdidError, PanelGoneError, listing, warn
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
-from etdid.estimation.counts import Headcount, Members, count_heads, count_members
+from etdid.estimation.counts import Headcount, count_units, count_units_by_row
 from etdid.estimation.screening import FORCED, OK
 from etdid.inference.bands import band_columns, pointwise_columns
-from etdid.inference.hypothesis_tests import Support, combined_df
+from etdid.inference.hypothesis_tests import VarianceSupport, satterthwaite_df
 from etdid.inference.protocol import FittedRows
 from etdid.inference.restrictions import read_restrictions
 from etdid.inference.uncertainty import Covariance, Uncertainty
@@ -39,35 +41,53 @@ from etdid.model.options import Options
 from etdid.model.study import Study
 from etdid.treatment.cell_options import Window, check_window
 
-_EVERYTHING = AggregateOptions()
+_ALL_CELLS = AggregateOptions()
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """A fit's rows with their inference. `parent` is the table whose rows they combine, if any."""
+    """The rows of one table, with their inference. `make_table` makes it.
+
+    Arrays have an entry for each row that the table shows, unless they are said to cover *all
+    rows*. Those are the rows of `row_weights`, which in a table of cells include the cells without
+    movers. Inference is for the rows that are `ok`.
+    """
 
     fit: Fit
     fitted_rows: FittedRows
-    parent: "Estimates | None" = None
+    status: Array  # "ok", or why the row has no estimate or no interval
+    parent: "Estimates | None" = None  # the table whose rows these combine, if any
+
+    # What the rows are
+
+    @property
+    def study(self) -> Study:
+        """The data behind the table."""
+        return self.fit.study
+
+    @property
+    def options(self) -> Options:
+        """The options of `atem`."""
+        return self.fit.study.options
 
     @property
     def rows(self) -> TableRows:
-        """How the rows are made from the cells."""
+        """The rows' recipe, keys and weights."""
         return self.fitted_rows.rows
 
     @property
     def row_weights(self) -> RowWeights:
-        """The weights of the cells in the rows."""
+        """The weight of each cell in all rows."""
         return self.rows.row_weights
 
     @property
     def shown(self) -> Array:
-        """The rows' places in the target."""
+        """The position of each shown row among all rows."""
         return self.rows.shown
 
     @property
     def members(self) -> sparse.csc_array:
-        """The cells, failed or not, of each row of the target."""
+        """1 for each cell of each row, whether or not it failed, as (all rows, cells)."""
         return self.rows.members
 
     @property
@@ -82,279 +102,284 @@ class Estimates:
 
     @property
     def selection(self) -> AggregateOptions:
-        """The options of `Result.aggregate`."""
+        """The options with which the cells were aggregated."""
         return self.rows.recipe.selection
-
-    @property
-    def study(self) -> Study:
-        """The data behind the table."""
-        return self.fit.study
-
-    @property
-    def options(self) -> Options:
-        """The options of `atem`."""
-        return self.fit.study.options
-
-    @property
-    def estimate(self) -> Array:
-        """The estimates, by row."""
-        return np.where(self.is_forced, 0.0, self.rows.estimate)
-
-    @property
-    def cells(self) -> Array:
-        """The cells that the rows take in, failed or not."""
-        return np.asarray(np.diff(self.members.indptr) > 0)
-
-    @property
-    def scope(self) -> Array:
-        """The cells that cautions should cover: the fit's, unless some were chosen from them."""
-        selection = self.selection
-        is_whole = selection.window is None and selection.balanced is None and not self.parent
-        return self.study.has_movers if is_whole else self.cells
-
-    @cached_property
-    def is_forced(self) -> Array:
-        """The pre-trend rows that are zero by construction, and test nothing."""
-        forced = self._by_row(self.fit.effects.status == FORCED) > 0
-        return np.asarray(forced & np.isnan(self.rows.estimate))
 
     @cached_property
     def terms(self) -> list[str]:
         """The rows' names."""
         if self.by is None:
             return self.study.terms(self.shown)
-        return [term(self.by, key) for key in self.keys]
+        return [row_name(self.by, key) for key in self.keys]
+
+    @property
+    def cells(self) -> Array:
+        """Whether each of the fit's cells is in some row, failed or not."""
+        return np.diff(self.members.indptr) > 0
+
+    @property
+    def cells_in_scope(self) -> Array:
+        """The cells that cautions should cover: all with movers, unless the user chose some."""
+        selection = self.selection
+        is_whole = selection.window is None and selection.balanced is None and not self.parent
+        return self.study.has_movers if is_whole else self.cells
 
     @property
     def is_pre(self) -> Array:
-        """The rows that hold only pre-trend cells."""
+        """Whether each row holds only pre-trend cells."""
         return self.rows.is_pre
+
+    @property
+    def ok(self) -> Array:
+        """Whether each row has an estimate and a standard error."""
+        return self.status == OK
+
+    @property
+    def is_forced(self) -> Array:
+        """Whether each row is a pre-trend that is zero by construction, and so tests nothing."""
+        return self.status == FORCED
+
+    @property
+    def estimate(self) -> Array:
+        """The estimates, with NaN for a row that has none."""
+        return np.where(self.is_forced, 0.0, self.rows.estimate)
+
+    @cached_property
+    def round_off(self) -> Array:
+        """The size of the rounding error in the estimate, for all rows."""
+        return self.study.sample.round_off * abs(self.row_weights.loadings).sum(axis=1)
+
+    @property
+    def variance_support(self) -> VarianceSupport:
+        """How many clusters the variance of each `ok` row rests on, and which rows share them."""
+        rows = self.shown[self.ok]
+        by_cohort = self.by is None and self.study.rule.has_cohorts
+        family = self.study.cells.e[rows] if by_cohort else np.zeros(len(rows), dtype=int)
+        mover_clusters = self.fitted_rows.most_movers[rows]
+        return VarianceSupport(family, mover_clusters, self.study.sample.headcount.clusters)
+
+    def check_estimated(self, weights: Array, usable: Array) -> None:
+        """Refuse (combinations, rows) weights that take in a row that is not `usable`."""
+        failed = np.array(self.terms)[weights.any(axis=0) & ~usable]
+        if len(failed):
+            raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
+
+    # Inference
+
+    @remembered
+    def estimate_full_uncertainty(self) -> Uncertainty:
+        """Return the uncertainty of all rows, whether or not they are shown or `ok`."""
+        uncertainty, weights = None, self.rows.parent_weights
+        with self.fit.working():
+            if self.parent and weights is not None and not self.row_weights.reweighting:
+                uncertainty = self.parent.combine_uncertainty(weights)
+            if uncertainty is None:
+                uncertainty = self.fit.inference.estimate_uncertainty(self.fitted_rows)
+        return uncertainty.with_zeros(uncertainty.std_error <= self.round_off)
+
+    @remembered
+    def estimate_uncertainty(self) -> Uncertainty:
+        """Return the uncertainty of the `ok` rows."""
+        return self.estimate_full_uncertainty().take(self.shown[self.ok])
+
+    def combine_uncertainty(self, weights: Array) -> Uncertainty | None:
+        """Return the uncertainty of the rows `weights` @ these, or None if that needs a pass."""
+        inference = self.fit.inference
+        if not inference.is_linear or weights[:, ~self.ok].any():
+            return None
+        return inference.combine_uncertainty(self.estimate_uncertainty(), weights[:, self.ok])
+
+    def estimates_for_tests(self) -> Array:
+        """Return the `ok` rows' estimates, with 0 for one that is only round-off, without noise."""
+        estimate, round_off = self.estimate[self.ok], self.round_off[self.shown[self.ok]]
+        has_no_noise = self.estimate_uncertainty().std_error == 0
+        return np.where(has_no_noise & (abs(estimate) <= round_off), 0, estimate)
+
+    @remembered
+    def pointwise_inference(self) -> dict[str, Array]:
+        """Return the columns of `tidy` from estimate to conf_high, which need no band."""
+        error = self.estimate_uncertainty()
+        columns = pointwise_columns(
+            self.estimates_for_tests(), error.std_error, error.df, self.options.level
+        )
+        return self._with_nan_unless_ok(columns) | {"estimate": self.estimate}
+
+    @remembered
+    def tidy(self) -> pd.DataFrame:
+        """Return the table that `Result.tidy` copies: labels, inference, counts and status."""
+        if self.by is None:
+            columns = self.study.cell_columns(self.shown)
+        else:
+            columns = {"term": self.terms, self.by: list(self.keys)}
+        error = self.estimate_uncertainty()
+        with self.fit.working():
+            bands = band_columns(self.estimates_for_tests(), error, self.options.level)
+        columns |= self.pointwise_inference() | self._with_nan_unless_ok(bands)
+        counts = self.count_units_by_row()[:, self.shown]
+        columns |= {"n_movers": counts[MOVERS], "n_stayers": counts[STAYERS]}
+        columns["status"] = list(self.status)
+        if self.by is None and self.study.sample.grid.has_matching:
+            columns["n_unmatched"] = self.study.sample.sitting_out.units[self.shown]
+        if self.find_lost_share().any():
+            columns["lost_share"] = self.find_lost_share()
+        if error.effective_movers is not None and error.borrowed_share is not None:
+            columns |= self._with_nan_unless_ok(
+                {"effective_movers": error.effective_movers, "borrowed_share": error.borrowed_share}
+            )
+        return pd.DataFrame(columns)
+
+    # Who is in the rows
+
+    @remembered
+    def count_units(self) -> Headcount:
+        """Return the number of distinct units, movers, stayers and clusters behind the table."""
+        is_counted = self.fit.effects.nuisance.is_counted
+        with self.fit.working():
+            return count_units(self.study.sample.blocks, self.row_weights.used, is_counted)
+
+    @remembered
+    def count_units_by_row(self) -> Array:
+        """Return the distinct movers and untrimmed stayers of all rows, as (roles, all rows)."""
+        sample, effects = self.study.sample, self.fit.effects
+        if self.by is None:
+            return sample.moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.n_trimmed)
+        is_counted = None if effects.nuisance.trim is None else effects.nuisance.is_counted
+        with self.fit.working():
+            return count_units_by_row(sample.blocks, self.row_weights.members, is_counted).counts
+
+    @remembered
+    def count_dropouts(self) -> Array:
+        """Return by cell the weight of the movers who are in other cells of its cohort, not in it.
+
+        They lack an outcome there, or have crossed their baseline. Pre-trend cells count only where
+        balanced= spans them.
+        """
+        study, sample = self.study, self.study.sample
+        may_drop_out = study.tally.outcome_gaps.any() or study.scheme.survey.crossing
+        spans_pretrends = isinstance(self.selection.balanced, Sequence)
+        is_counted = self.cells & (~study.cells.is_pre | spans_pretrends)
+        if self.by is None or not (study.rule.has_cohorts and may_drop_out and is_counted.any()):
+            return np.zeros(len(is_counted))
+        cells = np.flatnonzero(is_counted)
+        cohort = np.unique(study.cells.e[cells], return_inverse=True)[1]
+        cells_of_cohort = sparse.csc_array(
+            (np.ones(len(cells)), (cohort, cells)), (cohort.max() + 1, len(is_counted))
+        )
+        with self.fit.working():
+            cohort_weight = count_units_by_row(sample.blocks, cells_of_cohort).mover_weight
+        whole = cells_of_cohort.T @ cohort_weight
+        missing = whole - self.fit.effects.mover_weight - sample.sitting_out.weight
+        return missing * (missing > 1e-9 * whole) * is_counted
+
+    def find_dropout_share(self) -> Array:
+        """Return the share of each row's cohorts' movers, summed over its cells, who drop out."""
+        dropouts = self.count_dropouts()
+        everyone = dropouts + self.fit.effects.mover_weight
+        return ratio(_sum_by_row(self.rows, dropouts), _sum_by_row(self.rows, everyone))
 
     @remembered
     def find_lost_share(self) -> Array:
-        """The share of an average's mover weight, summed over its cells, that is not in it.
+        """Return the share of each average's mover weight, summed over its cells, that it lacks.
 
-        Under balanced=, which is meant to fix the movers, that includes those who drop out.
+        Movers are lost to failed cells and to matching. Under balanced=, which is meant to fix the
+        movers, those who drop out count as lost too.
         """
         if self.by is None:
             return np.zeros(len(self.shown))
         weight, absent = self.fit.effects.mover_weight, self.study.sample.sitting_out.weight
         if self.selection.balanced is not None:
             absent = absent + self.count_dropouts()
-        lost = self._by_row(weight * self.fit.failed + absent)
-        return np.where(self.is_forced, 0.0, ratio(lost, self._by_row(weight + absent)))
+        lost = _sum_by_row(self.rows, weight * self.fit.failed + absent)
+        return np.where(self.is_forced, 0.0, ratio(lost, _sum_by_row(self.rows, weight + absent)))
 
-    @remembered
-    def count_dropouts(self) -> Array:
-        """By cell: the weight of the movers who are in other cells of its cohort, and not in it.
-
-        They lack an outcome there, or have crossed their baseline. Pre-trends count only where
-        balanced= spans them.
-        """
-        study, sample = self.study, self.study.sample
-        may_leave = study.tally.outcome_gaps.any() or study.scheme.survey.crossing
-        counted = self.cells & (~study.cells.is_pre | isinstance(self.selection.balanced, Sequence))
-        if self.by is None or not (study.rule.has_cohorts and may_leave and counted.any()):
-            return np.zeros(len(counted))
-        cells = np.flatnonzero(counted)
-        cohort = np.unique(study.cells.e[cells], return_inverse=True)[1]
-        members = sparse.csc_array(
-            (np.ones(len(cells)), (cohort, cells)), (cohort.max() + 1, len(counted))
-        )
-        with self.fit.working():
-            whole = members.T @ count_members(sample.blocks, members).mover_weight
-        missing = whole - self.fit.effects.mover_weight - sample.sitting_out.weight
-        return np.asarray(missing * (missing > 1e-9 * whole) * counted)
-
-    def find_dropout_share(self) -> Array:
-        """The share of each row's cohorts' movers, summed over its cells, who are not in them."""
-        dropped = self.count_dropouts()
-        return ratio(self._by_row(dropped), self._by_row(dropped + self.fit.effects.mover_weight))
-
-    @cached_property
-    def status(self) -> Array:
-        """OK, or why each row has no estimate or no interval."""
-        if self.by is None:
-            status = self.fit.effects.status[self.shown]
-        else:
-            status = np.full(len(self.shown), OK, dtype=object)
-            status[np.isnan(self.estimate)] = "no dose: the movers are on average at their baseline"
-            status[self._by_row(self.row_weights.used) == 0] = "every cell failed"
-            status[self.is_forced] = FORCED
-        inference = self.fit.inference
-        with self.fit.working():
-            withheld = [inference.withheld(self.fitted_rows)]
-        if inference.measures_at_once:
-            withheld.append(self.estimate_full_uncertainty().withheld)
-        for reasons in withheld:
-            if reasons is not None:
-                refused = (status == OK) & (reasons[self.shown] != "")
-                status[refused] = reasons[self.shown][refused].tolist()
-        return status
-
-    @property
-    def ok(self) -> Array:
-        """The rows that have inference."""
-        return np.asarray(self.status == OK)
-
-    @remembered
-    def count_units(self) -> Headcount:
-        """The units behind the rows."""
-        with self.fit.working():
-            counted = self.fit.effects.nuisance.counted
-            return count_heads(self.study.sample.blocks, self.row_weights.used, counted)
-
-    @remembered
-    def count_units_by_row(self) -> Members:
-        """The distinct units in each row of the target."""
-        sample, effects = self.study.sample, self.fit.effects
-        if self.by is None:
-            counts = sample.moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.trimmed)
-            return Members(counts, effects.mover_weight)
-        with self.fit.working():
-            return count_members(
-                sample.blocks,
-                self.row_weights.members,
-                None if effects.nuisance.trim is None else effects.nuisance.counted,
-            )
-
-    @remembered
-    def estimate_full_uncertainty(self) -> Uncertainty:
-        """The error of every row of the target, whether or not it is shown."""
-        inference, parent, weights = self.fit.inference, self.parent, self.rows.weights
-        found = None
-        with self.fit.working():
-            if parent and weights is not None and not self.row_weights.reweighting:
-                found = parent.combined_error(weights)
-            found = found or inference.measure(self.fitted_rows)
-        return found.without_noise(found.std_error <= self.round_off)
-
-    def combined_error(self, weights: Array) -> Uncertainty | None:
-        """The error of the rows `weights` @ these, if it follows from theirs without a pass."""
-        inference = self.fit.inference
-        if not inference.is_linear or weights[:, ~self.ok].any():
-            return None
-        return inference.combined(self.estimate_uncertainty(), weights[:, self.ok])
-
-    @cached_property
-    def round_off(self) -> Array:
-        """For each row of the target, the size of the rounding error in its estimate."""
-        in_cell = self.study.sample.round_off()
-        return np.asarray(in_cell * abs(self.row_weights.loadings).sum(axis=1))
-
-    @remembered
-    def estimate_uncertainty(self) -> Uncertainty:
-        """The joint error of the `ok` rows."""
-        return self.estimate_full_uncertainty().take(self.shown[self.ok])
-
-    @remembered
-    def pointwise_inference(self) -> dict[str, Array]:
-        """The numbers that need no band."""
-        error, level = self.estimate_uncertainty(), self.options.level
-        numbers = pointwise_columns(self.estimates_for_tests(), error.std_error, error.df, level)
-        return self._spread(numbers) | {"estimate": self.estimate}
-
-    def estimates_for_tests(self) -> Array:
-        """The `ok` rows' estimates, with 0 for one that has no noise and is only rounding error."""
-        estimate, round_off = self.estimate[self.ok], self.round_off[self.shown[self.ok]]
-        return np.where(
-            (self.estimate_uncertainty().std_error == 0) & (abs(estimate) <= round_off), 0, estimate
-        )
-
-    @remembered
-    def tidy(self) -> pd.DataFrame:
-        """The tidy table."""
-        if self.by is None:
-            labels = self.study.cell_columns(self.shown)
-        else:
-            labels = {"term": self.terms, self.by: list(self.keys)}
-        with self.fit.working():
-            bands = band_columns(
-                self.estimates_for_tests(), self.estimate_uncertainty(), self.options.level
-            )
-        counts = self.count_units_by_row().counts[:, self.shown]
-        rest = {
-            "n_movers": counts[MOVERS],
-            "n_stayers": counts[STAYERS],
-            "status": list(self.status),
-        }
-        if self.by is None and self.study.sample.grid.matched is not None:
-            rest["n_unmatched"] = self.study.sample.sitting_out.units[self.shown]
-        if self.find_lost_share().any():
-            rest["lost_share"] = self.find_lost_share()
-        error = self.estimate_uncertainty()
-        if error.effective_movers is not None and error.borrowed_share is not None:
-            rest |= self._spread(
-                {"effective_movers": error.effective_movers, "borrowed_share": error.borrowed_share}
-            )
-        return pd.DataFrame({**labels, **self.pointwise_inference(), **self._spread(bands), **rest})
-
-    @property
-    def support(self) -> Support:
-        """What the variance of the `ok` rows rests on."""
-        movers, rows = self.fitted_rows.most_movers, self.shown[self.ok]
-        by_cohort = self.by is None and self.study.rule.has_cohorts
-        family = self.study.cells.e[rows] if by_cohort else np.zeros(len(rows), dtype=int)
-        return Support(family, movers[rows], self.study.sample.headcount.clusters)
-
-    def check_estimated(self, weights: Array, usable: Array) -> None:
-        """Refuse rows of weights that take in a row that is not `usable`."""
-        failed = np.array(self.terms)[weights.any(axis=0) & ~usable]
-        if len(failed):
-            raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
-
-    def settled(self) -> "Estimates":
-        """Make now the passes that warnings need, and on Dask all that tables need."""
-        _ = self.status
-        if self.study.on_dask:
-            self.count_units()
-            self.count_units_by_row()
-            self.count_dropouts()
-            if len(self.row_weights) <= limits.TABLE_ROWS:
-                self.estimate_uncertainty()
-        return self
-
-    def _by_row(self, values: Array) -> Array:
-        """Sum values of the cells within each row."""
-        return np.asarray(self.members @ values)[self.shown]
-
-    def _spread(self, columns: dict[str, Array]) -> dict[str, Array]:
-        """Columns of the `ok` rows, with NaN in the others."""
+    def _with_nan_unless_ok(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """Return columns of the `ok` rows as columns of every shown row, with NaN in the others."""
         position = np.where(self.ok, np.cumsum(self.ok) - 1, -1)
         return {name: np.append(values, np.nan)[position] for name, values in columns.items()}
 
 
+# Making tables
+
+
 def make_table(
-    fit: Fit, by: str | None = None, selection: AggregateOptions = _EVERYTHING
+    fit: Fit, by: str | None = None, selection: AggregateOptions = _ALL_CELLS
 ) -> Estimates:
     """Return a row for each cell that has movers, or with `by` for each average of cells."""
     if by is not None and selection.per_dose:
         need_event_time(fit.study.scheme, "per_dose=True")
         if len(fit.study.variables.treatments) > 1:
             raise EtdidError("per_dose=True needs one treatment. Combine them, as in et(d1 + d2).")
-    counts_event_time = by == "event_time" or selection.window is not None
-    fit = fit.on_clock(selection.calendar if counts_event_time else None)
-    return follow(fit, EveryCell() if by is None else Grouped(by, selection))
+    needs_event_time = by == "event_time" or selection.window is not None
+    fit = fit.for_event_time(selection.calendar if needs_event_time else None)
+    return _follow_recipe(fit, EveryCell() if by is None else Grouped(by, selection))
 
 
-def follow(fit: Fit, recipe: Recipe) -> Estimates:
-    """Return the table that a recipe makes of a fit."""
+def for_other_fit(estimates: Estimates, fit: Fit) -> Estimates:
+    """Return the table that the same calls would make of another fit of the same study."""
+    return _follow_recipe(fit, estimates.rows.recipe)
+
+
+def _follow_recipe(fit: Fit, recipe: Recipe) -> Estimates:
     if isinstance(recipe, Derived):
-        return derive(follow(fit, recipe.parent), recipe)
+        return _derive(_follow_recipe(fit, recipe.parent), recipe)
     with fit.working():
-        return Estimates(fit, fit.inference.fitted.make_rows(recipe)).settled()
+        return _complete(fit, fit.inference.fitted.make_rows(recipe), parent=None)
 
 
-def derive(parent: Estimates, recipe: Derived) -> Estimates:
+def _derive(parent: Estimates, recipe: Derived) -> Estimates:
     """Return the table that a recipe makes of its parent's rows."""
     fit = parent.fit
     with fit.working():
-        estimand = fit.inference.fitted.with_rows(recipe.from_rows(parent.rows))
-        return Estimates(fit, estimand, parent).settled()
+        fitted_rows = fit.inference.fitted.count_movers_behind(recipe.from_rows(parent.rows))
+        return _complete(fit, fitted_rows, parent)
+
+
+def _complete(fit: Fit, fitted_rows: FittedRows, parent: Estimates | None) -> Estimates:
+    """Return the table with each row's status, after the passes that cannot wait.
+
+    A kind of inference that may withhold intervals runs now, so that the user's call can warn. On
+    Dask so does everything else, so that the table can be printed after the client has closed.
+    """
+    estimates = Estimates(fit, fitted_rows, _status_of_estimates(fit, fitted_rows.rows), parent)
+    withheld = [fit.inference.reasons_to_withhold(fitted_rows)]
+    if fit.inference.may_withhold:
+        withheld.append(estimates.estimate_full_uncertainty().withheld)
+    for reasons in withheld:
+        if reasons is not None:
+            reasons = reasons[estimates.shown]
+            is_withheld = estimates.ok & (reasons != "")
+            estimates.status[is_withheld] = reasons[is_withheld].tolist()
+    if fit.study.on_dask:
+        estimates.count_units()
+        estimates.count_units_by_row()
+        estimates.count_dropouts()
+        if fitted_rows.n_rows <= limits.TABLE_ROWS:
+            estimates.estimate_uncertainty()
+    return estimates
+
+
+def _status_of_estimates(fit: Fit, rows: TableRows) -> Array:
+    """Return for each shown row "ok", or why it has no estimate."""
+    if rows.recipe.by is None:
+        return fit.effects.status[rows.shown]
+    has_none = np.isnan(rows.estimate)
+    status = np.full(len(rows.shown), OK, dtype=object)
+    status[has_none] = "no dose: the movers are on average at their baseline"
+    status[_sum_by_row(rows, rows.row_weights.used) == 0] = "every cell failed"
+    status[has_none & (_sum_by_row(rows, fit.effects.status == FORCED) > 0)] = FORCED
+    return status
+
+
+def _sum_by_row(rows: TableRows, by_cell: Array) -> Array:
+    """Return the sum of a value for each cell over the cells of each shown row."""
+    return (rows.members @ by_cell)[rows.shown]
+
+
+# Tables made from another table's rows
 
 
 def headline_average(estimates: Estimates) -> Estimates:
-    """The average effect that sums up a table."""
+    """Return the one-row table that sums up a table, with which its summary leads."""
     if estimates.by is None:
         by = "pooled" if estimates.study.rule.has_event_time else "overall"
         return make_table(estimates.fit, by)
@@ -362,7 +387,7 @@ def headline_average(estimates: Estimates) -> Estimates:
 
 
 def average(estimates: Estimates, window: Window | None) -> Estimates:
-    """See `Result.average`."""
+    """Return the mean of an aggregate's post-treatment rows, over the event times in `window`."""
     if estimates.by is None:
         raise EtdidError(
             "average() takes the mean of an aggregate's rows. Call it on one, as in "
@@ -373,16 +398,11 @@ def average(estimates: Estimates, window: Window | None) -> Estimates:
             raise EtdidError("These rows have no event times. Give window= to aggregate().")
         selection = replace(estimates.selection, window=check_window(window))
         estimates, window = make_table(estimates.fit, estimates.by, selection), None
-    return derive(estimates, Mean(estimates.rows.recipe, check_window(window or (None, None))))
-
-
-def for_other_fit(estimates: Estimates, fit: Fit) -> Estimates:
-    """The same table for another fit of the same study."""
-    return follow(fit, estimates.rows.recipe)
+    return _derive(estimates, Mean(estimates.rows.recipe, check_window(window or (None, None))))
 
 
 def combination(estimates: Estimates, rows: object) -> Estimates:
-    """See `Result.combine`."""
+    """Return a row for each linear combination in `rows`, a user's dict of names and formulas."""
     if not isinstance(rows, Mapping) or not rows:
         raise EtdidError(
             f'combine takes a dict of names and combinations, as in {{"twice": '
@@ -390,41 +410,45 @@ def combination(estimates: Estimates, rows: object) -> Estimates:
         )
     if estimates.row_weights.reweighting:
         raise EtdidError("This average has estimated weights. Combine the rows that it averages.")
-    weights = np.vstack([_weights(estimates, name, form) for name, form in rows.items()])
+    weights = np.vstack([_read_weights(estimates, name, form) for name, form in rows.items()])
     estimates.check_estimated(weights, ~np.isnan(estimates.rows.estimate))
-    return derive(estimates, _recipe(estimates, tuple(rows), weights))
+    return _derive(estimates, _combination_recipe(estimates, tuple(rows), weights))
 
 
 def uncertainty_of_sum(estimates: Estimates, weights: Array) -> Uncertainty:
-    """Return the error that `combine` gives one weighted sum of a table's `ok` rows."""
+    """Return the uncertainty that `combine` would give one weighted sum of the `ok` rows."""
+    options = estimates.fit.inference_options
+
+    def of_one_row(std_error: Array, df: Array) -> Uncertainty:
+        return Uncertainty(std_error, df, Covariance(std_error[None] ** 2), options)
+
     (chosen,) = np.nonzero(weights)
     if len(chosen) == 1:
-        own = estimates.estimate_uncertainty().take(chosen)
-        return _with_error(own, own.std_error * abs(weights[chosen]), own.df)
-    every = np.zeros((1, len(estimates.ok)))
-    every[0, estimates.ok] = weights
-    if (found := estimates.combined_error(every)) is not None:
-        return found
+        row = estimates.estimate_uncertainty().take(chosen)
+        return of_one_row(row.std_error * abs(weights[chosen]), row.df)
+    on_shown_rows = np.zeros((1, len(estimates.ok)))
+    on_shown_rows[0, estimates.ok] = weights
+    uncertainty = estimates.combine_uncertainty(on_shown_rows)
+    if uncertainty is not None:
+        return uncertainty
     try:
-        return derive(estimates, _recipe(estimates, ("",), every)).estimate_full_uncertainty()
+        recipe = _combination_recipe(estimates, ("",), on_shown_rows)
+        return _derive(estimates, recipe).estimate_full_uncertainty()
     except PanelGoneError:
         warn(
             "The Dask cluster has closed, so this standard error comes from the rows' covariance, "
             "and may differ from the one that combine() gives. Ask for it while the client is open."
         )
-    error, covariance = (
-        estimates.estimate_uncertainty(),
-        estimates.estimate_uncertainty().covariance(),
-    )
-    df = combined_df(weights[None], covariance, error.df, estimates.support.family)
-    return _with_error(error, np.sqrt([weights @ covariance @ weights]), df)
+    rows = estimates.estimate_uncertainty()
+    covariance = rows.covariance()
+    df = satterthwaite_df(weights[None], covariance, rows.df, estimates.variance_support.family)
+    return of_one_row(np.sqrt([weights @ covariance @ weights]), df)
 
 
-def _with_error(like: Uncertainty, std_error: Array, df: Array) -> Uncertainty:
-    return Uncertainty(std_error, df, Covariance(std_error[None] ** 2), like.settings)
-
-
-def _recipe(estimates: Estimates, names: tuple[Hashable, ...], weights: Array) -> Combination:
+def _combination_recipe(
+    estimates: Estimates, names: tuple[Hashable, ...], weights: Array
+) -> Combination:
+    """Return the recipe for the named rows `weights` @ a table's shown rows."""
     forms = {
         name: {estimates.keys[i]: float(row[i]) for i in np.flatnonzero(row)}
         for name, row in zip(names, weights, strict=True)
@@ -432,19 +456,15 @@ def _recipe(estimates: Estimates, names: tuple[Hashable, ...], weights: Array) -
     return Combination(estimates.rows.recipe, forms)
 
 
-def _weights(estimates: Estimates, name: object, form: object) -> Array:
+def _read_weights(estimates: Estimates, name: object, form: object) -> Array:
+    """Return one of a user's combinations as (1, rows) weights, or refuse it."""
     matrix, constant = read_restrictions(form, None, estimates.terms)
-    if len(matrix) > 1 or constant.any() or not matrix.any() or "=" in _outside(form, estimates):
+    outside_terms = form if isinstance(form, str) else ""
+    for term in estimates.terms:  # A term's own name may hold an equals sign.
+        outside_terms = outside_terms.replace(term, "")
+    if len(matrix) > 1 or constant.any() or not matrix.any() or "=" in outside_terms:
         raise EtdidError(
             f"{name!r} must be one weighted sum of terms, with no = and no constant, as in "
             f'"{estimates.terms[-1]} - {estimates.terms[0]}".'
         )
     return matrix
-
-
-def _outside(form: object, estimates: Estimates) -> str:
-    """A combination's text, less the terms' own names."""
-    text = form if isinstance(form, str) else ""
-    for name in estimates.terms:
-        text = text.replace(name, "")
-    return text

@@ -1,18 +1,14 @@
-"""Fit each outcome of a formula in each subgroup, from one reading of the data.
-
-Estimate a Study by one method.
-"""
+"""A fit: a study estimated by one method. `atem` makes one for each outcome and subgroup."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from etdid.engine import Array, working
+from etdid.engine import Array, remembered, working
 from etdid.errors import EtdidError, warn
 from etdid.estimation.estimator import Effects, Estimator
 from etdid.estimation.models import METHODS, Method
@@ -24,7 +20,7 @@ from etdid.inference.uncertainty import InferenceOptions
 from etdid.model.inestimable import nothing_estimable
 from etdid.model.options import Options
 from etdid.model.read_data import needed_columns, read_data
-from etdid.model.study import Study, by_date, prepare
+from etdid.model.study import Study, prepare, with_cohorts_by_date
 from etdid.panel.design import Design
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup, split_by
@@ -32,34 +28,12 @@ from etdid.panel.subgroups import Subgroup, split_by
 
 @dataclass(frozen=True)
 class Fit:
-    """A Study under one method, with the inference that all its tables share."""
+    """A study under one method, with the kind of inference that all its tables share."""
 
     study: Study
-    inference: Inference
-    by_period: "Fit | None" = None  # the fit that this one splits by date; see `on_clock`
-
-    def on_clock(self, calendar: bool | None) -> "Fit":
-        """Return the fit whose cohorts suit event time on the calendar, or in the data's periods.
-
-        None asks for no event time. The fits differ only where since(g) has dates between this
-        fit's periods: on the calendar, or if they are periods that only its subgroup lacks.
-        """
-        study = (self.by_period or self).study
-        between = [date for first in study.variables.first_periods for date in first.between]
-        periods, splits = study.scheme.periods, bool(calendar and between)
-        if calendar is False and between and study.can_split_by_date:
-            at, lead = np.transpose(between)
-            moved = periods.times(calendar=True)[at.astype(int)] - lead
-            splits = bool((periods.first_from(moved) < periods.times(False)[at.astype(int)]).any())
-        if not splits:
-            return self.by_period or self
-        return self if self.by_period else self._by_date
-
-    @cached_property
-    def _by_date(self) -> "Fit":
-        with self.working():
-            fit = fit_study(by_date(self.study), self.method, self.inference_options)
-        return replace(fit, by_period=self)
+    inference: Inference  # which also holds the estimated cells
+    # If this fit has a cohort for each date of since(g): the ordinary fit that it was made from.
+    undated: "Fit | None" = None
 
     @property
     def effects(self) -> Effects:
@@ -73,32 +47,20 @@ class Fit:
 
     @property
     def inference_options(self) -> InferenceOptions:
-        """The options for inference."""
-        return self.inference.settings
+        """The kind of inference, and its seed and draws."""
+        return self.inference.options
 
     @property
     def failed(self) -> Array:
-        """The cells that have movers and should have had an estimate."""
-        return np.asarray(
-            self.study.has_movers & ~self.effects.ok & (self.effects.status != FORCED)
-        )
+        """Whether each cell has movers, and lacks an estimate that it should have had."""
+        return self.study.has_movers & ~self.effects.ok & (self.effects.status != FORCED)
 
     def working(self) -> AbstractContextManager[None]:
-        """The threads and the progress bar for a further pass."""
-        options = self.study.options
-        return working(options.n_jobs, options.progress)
-
-    def models(self, cells: Array | bool = True) -> list[tuple[Design, Array]]:
-        """The models that have covariates, with the columns kept in each estimated, marked cell."""
-        designs, kept, models = self.study.sample.designs, self.effects.kept, []
-        if self.method.regresses:
-            models.append((designs.outcome, kept.outcome[self.effects.ok & cells]))
-        if self.method.reweights:
-            models.append((designs.propensity, kept.propensity[self.effects.ok & cells]))
-        return models
+        """Return the context that gives further passes the fit's threads and progress bar."""
+        return working(self.study.options.n_jobs, self.study.options.progress)
 
     def covariates(self, used_only: bool = False) -> tuple[str, ...]:
-        """The terms of its models, or those of which some cell kept a column."""
+        """Return the terms of the method's models, or those of which some cell kept a column."""
         labels = (
             term.label
             for design, kept in self.models()
@@ -108,48 +70,100 @@ class Fit:
         return tuple(dict.fromkeys(labels))
 
     def redundant(self, cells: Array) -> Counter[str]:
-        """In how many of the marked cells each column was dropped."""
-        found: Counter[str] = Counter()
+        """Return for each covariate column in how many of the marked cells it was collinear."""
+        counts: Counter[str] = Counter()
         for design, kept in self.models(cells):
-            found |= Counter(dict(zip(design.names[1:], (~kept).sum(axis=0).tolist(), strict=True)))
-        return found
+            n_dropped = (~kept).sum(axis=0).tolist()
+            counts |= Counter(dict(zip(design.names[1:], n_dropped, strict=True)))
+        return counts
+
+    def models(self, cells: Array | bool = True) -> list[tuple[Design, Array]]:
+        """Return each model that the method uses, and the columns that it kept.
+
+        The second part is (cells, columns), for those of the marked cells that have an estimate.
+        """
+        designs, kept = self.study.sample.designs, self.effects.kept
+        models = []
+        if self.method.regresses:
+            models.append((designs.outcome, kept.outcome[self.effects.ok & cells]))
+        if self.method.reweights:
+            models.append((designs.propensity, kept.propensity[self.effects.ok & cells]))
+        return models
 
     def with_method(self, method: Method) -> "Fit":
-        """Return the fit of the same study by another method."""
-        if self.by_period:
-            return self.by_period.with_method(method)._by_date
+        """Estimate the same study by another method, and return that fit."""
+        if self.undated:
+            return self.undated.with_method(method)._refit_by_date()
         return fit_study(self.study, method, self.inference_options)
 
     def restricted(self, allowed: Array, reason: str) -> "Fit":
-        """The fit with only the allowed cells left standing."""
+        """Return the fit in which the cells that are not `allowed` fail, for the given reason."""
         if not (self.effects.ok & ~allowed).any():
             return self
         fitted = self.inference.fitted.restricted(allowed, reason)
-        return replace(self, inference=self.inference.on(fitted))
+        return replace(self, inference=self.inference.for_fit(fitted))
+
+    def for_event_time(self, calendar: bool | None) -> "Fit":
+        """Return the fit whose cohorts suit event time on the calendar, or in the data's periods.
+
+        None means that no event time is needed. This is nearly always the fit itself. It takes a
+        refit only where since(g) has dates between the periods, and either event time is on the
+        calendar, or those dates are periods that only this subgroup lacks.
+        """
+        ordinary = self.undated or self
+        if calendar is None or not _dates_split_cohorts(ordinary.study, calendar):
+            return ordinary
+        return self if self.undated else self._refit_by_date()
+
+    @remembered
+    def _refit_by_date(self) -> "Fit":
+        with self.working():
+            fit = fit_study(with_cohorts_by_date(self.study), self.method, self.inference_options)
+        return replace(fit, undated=self)
 
 
-def fit_study(study: Study, method: Method, settings: InferenceOptions) -> Fit:
-    """Estimate every cell, or explain why none can be."""
+def _dates_split_cohorts(study: Study, calendar: bool) -> bool:
+    """Return whether some dates of since(g) put units of one cohort at different event times."""
+    between = [date for first in study.variables.first_periods for date in first.between]
+    if calendar or not between:
+        return bool(between)
+    if not study.can_split_by_date:
+        return False
+    periods = study.scheme.periods
+    position, lead = np.transpose(between)
+    first_treated = position.astype(int)
+    date = periods.times(calendar=True)[first_treated] - lead
+    return bool(
+        (periods.first_at_or_after(date) < periods.times(calendar=False)[first_treated]).any()
+    )
+
+
+def fit_study(study: Study, method: Method, inference_options: InferenceOptions) -> Fit:
+    """Estimate every cell of a study, or raise an error that explains why no effect can be."""
     if not study.has_movers.any():
         raise nothing_estimable(study, [])
-    options = study.options
-    link, trim = (options.link, options.trim) if method.reweights else ("logit", None)
-    estimator = Estimator(method, link, trim)
+    if method.reweights:
+        estimator = Estimator(method, study.options.link, study.options.trim)
+    else:
+        estimator = Estimator(method, link="logit", trim=None)
     effects = estimator.estimate(study.sample)
     post = study.has_movers & ~study.cells.is_pre
-    judged = post if post.any() else study.has_movers
-    if not effects.ok[judged].any():
-        raise nothing_estimable(study, effects.status[judged].tolist())
+    needed = post if post.any() else study.has_movers
+    if not effects.ok[needed].any():
+        raise nothing_estimable(study, effects.status[needed].tolist())
     fitted = FittedCells(study.scheme, study.sample, estimator, effects)
-    return Fit(study, KINDS[settings.kind](fitted, settings))
+    return Fit(study, KINDS[inference_options.kind](fitted, inference_options))
 
 
 def fit_each(
     spec: Spec, data: Any, options: Options, by: Hashable | None, caller: Mapping[str, Any]
 ) -> list[tuple[str, Fit]]:
-    """Each fit after its title, as in "hours, black = 1". A fit that stands alone has none."""
+    """Fit each outcome of a formula in each subgroup of `by`. A file is read only once.
+
+    Returns each fit after its title, such as "hours, black = 1". A lone fit has the title "".
+    """
     specs, source = each_outcome(spec), open_source(data)
-    method, settings = METHODS[options.method], options.settings()
+    method, inference_options = METHODS[options.method], options.make_inference_options()
     by = None if by is None else source.column(by, "by=")
     if spec.outcomes or by is not None:
         names = needed_columns(specs, source, options, caller)
@@ -158,26 +172,27 @@ def fit_each(
     if by is not None:
         unit, time = source.keys(options.unit, options.time)
         groups = list(split_by(source, by, None if options.repeats == "mean" else unit, time))
-    fits, warned = [], set()
-    for one in specs:
+
+    fits, warned_of = [], set()
+    for one_outcome in specs:
         for group, rows in groups:
-            title = _title(one if spec.outcomes else None, group)
+            outcome_title = one_outcome.outcome.label if spec.outcomes else ""
+            title = ", ".join(filter(None, [outcome_title, str(group or "")]))
             with _errors_titled(title, group):
-                read = read_data(one, rows, options, caller, group)
-                for guess in read.loaded.guesses:
-                    if guess not in warned:
+                model_data = read_data(one_outcome, rows, options, caller, group)
+                for guess in model_data.loaded.guesses:
+                    if guess not in warned_of:
                         warn(str(guess))
-                        warned.add(guess)
-                fits.append((title, fit_study(prepare(read, options), method, settings)))
+                        warned_of.add(guess)
+                study = prepare(model_data, options)
+                del model_data  # The study holds the data in blocks, and the panel can be freed.
+                fits.append((title, fit_study(study, method, inference_options)))
     return fits
-
-
-def _title(spec: Spec | None, group: Subgroup | None) -> str:
-    return ", ".join(filter(None, [spec.outcome.label if spec else "", str(group or "")]))
 
 
 @contextmanager
 def _errors_titled(title: str, group: Subgroup | None) -> Iterator[None]:
+    """Open any error about the input with the title of the fit that it concerns."""
     try:
         yield
     except EtdidError as error:

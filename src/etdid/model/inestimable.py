@@ -1,4 +1,12 @@
-"""Find out why a study has nothing to estimate, and say what to try."""
+"""Find out why a study has nothing to estimate, and say what to try.
+
+`nothing_estimable` makes the error. It tells apart four cases: no cell has movers, every mover sits
+out, there are no stayers, or every cell failed. The first has many possible causes, which
+`_why_no_movers` goes through.
+
+The advice on failed cells, unmatched movers and since() is public, since `etdid.wording` gives it
+too when only a part of a fit is lost.
+"""
 
 from collections.abc import Sequence
 
@@ -12,44 +20,89 @@ from etdid.panel.unit_rows import ROUND_DATES
 from etdid.treatment.cell_options import event_time_range, in_window
 from etdid.treatment.scheme import usable_by_switch
 
+# The advice for cells that fail for lack of overlap, as they do when a category has no stayers.
 TRY_WITHIN = (
     "To match exactly on a category, move it from the covariates to within=: an unmatched mover "
     "then sits out, and its cell survives."
 )
 
+# If units are seen on average in fewer than one in this many periods, the time column probably
+# holds exact dates that should be rounded to periods.
+_SPARSE_PANEL_RATIO = 10
 
-def for_more_matches(study: Study) -> str:
-    """What would give more movers a stayer in their stratum, without its full stop."""
-    ways = []
+
+def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
+    """Return, for the caller to raise, the error for a study in which no effect can be estimated.
+
+    `reasons` holds the status of each failed cell, and is empty if no cell has movers. The message
+    gives the main cause and its remedy, and then anything else about the data that may explain it.
+    """
+    tally = study.tally
+    sentences = [f"Nothing is estimable: {_main_cause(study, reasons)}."]
+    if any(reason.startswith(NO_OVERLAP) for reason in reasons):
+        sentences.append(TRY_WITHIN)
+    if hint := since_hint(study):
+        sentences.append(hint)
+    if tally.units < tally.input_counts.units:
+        sentences.append(f"Units left out: {tally.dropped_in_words()}.")
+    if tally.units_with_treatment_gaps:
+        sentences.append(
+            f"{tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
+            'see fill_treatment="between", "zero" or "carry".'
+        )
+    if tally.rows < tally.units * len(study.scheme.periods) / _SPARSE_PANEL_RATIO:
+        sentences.append(f"Most units are seen in few of the periods. {ROUND_DATES}")
+    return EtdidError(" ".join([*sentences, *study.variables.guesses]))
+
+
+def advice_for_more_matches(study: Study) -> str:
+    """Return a sentence, without its full stop, on how more movers could get a stayer to match.
+
+    The study must match exactly on something: the within= columns or the baseline treatment.
+    """
+    remedies = []
     if study.options.within:
-        ways.append(f"coarser strata than within={listing(map(repr, study.options.within))}")
-    if study.rule.uses_every_unit:
-        ways.append("rounding the treatment so that more units share a baseline")
-    text = f"{' or '.join(ways)} would keep more movers"
-    return text[0].upper() + text[1:]
+        remedies.append(f"coarser strata than within={listing(map(repr, study.options.within))}")
+    if study.rule.compares_with_baseline:
+        remedies.append("rounding the treatment so that more units share a baseline")
+    sentence = f"{' or '.join(remedies)} would keep more movers"
+    return sentence[0].upper() + sentence[1:]
 
 
-def for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
-    """What could bring back cells that failed for these reasons, without its full stop."""
-    ways = []
+def advice_for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
+    """Return a sentence, without its full stop, on how failed cells could be brought back.
+
+    `reasons` holds their statuses. These are recognised by their words, which the checks in
+    `etdid.estimation` write.
+    """
+    remedies = []
     if any(
         reason.startswith((NO_OVERLAP, "no convergence")) or "coefficients" in reason
         for reason in reasons
     ):
-        ways.append("use fewer covariates or coarser categories")
+        remedies.append("use fewer covariates or coarser categories")
     if any("trimming" in reason for reason in reasons):
-        ways.append("raise trim=")
+        remedies.append("raise trim=")
     if any("one cluster" in reason for reason in reasons):
-        ways.append("use finer clusters")
+        remedies.append("use finer clusters")
     if any(reason.startswith(("no stayers", "too few stayers")) for reason in reasons):
-        never = study.options.stayers == "never"
-        ways.append('use stayers="not_yet"' if never else "leave out the periods that lack stayers")
-    return f"To bring cells back, {', or '.join(ways or ['see their status in tidy()'])}"
+        if study.options.stayers == "never":
+            remedies.append('use stayers="not_yet"')
+        else:
+            remedies.append("leave out the periods that lack stayers")
+    if not remedies:
+        remedies.append("see their status in tidy()")
+    return f"To bring cells back, {', or '.join(remedies)}"
 
 
 def since_hint(study: Study) -> str:
-    """Advice for et(year >= g), which loses the never treated if their g is 0 or missing."""
-    survey, column = study.scheme.survey, study.variables.dated_by
+    """Return a sentence that suggests et(since(g)) in place of et(year >= g), or "".
+
+    If g is 0 or missing for the never treated, the comparison reads them as always treated or as
+    unknown. The hint is given if the treatment is such a comparison and some units are read so.
+    """
+    survey = study.scheme.survey
+    column = study.variables.dated_by
     if column is None or not (survey.treated_at_start or survey.unknown_at_start):
         return ""
     return (
@@ -58,127 +111,141 @@ def since_hint(study: Study) -> str:
     )
 
 
-def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
-    """The error for a study whose cells have no movers, or all failed for these reasons."""
-    tally = study.tally
+# Each function below returns a cause and its remedy, as text that reads on from "Nothing is
+# estimable: " and lacks its last full stop.
+
+
+def _main_cause(study: Study, reasons: list[str]) -> str:
+    """Return what the cells lack: movers, movers who can be used, stayers, or a successful fit."""
     if not study.has_movers.any():
-        cause = _why_no_movers(study)
-    elif not study.sample.moments.units[MOVERS].any():
+        return _why_no_movers(study)
+    n_units = study.sample.moments.units  # (roles, cells), without the movers who sit out
+    distinct_reasons = list(dict.fromkeys(reasons))
+    if not n_units[MOVERS].any():
         remedy = "Complete the covariates, or use shorter lags"
         if study.sample.sitting_out.unmatched.any():
-            remedy = for_more_matches(study)
-        cause = f"every mover sits out ({listing(dict.fromkeys(reasons), 2, '; ')}). {remedy}"
-    elif not study.sample.moments.units[STAYERS, study.has_movers].any():
-        cause = "there are no stayers: no unit stays untreated, and observed, while others move. "
-        never = study.options.stayers == "never"
-        cause += 'Use stayers="not_yet"' if never else study.rule.for_more_stayers
-    else:
-        cause = (
-            f"every cell failed ({listing(dict.fromkeys(reasons), 3, '; ')}). "
-            f"{for_failed_cells(study, reasons)}"
+            remedy = advice_for_more_matches(study)
+        listed = listing(distinct_reasons, most=2, separator="; ")
+        return f"every mover sits out ({listed}). {remedy}"
+    if not n_units[STAYERS, study.has_movers].any():
+        remedy = study.rule.more_stayers_advice
+        if study.options.stayers == "never":
+            remedy = 'Use stayers="not_yet"'
+        return (
+            "there are no stayers: no unit stays untreated, and observed, while others move. "
+            f"{remedy}"
         )
-    message = f"Nothing is estimable: {cause}."
-    if any(reason.startswith(NO_OVERLAP) for reason in reasons):
-        message += f" {TRY_WITHIN}"
-    if hint := since_hint(study):
-        message += f" {hint}"
-    if tally.units < tally.read.units:
-        message += f" Units left out: {tally.dropped_in_words()}."
-    if tally.units_with_treatment_gaps:
-        message += (
-            f" {tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
-            'see fill_treatment="between", "zero" or "carry".'
-        )
-    if tally.rows < tally.units * len(study.scheme.periods) / 10:
-        message += f" Most units are seen in few of the periods. {ROUND_DATES}"
-    return EtdidError(" ".join([message, *study.variables.guesses]))
+    listed = listing(distinct_reasons, most=3, separator="; ")
+    return f"every cell failed ({listed}). {advice_for_failed_cells(study, reasons)}"
 
 
 def _why_no_movers(study: Study) -> str:
+    """Return the first explanation that fits a study in which no cell has a mover."""
     tally, survey = study.tally, study.scheme.survey
-    if off_scale := _off_scale(study):
-        return off_scale
+    if cause := _dates_outside_periods(study):
+        return cause
     if not (tally.positive.any() or tally.negative.any()):
         return "there are no movers, because no unit is ever treated. Check the treatment's coding"
     if survey.entering:
-        return _why_in_no_cell(study)
+        return _why_moves_miss_the_cells(study)
     if reason := study.rule.why_no_movers():
         return f"there are no movers, because {reason}"
-    can_switch = usable_by_switch(survey.spells) > 0
     if survey.leaving:
-        or_switch = ', or use the rule "switch"' if can_switch else ""
+        treatment = study.spec.treatment.variables[0].text
+        or_switch = ', or use the rule "switch"' if usable_by_switch(survey.spells) > 0 else ""
         return (
             f"there are no movers, because the treatment only turns off, for "
             f"{plural(survey.leaving, 'unit')}. For the effect of its removal, code that as the "
-            f"treatment, as in et(1 - {study.spec.treatment.variables[0].text}){or_switch}"
-        )
-    if survey.treated_at_start and not tally.units_with_treatment_gaps:
-        name = study.spec.treatment.variables[0].text
-        counted = (
-            f"Of {tally.units:,} units, {survey.treated_at_start:,} are treated from the first "
-            "period"
-        )
-        if survey.changing and can_switch:
-            return (
-                f'there are no movers. {counted}. Use the rule "switch" for changes of dose, or '
-                "code the untreated state as 0"
-            )
-        if survey.changing:
-            return (
-                f"there are no movers. {counted}, and no unit keeps the dose that another moves "
-                f"from. For the effect of a first change, make a column of {name} less each unit's "
-                'first value of it, and give that to the rule "switch"'
-            )
-        return (
-            f"there are no movers. {counted}, and {name} never changes within a unit. If it "
-            f"marks the treated group, multiply it by an indicator of the later periods, as in "
-            f"et({name} * post). If it holds each unit's first treatment period, write "
-            f"et(since({name}))"
+            f"treatment, as in et(1 - {treatment}){or_switch}"
         )
     if tally.units_with_treatment_gaps:
         return (
             "there are no movers. Some units are treated, but none is observed in the periods "
             "that a cell needs: untreated from the first period on, and then treated"
         )
+    if survey.treated_at_start:
+        return _treated_from_the_start(study)
     return "there are no movers, because the rule gives 0 for every unit. Check the rule"
 
 
-def _why_in_no_cell(study: Study) -> str:
-    """Some units do go from the comparison group into treatment."""
-    options, moving = study.options, plural(study.scheme.survey.entering, "unit")
-    window = options.window
-    span = event_time_range(study.scheme, options.cell_options) if window else None
-    if window and span and not in_window(np.arange(span[0], span[1] + 1), window).any():
-        return (
-            f"there are no movers in window={options.window}. Treatment starts for {moving}, and "
-            f"event times run from {span[0]} to {span[1]}. Choose a window among them"
-        )
+def _dates_outside_periods(study: Study) -> str:
+    """Return the cause if all the dates in a since(g) fall outside the panel, and otherwise "".
+
+    A date makes a mover only if it is after the first period and no later than the last. None does
+    when g is on another scale than the time column, such as 2019 beside periods 20181 to 20184.
+    """
+    periods = study.scheme.periods.labels
+    for since_column in study.variables.first_periods:
+        # For each real date, the index of the first treated period, or len(periods) if it is later.
+        first_treated = {
+            show(value): start.position
+            for value, start in since_column.starts.items()
+            if start.reading not in ("never", "zero date") and not np.isnan(start.position)
+        }
+        if first_treated and all(index in (0, len(periods)) for index in first_treated.values()):
+            return (
+                f"there are no movers, because no value of {since_column.name} "
+                f"({listing(first_treated)}) lies after the first period and by the last "
+                f"({show(periods[0])} to {show(periods[-1])}). Put it on the periods' scale, "
+                "written as the time column is"
+            )
+    return ""
+
+
+def _why_moves_miss_the_cells(study: Study) -> str:
+    """Return why no cell has a mover, although some units do enter treatment.
+
+    Either window=, cells= or base= misses them, or they are not observed when a cell needs them.
+    """
+    options = study.options
+    entering_units = plural(study.scheme.survey.entering, "unit")
+    if options.window and (span := event_time_range(study.scheme, options.cell_options)):
+        first, last = span
+        if not in_window(np.arange(first, last + 1), options.window).any():
+            return (
+                f"there are no movers in window={options.window}. Treatment starts for "
+                f"{entering_units}, and event times run from {first} to {last}. Choose a window "
+                "among them"
+            )
     for name in ("cells", "base"):
         if getattr(options, name) is not None:
             return (
                 f"there are no movers in the cells that {name}= gives, though treatment starts "
-                f"for {moving}. See describe_paths(), and change or remove {name}="
+                f"for {entering_units}. See describe_paths(), and change or remove {name}="
             )
     return (
-        f"there are no movers. Treatment starts for {moving}, but none is observed in the two "
-        "periods that a cell needs, its base and its end. Try another base=, or pool the periods "
-        "into longer ones"
+        f"there are no movers. Treatment starts for {entering_units}, but none is observed in the "
+        "two periods that a cell needs, its base and its end. Try another base=, or pool the "
+        "periods into longer ones"
     )
 
 
-def _off_scale(study: Study) -> str:
-    """Why since(g) makes no mover, if all its dates lie outside the periods."""
-    labels = study.scheme.periods.labels
-    for first in study.variables.first_periods:
-        dated = {
-            show(value): start.position
-            for value, start in first.starts.items()
-            if start.reading not in ("never", "zero date") and not np.isnan(start.position)
-        }
-        if dated and all(position in (0, len(labels)) for position in dated.values()):
-            return (
-                f"there are no movers, because no value of {first.name} ({listing(dated)}) lies "
-                f"after the first period and by the last ({show(labels[0])} to "
-                f"{show(labels[-1])}). Put it on the periods' scale, written as the time column is"
-            )
-    return ""
+def _treated_from_the_start(study: Study) -> str:
+    """Return the cause for a study whose treated units are all treated in every period.
+
+    The remedy depends on whether their doses change, and on whether the rule "switch" could
+    compare those that change with others of the same first dose.
+    """
+    survey = study.scheme.survey
+    treatment = study.spec.treatment.variables[0].text
+    opening = (
+        f"there are no movers. Of {study.tally.units:,} units, {survey.treated_at_start:,} are "
+        "treated from the first period"
+    )
+    if not survey.changing:
+        return (
+            f"{opening}, and {treatment} never changes within a unit. If it marks the treated "
+            "group, multiply it by an indicator of the later periods, as in "
+            f"et({treatment} * post). If it holds each unit's first treatment period, write "
+            f"et(since({treatment}))"
+        )
+    if usable_by_switch(survey.spells) > 0:
+        return (
+            f'{opening}. Use the rule "switch" for changes of dose, or code the untreated state '
+            "as 0"
+        )
+    return (
+        f"{opening}, and no unit keeps the dose that another moves from. For the effect of a "
+        f"first change, make a column of {treatment} less each unit's first value of it, and give "
+        'that to the rule "switch"'
+    )

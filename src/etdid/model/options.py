@@ -13,6 +13,7 @@ from etdid.inference.kinds import KINDS
 from etdid.inference.uncertainty import InferenceOptions, mixed_seed
 from etdid.treatment.cell_options import CellOptions, Window, check_window
 
+# The values that each option with a fixed set of them may take.
 CHOICES: dict[str, tuple[object, ...]] = {
     "method": tuple(METHODS),
     "link": tuple(LINKS),
@@ -26,12 +27,16 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "repeats": ("raise", "mean"),
     "progress": (None, True, False),
 }
-_FEWEST_DRAWS = 20
+_FEWEST_DRAWS = 20  # so that a 95% band has a draw beyond it
 
 
 @dataclass(frozen=True)
 class Options:
-    """Every keyword of `atem`. The defaults are in its signature."""
+    """Every keyword of `atem` but by=. Their meanings and defaults are in its docstring.
+
+    Making one checks each value, and refuses those that cannot apply together. `within` and `cells`
+    become tuples.
+    """
 
     unit: Hashable
     time: Hashable
@@ -82,6 +87,7 @@ class Options:
             )
 
     def _check_cells(self) -> None:
+        """Check window= and cells=, and store them as tuples."""
         if self.window is not None:
             object.__setattr__(self, "window", check_window(self.window))
         if self.cells is not None:
@@ -91,6 +97,7 @@ class Options:
                 raise EtdidError("cells must be a list of at least one (t, s, e), or None.")
 
     def _check_combinations(self) -> None:
+        """Refuse an option that another one would leave without any effect."""
         no_propensity = 'method="or", which has no propensity model'
         clashes = {
             "link": (self.link != "logit" and self.method == "or", no_propensity),
@@ -114,8 +121,8 @@ class Options:
         """The options that select cells."""
         return CellOptions(self.base, self.cells, self.window, self.pretrends)
 
-    def settings(self) -> InferenceOptions:
-        """The options for inference. With seed=None, each call draws a new seed."""
+    def make_inference_options(self) -> InferenceOptions:
+        """Return the options for inference. With seed=None, each call draws a new seed."""
         return InferenceOptions(
             self.inference, self.multiplier, int(self.n_boot), mixed_seed(self.seed)
         )

@@ -1,4 +1,4 @@
-"""Settle what a formula's names mean, and read those columns into Panels."""
+"""Settle what a formula's names mean, and read those columns into panels."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,21 +23,21 @@ from etdid.treatment.rule import Rule
 class Variables:
     """What a result remembers of the columns. It keeps none of the caller's functions."""
 
-    treatments: tuple[str, ...]
-    labels: Mapping[str, str]  # descriptions, as a Stata file carries them
+    treatments: tuple[str, ...]  # their labels
+    labels: Mapping[str, str]  # descriptions of columns, as a Stata file carries them
     identifiers: Mapping[str, str]  # covariates that are an id, and the option that names each
     varying: tuple[str, ...]  # covariates that read a column which changes over time
     dated_by: Hashable | None  # a column that the treatment compares with the time column
     file_notes: tuple[str, ...]  # for the summary: what was skipped, assumed or guessed
-    guesses: tuple[str, ...]  # a sentence for each warned-of reading that could change an estimate
+    guesses: tuple[str, ...]  # a sentence for each warned-of guess that could change an estimate
     sampled_by: Hashable  # the column of clusters, or else of units
-    subgroup: Subgroup | None
+    subgroup: Subgroup | None  # under by=
     first_periods: tuple[FirstPeriods, ...]  # for each treatment that is given as since(g)
 
 
 @dataclass(frozen=True)
 class ModelData:
-    """A formula's columns, read into Panels."""
+    """The data of a formula with one outcome, before its rule is applied."""
 
     spec: Spec
     rule: Rule
@@ -55,81 +55,62 @@ def read_data(
     caller: Mapping[str, Any],
     subgroup: Subgroup | None = None,
 ) -> ModelData:
-    """Read the data for a formula with one outcome."""
+    """Check and reshape the columns that a formula with one outcome needs.
+
+    `caller` holds the user's own functions and constants, which the formula may name. Under by=,
+    `data` holds the rows of one `subgroup`. It is for the caller to warn of `loaded.guesses`.
+    """
     source = open_source(data)
     rule, treatments = resolve_rule(spec.treatment, source, caller)
-    models, factors = _covariates(spec)
-    request = _request(spec, treatments, factors, source, options, caller)
-    loaded = load(source, request, subgroup.clock if subgroup else None)
-    found = loaded.panels.collect(factor_levels)
-    check_not_ids(request, found, loaded.tally.units)
-    designs = models.map(lambda model: plan_design(model, factors, found))
+    covariates, factors = _covariates(spec)
+    request = _make_request(spec, treatments, factors, source, options, caller)
+    loaded = load(source, request, subgroup.all_periods if subgroup else None)
+    levels_by_shard = loaded.panels.collect(factor_levels)
+    check_not_ids(request, levels_by_shard, loaded.tally.units)
+    designs = covariates.map(lambda model: plan_design(model, factors, levels_by_shard))
     if not source.is_dask:
-        readings = len(loaded.periods) if request.every_period else 1
-        check_covariates(designs, loaded.tally.units * readings)
-    variables = _variables(request, loaded, subgroup)
-    return ModelData(spec, rule, loaded, designs, variables, request.is_clustered, source.is_dask)
+        covariate_periods = len(loaded.periods) if request.every_period else 1
+        check_covariates(designs, loaded.tally.units * covariate_periods)
+    return ModelData(
+        spec=spec,
+        rule=rule,
+        loaded=loaded,
+        designs=designs,
+        variables=_describe_variables(request, loaded, subgroup),
+        clustered=request.is_clustered,
+        on_dask=source.is_dask,
+    )
 
 
 def needed_columns(
     specs: Sequence[Spec], source: Source, options: Options, caller: Mapping[str, Any]
 ) -> list[Hashable]:
-    """The columns that `read_data` would read."""
-    treatments = resolve_rule(specs[0].treatment, source, caller)[1]
-    factors = _covariates(specs[0])[1]
-    requests = [_request(spec, treatments, factors, source, options, caller) for spec in specs]
+    """Return the columns that are read by formulas which differ only in their outcome."""
+    _, treatments = resolve_rule(specs[0].treatment, source, caller)
+    _, factors = _covariates(specs[0])
+    requests = [_make_request(spec, treatments, factors, source, options, caller) for spec in specs]
     return list(dict.fromkeys(name for request in requests for name in request.columns))
 
 
 def _covariates(spec: Spec) -> tuple[PerModel[Covariates], list[Expression]]:
-    """The two models, and each of their factors once."""
-    shared = spec.propensity == spec.covariates
-    models = PerModel(spec.covariates, None if shared else spec.propensity)
+    """Return the covariates of the two models, and the distinct expressions that they use."""
+    is_shared = spec.propensity == spec.covariates
+    models = PerModel(spec.covariates, None if is_shared else spec.propensity)
     return models, list(dict.fromkeys(factor for model in models for factor in model.factors))
 
 
-def _variables(request: Request, loaded: LoadedPanels, subgroup: Subgroup | None) -> Variables:
-    roles = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
-    identifiers, varying = {}, []
-    for factor in request.factors:
-        role, expression = roles.get(factor.columns[0]), factor.expression
-        as_category = expression.code == "_0(_1)" and expression.reads_labels
-        as_number = expression.is_column and factor.meanings[0] == Column(factor.columns[0])
-        if role and (as_number or (as_category and role != "cluster")):
-            identifiers[expression.label] = role
-        if any(loaded.tally.read.varying[name] for name in factor.columns):
-            varying.append(expression.label)
-    treatments = tuple(bound.expression.label for bound in request.treatments)
-    read, dated_by = request.treatments[0].columns, None
-    if len(read) == 2 and request.time in read:
-        dated_by = next(name for name in read if name != request.time)
-    return Variables(
-        treatments,
-        loaded.descriptions,
-        identifiers,
-        tuple(varying),
-        dated_by,
-        file_notes=(*loaded.notes, *map(str, loaded.guesses)),
-        guesses=tuple(guess.note for guess in loaded.guesses),
-        sampled_by=request.cluster if request.is_clustered else request.unit,
-        subgroup=subgroup,
-        first_periods=loaded.first_periods,
-    )
-
-
-def _request(
+def _make_request(
     spec: Spec,
-    variables: tuple[Expression, ...],
+    treatments: tuple[Expression, ...],
     factors: list[Expression],
     source: Source,
     options: Options,
     caller: Mapping[str, Any],
 ) -> Request:
+    """Return which columns play which part, with every name in the formula looked up."""
     unit, time = source.keys(options.unit, options.time)
-    weights, cluster = (
-        None if value is None else source.column(value, f"{name}=")
-        for name, value in (("weights", options.weights), ("cluster", options.cluster))
-    )
+    weights = None if options.weights is None else source.column(options.weights, "weights=")
+    cluster = None if options.cluster is None else source.column(options.cluster, "cluster=")
     for factor in factors:
         if factor.has_lags and options.covariates_at == "first":
             raise EtdidError(
@@ -140,7 +121,7 @@ def _request(
         unit=unit,
         time=time,
         outcome=bind(spec.outcome, source, caller),
-        treatments=tuple(bind_treatment(variable, source, caller) for variable in variables),
+        treatments=tuple(bind_treatment(treatment, source, caller) for treatment in treatments),
         factors=tuple(bind(factor, source, caller) for factor in factors),
         weights=weights,
         cluster=cluster,
@@ -149,4 +130,36 @@ def _request(
         within=tuple(dict.fromkeys(source.column(name, "within=") for name in options.within)),
         every_period=options.covariates_at == "base",
         may_repeat=options.repeats == "mean",
+    )
+
+
+def _describe_variables(
+    request: Request, loaded: LoadedPanels, subgroup: Subgroup | None
+) -> Variables:
+    """Return what summaries and warnings need to know of the columns."""
+    id_options = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
+    identifiers, varying = {}, []
+    for factor in request.factors:
+        expression, option = factor.expression, id_options.get(factor.columns[0])
+        # "_0(_1)" is one function of one name, as in C(year).
+        as_category = expression.code == "_0(_1)" and expression.reads_labels
+        as_number = expression.is_column and factor.meanings[0] == Column(factor.columns[0])
+        if option and (as_number or (as_category and option != "cluster")):
+            identifiers[expression.label] = option
+        if any(loaded.tally.input_counts.varying[name] for name in factor.columns):
+            varying.append(expression.label)
+    treatment_columns, dated_by = request.treatments[0].columns, None
+    if len(treatment_columns) == 2 and request.time in treatment_columns:
+        dated_by = next(name for name in treatment_columns if name != request.time)
+    return Variables(
+        treatments=tuple(bound.expression.label for bound in request.treatments),
+        labels=loaded.descriptions,
+        identifiers=identifiers,
+        varying=tuple(varying),
+        dated_by=dated_by,
+        file_notes=(*loaded.notes, *map(str, loaded.guesses)),
+        guesses=tuple(guess.note for guess in loaded.guesses),
+        sampled_by=request.cluster if request.is_clustered else request.unit,
+        subgroup=subgroup,
+        first_periods=loaded.first_periods,
     )

@@ -1,4 +1,8 @@
-"""Refuse the mistakes that would run on, or fill the memory, before any cell is made."""
+"""Refuse three mistakes that would run for hours or fill the memory, before any cell is estimated.
+
+They are a continuous dose without bins, a matrix of covariates that is too large, and exact
+matching on a continuous column. The limits themselves are in `etdid.limits`.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -13,37 +17,53 @@ from etdid.panel.design import Design
 from etdid.panel.tally import Tally
 from etdid.treatment.scheme import PanelWithPaths, Scheme
 
+# With more strata than this for each unit, nearly every unit is alone in its stratum.
+_MOST_STRATA_PER_UNIT = 0.95
+
 
 def check_doses(scheme: Scheme) -> None:
-    """A continuous dose has a mover or two in each of thousands of cells."""
-    doses, entering = scheme.survey.levels, scheme.survey.entering
-    if len(doses) > limits.DOSES and scheme.rule.looks_continuous(
-        doses, np.array([entering / len(doses)])
-    ):
+    """Raise an `EtdidError` if a dose has very many values and looks continuous.
+
+    Each value would have its own cells, so there would be thousands, with a mover or two in each.
+    """
+    doses = scheme.survey.levels
+    if len(doses) <= limits.DOSES:
+        return
+    # The cells are not made yet, so the mean for each dose stands in for their counts of movers.
+    movers_per_dose = np.array([scheme.survey.entering / len(doses)])
+    if scheme.rule.looks_continuous(doses, movers_per_dose):
         raise EtdidError(
             f"The dose looks continuous, and each of its {len(doses):,} values would have its own "
-            f"cells. {scheme.rule.for_fewer_cells}."
+            f"cells. {scheme.rule.fewer_cells_advice}."
         )
 
 
 def check_covariates(designs: PerModel[Design], n_readings: int) -> None:
-    """Every column is stored for each reading of a unit's covariates."""
-    width = max(len(design.names) for design in designs)
-    if n_readings * width > limits.UNITS_TIMES_COLUMNS:
+    """Raise an `EtdidError` if the wider model's matrix of covariates would not fit in memory.
+
+    `n_readings` is its number of rows: one for each unit, or one for each unit and period where
+    covariates are read in each cell's base period.
+    """
+    n_columns = max(len(design.names) for design in designs)
+    if n_readings * n_columns > limits.UNITS_TIMES_COLUMNS:
         raise EtdidError(
-            f"{width:,} covariate columns for {n_readings:,} rows would not fit in memory. Move a "
-            "category with many levels from the formula to within=, which needs no columns."
+            f"{n_columns:,} covariate columns for {n_readings:,} rows would not fit in memory. "
+            "Move a category with many levels from the formula to within=, which needs no columns."
         )
 
 
 def check_strata(mapped: Shards[PanelWithPaths], within: Sequence[Hashable], tally: Tally) -> None:
-    """A continuous column in within= leaves nearly every unit in a stratum of its own."""
+    """Raise an `EtdidError` if within= leaves nearly every unit of a large panel on its own.
+
+    That is what exact matching on a continuous column does. `mapped` is the panel, in one part for
+    each worker.
+    """
     if not within or tally.units <= limits.LONE_STRATA:
         return
-    parts = mapped.collect(_within_values)
-    n_strata = len(np.unique(np.concatenate([keys for keys, _ in parts])))
-    n_readings = sum(n for _, n in parts)
-    if n_strata > max(limits.LONE_STRATA, 0.95 * n_readings):
+    parts = mapped.collect(_distinct_strata)
+    n_strata = len(np.unique(np.concatenate([strata for strata, _ in parts])))
+    n_rows = sum(count for _, count in parts)
+    if n_strata > max(limits.LONE_STRATA, _MOST_STRATA_PER_UNIT * n_rows):
         raise EtdidError(
             f"within={listing(map(repr, within))} makes {n_strata:,} strata of {tally.units:,} "
             "units, so hardly any mover has a stayer to match. Put a continuous column among the "
@@ -51,7 +71,13 @@ def check_strata(mapped: Shards[PanelWithPaths], within: Sequence[Hashable], tal
         )
 
 
-def _within_values(mapped: PanelWithPaths) -> tuple[Array, int]:
-    """One shard's distinct strata, and in how many readings it has one."""
-    keys = np.asarray(mapped.panel.within)[mapped.panel.complete]
-    return pd.unique(keys), len(keys)
+def _distinct_strata(part: PanelWithPaths) -> tuple[Array, int]:
+    """Return the distinct strata in one part of the panel, and how many rows have a stratum.
+
+    A stratum is a hash of the within= columns. There is a row for each unit, or for each unit and
+    period where covariates are read in the base period. Rows with a missing value do not count.
+    """
+    panel = part.panel
+    assert panel.within is not None
+    strata = panel.within[panel.complete]
+    return pd.unique(strata), len(strata)

@@ -1,4 +1,4 @@
-"""The data under a rule, with their cells: a sample that is ready for any method."""
+"""A study: the data under a rule, with their cells, ready to be estimated by any method."""
 
 from dataclasses import dataclass, replace
 
@@ -7,9 +7,7 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.errors import EtdidError
-from etdid.estimation.blocks import Block, Grid
-from etdid.estimation.blocks.grid import make_grid
-from etdid.estimation.blocks.tiles import Tile
+from etdid.estimation.blocks import make_grid, with_paths_recoded
 from etdid.estimation.sample import Sample, make_sample, with_blocks
 from etdid.formula.spec import Spec
 from etdid.model.options import Options
@@ -19,7 +17,7 @@ from etdid.panel.load import explained_by
 from etdid.panel.tally import Tally
 from etdid.treatment.cell_options import choose_cells
 from etdid.treatment.cells import Cells
-from etdid.treatment.dated_cohorts import Dated, split_by_date
+from etdid.treatment.dated_cohorts import split_by_date
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import Event
 from etdid.treatment.scheme import Scheme, apply_rule
@@ -27,19 +25,19 @@ from etdid.treatment.scheme import Scheme, apply_rule
 
 @dataclass(frozen=True)
 class Study:
-    """The prepared data, with the labels and counts that a reader needs."""
+    """The prepared sample, with the labels and counts that a reader of the results needs."""
 
-    spec: Spec
+    spec: Spec  # the formula
     options: Options
     variables: Variables
-    tally: Tally
-    scheme: Scheme
+    tally: Tally  # of the units that were kept and dropped
+    scheme: Scheme  # the rule, the periods and the effective treatments that occur
     sample: Sample
     on_dask: bool
 
     @property
     def rule(self) -> Rule:
-        """The effective-treatment rule."""
+        """The rule that turns treatment paths into effective treatments."""
         return self.scheme.rule
 
     @property
@@ -49,27 +47,27 @@ class Study:
 
     @property
     def has_movers(self) -> Array:
-        """The cells that get a row."""
+        """Whether each cell has movers, and so gets a row in the table of cells."""
         return self.sample.has_movers
 
     @property
     def can_split_by_date(self) -> bool:
-        """Whether `by_date` can give each date of since(g) a cohort."""
+        """Whether `with_cohorts_by_date` can give each date of since(g) a cohort of its own."""
         return len(self.variables.treatments) == 1 and type(self.rule) is Event
 
     def terms(self, chosen: Array) -> list[str]:
-        """The names of some cells."""
+        """Return the names of some cells, such as "ATEM(1982, 1980, 1)"."""
         return self.scheme.terms(self.cells[chosen])
 
     def cell_columns(self, chosen: Array) -> dict[str, object]:
-        """The columns term, t, s, r, e and any direction for some cells, in the user's labels."""
-        cells, labels = self.cells[chosen], pd.Index(self.scheme.periods.labels)
+        """Return the columns term, t, s, r, e and any direction of some cells, in users' labels."""
+        cells, periods = self.cells[chosen], pd.Index(self.scheme.periods.labels)
         codes, position = np.unique(cells.e, return_inverse=True)
         columns = {
             "term": self.terms(chosen),
-            "t": labels[cells.t],
-            "s": labels[cells.s],
-            "r": labels[cells.r].where(cells.is_pre),
+            "t": periods[cells.t],
+            "s": periods[cells.s],
+            "r": periods[cells.r].where(cells.is_pre),
             "e": pd.Index([self.scheme.intensities[code] for code in codes])[position],
         }
         if self.rule.direction_of(1):
@@ -78,19 +76,24 @@ class Study:
 
 
 def prepare(data: ModelData, options: Options) -> Study:
-    """Apply the rule, choose the cells and take the first sums."""
+    """Apply the rule, choose the cells, and return the study with its first sums taken."""
+    tally = data.loaded.tally
     with explained_by(data.loaded.swapped):
-        mapped, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
+        shards, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
         if options.cells is None:
             check_doses(scheme)
-        cells, tally = choose_cells(scheme, options.cell_options), data.loaded.tally
-        check_strata(mapped, options.within, tally)
-        sample = make_sample(mapped, scheme, cells, tally, data.designs, data.clustered)
+        cells = choose_cells(scheme, options.cell_options)
+        check_strata(shards, options.within, tally)
+        sample = make_sample(shards, scheme, cells, tally, data.designs, data.clustered)
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
 
-def by_date(study: Study) -> Study:
-    """Return the study with a cohort for each date of since(g), on the blocks already made."""
+def with_cohorts_by_date(study: Study) -> Study:
+    """Return the study with a cohort for each date of since(g), on the blocks already made.
+
+    Units whose dates lie between the same two periods are otherwise one cohort, though they are at
+    different event times on the calendar.
+    """
     first = study.variables.first_periods[0]
     if not study.can_split_by_date:
         raise EtdidError(
@@ -99,13 +102,5 @@ def by_date(study: Study) -> Study:
         )
     rule, scheme, cells = split_by_date(study.scheme, study.cells, first.between)
     grid = make_grid(cells, scheme, study.tally, study.sample.grid.by_base)
-    blocks = study.sample.blocks.map(_dated_blocks, rule, grid)
+    blocks = study.sample.blocks.map(with_paths_recoded, rule.recoded, grid)
     return replace(study, scheme=scheme, sample=with_blocks(study.sample, blocks, grid))
-
-
-def _dated_blocks(blocks: list[Block], rule: Dated, grid: Grid) -> list[Block]:
-    def dated(tile: Tile) -> Tile:
-        traits = replace(tile.traits, paths=rule.recoded(tile.traits.paths, tile.lead))
-        return replace(tile, traits=traits).on(grid)
-
-    return [replace(block, tiles=tuple(map(dated, block.tiles))) for block in blocks]

@@ -1,4 +1,8 @@
-"""Sort a shard's units by their paths, and cut them into blocks and tiles."""
+"""Sort a shard's units by their treatment paths, and cut them into blocks and tiles.
+
+The sizes here were found by timing, and change no result. The cuts depend on the data alone and
+never on the number of threads, so that sums are always added in the same order.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,65 +21,72 @@ from etdid.estimation.models import PerModel
 from etdid.panel.build import Panel
 from etdid.treatment.paths import Paths
 
-_TILE_ENTRIES = 160_000, 2_600_000
+# Sizes in "entries" count units times cells.
+_TILE_ENTRIES = 160_000, 2_600_000  # the least and the most, as the panel grows
 _BLOCK_ENTRIES = 1_280_000
-_THREADED_ENTRIES, _THREADED_PIECE = 5_000_000, 600_000  # units x cells
-_NARROW_TILE, _THREADED_TILE = 256, 25_000
-_SMALLEST_RUNS = 400, 1_500  # that get tiles of their own: of one kind, and of one stratum in it
+_NARROW_TILE = 256  # the fewest units that a tile is planned for
+# The shortest runs that get tiles of their own: of one kind of path, and of one stratum within it.
+_SMALLEST_RUNS = 400, 1_500
+# Threads gain only if the work is long, and each of NumPy's calls in it is too.
+_THREADED_ENTRIES = 5_000_000  # in the shard
+_THREADED_PIECE = 600_000  # entries for each set of covariates in each tile
+_THREADED_TILE = 25_000  # units in a tile, from which the cutting itself runs on threads
 
 
 @dataclass(frozen=True)
-class Units:
-    """One shard, ready to be cut. `designs` holds the raw covariates of the panel's readings."""
+class ShardUnits:
+    """The units of one shard, with all that is needed to cut them into blocks."""
 
     panel: Panel
     paths: Paths
-    may_stay: Array | None
+    may_stay: Array | None  # by unit, under stayers="never"
+    # (columns, units), or if covariates are read in every period (columns, units x periods)
     designs: PerModel[Array]
-    stratum: Array  # see Traits
+    stratum: Array  # (1, units), or (periods, units) if it depends on the cell's base period
     n_strata: int
 
 
 def make_blocks(
-    units: Units, grid: Grid, bases: PerModel[Basis], weight_scale: float
+    units: ShardUnits, grid: Grid, bases: PerModel[Basis], weight_scale: float
 ) -> list[Block]:
-    """Sort and cut one shard. The cuts depend on the data alone, never on the thread count."""
-    panel = units.panel
-    if not len(panel.units):
-        return []
-    kind = fine = _kinds(units)
-    if units.n_strata > 1:
-        fine = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
-    size, block_size = _sizes(len(kind), len(grid), max(map(len, units.designs)))
+    """Return a shard's units as blocks, with their roles in the grid.
 
-    def tiles(chosen: Array, cluster: Array | None) -> tuple[Tile, ...]:
-        made = []
-        for start, stop in pairwise(_tile_cuts([kind[chosen], fine[chosen]], size)):
-            rows = np.arange(start, stop)
+    The covariates are put in the given `bases`, and the weights are divided by `weight_scale`.
+    """
+    panel = units.panel
+    n_units = len(panel.units)
+    if not n_units:
+        return []
+    kind = kind_and_stratum = _kinds_of_path(units)
+    if units.n_strata > 1:
+        kind_and_stratum = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
+    tile_size, block_size = _sizes(n_units, len(grid), max(map(len, units.designs)))
+
+    def make_block(members: Array) -> Block:
+        cluster = cluster_ids = None
+        if panel.cluster is not None:
+            members = members[np.argsort(kind_and_stratum[members], kind="stable")]
+            cluster, cluster_ids = pd.factorize(panel.cluster[members])
+        tiles = []
+        for start, stop in pairwise(
+            _tile_cuts(kind[members], kind_and_stratum[members], tile_size)
+        ):
+            rows, tile_cluster = np.arange(start, stop), None
             if cluster is not None:
                 rows = rows[np.argsort(cluster[rows], kind="stable")]
-            local = None if cluster is None else cluster[rows]
-            made.append(_tile(units, chosen[rows], local, grid, bases, weight_scale))
-        return tuple(made)
+                tile_cluster = cluster[rows]
+            tiles.append(_make_tile(units, members[rows], tile_cluster, grid, bases, weight_scale))
+        return Block(tuple(tiles), cluster_ids)
 
-    def block(chosen: Array) -> Block:
-        if panel.cluster is None:
-            return Block(tiles(chosen, None), None)
-        chosen = chosen[np.argsort(fine[chosen], kind="stable")]
-        cluster, ids = pd.factorize(panel.cluster[chosen])
-        return Block(tiles(chosen, cluster), ids)
-
-    members = _block_members(kind, fine, panel.cluster, size, block_size)
-    blocks = list(each(block, members, "Sorting", light=size < _THREADED_TILE))
-    # Threads gain only if the work is long, and each of NumPy's calls in it is too.
-    entries = len(kind) * len(grid)
-    pieces = sum(len(tile.designs) for made in blocks for tile in made.tiles)
-    light = entries < max(_THREADED_ENTRIES, _THREADED_PIECE * pieces)
-    return [replace(made, is_light=light) for made in blocks]
+    members = _block_members(kind, kind_and_stratum, panel.cluster, tile_size, block_size)
+    blocks = list(each(make_block, members, "Sorting", light=tile_size < _THREADED_TILE))
+    n_pieces = sum(len(tile.designs) for block in blocks for tile in block.tiles)
+    is_light = n_units * len(grid) < max(_THREADED_ENTRIES, _THREADED_PIECE * n_pieces)
+    return [replace(block, is_light=is_light) for block in blocks]
 
 
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
-    """The units in a tile and in a block.
+    """Return the number of units to put in a tile, and in a block.
 
     Small tiles mix fewer paths, and large ones spend less of their time in the interpreter.
     With many cells, both stay wide enough to repay adding up their cross-products. With fewer
@@ -85,71 +96,89 @@ def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
         tile = max(_NARROW_TILE, 20 * n_columns)  # Wide enough to repay its Gram matrices.
         return tile, tile * max(n_units // (8 * tile), 2)
     entries = int(np.clip(13 * n_units, *_TILE_ENTRIES))
-    tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), 256)
+    tile = max(entries // max(n_cells, 4 * n_columns, 80), min(n_cells // 8, 1_024), _NARROW_TILE)
     return tile, max(_BLOCK_ENTRIES // max(n_cells, 80), tile, n_cells)
 
 
-def _kinds(units: Units) -> Array:
-    """A small number that units in the same cells share, and like units nearly share."""
-    path, outcome = units.paths.codes, units.panel.outcome
-    stay = (path == 0).sum(axis=0, dtype=np.int32)
-    last = path[-1].astype(np.int32) + 1
-    kind = stay.astype(np.int64) * (int(last.max()) + 1) + last
-    gaps = np.isnan(outcome)
-    if gaps.any():
-        kind += gaps.any(axis=1) * (kind.max() + 1)
+def _kinds_of_path(units: ShardUnits) -> Array:
+    """Return a small number for each unit, such that units with the same roles have the same one.
+
+    It sorts units by whether they miss any outcome, by how long they stay untreated, and by their
+    last effective treatment.
+    """
+    codes = units.paths.codes
+    periods_untreated = (codes == 0).sum(axis=0, dtype=np.int32)
+    last_code = codes[-1].astype(np.int32) + 1
+    kind = periods_untreated.astype(np.int64) * (int(last_code.max()) + 1) + last_code
+    is_missing = np.isnan(units.panel.outcome)
+    if is_missing.any():
+        kind += is_missing.any(axis=1) * (kind.max() + 1)
     return kind.astype(np.min_scalar_type(kind.max()))
 
 
 def _block_members(
-    kind: Array, fine: Array, cluster: pd.Index | None, tile: int, size: int
+    kind: Array, kind_and_stratum: Array, cluster: pd.Index | None, tile_size: int, block_size: int
 ) -> list[Array]:
-    """Blocks end where a cluster does, or else a tile. Those who stay longest come first."""
-    order = np.argsort(fine, kind="stable")
+    """Return the positions of each block's units.
+
+    A block ends where a cluster does, or without clusters where a tile does. The units that stay
+    longest are the most work, so their blocks come first.
+    """
+    order = np.argsort(kind_and_stratum, kind="stable")
     if cluster is None:
-        ends = np.array(_tile_cuts([kind[order], fine[order]], tile))
+        possible_ends = np.array(_tile_cuts(kind[order], kind_and_stratum[order], tile_size))
     else:
         codes = pd.factorize(cluster[order])[0]
         order = order[np.argsort(codes, kind="stable")]
-        ends = np.cumsum(np.bincount(codes))
-    count = -(-len(order) // size)
-    marks = np.unique(ends[np.searchsorted(ends, np.arange(1, count) * len(order) // count)])
-    return [members for members in reversed(np.split(order, marks)) if len(members)]
+        possible_ends = np.cumsum(np.bincount(codes))
+    n_blocks = -(-len(order) // block_size)
+    even_ends = np.arange(1, n_blocks) * len(order) // n_blocks
+    ends = np.unique(possible_ends[np.searchsorted(possible_ends, even_ends)])
+    return [members for members in reversed(np.split(order, ends)) if len(members)]
 
 
-def _tile_cuts(kinds: list[Array], size: int) -> list[int]:
-    """Cut around long runs of one kind, pool the short runs, and split what is too wide."""
-    marks = {0, len(kinds[0])}
-    for kind, smallest in zip(kinds, _SMALLEST_RUNS, strict=True):
-        edges = np.r_[0, np.flatnonzero(kind[1:] != kind[:-1]) + 1, len(kind)]
-        long = np.flatnonzero(np.diff(edges) >= smallest)
-        marks.update(edges[long].tolist(), edges[long + 1].tolist())
+def _tile_cuts(kind: Array, kind_and_stratum: Array, tile_size: int) -> list[int]:
+    """Return the positions at which to cut sorted units into tiles, from 0 to their number.
+
+    Long runs of like units get tiles of their own, short runs are pooled, and whatever is then
+    wider than `tile_size` is split evenly.
+    """
+    marks = {0, len(kind)}
+    for key, smallest in zip((kind, kind_and_stratum), _SMALLEST_RUNS, strict=True):
+        edges = np.r_[0, np.flatnonzero(key[1:] != key[:-1]) + 1, len(key)]
+        long_runs = np.flatnonzero(np.diff(edges) >= smallest)
+        marks.update(edges[long_runs].tolist(), edges[long_runs + 1].tolist())
     cuts = [0]
     for start, stop in pairwise(sorted(marks)):
-        parts = -(-(stop - start) // size)
-        cuts += [start + (stop - start) * i // parts for i in range(1, parts + 1)]
+        n_parts = -(-(stop - start) // tile_size)
+        cuts += [start + (stop - start) * i // n_parts for i in range(1, n_parts + 1)]
     return cuts
 
 
-def _tile(
-    units: Units,
+def _make_tile(
+    units: ShardUnits,
     rows: Array,
     cluster: Array | None,
     grid: Grid,
     bases: PerModel[Basis],
     weight_scale: float,
 ) -> Tile:
+    """Copy the units at the positions `rows` into a tile."""
     panel = units.panel
     outcome = panel.outcome.take(rows, axis=0).T.copy()
-    gaps = np.isnan(outcome)
-    observed = ~gaps if gaps.any() else None
-    first = 0 if observed is None else (observed.argmax(axis=0), np.arange(len(rows)))
-    level = outcome[first].copy()
+    is_missing = np.isnan(outcome)
+    observed = ~is_missing if is_missing.any() else None
+    first_observed = 0 if observed is None else (observed.argmax(axis=0), np.arange(len(rows)))
+    level = outcome[first_observed].copy()
     outcome -= level
     if observed is not None:
-        outcome[gaps] = 0
-    may_stay = None if units.may_stay is None else units.may_stay[rows]
-    traits = Traits(units.paths.take(rows), observed, units.stratum.take(rows, axis=1), may_stay)
+        outcome[is_missing] = 0
+    traits = Traits(
+        paths=units.paths.take(rows),
+        observed=observed,
+        stratum=units.stratum.take(rows, axis=1),
+        may_stay=None if units.may_stay is None else units.may_stay[rows],
+    )
     return Tile(
         grid=grid,
         roles=assign_roles(grid, traits),
@@ -158,7 +187,7 @@ def _tile(
         outcome=outcome,
         level=level,
         treatment=panel.treatment.take(rows, axis=2),
-        designs=_designs(units, rows, traits.stratum, bases),
+        designs=_make_designs(units, rows, traits.stratum, bases),
         weight=None if panel.weight is None else panel.weight[rows] / weight_scale,
         within=None if panel.within is None else panel.within[rows],
         lead=None if panel.lead is None else panel.lead[rows],
@@ -166,18 +195,19 @@ def _tile(
     )
 
 
-def _designs(
-    units: Units, rows: Array, stratum: Array, bases: PerModel[Basis]
+def _make_designs(
+    units: ShardUnits, rows: Array, stratum: Array, bases: PerModel[Basis]
 ) -> tuple[PerModel[Columns], ...]:
-    """The covariates with each row of strata: read once, or in each of those periods."""
-    readings = units.panel.complete.shape[1]
+    """Return the design matrices of some units, with one entry for each row of `stratum`."""
+    n_read = units.panel.complete.shape[1]  # the periods in which covariates are read: 1, or all
 
-    def read(reading: int) -> PerModel[Array]:
-        at = rows * readings + reading
-        return bases.map(lambda basis, raw: basis.working(raw.take(at, axis=1)), units.designs)
+    def covariates_in(period: int) -> PerModel[Array]:
+        positions = rows * n_read + period
+        raw = units.designs.map(lambda matrix: matrix.take(positions, axis=1))
+        return bases.map(Basis.to_working, raw)
 
-    values = [read(reading) for reading in range(readings)]
+    covariates = [covariates_in(period) for period in range(n_read)]
     return tuple(
-        values[s % readings].map(partial(Columns.of, stratum=codes, n_strata=units.n_strata))
+        covariates[s % n_read].map(partial(Columns.of, stratum=codes, n_strata=units.n_strata))
         for s, codes in enumerate(stratum)
     )

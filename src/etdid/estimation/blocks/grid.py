@@ -1,10 +1,11 @@
-"""The cells, who has which role in each, and the first steps that they can share."""
+"""The cells of a fit, who has which role in each, and which cells have the same units."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from etdid.engine import Array
 from etdid.panel.tally import Tally
@@ -13,124 +14,183 @@ from etdid.treatment.paths import Paths
 from etdid.treatment.rule import Rule
 from etdid.treatment.scheme import Scheme
 
-# The pool is every unit that stays, and serves the outcome regression. The stayers are those of
-# them that share a stratum with a mover, which without strata is all of them.
+# The roles. The pool is every unit that stays, and the outcome regression is fitted on it. The
+# stayers are those of them that share a stratum with a mover, which without strata is all of them.
 MOVERS, STAYERS, POOL = 0, 1, 2
 ROLES = (MOVERS, STAYERS)
-NO_STRATUM = -1
+NO_STRATUM = -1  # the stratum of a unit that lacks a covariate or a within= column
 
 
 @dataclass(frozen=True)
 class Traits:
-    """All that decides some units' roles. Units are on each array's last axis."""
+    """All that decides the roles of some units."""
 
     paths: Paths
-    seen: Array | None  # None if no outcome is missing
-    stratum: Array  # one row, or one for each base period; NO_STRATUM where covariates are missing
-    may_stay: Array | None
+    observed: Array | None  # (periods, units): whether the outcome is known; None if it always is
+    stratum: Array  # (1, units), or (periods, units) if it depends on the cell's base period
+    may_stay: Array | None  # by unit, under stayers="never"; None if any comparison unit may
 
     def take(self, units: Array) -> "Traits":
-        """The traits of some units."""
-        seen, may_stay = (None if a is None else a[..., units] for a in (self.seen, self.may_stay))
-        return Traits(self.paths.take(units), seen, self.stratum[:, units], may_stay)
+        """Return the traits of the units in these positions."""
+        return Traits(
+            paths=self.paths.take(units),
+            observed=None if self.observed is None else self.observed[:, units],
+            stratum=self.stratum[:, units],
+            may_stay=None if self.may_stay is None else self.may_stay[units],
+        )
 
     def examples(self) -> "Traits":
-        """As few of the units as show every combination of roles, where that is easy to tell."""
-        same_stay = self.may_stay is None or (self.may_stay == self.may_stay[0]).all()
-        same_stratum = (self.stratum == self.stratum[:1]).all()
-        if self.seen is None and same_stay and same_stratum and self.paths.are_alike():
+        """Return one unit of each stratum if the units differ in nothing else, or else them all.
+
+        Either way, every combination of roles that some unit has is among those returned.
+        """
+        same_may_stay = self.may_stay is None or (self.may_stay == self.may_stay[0]).all()
+        fixed_stratum = (self.stratum == self.stratum[:1]).all()
+        if self.observed is None and same_may_stay and fixed_stratum and self.paths.are_alike():
             stratum = self.stratum[0]
-            stratum = stratum[:1] if (stratum == stratum[0]).all() else stratum
+            if (stratum == stratum[0]).all():
+                stratum = stratum[:1]
             return self.take(np.unique(stratum, return_index=True)[1])
         return self
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`twins[role, c]` is the first cell that has the same units as c in that role.
+    """The cells of a fit, with the rule that says who moves and who stays in each.
 
-    The movers' twin has the same stayers too. Work that depends only on those units is done once.
-    `matched` marks each cell's strata that hold both roles, with a last column for NO_STRATUM. It
-    is None until they are counted, and if there is no need to.
+    Attributes
+    ----------
+    twins : (3, cells) array
+        `twins[role, c]` is the first cell that has the same units as cell c in that role. A twin
+        for the role MOVERS has the same stayers too, as the pre-trend cells of one cohort do.
+    by_base : bool
+        Whether a unit's covariates or its stratum depend on the cell's base period.
+    matched : (cells, strata + 1) array or None
+        Whether each stratum holds both a mover and a stayer of each cell. The last column is for
+        NO_STRATUM, and is False. It is None until `with_matches`, and if nothing is matched on.
     """
 
     rule: Rule
     cells: Cells
     twins: Array
-    by_base: bool = False  # whether covariates or strata depend on the base period
+    by_base: bool = False
     matched: Array | None = None
 
     def __len__(self) -> int:
         return len(self.cells)
 
     @property
-    def roles(self) -> tuple[int, ...]:
-        """The roles that differ from one another."""
-        return ROLES if self.matched is None else (*ROLES, POOL)
-
-    def order(self, role: int) -> Array:
-        """All the cells, with those that have the same units in this role side by side."""
-        return np.arange(len(self)) if role == MOVERS else self._by_pool
-
-    @cached_property
-    def _by_pool(self) -> Array:
-        return np.lexsort((self.twins[MOVERS], self.twins[POOL], self.cells.t))
-
-    def leads(self, role: int) -> Array:
-        """The cells that are their own twin."""
-        return np.asarray(self.twins[role] == np.arange(len(self)))
-
-    def mask(self, cells: Array) -> Array:
-        """Whether each cell is among these."""
-        chosen = np.zeros(len(self), dtype=bool)
-        chosen[cells] = True
-        return chosen
+    def has_matching(self) -> bool:
+        """Whether a unit needs a counterpart in its own stratum to take part in a cell."""
+        return self.matched is not None
 
     def with_matches(self, matched: Array) -> "Grid":
-        """The grid in which a unit needs a counterpart in its stratum."""
+        """Return the grid in which only the strata marked in `matched` give movers and stayers."""
+        # Who the stayers are now depends on where the movers are.
         return replace(self, twins=self.twins[[MOVERS, MOVERS, POOL]], matched=matched)
 
     def without_matches(self) -> "Grid":
-        """The grid as it was before `with_matches`."""
+        """Return the grid as it was before `with_matches`."""
         return replace(self, twins=self.twins[[MOVERS, POOL, POOL]], matched=None)
 
-    def members(self, role: int, chosen: Array, traits: Traits) -> Array:
-        """Whether each unit has this role, and both outcomes, in each cell, as (cells, units)."""
-        cells, paths = self.cells[chosen], traits.paths
-        mask = self.rule.movers(cells, paths) if role == MOVERS else self.rule.stayers(cells, paths)
-        if role != MOVERS and traits.may_stay is not None:
-            mask &= traits.may_stay
-        if traits.seen is not None:
-            mask &= traits.seen[cells.late]
-            mask &= traits.seen[cells.early]
+    def distinct(self, role: int, cells: Array) -> tuple[Array, Array]:
+        """Pick one of the `cells` for each distinct set of units that they have in a role.
+
+        For MOVERS, two cells count as the same only if they have the same stayers too. Returns the
+        picked cells, and for each of the `cells` the position of the one that stands for it.
+        """
+        _, first, position = np.unique(
+            self.twins[role, cells], return_index=True, return_inverse=True
+        )
+        return cells[first], position
+
+    def merge_repeated_comparisons(self, weights: sparse.csc_array) -> sparse.csc_array:
+        """Return (rows, cells) weights that use one cell for each set of movers and stayers.
+
+        The columns of cells with the same movers and stayers are added onto one of them. For any
+        values that depend on a cell only through its units, such as the stayers' odds, the product
+        with the weights is unchanged, and fewer cells have to be evaluated.
+        """
+        n_entries = np.diff(weights.indptr)
+        used = np.flatnonzero(n_entries)
+        picked, position = self.distinct(MOVERS, used)
+        column = picked[position].repeat(n_entries[used])
+        return sparse.csc_array((weights.data, (weights.indices, column)), weights.shape)
+
+    # The methods below are for use inside this package.
+
+    @property
+    def roles(self) -> tuple[int, ...]:
+        """The roles that differ from one another. Without matching, the pool is the stayers."""
+        return (*ROLES, POOL) if self.has_matching else ROLES
+
+    def order(self, role: int) -> Array:
+        """Return all the cells, with those that have the same units in this role side by side."""
+        return np.arange(len(self)) if role == MOVERS else self._order_by_pool
+
+    @cached_property
+    def _order_by_pool(self) -> Array:
+        return np.lexsort((self.twins[MOVERS], self.twins[POOL], self.cells.t))
+
+    def is_first_twin(self, role: int) -> Array:
+        """Return whether each cell is the first to have its units in this role."""
+        return self.twins[role] == np.arange(len(self))
+
+    def members(self, role: int, positions: Array, traits: Traits) -> Array:
+        """Return whether each unit has the role in the cells at `positions`, as (cells, units).
+
+        The rule says who moves and who stays. A unit also needs both of the cell's outcomes, and
+        under matching a stratum that holds a counterpart.
+        """
+        cells = self.cells[positions]
+        if role == MOVERS:
+            has_role = self.rule.movers(cells, traits.paths)
+        else:
+            has_role = self.rule.stayers(cells, traits.paths)
+            if traits.may_stay is not None:
+                has_role &= traits.may_stay
+        if traits.observed is not None:
+            has_role &= traits.observed[cells.late]
+            has_role &= traits.observed[cells.early]
         if self.matched is not None:
             stratum = traits.stratum[cells.s] if len(traits.stratum) > 1 else traits.stratum
             if role == POOL:
-                mask &= stratum != NO_STRATUM
+                has_role &= stratum != NO_STRATUM
             elif len(stratum) == 1:
-                mask &= self.matched[chosen].take(stratum[0], axis=1)
+                has_role &= self.matched[positions].take(stratum[0], axis=1)
             else:
-                mask &= np.take_along_axis(self.matched[chosen], stratum, axis=1)
-        return mask
+                has_role &= np.take_along_axis(self.matched[positions], stratum, axis=1)
+        return has_role
 
 
 def make_grid(cells: Cells, scheme: Scheme, tally: Tally, by_base: bool) -> Grid:
-    """Find the cells' twins."""
+    """Return the grid of some cells, before any matching.
+
+    Twins are found without looking at any unit, from everything that can decide a cell's stayers:
+    its period t, which of its two outcomes are ever missing, and under some rules its base.
+    """
     has_gaps = tally.outcome_gaps > 0
-    needs = [
+    periods_with_gaps = [
         frozenset(period for period in pair if has_gaps[period])
         for pair in zip(cells.late.tolist(), cells.early.tolist(), strict=True)
     ]
-    keys = [cells.t.tolist(), needs]
+    deciders = [cells.t.tolist(), periods_with_gaps]
     if by_base or scheme.reverts:
-        keys.append(cells.s.tolist())
-    if (key := scheme.rule.stayers_key(cells, tally.units_with_treatment_gaps > 0)) is not None:
-        keys.append(key.tolist())
-    stayers = _first_alike(zip(*keys, strict=True))
-    movers = _first_alike(zip(stayers.tolist(), cells.s.tolist(), cells.e.tolist(), strict=True))
+        deciders.append(cells.s.tolist())
+    by_rule = scheme.rule.stayers_key(cells, tally.units_with_treatment_gaps > 0)
+    if by_rule is not None:
+        deciders.append(by_rule.tolist())
+    stayers = _first_equal(zip(*deciders, strict=True))
+    movers = _first_equal(zip(stayers.tolist(), cells.s.tolist(), cells.e.tolist(), strict=True))
     return Grid(scheme.rule, cells, np.array([movers, stayers, stayers]), by_base)
 
 
-def _first_alike(keys: Iterable[Hashable]) -> Array:
+def make_plain_grid(rule: Rule, cells: Cells) -> Grid:
+    """Return the grid of some cells of which no two are known to have the same units."""
+    return Grid(rule, cells, twins=np.tile(np.arange(len(cells)), (3, 1)))
+
+
+def _first_equal(keys: Iterable[Hashable]) -> Array:
+    """Return for each key the position of the first key that equals it."""
     first: dict[Hashable, int] = {}
     return np.array([first.setdefault(key, i) for i, key in enumerate(keys)], dtype=int)

@@ -1,4 +1,8 @@
-"""The first pass: counts, Gram matrices and cross-products, the same for every method."""
+"""The sums that every method starts from: counts, Gram matrices and cross-products.
+
+All but the cross-products depend only on who is in a cell. They are summed for the first cell that
+has those units, and copied to its twins.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,80 +10,117 @@ from functools import partial
 import numpy as np
 
 from etdid.engine import Array, Blocks, Record, ratio, row_counts, row_dots
-from etdid.estimation.blocks import MOVERS, POOL, STAYERS, Block, Grid, Side
+from etdid.estimation.blocks.block import Block
+from etdid.estimation.blocks.grid import MOVERS, POOL, ROLES, STAYERS, Grid
+from etdid.estimation.blocks.tiles import Side
 from etdid.estimation.linalg import Grams
 from etdid.estimation.models import PerModel
 
 
 @dataclass(frozen=True)
 class Moments(Record):
-    """Weighted sums, each indexed first by role and then by cell."""
+    """Sums over the units of each role and cell. Each is indexed by role, and then by cell."""
 
-    units: Array
-    clusters: Array  # the same as `units` without clustering
-    unit_squares: Array  # the sum over units of their squared weight
-    cluster_squares: Array
-    grams: PerModel[Grams]
-    cross: Array  # X'(w * change), for the outcome model's X; by outcome before all else
+    units: Array  # their number
+    clusters: Array  # the number of their clusters, which without cluster= is that of the units
+    unit_squares: Array  # the sum over units of the squared weight
+    cluster_squares: Array  # the sum over clusters of the squared total weight
+    grams: PerModel[Grams]  # X'WX and Z'WZ
+    cross: Array  # X'W times the change in the outcome, as (roles, cells, coefficients)
 
     @property
     def weight(self) -> Array:
-        """The total weight."""
+        """The total weight, as (roles, cells)."""
         return self.grams.outcome.weight
 
     @property
     def unit_concentration(self) -> Array:
-        """The sum over units of their squared share of the weight."""
+        """The sum over units of their squared share of the weight, as (roles, cells)."""
         return ratio(self.unit_squares, self.weight**2)
 
     @property
     def cluster_concentration(self) -> Array:
-        """The same over clusters."""
+        """The sum over clusters of their squared share of the weight, as (roles, cells)."""
         return ratio(self.cluster_squares, self.weight**2)
 
 
-def sum_moments(blocks: Blocks, grid: Grid, widths: PerModel[int], n_strata: int) -> Moments:
-    """Sum over the blocks, and copy each twin's sums to the cells and roles that share them."""
-    sums = blocks.total("Sums", _kernel, grid, widths, n_strata, light=True)
-    role = np.minimum([MOVERS, STAYERS, POOL], grid.roles[-1])
-    twin = role[:, None], grid.twins
+def sum_moments(blocks: Blocks, grid: Grid, n_columns: PerModel[int], n_strata: int) -> Moments:
+    """Make one pass, and return the sums for all three roles in every cell.
+
+    `n_columns` counts each model's covariates and its constant.
+    """
+    sums = blocks.total("Sums", _sum_block, grid, n_columns, n_strata, light=True)
+    summed_role = np.array([MOVERS, STAYERS, POOL if grid.has_matching else STAYERS])
+    source = summed_role[:, None], grid.twins
     return Moments(
-        units=sums.units[twin],
-        clusters=sums.clusters[twin],
-        unit_squares=sums.unit_squares[twin],
-        cluster_squares=sums.cluster_squares[twin],
-        grams=sums.grams.map(lambda grams: grams[twin]),
-        cross=sums.cross[role],
+        units=sums.units[source],
+        clusters=sums.clusters[source],
+        unit_squares=sums.unit_squares[source],
+        cluster_squares=sums.cluster_squares[source],
+        grams=sums.grams.map(lambda grams: grams[source]),
+        cross=sums.cross[summed_role],
     )
 
 
-def _kernel(block: Block, grid: Grid, widths: PerModel[int], n_strata: int) -> Moments:
+def _sum_block(block: Block, grid: Grid, n_columns: PerModel[int], n_strata: int) -> Moments:
     shape = (len(grid.roles), len(grid))
-    sums = Moments(
-        units=np.zeros(shape, dtype=int),
-        clusters=np.zeros(shape, dtype=int),
-        unit_squares=np.zeros(shape),
-        cluster_squares=np.zeros(shape),
-        grams=widths.map(partial(Grams.zeros, shape, n_strata)),
-        cross=np.zeros((*shape, n_strata + widths.outcome - 1)),
-    )
+    units, clusters = np.zeros((2, *shape), dtype=int)
+    unit_squares, cluster_squares = np.zeros((2, *shape))
+    grams = n_columns.map(partial(Grams.zeros, shape, n_strata))
+    cross = np.zeros((*shape, n_strata + n_columns.outcome - 1))
     for role in grid.roles:
-        leads = grid.leads(role)
-        for clusters in block.cluster_sets():
-            for cells, weight in clusters.sums(role, partial(_add_grams, sums), leads):
-                sums.clusters[role, cells] += row_counts(weight)
-                sums.cluster_squares[role, cells] += row_dots(weight, weight)
-        for side in block.sides(role, whole=True):
-            sums.cross[role, side.cells] += side.change_totals(side.factors())
-    return sums
+        first_twins = grid.is_first_twin(role)
+        for side in block.sides(role, first_twins):
+            weights = side.weights()
+            units[role, side.cells] += row_counts(weights)
+            unit_squares[role, side.cells] += row_dots(weights, weights)
+            all_ones = side.is_full and side.tile.weight is None
+            for running, columns in zip(grams, side.designs, strict=True):
+                part = columns.unweighted_grams if all_ones else columns.grams(weights)
+                running.add_at((role, side.cells), part)
+        if block.clusters is None:
+            clusters[role], cluster_squares[role] = units[role], unit_squares[role]
+        else:
+            for cluster_set in block.cluster_sets():
+                for cells, weights in cluster_set.sum_by_cell(role, Side.weights, first_twins):
+                    clusters[role, cells] += row_counts(weights)
+                    cluster_squares[role, cells] += row_dots(weights, weights)
+        for tile in block.tiles:
+            for side in tile.sides(role, unbatched=True):
+                cross[role, side.cells] += side.change_totals(side.weights_or_none())
+    return Moments(units, clusters, unit_squares, cluster_squares, grams, cross)
 
 
-def _add_grams(sums: Moments, side: Side) -> Array:
-    """Add the sums over units, and return their weights for the sums over clusters."""
-    weight, place = side.weights(), (side.role, side.cells)
-    sums.units[place] += row_counts(weight)
-    sums.unit_squares[place] += row_dots(weight, weight)
-    is_plain = side.factors() is None
-    for grams, columns in zip(sums.grams, side.designs, strict=True):
-        grams.add_at(place, columns.plain_grams if is_plain else columns.grams(weight))
-    return weight
+@dataclass(frozen=True)
+class StratumCounts(Record):
+    """Who is in each cell, by stratum, as (cells, strata + 1). The last column is NO_STRATUM."""
+
+    movers: Array
+    stayers: Array
+    mover_weight: Array
+
+
+def count_by_stratum(blocks: Blocks, grid: Grid, n_strata: int) -> StratumCounts:
+    """Make one pass, and return the movers and stayers of each cell and stratum."""
+    counts = blocks.total("Matching", _count_block, grid, n_strata)
+    return StratumCounts(
+        movers=counts.movers[grid.twins[MOVERS]],
+        stayers=counts.stayers[grid.twins[STAYERS]],
+        mover_weight=counts.mover_weight[grid.twins[MOVERS]],
+    )
+
+
+def _count_block(block: Block, grid: Grid, n_strata: int) -> StratumCounts:
+    width = n_strata + 1
+    counts, mover_weight = np.zeros((2, len(grid), width)), np.zeros((len(grid), width))
+    for role in ROLES:
+        for side in block.sides(role, grid.is_first_twin(role)):
+            stratum = side.tile.traits.stratum[side.design] % width
+            members = side.members()
+            row, unit = np.nonzero(members)
+            places, size = row * width + stratum[unit], len(members) * width
+            counts[role, side.cells] += np.bincount(places, minlength=size).reshape(-1, width)
+            if role == MOVERS:
+                weight = np.bincount(places, side.unit_weights()[unit], minlength=size)
+                mover_weight[side.cells] += weight.reshape(-1, width)
+    return StratumCounts(counts[MOVERS], counts[STAYERS], mover_weight)

@@ -1,11 +1,13 @@
-"""Tiles: units with like paths, few enough to stay in the processor's cache.
+"""Tiles, which store the units, and sides, through which the formulas read them.
 
-A tile's units usually share their cells, so masks give way to plain products.
+A tile is a few thousand units with like treatment paths: few enough to stay in the processor's
+cache. Its units usually take part in the same cells, so most sums over them need no mask.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,216 +16,271 @@ from etdid.engine import Array, checkpoint
 from etdid.estimation.blocks.columns import Columns
 from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import PerModel
-from etdid.panel.build import carried
+from etdid.panel.build import carry_forward
 
-_SIDE_ENTRIES, _FEWEST_CELLS = 700_000, 24
-_MASK_ENTRIES = 1_000_000
+Model = TypeVar("Model")
+Values = TypeVar("Values", bound=Array | tuple[Any, ...])
+
+_SIDE_ENTRIES = 700_000  # in an array of (cells, units), so that it fits the cache
+_FEWEST_CELLS = 24  # in a batch, however wide the tile is
+_MASK_ENTRIES = 1_000_000  # in the masks from which roles are assigned
 
 
-@dataclass(frozen=True)
-class Roles:
-    """The cells in which some of a tile's units have a role, in the order of `Grid.order`."""
+class RoleCells(NamedTuple):
+    """The cells in which some of a tile's units have one role, in the order of `Grid.order`."""
 
     cells: Array
-    full: Array  # for each of them, whether all the units do
-
-
-def batches(cells: Array, n_units: int) -> list[Array]:
-    """The cells, as many at a time as keep an array of (cells, units) in the cache."""
-    count = -(-len(cells) // max(_SIDE_ENTRIES // n_units, _FEWEST_CELLS))
-    return [cells[len(cells) * i // count : len(cells) * (i + 1) // count] for i in range(count)]
-
-
-def assign_roles(grid: Grid, traits: Traits) -> tuple[Roles, ...]:
-    """A tile's part in the grid, by role."""
-    examples = traits.examples()
-    found = [_roles(grid, role, examples) for role in grid.roles]
-    return (*found, found[STAYERS])[:3]
-
-
-def _roles(grid: Grid, role: int, examples: Traits) -> Roles:
-    order, step = grid.order(role), max(_MASK_ENTRIES // examples.paths.codes.shape[1], 1)
-    some, full = np.zeros((2, len(order)), dtype=bool)
-    for start in range(0, len(order), step):
-        part = slice(start, start + step)
-        mask = grid.members(role, order[part], examples)
-        some[part], full[part] = mask.any(axis=1), mask.all(axis=1)
-    return Roles(order[some], full[some])
+    is_full: Array  # for each of them, whether all the units have the role
 
 
 @dataclass(frozen=True)
 class Tile:
-    """Units' arrays, each with units on its last axis."""
+    """The data of some units, and their roles in a grid's cells."""
 
     grid: Grid
-    roles: tuple[Roles, ...]
-    units: pd.Index
+    roles: tuple[RoleCells, ...]  # indexed by MOVERS, STAYERS and POOL
+    units: pd.Index  # the ids
     traits: Traits
-    outcome: Array  # less each unit's own level; 0 where missing
-    level: Array
-    treatment: Array
-    designs: tuple[PerModel[Columns], ...]  # one, or one for each base period
-    weight: Array | None
-    within: Array | None  # (units, readings): a hash of the within= columns
-    lead: Array | None  # see `Panel`
-    cluster: Array | None  # sorted positions among the block's clusters
+    outcome: Array  # (periods, units): less each unit's `level`, and 0 where it is missing
+    level: Array  # each unit's first outcome, which is taken out to keep sums accurate
+    treatment: Array  # (treatments, periods, units)
+    designs: tuple[PerModel[Columns], ...]  # the covariates: once, or for each base period
+    weight: Array | None  # the sampling weights, or None if all are 1
+    within: Array | None  # (units, 1 or periods): a hash of the within= columns
+    lead: Array | None  # under since(g): how long before its first treated period each unit moved
+    cluster: Array | None  # each unit's position among the block's clusters, in increasing order
 
     def __len__(self) -> int:
         return len(self.units)
 
     @cached_property
-    def runs(self) -> tuple[Array, Array]:
-        """The clusters that it holds, and where each starts."""
-        return np.unique(np.asarray(self.cluster), return_index=True)
-
-    def on(self, grid: Grid) -> "Tile":
-        """The same units in another grid."""
-        return replace(self, grid=grid, roles=assign_roles(grid, self.traits))
-
-    def among_stayers(self, grid: Grid) -> "Tile":
-        """In a grid that has no movers, and in which any comparison unit may stay."""
-        traits = replace(self.traits, may_stay=None)
-        nobody = Roles(np.empty(0, dtype=int), np.empty(0, dtype=bool))
-        pool = _roles(grid, POOL, traits.examples())
-        stayers = pool if grid.matched is None else nobody
-        return replace(self, grid=grid, traits=traits, roles=(nobody, stayers, pool))
+    def cluster_runs(self) -> tuple[Array, Array]:
+        """The clusters that the tile holds, and the position of each one's first unit."""
+        assert self.cluster is not None
+        return np.unique(self.cluster, return_index=True)
 
     def unit_weights(self) -> Array:
-        """The sampling weights."""
+        """Return each unit's sampling weight."""
         return np.ones(len(self)) if self.weight is None else self.weight
 
-    def sides(
-        self, role: int, wanted: Array | None = None, whole: bool = False
-    ) -> Iterator["Side"]:
-        """The tile's part in the `wanted` cells, in one role: a batch of cells at a time.
+    def observed(self) -> Array:
+        """Return whether each outcome is known, as (periods, units)."""
+        if self.traits.observed is None:
+            return np.ones(self.outcome.shape, dtype=bool)
+        return self.traits.observed
 
-        With `whole`, cells that share all their units come in one batch, however many they are.
+    def on(self, grid: Grid) -> "Tile":
+        """Return the same units with their roles in another grid."""
+        return replace(self, grid=grid, roles=assign_roles(grid, self.traits))
+
+    def as_comparison_units(self, grid: Grid) -> "Tile":
+        """Return the same units in a grid with no movers, where any comparison unit may stay."""
+        traits = replace(self.traits, may_stay=None)
+        nobody = RoleCells(np.empty(0, dtype=int), np.empty(0, dtype=bool))
+        pool = _find_role_cells(grid, POOL, traits.examples())
+        stayers = nobody if grid.has_matching else pool
+        return replace(self, grid=grid, traits=traits, roles=(nobody, stayers, pool))
+
+    def sides(
+        self, role: int, wanted: Array | None = None, unbatched: bool = False
+    ) -> Iterator["Side"]:
+        """Yield the tile's part in one role in the `wanted` cells, a batch of cells at a time.
+
+        `wanted` is a mask over the grid's cells, or None for all. With `unbatched`, cells in which
+        every unit has the role come in one side, for callers that make no (cells, units) array.
         """
-        cells, full = self.roles[role].cells, self.roles[role].full
+        cells, is_full = self.roles[role]
         chosen = np.arange(len(cells)) if wanted is None else np.flatnonzero(wanted[cells])
-        readings = {0: chosen}
+        by_design = {0: chosen}
         if len(self.designs) > 1:
             bases = self.grid.cells.s[cells[chosen]]
-            readings = {s: chosen[bases == s] for s in np.unique(bases).tolist()}
-        for reading, alike in readings.items():
-            at_once = whole and len(alike) and full[alike].all()
-            for part in [alike] if at_once else batches(alike, len(self)):
+            by_design = {s: chosen[bases == s] for s in np.unique(bases).tolist()}
+        for design, positions in by_design.items():
+            at_once = unbatched and len(positions) and is_full[positions].all()
+            for batch in [positions] if at_once else batches(positions, len(self)):
                 checkpoint()
-                yield Side(self, role, cells[part], reading, bool(full[part].all()))
+                yield Side(self, role, cells[batch], design, bool(is_full[batch].all()))
+
+
+def batches(cells: Array, n_units: int) -> list[Array]:
+    """Split the cells into equal parts, so that an array of (a part, units) fits the cache."""
+    count = -(-len(cells) // max(_SIDE_ENTRIES // n_units, _FEWEST_CELLS))
+    return [cells[len(cells) * i // count : len(cells) * (i + 1) // count] for i in range(count)]
+
+
+def assign_roles(grid: Grid, traits: Traits) -> tuple[RoleCells, ...]:
+    """Return the cells in which some of these units are movers, stayers, and in the pool."""
+    examples = traits.examples()
+    movers = _find_role_cells(grid, MOVERS, examples)
+    stayers = _find_role_cells(grid, STAYERS, examples)
+    pool = _find_role_cells(grid, POOL, examples) if grid.has_matching else stayers
+    return movers, stayers, pool
+
+
+def _find_role_cells(grid: Grid, role: int, traits: Traits) -> RoleCells:
+    order = grid.order(role)
+    step = max(_MASK_ENTRIES // traits.paths.codes.shape[1], 1)
+    has_some, has_all = np.zeros((2, len(order)), dtype=bool)
+    for start in range(0, len(order), step):
+        part = slice(start, start + step)
+        has_role = grid.members(role, order[part], traits)
+        has_some[part] = has_role.any(axis=1)
+        has_all[part] = has_role.all(axis=1)
+    return RoleCells(order[has_some], has_all[has_some])
 
 
 @dataclass(frozen=True)
 class Side:
-    """Some units as the movers, or as the stayers, of some cells.
+    """Some units, in one role, in some cells. The estimator's formulas are written for a side.
 
-    Its arrays are (cells, units), or have a single row if that serves for every cell.
+    `cells` holds the cells' positions in the grid. Not every unit need have the role in every cell:
+    `weights()` is zero where it does not. Arrays are (cells, units), or (1, units) where one row
+    serves for every cell, so that they always broadcast.
     """
 
     tile: Tile
     role: int
     cells: Array
-    reading: int  # of the covariates
-    uniform: bool  # whether every unit has the role in every cell
-
-    @cached_property
-    def distinct(self) -> tuple["Side", Array | slice]:
-        """One cell of each run of twins, and the row of that side which serves each of its own.
-
-        Twins, such as a cohort's pre-trends, have the same units and the same propensity model.
-        """
-        twins = self.tile.grid.twins[MOVERS, self.cells]
-        opens = np.ones(len(twins), dtype=bool)
-        opens[1:] = twins[1:] != twins[:-1]
-        cells, row = self.cells[opens], slice(None) if opens.all() else opens.cumsum() - 1
-        return Side(self.tile, self.role, cells, self.reading, self.uniform), row
+    design: int  # the position of these cells' covariates in `Tile.designs`
+    is_full: bool  # whether every unit has the role in every cell
 
     @property
     def designs(self) -> PerModel[Columns]:
-        """Both models' covariates."""
-        return self.tile.designs[self.reading]
+        """The covariates of both models."""
+        return self.tile.designs[self.design]
 
     @property
     def x(self) -> Columns:
-        """The outcome model's covariates."""
+        """X, the covariates of the outcome model."""
         return self.designs.outcome
 
     @property
     def z(self) -> Columns:
-        """The propensity model's covariates."""
+        """Z, the covariates of the propensity model."""
         return self.designs.propensity
 
+    @property
+    def cluster(self) -> Array:
+        """Each unit's position among the clusters of its `ClusterSet`."""
+        return np.arange(len(self.tile)) if self.tile.cluster is None else self.tile.cluster
+
+    def unit_weights(self) -> Array:
+        """Return each unit's sampling weight, whether or not it has the role, as (units,)."""
+        return self.tile.unit_weights()
+
     def members(self) -> Array:
-        """M or S: whether each unit has the role in each cell."""
+        """Return the paper's indicator M or S: whether each unit has the role in each cell."""
         return self._members
 
     @cached_property
     def _members(self) -> Array:
-        if self.uniform:
+        if self.is_full:
             return np.ones((1, len(self.tile)), dtype=bool)
         return self.tile.grid.members(self.role, self.cells, self.tile.traits)
 
-    def matched(self) -> Array | None:
-        """For the pool: whether each unit's stratum has a mover. None if there are no strata."""
+    def stratum_has_mover(self) -> Array | None:
+        """Return whether each unit's stratum is matched in each cell, or None without matching."""
         matched = self.tile.grid.matched
         return None if matched is None else matched[self.cells].take(self.x.stratum, axis=1)
 
     def weights(self) -> Array:
-        """`members` times the sampling weights."""
+        """Return each unit's sampling weight in each cell, with 0 where it lacks the role."""
         weight = self.tile.weight
         return self.members().astype(float) if weight is None else self.members() * weight
 
-    def factors(self) -> Array | None:
-        """`weights` in their plainest form: None if all are 1, and boolean if all are 0 or 1."""
+    def weights_or_none(self) -> Array | None:
+        """Return the weights in their cheapest form: None if all are 1, boolean if 0 or 1."""
         if self.tile.weight is not None:
             return self.weights()
-        return None if self.uniform else self.members()
+        return None if self.is_full else self.members()
 
-    def weigh(self, *arrays: Array) -> None:
-        """Multiply each array by `weights`, in place."""
-        if (factors := self.factors()) is not None:
+    def apply_weights(self, *arrays: Array) -> None:
+        """Multiply each (cells, units) array by the units' weights, in place."""
+        weights = self.weights_or_none()
+        if weights is not None:
             for values in arrays:
-                values *= factors
+                values *= weights
+
+    def outcomes(self) -> tuple[Array, Array, Array]:
+        """Return the outcomes in three parts: Y less a level, that level, and where Y is known.
+
+        The first and last are (periods, units), and the first is 0 where Y is missing. The level is
+        each unit's first outcome.
+        """
+        return self.tile.outcome, self.tile.level, self.tile.observed()
 
     def changes(self) -> Array:
-        """The change in an outcome that each cell uses."""
-        return self._differences(self.tile.outcome)
+        """Return the change in the outcome that each cell compares, such as Y[t] - Y[s]."""
+        return self._take_changes(self.tile.outcome)
 
     def residuals(self, coefficients: Array) -> Array:
-        """`changes`, less what the outcome model predicts with a row of coefficients for each."""
-        change = self.changes()
-        change -= self.x.predict(coefficients)
-        return change
-
-    def _differences(self, by_period: Array) -> Array:
-        added, taken = self.tile.grid.cells.ends
-        change = by_period[added[self.cells]]
-        change -= by_period[taken[self.cells]]
-        return change
+        """Return the changes less X'b, where each cell's b is a row of `coefficients`."""
+        residuals = self.changes()
+        residuals -= self.x.predict(coefficients)
+        return residuals
 
     def change_totals(self, weights: Array | None) -> Array:
-        """`x.totals(weights * changes)`, by a shorter way if the cells share their units."""
+        """Return the sum over units of weight * X * change, as (cells, coefficients).
+
+        `weights` is (cells, units) or (1, units), or None for ones.
+        """
         if weights is not None and len(weights) > 1:
             return self.x.totals(weights * self.changes())
+        # With the same weights in every cell, it is quicker to sum each period and then subtract.
         weight = None if weights is None else weights[0]
-        return self._differences(self.x.totals(self.tile.outcome, weight))
+        return self._take_changes(self.x.totals(self.tile.outcome, weight))
 
     def doses(self, summed: bool) -> tuple[Array, Array]:
-        """The treatment less the base's, in t or summed from the move to t.
+        """Return each unit's dose in each cell, and whether that dose is a guess.
 
-        It is negated in a cell whose estimate is. A gap takes the last known treatment, and the
-        second array marks the doses that rest on one.
+        The dose is the treatment in t less that in the base, or if `summed` the total of that over
+        the periods up to t. A pre-trend cell takes the dose on impact. It is negated in a cell
+        whose estimate is. A missing treatment is guessed to be the last one known.
         """
         grid, treatment = self.tile.grid, self.tile.treatment
-        cells, filled = grid.cells[self.cells], carried(treatment)[0].astype(float)
-        last = np.maximum(cells.t, grid.rule.start(cells.e))
-        doses, guessed = np.zeros((2, len(cells), len(self.tile)))
+        cells = grid.cells[self.cells]
+        filled = carry_forward(treatment)[0].astype(float)
+        end = np.maximum(cells.t, grid.rule.start(cells.e))
+        doses, n_guessed = np.zeros((2, len(cells), len(self.tile)))
         for s in np.unique(cells.s):
-            here = cells.s == s
-            distance, gap = (
-                np.nan_to_num(filled[s:] - filled[s]),
-                np.isnan(treatment[0, s:]),
-            )
+            from_base = np.nan_to_num(filled[s:] - filled[s])
+            is_missing = np.isnan(treatment[0, s:])
             if summed:
-                distance, gap = distance.cumsum(axis=0), gap.cumsum(axis=0)
-            doses[here], guessed[here] = distance[last[here] - s], gap[last[here] - s]
-        return doses * cells.sign[:, None], guessed > 0
+                from_base = from_base.cumsum(axis=0)
+                is_missing = is_missing.cumsum(axis=0)
+            has_base = cells.s == s
+            doses[has_base] = from_base[end[has_base] - s]
+            n_guessed[has_base] = is_missing[end[has_base] - s]
+        return doses * cells.sign[:, None], n_guessed > 0
+
+    def _take_changes(self, by_period: Array) -> Array:
+        """Turn an array with a row for each period into one with each cell's difference."""
+        added, subtracted = self.tile.grid.cells.signed_periods
+        change = by_period[added[self.cells]]
+        change -= by_period[subtracted[self.cells]]
+        return change
+
+
+def outcome_free(function: Callable[[Model, Side], Values]) -> Callable[[Model, Side], Values]:
+    """Declare that `function(model, side)` reads no outcome, so that it can be run on fewer cells.
+
+    Cells with the same movers and stayers, such as the pre-trends of one cohort, have the same
+    propensity model and the same weights. The function is evaluated for one of each such set, and
+    the result is copied to the rest. It must return an array with a row for each cell, or a
+    NamedTuple of such arrays and Nones. Removing the decorator changes nothing but the speed.
+    """
+
+    @wraps(function)
+    def evaluate(model: Model, side: Side) -> Any:
+        twins = side.tile.grid.twins[MOVERS, side.cells]
+        starts_run = np.ones(len(twins), dtype=bool)
+        starts_run[1:] = twins[1:] != twins[:-1]
+        if starts_run.all():
+            return function(model, side)
+        values: Any = function(model, replace(side, cells=side.cells[starts_run]))
+        row = starts_run.cumsum() - 1
+        if isinstance(values, np.ndarray):
+            return values[row]
+        return values._make(None if part is None else part[row] for part in values)
+
+    return evaluate

@@ -1,49 +1,62 @@
 """Step 7: the variance that each cluster would add to each row under the working model.
 
-Given the covariates, a row's estimate is a weighted sum of outcomes. If the vector a[i] holds the
-weights on unit i's outcomes, times the root of its cluster's level, then cluster c adds
+Given the covariates, a row's estimate is a weighted sum of outcomes. Let the vector a[i] hold the
+weights on unit i's outcome in each period, times the root of its cluster's level. Cluster c adds
 
     q[c] = shared[c] * (sum of a[i])' Omega (sum of a[i]) + the sum of own[i] * a[i]' Omega a[i]
+
+where the sums are over its units, and `shared`, `own` and Omega are those of `working_model.py`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array, Record, checkpoint, ratio, row_dots
 from etdid.engine.arrays import add_products
-from etdid.engine.sparse_rows import Rows, RowSum
+from etdid.engine.sparse_rows import RowSum, SparseRows
 from etdid.estimation.blocks import MOVERS, POOL, ClusterSet
-from etdid.estimation.blocks.tiles import Tile
-from etdid.estimation.influence import mover_shares, stayer_loads
+from etdid.estimation.influence import mover_shares, stayer_weights
 from etdid.inference.adjusted.changes import BlockChanges, Changes
 from etdid.inference.adjusted.leverage import (
     ALONE,
     MOVING,
     STAYING,
     Leverage,
-    LeverageSums,
     TableWeights,
+    find_leverage,
+    mover_leverage,
 )
-from etdid.inference.adjusted.working_model import Noise, WorkingModel
+from etdid.inference.adjusted.working_model import NoiseModel, WorkingModel
 from etdid.inference.scores import Terms
 from etdid.treatment.cells import Cells
 
-_SHOCK_ENTRIES = 500_000
+_SHOCK_ENTRIES = 500_000  # in the array of (rows, periods, clusters) that is held at a time
 
 
 @dataclass(frozen=True)
 class ModelVariance(Record):
-    """Sums over the clusters of each part and row, as (parts, rows), and the rows' covariance.
+    """Sums over the clusters of each part and row, and the covariance of the rows that borrow."""
 
-    The covariance is among the rows that borrow, in their order, and is empty unless asked for.
-    """
+    variance: Array  # (parts, rows): of q
+    squares_over_df: Array  # (parts, rows): of q^2, over the df of the cluster's level
+    covariance: Array  # among the rows that borrow, in their order; empty unless it was asked for
 
-    variance: Array  # of q
-    spread: Array  # of q squared, over the degrees of freedom of the cluster's level
-    covariance: Array
+    @classmethod
+    def zeros(cls, n_rows: int, n_borrowing: int) -> "ModelVariance":
+        """Return sums over no cluster."""
+        variance, squares_over_df = np.zeros((2, 3, n_rows))
+        return cls(variance, squares_over_df, np.zeros((n_borrowing, n_borrowing)))
+
+
+class _CountedCells(NamedTuple):
+    """For one term: the cells whose movers, and whose stayers, add to q. True stands for all."""
+
+    movers: Array | bool
+    stayers: Array | bool
 
 
 def model_variance(
@@ -51,200 +64,246 @@ def model_variance(
     terms: Terms,
     table: TableWeights,
     need: Array,
-    stayer_alone: Array,
+    has_lone_stayer: Array,
     joint: bool,
 ) -> ModelVariance:
-    """Make the pass. `need` is (parts, rows), and is 0 where a part borrows nothing.
+    """Make one pass, and return the model's variance of the parts that need it.
 
-    `stayer_alone` marks the rows in which some stayer is fitted exactly. In the covariance,
-    which is summed only if `joint`, each cluster counts by its part's need.
+    `need` is (parts, rows), and is 0 where a part borrows nothing. `has_lone_stayer` marks the rows
+    in which some stayer is fitted exactly. The covariance is summed only if `joint`, and there each
+    cluster counts in proportion to its part's need.
     """
     borrows = need.max(axis=0) > 0
-    outcomes = _OutcomeWeights(model.noise, model.sample.grid.cells, terms, borrows, joint)
-    for_stayers = (need[STAYING] > 0) | stayer_alone
-    sums = model.changes.total("Borrowing", _parts_kernel, outcomes, table, need, for_stayers)
-    outcomes.finish(sums.covariance)
+    rows = _RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
+    needs_stayers = (need[STAYING] > 0) | has_lone_stayer
+    blocks = model.find_residual_changes()
+    sums = blocks.total("Borrowing", _sum_by_part, rows, table, need, needs_stayers)
+    rows.finish_covariance(sums.covariance)
     return sums
 
 
-def unseen_variance(model: WorkingModel, terms: Terms, lone_stayer: Array, joint: bool) -> Array:
-    """Return the rows' variances, or if `joint` their covariance, from lone movers and stayers."""
-    by_role = [(term.lone, lone_stayer) for term in terms]
-    borrows = (
-        np.sum([term.row_weights.members @ (term.lone | lone_stayer) for term in terms], 0) > 0
-    )
-    outcomes = _OutcomeWeights(model.noise, model.sample.grid.cells, terms, borrows, joint)
-    sums = model.changes.total("Borrowing", _unseen_kernel, outcomes, by_role)
+def lone_cluster_variance(
+    model: WorkingModel, terms: Terms, lone_stayer: Array, joint: bool
+) -> Array:
+    """Make one pass, and return what lone movers and stayers add to each row's variance.
+
+    `lone_stayer` marks the cells with one stayer cluster. If `joint`, the result is the (rows,
+    rows) covariance that they add.
+    """
+    counted = [_CountedCells(term.lone_mover, lone_stayer) for term in terms]
+    n_lone_cells = [term.row_weights.members @ (term.lone_mover | lone_stayer) for term in terms]
+    borrows = np.sum(n_lone_cells, axis=0) > 0
+    rows = _RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
+    sums = model.find_residual_changes().total("Borrowing", _sum_lone_clusters, rows, counted)
     if not joint:
-        return np.asarray(sums.variance[ALONE])
+        return sums.variance[ALONE]
+    rows.finish_covariance(sums.covariance)
     covariance = np.zeros((len(borrows), len(borrows)))
-    covariance[np.ix_(borrows, borrows)] = outcomes.finish(sums.covariance)
+    covariance[np.ix_(borrows, borrows)] = sums.covariance
     return covariance
 
 
-class _OutcomeWeights:
-    """Turns units' weights in cells into q, for the rows that are marked in `borrows`.
+def _sum_by_part(
+    block: BlockChanges,
+    model_rows: "_RowsUnderModel",
+    table: TableWeights,
+    need: Array,
+    needs_stayers: Array,
+) -> ModelVariance:
+    """Sum q over one block. Clusters without a mover matter only to the rows in `needs_stayers`."""
+    sums = model_rows.empty_sums()
+    everyone = [_CountedCells(True, True)] * len(model_rows.terms)
+    for clusters, changes in zip(block.block.cluster_sets(), block.changes, strict=True):
+        movers = mover_leverage(table, clusters)
+        wanted = needs_stayers.copy()
+        wanted[movers.rows] |= model_rows.borrows[movers.rows]
+        rows = np.flatnonzero(wanted)
+        if not len(rows):
+            continue
+        shares = _shares_of_parts(find_leverage(table, clusters, movers, rows, for_model=True))
+        covariance_scale = np.sqrt(np.einsum("pr,prc->rc", need[:, rows], shares))
+        q = model_rows.add_clusters(
+            clusters, changes, rows, everyone, covariance_scale, sums.covariance
+        )
+        q_by_part = np.multiply(shares, q, out=shares)
+        sums.variance[:, rows] += q_by_part.sum(axis=2)
+        level_df = model_rows.noise.levels.df(changes)
+        sums.squares_over_df[:, rows] += q_by_part**2 @ ratio(1.0, level_df)
+    return sums
 
-    The cells of a second term are numbered on from those of the first.
+
+def _shares_of_parts(leverage: Leverage) -> Array:
+    """Return the share of each cluster's q that goes to each part, as (parts, rows, clusters)."""
+    assert leverage.shown_by_movers is not None
+    is_alone = leverage.is_alone()
+    passed_to_movers = np.where(is_alone & ~leverage.moves, leverage.shown_by_movers, 0)
+    shares = np.zeros((3, *is_alone.shape))
+    shares[MOVING] = (leverage.moves & ~is_alone) + passed_to_movers
+    shares[STAYING] = ~leverage.moves & ~is_alone
+    shares[ALONE] = is_alone - passed_to_movers
+    return shares
+
+
+def _sum_lone_clusters(
+    block: BlockChanges, model_rows: "_RowsUnderModel", counted: Sequence[_CountedCells]
+) -> ModelVariance:
+    """Sum q over one block, from the `counted` cells and roles alone, into the part ALONE."""
+    sums = model_rows.empty_sums()
+    rows = np.flatnonzero(model_rows.borrows)
+    for clusters, changes in zip(block.block.cluster_sets(), block.changes, strict=True):
+        takes_part = any(
+            clusters.sides(MOVERS, np.asarray(movers)) or clusters.sides(POOL, np.asarray(stayers))
+            for movers, stayers in counted
+        )
+        if takes_part:
+            in_full = np.ones((len(rows), len(clusters)))
+            q = model_rows.add_clusters(clusters, changes, rows, counted, in_full, sums.covariance)
+            sums.variance[ALONE, rows] += q.sum(axis=1)
+    return sums
+
+
+class _RowsUnderModel:
+    """Turns units' weights in cells into q, for the rows of a table that are marked in `borrows`.
+
+    If the table has two terms, the cells of the second are numbered on from those of the first.
     """
 
     def __init__(
-        self, noise: Noise, cells: Cells, terms: Terms, borrows: Array, joint: bool
+        self, noise: NoiseModel, cells: Cells, terms: Terms, borrows: Array, joint: bool
     ) -> None:
-        self.noise, self.terms, self.borrows, self.joint = noise, terms, borrows, joint
-        self._place = np.cumsum(borrows) - 1  # of each row in the covariance
-        self._tested = np.tile(noise.tested_change(cells), len(terms))
-        self._ends = [np.tile(end, len(terms)) for end in cells.ends]
-        self._is_cells = len(terms) == 1 and terms[0].row_weights.is_cells
+        self.noise = noise
+        self.terms = terms
+        self.borrows = borrows
+        self.joint = joint  # whether the covariance is wanted
+        self._place_in_covariance = np.cumsum(borrows) - 1
+        self._tested_change = np.tile(noise.tested_changes(cells), len(terms))
+        self._added, self._subtracted = (
+            np.tile(period, len(terms)) for period in cells.signed_periods
+        )
         self._loadings = sparse.hstack([term.row_weights.loadings for term in terms], format="csr")
+        self._rows_are_cells = len(terms) == 1 and terms[0].row_weights.is_cells
 
     def empty_sums(self) -> ModelVariance:
-        size = np.count_nonzero(self.borrows) if self.joint else 0
-        variance, spread = np.zeros((2, 3, len(self.borrows)))
-        return ModelVariance(variance, spread, np.zeros((size, size)))
+        """Return sums over no cluster, with room for the covariance if it is wanted."""
+        n_borrowing = int(np.count_nonzero(self.borrows)) if self.joint else 0
+        return ModelVariance.zeros(len(self.borrows), n_borrowing)
 
-    def variances(
+    def add_clusters(
         self,
         clusters: ClusterSet,
         changes: Changes,
         rows: Array,
-        by_role: Sequence[tuple[Array | bool, Array | bool]],
-        counts: Array,
+        counted: Sequence[_CountedCells],
+        covariance_scale: Array,
         covariance: Array,
     ) -> Array:
-        """Return q as (rows, clusters), and add to the `covariance` in place.
+        """Add some clusters to the `covariance` in place, and return their q as (rows, clusters).
 
-        For each term, `by_role` marks the cells whose movers, and whose stayers, are taken in.
-        `counts` is the factor on each cluster's weights in the covariance, as (rows, clusters).
+        `covariance_scale` is (rows, clusters), and multiplies each a[i] in the covariance alone.
         """
-        loadings, q = self._loadings[rows], np.zeros(counts.shape)
+        loadings = self._loadings[rows]
         wanted = np.bincount(loadings.indices, minlength=loadings.shape[1]) > 0
-        left_out, tested = np.unique(self._tested[wanted], return_inverse=True)
-        root_level = np.sqrt(self.noise.levels.of(changes, left_out))
-        level_of_cell = np.zeros_like(self._tested)
-        level_of_cell[wanted] = tested
-        by_cluster = RowSum(len(wanted), len(clusters.ids))
-        for tile in clusters.tiles:
-            cells, weights = self._unit_weights(tile, wanted, by_role)
+
+        # A cluster's level differs between cells only by which change is left out of it.
+        left_out, which_left_out = np.unique(self._tested_change[wanted], return_inverse=True)
+        root_levels = np.sqrt(self.noise.levels.of(changes, left_out))
+        level_of_cell = np.zeros_like(self._tested_change)
+        level_of_cell[wanted] = which_left_out
+
+        # Each unit's own noise.
+        q = np.zeros((len(rows), len(clusters)))
+        cluster_weights = RowSum(len(wanted), len(clusters))
+        for units, cluster in clusters.unit_sets():
+            cells, weights = self._weights_in_cells(units, wanted, counted)
             if not len(cells):
                 continue
-            by_cluster.add(cells, clusters.by_cluster(tile, weights))
+            cluster_weights.add(cells, clusters.sum_part(units, weights))
             if self.noise.unit_coefficients.any():
-                owner = np.asarray(tile.cluster)
-                weights *= root_level[:, owner][level_of_cell[cells]] * np.sqrt(
-                    self.noise.own(tile)
-                )
-                own = self._of_sources(
-                    rows, loadings, (cells, weights), counts[:, owner], covariance
-                )
-                q += clusters.by_cluster(tile, own)
-        cells, weights = by_cluster.total()
+                root_level = root_levels[:, cluster][level_of_cell[cells]]
+                weights *= root_level * np.sqrt(self.noise.own_factors(units))
+                scale = covariance_scale[:, cluster]
+                by_unit = self._add_sources(rows, loadings, (cells, weights), scale, covariance)
+                q += clusters.sum_part(units, by_unit)
+
+        # The noise that a cluster's units share.
+        cells, weights = cluster_weights.total()
         if len(cells):
-            weights *= root_level[level_of_cell[cells]] * np.sqrt(self.noise.shared(clusters))
-            q += self._of_sources(rows, loadings, (cells, weights), counts, covariance)
+            weights *= root_levels[level_of_cell[cells]] * np.sqrt(
+                self.noise.shared_factors(clusters)
+            )
+            q += self._add_sources(rows, loadings, (cells, weights), covariance_scale, covariance)
         return q
 
-    def finish(self, covariance: Array) -> Array:
-        """Complete the summed covariance, in place. For cells it still lacks Omega's part."""
-        if self._is_cells and self.joint:
-            shocks = self._shocks(np.flatnonzero(self.borrows))
-            for row, own in zip(covariance, shocks, strict=True):
-                row *= shocks @ own
-        return covariance
+    def finish_covariance(self, covariance: Array) -> None:
+        """Complete the summed covariance in place. In a table of cells it still lacks Omega."""
+        if self._rows_are_cells and self.joint:
+            shocks = self._shocks_in(np.flatnonzero(self.borrows))
+            for row, cell_shocks in zip(covariance, shocks, strict=True):
+                row *= shocks @ cell_shocks
 
-    def _shocks(self, cells: Array) -> Array:
-        """What each of Omega's independent shocks adds to each cell's change."""
-        added, taken = self._ends
-        return np.asarray(self.noise.root[added[cells]] - self.noise.root[taken[cells]])
+    def _shocks_in(self, cells: Array) -> Array:
+        """Return what each of Omega's independent shocks adds to each cell's change."""
+        root = self.noise.omega_root
+        return root[self._added[cells]] - root[self._subtracted[cells]]
 
-    def _unit_weights(
-        self, tile: Tile, wanted: Array, by_role: Sequence[tuple[Array | bool, Array | bool]]
-    ) -> Rows:
-        """The weight of each unit's change in the estimate of each wanted cell."""
-        total, parts = RowSum(len(wanted), len(tile)), np.split(wanted, len(self.terms))
-        for i, (term, cells) in enumerate(zip(self.terms, parts, strict=True)):
-            (movers, stayers), start = by_role[i], i * len(cells)
-            for side in tile.sides(MOVERS, cells & movers):
-                total.add(start + side.cells, mover_shares(term.effects, side))
-            for side in tile.sides(POOL, cells & stayers):
-                distinct, row = side.distinct
-                total.add(start + side.cells, -stayer_loads(term.effects, distinct)[1][row])
-        return total.total()
+    def _weights_in_cells(
+        self, units: ClusterSet, wanted: Array, counted: Sequence[_CountedCells]
+    ) -> SparseRows:
+        """Return the weight of each unit's change in each wanted cell's estimate."""
+        weights = RowSum(len(wanted), len(units))
+        for i, cells in enumerate(np.split(wanted, len(self.terms))):
+            effects, first_cell = self.terms[i].effects, i * len(cells)
+            for side in units.sides(MOVERS, cells & counted[i].movers):
+                weights.add(first_cell + side.cells, mover_shares(effects, side))
+            for side in units.sides(POOL, cells & counted[i].stayers):
+                weights.add(first_cell + side.cells, -stayer_weights(effects, side).implied)
+        return weights.total()
 
-    def _of_sources(
-        self, rows: Array, loadings: sparse.csr_array, found: Rows, counts: Array, covariance: Array
+    def _add_sources(
+        self,
+        rows: Array,
+        loadings: sparse.csr_array,
+        source_weights: SparseRows,
+        covariance_scale: Array,
+        covariance: Array,
     ) -> Array:
-        """The variance that independent sources of noise, with these weights, add to the rows."""
-        (cells, weights), q = found, np.zeros(counts.shape)
-        if self._is_cells:
-            at, shocks = np.searchsorted(rows, cells), self._shocks(cells)
+        """Add independent sources of noise to the `covariance`, and return each one's a' Omega a.
+
+        A source is a unit or a cluster, whose outcomes have the covariance Omega. `source_weights`
+        holds some cells, and the sources' weights in them. The result is (rows, sources).
+        """
+        cells, weights = source_weights
+        q = np.zeros(covariance_scale.shape)
+        if self._rows_are_cells:  # Then a is a multiple of one cell's change.
+            at, shocks = np.searchsorted(rows, cells), self._shocks_in(cells)
             q[at] = weights**2 * row_dots(shocks, shocks)[:, None]
             if self.joint:
-                add_products(covariance, self._place[cells], weights * counts[at])
+                place = self._place_in_covariance[cells]
+                add_products(covariance, place, weights * covariance_scale[at])
             return q
-        entries, root = loadings[:, cells].tocoo(), self.noise.root
-        at, position = np.unique(entries.row, return_inverse=True)
-        places = [position * len(root) + end[cells[entries.col]] for end in self._ends]
-        by_period = sparse.csr_array(
-            (np.r_[entries.data, -entries.data], (np.concatenate(places), np.tile(entries.col, 2))),
-            (len(at) * len(root), len(cells)),
+
+        # The matrix that turns weights on cells into a, with a block of periods for each row.
+        root = self.noise.omega_root
+        n_periods = len(root)
+        entries = loadings[:, cells].tocoo()
+        at, row = np.unique(entries.row, return_inverse=True)
+        cell = cells[entries.col]
+        places = np.r_[
+            row * n_periods + self._added[cell], row * n_periods + self._subtracted[cell]
+        ]
+        to_periods = sparse.csr_array(
+            (np.r_[entries.data, -entries.data], (places, np.tile(entries.col, 2))),
+            shape=(len(at) * n_periods, len(cells)),
         )
-        step = max(_SHOCK_ENTRIES // by_period.shape[0], 16)
+        step = max(_SHOCK_ENTRIES // to_periods.shape[0], 16)
         for start in range(0, weights.shape[1], step):
             checkpoint()
-            part = slice(start, start + step)
-            shocks = root.T @ (by_period @ weights[:, part]).reshape(len(at), len(root), -1)
-            q[at, part] = np.einsum("rtn,rtn->rn", shocks, shocks)
+            sources = slice(start, start + step)
+            a = (to_periods @ weights[:, sources]).reshape(len(at), n_periods, -1)
+            shocks = root.T @ a  # (rows, shocks, sources)
+            q[at, sources] = np.einsum("rtn,rtn->rn", shocks, shocks)
             if self.joint:
-                shocks *= counts[at, None, part]
-                add_products(covariance, self._place[rows[at]], shocks.reshape(len(at), -1))
+                shocks *= covariance_scale[at, None, sources]
+                place = self._place_in_covariance[rows[at]]
+                add_products(covariance, place, shocks.reshape(len(at), -1))
         return q
-
-
-def _shares_of_parts(place: Leverage) -> Array:
-    """The share of each cluster's q that goes to each part, as (parts, rows, clusters)."""
-    alone = place.alone()
-    shown = np.where(alone & ~place.moves, np.asarray(place.shown_by_movers), 0)
-    shares = np.zeros((3, *alone.shape))
-    shares[MOVING] = (place.moves & ~alone) + shown
-    shares[STAYING] = ~place.moves & ~alone
-    shares[ALONE] = alone - shown
-    return shares
-
-
-def _parts_kernel(
-    block: BlockChanges,
-    outcomes: _OutcomeWeights,
-    table: TableWeights,
-    need: Array,
-    for_stayers: Array,
-) -> ModelVariance:
-    """Clusters without a mover of a row matter to it only if it is marked in `for_stayers`."""
-    sums, noise = outcomes.empty_sums(), outcomes.noise
-    everyone = [(True, True)] * len(outcomes.terms)
-    for clusters, changes in zip(block.block.cluster_sets(), block.changes, strict=True):
-        leverages = LeverageSums(table, clusters, for_model=True)
-        wanted, mover_rows = for_stayers.copy(), leverages.mover_rows
-        wanted[mover_rows] |= outcomes.borrows[mover_rows]
-        if not len(rows := np.flatnonzero(wanted)):
-            continue
-        leverages.add_stayers(rows)
-        shares = _shares_of_parts(leverages.result(rows))
-        counts = np.sqrt(np.einsum("pr,prc->rc", need[:, rows], shares))
-        shares *= outcomes.variances(clusters, changes, rows, everyone, counts, sums.covariance)
-        sums.variance[:, rows] += shares.sum(axis=2)
-        sums.spread[:, rows] += shares**2 @ ratio(1.0, noise.levels.df(changes))
-    return sums
-
-
-def _unseen_kernel(
-    block: BlockChanges, outcomes: _OutcomeWeights, by_role: Sequence[tuple[Array, Array]]
-) -> ModelVariance:
-    sums = outcomes.empty_sums()
-    rows = np.flatnonzero(outcomes.borrows)
-    for clusters, changes in zip(block.block.cluster_sets(), block.changes, strict=True):
-        if any(clusters.sides(MOVERS, a) or clusters.sides(POOL, b) for a, b in by_role):
-            counts = np.ones((len(rows), len(clusters.ids)))
-            q = outcomes.variances(clusters, changes, rows, by_role, counts, sums.covariance)
-            sums.variance[ALONE, rows] += q.sum(axis=1)
-    return sums

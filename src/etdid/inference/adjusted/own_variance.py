@@ -7,82 +7,88 @@ import numpy as np
 from etdid.engine import Array, Record, ratio, row_dots
 from etdid.estimation.blocks import Block
 from etdid.estimation.sample import Sample
-from etdid.inference.adjusted.leverage import ALONE, MOVING, STAYING, LeverageSums, TableWeights
+from etdid.inference.adjusted.leverage import (
+    ALONE,
+    MOVING,
+    STAYING,
+    TableWeights,
+    find_leverage,
+    mover_leverage,
+)
 from etdid.inference.adjusted.size_factors import SizeFactors
 from etdid.inference.scores import ScoreSums, Terms, cluster_scores
 
 
 @dataclass(frozen=True)
 class OwnVariance(Record):
-    """Sums over the clusters of each part and row, as (parts, rows).
+    """Sums over the clusters of each part and row. The first four are (parts, rows).
 
-    A cluster's size in a row is its size factor times the square of its weight there.
+    A cluster's *size* in a row is its size factor times the square of its weight there: the
+    variance that it would add if every cluster had the same noise level.
     """
 
-    variance: Array  # of the squared scores, each over 1 less its leverage
+    variance: Array  # of score^2 / (1 - leverage)
     size: Array
     size_squares: Array
-    absorbed: Array  # of the sizes times the leverages
-    stayer_alone: Array  # by row: how many clusters without a mover are fitted exactly
-    scores: ScoreSums  # of the corrected scores, whatever their part
+    absorbed: Array  # of size times leverage
+    n_lone_stayers: Array  # by row: the clusters without a mover that are fitted exactly
+    scores: ScoreSums  # of score / sqrt(1 - leverage), whatever the cluster's part
 
     @property
     def df(self) -> Array:
-        """The effective number of clusters, less the means that were fitted to them: 1 or more."""
-        effective = ratio(self.size**2, self.size_squares)
-        fitted = np.maximum(effective * ratio(self.absorbed, self.size), 1)
-        df = np.maximum(effective - fitted, 0)
+        """The effective number of clusters, less the one or more means that were fitted to them."""
+        effective_clusters = ratio(self.size**2, self.size_squares)
+        n_fitted = np.maximum(effective_clusters * ratio(self.absorbed, self.size), 1)
+        df = np.maximum(effective_clusters - n_fitted, 0)
         df[ALONE] = 0
-        return np.asarray(df)
+        return df
 
 
 def own_variance(
-    sample: Sample, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_whole: bool
+    sample: Sample, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_scores: bool
 ) -> OwnVariance:
-    """Make the pass over the scores. See `ScoreSums` for `keep_whole`."""
-    return sample.blocks.total("Scores", _kernel, terms, table, sizes, keep_whole)
+    """Make one pass, and return the sums. It keeps the scores, or else their cross-products."""
+    return sample.blocks.total("Scores", _sum_block, terms, table, sizes, keep_scores)
 
 
-def _kernel(
-    block: Block, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_whole: bool
+def _sum_block(
+    block: Block, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_scores: bool
 ) -> OwnVariance:
-    n_rows = len(terms[0].row_weights)
-    sums, score_sums = np.zeros((4, 3, n_rows)), ScoreSums.empty(n_rows, keep_whole)
-    stayer_alone = np.zeros(n_rows, dtype=int)
+    sums = np.zeros((4, 3, table.n_rows))  # the first four fields of OwnVariance
+    score_sums = ScoreSums.empty(table.n_rows, keep_scores)
+    n_lone_stayers = np.zeros(table.n_rows, dtype=int)
     for clusters in block.cluster_sets():
-        leverages = LeverageSums(table, clusters)
-        if clusters.clustered:
-            rows, scores = cluster_scores(clusters, terms)
-            leverages.add_stayers(rows)
-        else:
-            rows, scores = cluster_scores(clusters, terms, leverages.add_side)
-        place = leverages.result(rows)
-        kept, members = 1 - place.leverage, {MOVING: place.moves, STAYING: ~place.moves}
-        if (alone := place.alone()).any():
-            members = {part: chosen & ~alone for part, chosen in members.items()} | {ALONE: alone}
-            stayer_alone[rows] += (alone & ~place.moves).sum(axis=1)
-            kept[alone] = 1
-        scores /= np.sqrt(kept, out=kept)
-        size = np.square(place.weight, out=place.weight)
+        rows, scores = cluster_scores(clusters, terms)
+        found = find_leverage(table, clusters, mover_leverage(table, clusters), rows)
+        in_part = {MOVING: found.moves, STAYING: ~found.moves}
+        unabsorbed = 1 - found.leverage
+        is_alone = found.is_alone()
+        if is_alone.any():
+            n_lone_stayers[rows] += (is_alone & ~found.moves).sum(axis=1)
+            in_part = {part: marked & ~is_alone for part, marked in in_part.items()}
+            in_part[ALONE] = is_alone
+            unabsorbed[is_alone] = 1
+        scores /= np.sqrt(unabsorbed, out=unabsorbed)
+        size = np.square(found.weight, out=found.weight)
         size *= sizes.of_clusters(clusters)
-        for part, chosen in members.items():
-            _add(sums[:, part], rows, chosen, scores, size, place.leverage)
+        for part, marked in in_part.items():
+            _add_part(sums[:, part], rows, marked, scores, size, found.leverage)
         score_sums.add(rows, scores)
     variance, size, size_squares, absorbed = sums
-    return OwnVariance(variance, size, size_squares, absorbed, stayer_alone, score_sums)
+    return OwnVariance(variance, size, size_squares, absorbed, n_lone_stayers, score_sums)
 
 
-def _add(
-    sums: Array, rows: Array, chosen: Array, scores: Array, size: Array, leverage: Array
+def _add_part(
+    sums: Array, rows: Array, marked: Array, scores: Array, size: Array, leverage: Array
 ) -> None:
-    """Add the four sums over the chosen clusters, in place."""
-    present = np.flatnonzero(chosen.any(axis=1))
+    """Add the `marked` clusters to one part's (4, all rows) sums. The rest are (rows, clusters)."""
+    present = np.flatnonzero(marked.any(axis=1))
     if not len(present):
         return
     at = slice(present[0], present[-1] + 1)
-    chosen, scores, size, leverage = chosen[at], scores[at], size[at], leverage[at]
-    if not chosen.all():
-        scores, size = scores * chosen, size * chosen
+    marked, scores, size, leverage = marked[at], scores[at], size[at], leverage[at]
+    if not marked.all():
+        scores, size = scores * marked, size * marked
     sums[:, rows[at]] += [
         row_dots(scores, scores),
         size.sum(axis=1),

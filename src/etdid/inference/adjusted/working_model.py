@@ -1,30 +1,23 @@
-"""The working model of untreated outcomes, which steps 1 to 4 fit.
+"""The working model of untreated outcomes, and steps 3 and 4 of fitting it.
 
-Clusters are independent. For units i and j of cluster c, the covariance of their outcomes is
+Clusters are independent. For units i and j of cluster c, the covariance of their outcomes over the
+periods is
 
     level[c] * (shared[c] + own[i] if i is j) * Omega
 
-where `own` is a unit's size factor, and `shared` is what the cluster's size factor has beyond its
-units' own noise. Without cluster=, all of a unit's noise counts as shared.
-
-Step 3: how noisy each cluster was before any move, relative to others of its size.
-
-A cluster's level is its mean squared change about its own drift, shrunk toward that of its group:
-the clusters that move, or the rest. The drift is removed, and so is the change that a pre-trend
-cell tests, so that a violation of parallel trends does not pass for noise.
-
-Step 4: the covariance of outcomes between periods, from the variance of each longer change.
+Here `own` is a unit's size factor, and `shared` is what the cluster's size factor has beyond its
+units' own noise (step 2). `level` says how noisy the cluster is for its size (step 3), and Omega is
+a (periods, periods) matrix (step 4). Without cluster=, all of a unit's noise counts as shared.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from etdid.engine import Array, Blocks, checkpoint, ratio
+from etdid.engine import Array, Blocks, Record, checkpoint, ratio, remembered
 from etdid.estimation.blocks import ClusterSet
-from etdid.estimation.blocks.tiles import Tile
 from etdid.estimation.sample import Sample
 from etdid.inference.adjusted.changes import (
     BlockChanges,
@@ -35,27 +28,121 @@ from etdid.inference.adjusted.changes import (
 from etdid.inference.adjusted.constants import CHANGE_DF, PRIOR_DF
 from etdid.inference.adjusted.size_factors import (
     SizeFactors,
-    compared_weights,
-    fit_sizes,
-    fit_unit_sizes,
+    comparison_weights,
+    fit_size_factors,
+    fit_unit_factors,
     topped_up,
 )
 from etdid.treatment.cells import Cells
 
-NO_CHANGE = -1  # in place of the position of a change to leave out
-_WHOLE_PAST = np.array([NO_CHANGE])
+_NO_CHANGE = -1  # in place of the position of a change to leave out
+_WHOLE_PAST = np.array([_NO_CHANGE])
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingModel:
+    """Fits the model to a sample, as far as it is needed. Each step is fitted at most once.
+
+    Every table under "adjusted" needs the size factors. Only rows that borrow need the rest.
+    """
+
+    sample: Sample
+    periods: Array  # those with outcomes, between which the changes are taken
+
+    @remembered
+    def regress_changes(self) -> ChangeRegression:
+        """Return step 1's regression of the one-period changes."""
+        return regress_changes(self.sample, self.periods)
+
+    @remembered
+    def find_residual_changes(self) -> Blocks:
+        """Return the blocks with their residual changes. Those of units are too large to store."""
+        return self.regress_changes().residual_blocks(self.sample, store=self.sample.clustered)
+
+    @remembered
+    def fit_size_factors(self) -> SizeFactors:
+        """Return step 2's size factors, variances and kurtosis."""
+        if self.sample.weighted and not self.sample.clustered:
+            # Several rounds are needed, which makes it worth storing the residuals for a time.
+            changes = self.regress_changes().residual_blocks(self.sample, store=True)
+        else:
+            changes = self.find_residual_changes()
+        return fit_size_factors(self.sample, changes)
+
+    @remembered
+    def fit_noise(self) -> "NoiseModel":
+        """Return the whole fitted model."""
+        regression, changes = self.regress_changes(), self.find_residual_changes()
+        sizes = self.fit_size_factors()
+        levels = NoiseLevels(sizes, changes.total("Noise", _sum_squares_by_group, sizes))
+        return NoiseModel(
+            change_ends=regression.grid.cells.t,
+            levels=levels,
+            unit_coefficients=fit_unit_factors(self.sample, regression, changes, sizes),
+            omega_root=_fit_omega_root(changes, self.periods, levels),
+        )
 
 
 @dataclass(frozen=True)
-class Levels:
-    """`totals[g]` is a sum of squares and its count: g is 1 for movers, and 0 for the rest."""
+class NoiseModel:
+    """The fitted working model."""
+
+    change_ends: Array  # the period in which each one-period change ends
+    levels: "NoiseLevels"
+    unit_coefficients: Array  # a0 and a1 of step 2
+    omega_root: Array  # (periods, independent shocks), with Omega = root @ root.T
+
+    def own_factors(self, units: ClusterSet) -> Array:
+        """Return the size factor of each unit's own noise."""
+        constant, per_weight = self.unit_coefficients
+        return constant + per_weight / units.unit_weights()
+
+    def shared_factors(self, clusters: ClusterSet) -> Array:
+        """Return the size factor of the noise that the units of each cluster share."""
+        weights = comparison_weights(clusters)
+        from_units = ratio(
+            clusters.total(weights**2 * self.own_factors(clusters)), clusters.total(weights) ** 2
+        )
+        return np.maximum(self.levels.sizes.of_clusters(clusters) - from_units, 0)
+
+    def tested_changes(self, cells: Cells) -> Array:
+        """Return the change that each cell leaves out of the noise levels, or -1 for none.
+
+        A pre-trend cell must not be judged against its own last one-period change.
+        """
+        last = np.searchsorted(self.change_ends, np.maximum(cells.late, cells.early))
+        return np.where(cells.is_pre, last, _NO_CHANGE)
+
+
+# Step 3: how noisy each cluster was before any move, relative to others of its size
+
+
+class _ShrunkLevels(NamedTuple):
+    """Each is (changes left out, clusters)."""
+
+    level: Array
+    own_df: Array  # of the cluster's own past
+    group_level: Array
+
+
+@dataclass(frozen=True)
+class NoiseLevels:
+    """Gives each cluster's level: its mean squared standardised change about its own drift.
+
+    That is shrunk toward the level of its group, which is the clusters that move or else the rest.
+    The drift is removed, and so is the change that a pre-trend cell tests, so that a violation of
+    parallel trends does not pass for noise.
+    """
 
     sizes: SizeFactors
-    totals: Array
+    group_sums: Array  # (2, 2): for non-movers and for movers, the sum of squares and its count
 
     def of(self, changes: Changes, left_out: Array = _WHOLE_PAST) -> Array:
-        """Return the levels as (left_out, clusters), each without one of the changes."""
-        return self._shrunk(changes, left_out)[0]
+        """Return the clusters' levels without each of the changes `left_out`, where -1 is none.
+
+        The result is (len(left_out), clusters).
+        """
+        return self._shrink_levels(changes, left_out).level
 
     def df(self, changes: Changes) -> Array:
         """Return the degrees of freedom of each cluster's level.
@@ -63,61 +150,68 @@ class Levels:
         The group's level counts for PRIOR_DF. So does the belief that this group is as noisy as
         everyone, but only as far as the data leave that belief standing.
         """
-        _, own_df, group_level = self._shrunk(changes, _WHOLE_PAST)
-        return np.asarray(own_df + PRIOR_DF * (1 + 1 / np.maximum(group_level, 1)))[0]
+        _, own_df, group_level = self._shrink_levels(changes, _WHOLE_PAST)
+        return (own_df + PRIOR_DF * (1 + 1 / np.maximum(group_level, 1)))[0]
 
-    def _shrunk(self, changes: Changes, left_out: Array) -> tuple[Array, Array, Array]:
-        """The levels, the degrees of freedom of the clusters' own pasts, and the groups' levels."""
-        all_squares, all_count = self.totals.sum(axis=0)
+    def _shrink_levels(self, changes: Changes, left_out: Array) -> _ShrunkLevels:
+        all_squares, all_count = self.group_sums.sum(axis=0)
         if all_squares <= 1e-12 * all_count:  # No cluster has a past that varies about its drift.
             ones = np.ones((len(left_out), len(changes.moves)))
-            return ones, 0 * ones, ones
-        sums = _about_drift(changes, self.sizes, np.r_[left_out, NO_CHANGE])
-        (squares, count), scale = sums[:, :-1], all_count / all_squares
-        group = self.totals[changes.moves.astype(int)].T[:, None]
-        group_squares, group_count = group - sums[:, -1:] + sums[:, :-1]
+            return _ShrunkLevels(ones, 0 * ones, ones)
+        scale = all_count / all_squares  # so that the mean level is 1
+        sums = _squares_about_drift(changes, self.sizes, np.r_[left_out, _NO_CHANGE])
+        own_sums, whole_past = sums[:, :-1], sums[:, -1:]
+        own_squares, own_count = own_sums
+        whole_group = self.group_sums[changes.moves.astype(int)].T[:, None]
+        group_squares, group_count = whole_group - whole_past + own_sums
 
         group_mean = scale * ratio(group_squares, group_count)
-        group_df = CHANGE_DF * group_count * self.sizes.worth
-        group_level = np.maximum(_shrink(group_mean, group_df, 1.0), group_mean)
-        own_df = CHANGE_DF * count
-        return _shrink(scale * ratio(squares, count), own_df, group_level), own_df, group_level
-
-
-def fit_levels(changes: Blocks, sizes: SizeFactors) -> Levels:
-    """Make the pass that sums each group's squares."""
-    return Levels(sizes, changes.total("Noise", _kernel, sizes))
+        group_df = CHANGE_DF * group_count * self.sizes.df_per_residual
+        group_level = np.maximum(_shrink(group_mean, group_df, toward=1.0), group_mean)
+        own_df = CHANGE_DF * own_count
+        level = _shrink(scale * ratio(own_squares, own_count), own_df, toward=group_level)
+        return _ShrunkLevels(level, own_df, group_level)
 
 
 def _shrink(value: Array, df: Array, toward: Array | float) -> Array:
-    return np.asarray((df * value + PRIOR_DF * toward) / (df + PRIOR_DF))
+    """Return the mean of a value on `df` degrees of freedom, and a prior one on PRIOR_DF."""
+    return (df * value + PRIOR_DF * toward) / (df + PRIOR_DF)
 
 
-def _about_drift(changes: Changes, sizes: SizeFactors, left_out: Array) -> Array:
-    """Each cluster's sum of squared standardised changes about its drift, and their count less 1.
+def _squares_about_drift(changes: Changes, sizes: SizeFactors, left_out: Array) -> Array:
+    """Return each cluster's sum of squared standardised changes about its drift, and their df.
 
-    The result is (2, left_out, clusters).
+    The two are stacked as (2, len(left_out), clusters), with one change left out of each row.
     """
-    # `drift` is what a drift of 1 a period would add to each standardised change.
-    drift = ratio(changes.shown, np.sqrt(sizes.variance[:, None] * sizes.of_changes(changes)))
-    change, is_left_out = changes.residuals * drift, (left_out != NO_CHANGE)[:, None]
-    count, squares, products, norm = (
-        term.sum(axis=0) - term[left_out] * is_left_out
-        for term in ((drift > 0) * 1.0, change**2, change * drift, drift**2)
+    # What a drift of 1 a period would add to each standardised change.
+    unit_drift = ratio(changes.shown, np.sqrt(sizes.variance[:, None] * sizes.of_changes(changes)))
+    standardised = changes.residuals * unit_drift
+    leaves_one_out = (left_out != _NO_CHANGE)[:, None]
+
+    def sum_over_changes(values: Array) -> Array:
+        return values.sum(axis=0) - values[left_out] * leaves_one_out
+
+    count = sum_over_changes((unit_drift > 0) * 1.0)
+    explained = ratio(
+        sum_over_changes(standardised * unit_drift) ** 2, sum_over_changes(unit_drift**2)
     )
-    about = np.where(count > 1, squares - ratio(products**2, norm), 0)
-    return np.maximum([about, count - 1], 0)
+    unexplained = np.where(count > 1, sum_over_changes(standardised**2) - explained, 0)
+    return np.maximum([unexplained, count - 1], 0)
 
 
-def _kernel(block: BlockChanges, sizes: SizeFactors) -> Array:
-    totals = np.zeros((2, 2))
+def _sum_squares_by_group(block: BlockChanges, sizes: SizeFactors) -> Array:
+    """Return one block's part of `NoiseLevels.group_sums`."""
+    group_sums = np.zeros((2, 2))
     for changes in block.changes:
-        sums = _about_drift(changes, sizes, _WHOLE_PAST)[:, 0]
-        totals += [sums @ ~changes.moves, sums @ changes.moves]
-    return totals
+        by_cluster = _squares_about_drift(changes, sizes, _WHOLE_PAST)[:, 0]
+        group_sums += [by_cluster @ ~changes.moves, by_cluster @ changes.moves]
+    return group_sums
 
 
-def fit_over_time(changes: Blocks, periods: Array, levels: Levels) -> Array:
+# Step 4: the covariance of outcomes between periods, from the variance of each longer change
+
+
+def _fit_omega_root(changes: Blocks, periods: Array, levels: NoiseLevels) -> Array:
     """Return a square root of Omega, as (periods, shocks), so that Omega = root @ root.T.
 
     Omega is the covariance of the outcomes of a cluster whose size factor and level are both 1.
@@ -126,8 +220,8 @@ def fit_over_time(changes: Blocks, periods: Array, levels: Levels) -> Array:
     """
     sizes = levels.sizes
     for only_non_movers in [True, False] if sizes.has_non_movers else [False]:
-        sums = changes.total("Noise", _kernel_over_time, levels, only_non_movers)
-        variances = _variances(sums, sizes.worth) * sizes.variance.any()
+        sums = changes.total("Noise", _sum_long_changes, levels, only_non_movers)
+        variances = _long_change_variances(sums, sizes.df_per_residual) * sizes.variance.any()
         if variances.max() > 1e-12 * sizes.variance.max():
             break
     # Double centring turns the variances of differences into covariances. The estimates need not
@@ -141,48 +235,65 @@ def fit_over_time(changes: Blocks, periods: Array, levels: Levels) -> Array:
     return root
 
 
-def _variances(sums: Array, worth: float) -> Array:
-    """The variance of the change between each two periods, as (periods, periods)."""
-    count, everyone, squares, products, norm, level = sums
-    # The regression has used up one mean of `everyone`, and the residuals were restored for that.
-    kept, df = 1 - ratio(1.0, count) + ratio(1.0, everyone), np.maximum(count - 1, 0)
-    own = ratio(squares - ratio(products**2, norm), level * kept) * (df > 0)
-    own[own <= 1e-12 * own.max()] = 0
+@dataclass(frozen=True)
+class _LongChangeSums(Record):
+    """Sums for each two periods, over the reference clusters that show every change between them.
 
-    periods = np.arange(len(own))
+    Each is (periods, periods). A cluster's long change y is the sum of its residuals between the
+    two, each over the root of its size factor. Its x is what a common shock of 1 would add to y.
+    """
+
+    n_reference: Array
+    n_everyone: Array  # counts the clusters that are not in the reference, too
+    yy: Array
+    xy: Array
+    xx: Array
+    level: Array  # the sum of the clusters' levels
+
+
+def _long_change_variances(sums: _LongChangeSums, df_per_residual: float) -> Array:
+    """Return the variance of the change between each two periods, as (periods, periods)."""
+    # The regression has used up one mean of everyone, and the residuals were inflated for that.
+    unabsorbed = 1 - ratio(1.0, sums.n_reference) + ratio(1.0, sums.n_everyone)
+    df = np.maximum(sums.n_reference - 1, 0)
+    variance = ratio(sums.yy - ratio(sums.xy**2, sums.xx), sums.level * unabsorbed) * (df > 0)
+    variance[variance <= 1e-12 * variance.max()] = 0
+
+    # A pair with few clusters is topped up from other pairs as far apart, and those from nearer.
+    periods = np.arange(len(variance))
     span = np.abs(periods[:, None] - periods)
     span_df = np.bincount(span.ravel(), df.ravel()) / 2
-    usual = ratio(np.bincount(span.ravel(), (own * df).ravel()) / 2, span_df)
+    usual = ratio(np.bincount(span.ravel(), (variance * df).ravel()) / 2, span_df)
     for longer in periods[2:]:
         usual[longer] = topped_up(usual[longer], span_df[longer], usual[longer - 1])
-    return np.asarray(topped_up(own, df * worth, usual[span]) * (span > 0))
+    return topped_up(variance, df * df_per_residual, usual[span]) * (span > 0)
 
 
-def _kernel_over_time(block: BlockChanges, levels: Levels, only_non_movers: bool) -> Array:
-    """For each two periods, six sums over the clusters that show every change between them."""
+def _sum_long_changes(
+    block: BlockChanges, levels: NoiseLevels, only_non_movers: bool
+) -> _LongChangeSums:
     n_periods = len(block.changes[0].mean) + 1
-    sums = np.zeros((6, n_periods, n_periods))
+    n_reference, n_everyone, yy, xy, xx, level_sum = np.zeros((6, n_periods, n_periods))
     for changes in block.changes:
-        chosen = ~changes.moves if only_non_movers else np.ones_like(changes.moves)
-        # `common` is what a shock of 1 to every cluster would add to a scaled change.
-        common = ratio(changes.shown, np.sqrt(levels.sizes.of_changes(changes)))
-        path, shift = (_cumulated(part) for part in (changes.residuals * common, common))
+        is_reference = ~changes.moves if only_non_movers else np.ones_like(changes.moves)
+        scale = ratio(changes.shown, np.sqrt(levels.sizes.of_changes(changes)))
+        y_path, x_path = _cumulated(changes.residuals * scale), _cumulated(scale)
         level = levels.of(changes)[0]
-        for owner, inside in _spells(changes.shown):
+        for cluster, in_spell in _spells(changes.shown):
             checkpoint()
-            sums[1] += inside @ inside.T
-            owner, inside = owner[chosen[owner]], inside[:, chosen[owner]]
-            own_path, own_shift = path[:, owner] * inside, shift[:, owner] * inside
-            sums[0] += inside @ inside.T
-            sums[2] += _products_of_differences(own_path, own_path, inside)
-            sums[3] += _products_of_differences(own_path, own_shift, inside)
-            sums[4] += _products_of_differences(own_shift, own_shift, inside)
-            sums[5] += inside * level[owner] @ inside.T
-    return sums
+            n_everyone += in_spell @ in_spell.T
+            cluster, in_spell = cluster[is_reference[cluster]], in_spell[:, is_reference[cluster]]
+            y, x = y_path[:, cluster] * in_spell, x_path[:, cluster] * in_spell
+            n_reference += in_spell @ in_spell.T
+            yy += _products_of_differences(y, y, in_spell)
+            xy += _products_of_differences(y, x, in_spell)
+            xx += _products_of_differences(x, x, in_spell)
+            level_sum += in_spell * level[cluster] @ in_spell.T
+    return _LongChangeSums(n_reference, n_everyone, yy, xy, xx, level_sum)
 
 
 def _cumulated(changes: Array) -> Array:
-    """From (changes, clusters) to (periods, clusters), starting at zero."""
+    """Return the running sums of (changes, clusters) as (periods, clusters), starting at zero."""
     return np.vstack([np.zeros(changes.shape[1]), changes.cumsum(axis=0)])
 
 
@@ -191,82 +302,22 @@ def _spells(shown: Array) -> Iterator[tuple[Array, Array]]:
 
     Each comes as the clusters that have one, and a (periods, those clusters) array that is 1 in it.
     """
-    opens = shown.copy()
-    opens[1:] &= ~shown[:-1]
-    number = opens.cumsum(axis=0)
-    for spell in range(1, number.max(initial=0) + 1):
-        owner = np.flatnonzero(number[-1] >= spell)
-        within = (number[:, owner] == spell) & shown[:, owner]
-        inside = np.zeros((len(shown) + 1, len(owner)))
-        inside[:-1] = within
-        inside[1:][within] = 1
-        yield owner, inside
+    starts_spell = shown.copy()
+    starts_spell[1:] &= ~shown[:-1]
+    spell_number = starts_spell.cumsum(axis=0)
+    for spell in range(1, spell_number.max(initial=0) + 1):
+        cluster = np.flatnonzero(spell_number[-1] >= spell)
+        change_is_in = (spell_number[:, cluster] == spell) & shown[:, cluster]
+        period_is_in = np.zeros((len(shown) + 1, len(cluster)))
+        period_is_in[:-1] = change_is_in
+        period_is_in[1:][change_is_in] = 1
+        yield cluster, period_is_in
 
 
-def _products_of_differences(a: Array, b: Array, inside: Array) -> Array:
-    """For each two periods, the sum of (a[t] - a[s]) (b[t] - b[s]) over spells that hold both."""
-    half = (a * b) @ inside.T - a @ b.T
-    return np.asarray(half + half.T)
+def _products_of_differences(a: Array, b: Array, in_spell: Array) -> Array:
+    """Return for each two periods the sum of (a[t] - a[s]) (b[t] - b[s]) over spells with both.
 
-
-@dataclass(frozen=True)
-class Noise:
-    """The fitted model. `root` is (periods, shocks), with Omega = root @ root.T."""
-
-    regression: ChangeRegression
-    levels: Levels
-    unit_coefficients: Array
-    root: Array
-
-    def own(self, tile: Tile) -> Array:
-        """Return each unit's size factor."""
-        constant, per_weight = self.unit_coefficients
-        return np.asarray(constant + per_weight / tile.unit_weights())
-
-    def shared(self, clusters: ClusterSet) -> Array:
-        """Return the size factor of the noise that the units of each cluster share."""
-        weight = clusters.total(compared_weights)
-        of_units = clusters.total(lambda tile: compared_weights(tile) ** 2 * self.own(tile))
-        return np.maximum(self.levels.sizes.of_clusters(clusters) - ratio(of_units, weight**2), 0)
-
-    def tested_change(self, cells: Cells) -> Array:
-        """Return the last one-period change in each pre-trend cell, and NO_CHANGE for the rest."""
-        last = np.searchsorted(self.regression.grid.cells.t, np.maximum(cells.late, cells.early))
-        return np.where(cells.is_pre, last, NO_CHANGE)
-
-
-@dataclass(frozen=True, eq=False)
-class WorkingModel:
-    """Fits the model to one outcome, between the `periods` that cells use, as far as is needed.
-
-    Every table under "adjusted" needs `sizes`. Only rows that borrow need the rest.
+    The arguments are (periods, clusters), and `a` and `b` are 0 outside the spells.
     """
-
-    sample: Sample
-    periods: Array
-
-    @cached_property
-    def regression(self) -> ChangeRegression:
-        """Step 1."""
-        return regress_changes(self.sample, self.periods)
-
-    @cached_property
-    def changes(self) -> Blocks:
-        """Its residuals. Those of clusters are small, and are kept; those of units are not."""
-        return self.regression.over(self.sample, keep=self.sample.clustered)
-
-    @cached_property
-    def sizes(self) -> SizeFactors:
-        """Step 2."""
-        sample, changes = self.sample, self.changes
-        if sample.weighted and not sample.clustered:  # Its rounds are worth the memory for a time.
-            changes = self.regression.over(sample, keep=True)
-        return fit_sizes(sample, changes)
-
-    @cached_property
-    def noise(self) -> Noise:
-        """The whole model."""
-        levels = fit_levels(self.changes, self.sizes)
-        units = fit_unit_sizes(self.sample, self.regression, self.changes, self.sizes)
-        root = fit_over_time(self.changes, self.periods, levels)
-        return Noise(self.regression, levels, units, root)
+    half = (a * b) @ in_spell.T - a @ b.T
+    return half + half.T

@@ -1,0 +1,148 @@
+"""Make new blocks from old ones, so that a refit need not read and sort the panel again.
+
+The functions that take a list of blocks are applied to each shard, as in `blocks.map(on_grid, g)`.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from etdid.engine import Array
+from etdid.estimation.blocks.block import Block
+from etdid.estimation.blocks.grid import Grid
+from etdid.estimation.blocks.tiles import Tile
+from etdid.estimation.models import PerModel
+from etdid.panel.build import Panel
+from etdid.panel.tally import Tally
+from etdid.panel.values import id_keys
+from etdid.treatment.paths import Paths
+
+
+def on_grid(blocks: list[Block], grid: Grid) -> list[Block]:
+    """Return the same units with their roles in another grid."""
+    return [_map_tiles(block, lambda tile: tile.on(grid)) for block in blocks]
+
+
+def comparison_units_in(grid: Grid, block: Block) -> Block:
+    """Return a block in a grid where nobody moves, and every comparison unit is in the pool."""
+    return _map_tiles(block, lambda tile: tile.as_comparison_units(grid))
+
+
+def with_paths_recoded(
+    blocks: list[Block], recode: Callable[[Paths, Array | None], Paths], grid: Grid
+) -> list[Block]:
+    """Return the same units with the paths `recode(paths, lead)`, and their roles in a new grid.
+
+    `lead` says how long before its first treated period each unit moved, or is None for no time.
+    """
+
+    def recoded(tile: Tile) -> Tile:
+        traits = replace(tile.traits, paths=recode(tile.traits.paths, tile.lead))
+        return replace(tile, traits=traits).on(grid)
+
+    return [_map_tiles(block, recoded) for block in blocks]
+
+
+def without_cluster(blocks: list[Block], left_out: Hashable) -> list[Block]:
+    """Return the blocks with all the outcomes of one cluster missing, so that it is in no cell.
+
+    `left_out` is the cluster's id, or without cluster= a unit's.
+    """
+
+    def edited(block: Block) -> Block:
+        def hidden(tile: Tile) -> Tile:
+            ids = tile.units if block.clusters is None else block.clusters
+            if left_out not in ids:
+                return tile
+            cluster = np.arange(len(tile)) if tile.cluster is None else tile.cluster
+            is_kept = cluster != ids.get_loc(left_out)
+            if is_kept.all():
+                return tile
+            traits = replace(tile.traits, observed=tile.observed() & is_kept)
+            return replace(tile, traits=traits).on(tile.grid)
+
+        return _map_tiles(block, hidden)
+
+    return [edited(block) for block in blocks]
+
+
+def subtract_outcomes(blocks: list[Block], others: list[Block]) -> list[Block]:
+    """Return the blocks with the outcome of `others`, which hold the same units, subtracted."""
+
+    def subtracted(tile: Tile, other: Tile) -> Tile:
+        return replace(tile, outcome=tile.outcome - other.outcome)
+
+    return [
+        replace(block, tiles=tuple(map(subtracted, block.tiles, other.tiles)))
+        for block, other in zip(blocks, others, strict=True)
+    ]
+
+
+def fingerprints(blocks: list[Block]) -> tuple[bytes, bytes]:
+    """Return a hash of everything in the blocks but the outcome's values, and a hash of those."""
+    tiles = [tile for block in blocks for tile in block.tiles]
+    design: list[Array | None] = [
+        id_keys(block.clusters) for block in blocks if block.clusters is not None
+    ]
+    for tile in tiles:
+        traits = tile.traits
+        design += [id_keys(tile.units), tile.cluster, tile.weight, tile.treatment]
+        design += [traits.paths.codes, traits.observed, traits.stratum, traits.may_stay]
+        design += [columns.values for models in tile.designs for columns in models]
+    return _hash(design), _hash(tile.outcome for tile in tiles)
+
+
+def as_panel(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, PerModel[Array]]:
+    """Return the units of the blocks as one panel, and each model's covariates.
+
+    The covariates are in the working basis, as (columns, units). If `by_base` says that they were
+    read in every period, each unit has a column for each period.
+    """
+    tiles = [tile for block in blocks for tile in block.tiles]
+    first = tiles[0]
+    n_read = len(first.designs) if by_base else 1
+
+    def covariates_of(tile: Tile) -> PerModel[Array]:
+        def by_unit_then_period(*by_period: Array) -> Array:
+            return np.stack(by_period, axis=2).reshape(len(by_period[0]), -1)
+
+        values = [models.map(lambda columns: columns.values) for models in tile.designs[:n_read]]
+        return values[0].map(by_unit_then_period, *values[1:])
+
+    by_tile = [covariates_of(tile) for tile in tiles]
+    covariates = by_tile[0].map(lambda *parts: np.hstack(parts), *by_tile[1:])
+    outcome = np.hstack([np.where(tile.observed(), tile.outcome, np.nan) for tile in tiles])
+    within = [tile.within for tile in tiles if tile.within is not None]
+    weights = [tile.weight for tile in tiles if tile.weight is not None]
+    clusters = [
+        block.clusters[tile.cluster]
+        for block in blocks
+        for tile in block.tiles
+        if block.clusters is not None
+    ]
+    panel = Panel(
+        units=first.units.append([tile.units for tile in tiles[1:]]),
+        outcome=outcome.T.copy(),
+        treatment=np.concatenate([tile.treatment for tile in tiles], axis=2),
+        factors=(),
+        # Where a covariate is missing, even the constant is 0.
+        complete=covariates.outcome[0].reshape(-1, n_read) > 0,
+        within=np.vstack(within) if within else None,
+        weight=np.concatenate(weights) if weights else None,
+        cluster=clusters[0].append(clusters[1:]) if clusters else None,
+        tally=tally,
+    )
+    return panel, covariates
+
+
+def _map_tiles(block: Block, function: Callable[[Tile], Tile]) -> Block:
+    return replace(block, tiles=tuple(map(function, block.tiles)))
+
+
+def _hash(arrays: Iterable[Array | None]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(b"none" if array is None else np.ascontiguousarray(array).data)
+    return digest.digest()
