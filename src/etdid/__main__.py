@@ -1,4 +1,4 @@
-"""`python -m etdid`."""
+"""Run the command line as `python -m etdid`, which does the same as the `etdid` command."""
 
 import sys
 

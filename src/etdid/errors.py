@@ -1,4 +1,8 @@
-"""The package's error and warning, and the checks and wording that its messages share."""
+"""The package's errors and warnings, and the helpers from which their messages are built.
+
+The classes come first, with `warn`. Then come functions that write values, lists and counts as
+text, and last the checks of arguments that many functions share.
+"""
 
 import datetime as dt
 import difflib
@@ -16,48 +20,113 @@ import pandas as pd
 
 
 class EtdidError(ValueError):
-    """Input that etdid cannot use. The message names the cause and the remedy."""
+    """The error for a formula, an option or data that etdid cannot use.
+
+    Its message names the cause and the remedy. It is a subclass of `ValueError`.
+
+    See Also
+    --------
+    EtdidWarning : For a result that could be made, but needs a second look.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate()
+    >>> try:
+    ...     etdid.atem("y ~ et(d)", data, unit="id", time="period", method="ols")
+    ... except etdid.EtdidError as error:
+    ...     print(error)
+    method='ols' is not an option. Use one of 'or', 'ipw', 'dr'.
+    """
 
 
 class PanelGoneError(EtdidError):
-    """The work needs another pass over a panel whose Dask cluster has closed."""
+    """The error for a request that must read the data again after their Dask cluster has closed."""
 
 
 class EtdidWarning(UserWarning):
-    """A result or a reading of the data that needs a second look."""
+    """The warning for a result, or a reading of the data, that needs a second look.
+
+    It is raised when etdid has to guess how to read a column, when some cells cannot be estimated,
+    and when the design makes a correct number easy to misread. It is a subclass of `UserWarning`,
+    so the filters of the `warnings` module can silence it or turn it into an error.
+
+    See Also
+    --------
+    EtdidError : For input that cannot be used at all.
+
+    Examples
+    --------
+    A unit id after the ``|`` is a covariate, where a fixed effect was probably meant:
+
+    >>> import etdid
+    >>> import warnings
+    >>> data = etdid.simulate()
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", etdid.EtdidWarning)
+    ...     fit = etdid.atem("y ~ et(d) | x + id", data, unit="id", time="period")
+    >>> str(caught[0].message).split(". ")[0]
+    'id enters as a covariate, and not as a fixed effect'
+    """
 
 
 @dataclass(frozen=True)
 class Remark:
-    """A short `note` for tables, and what a warning and the summary add to it."""
+    """A reservation about a result, in two parts. `str` joins them, for a warning or a summary.
+
+    Attributes
+    ----------
+    note
+        What a reader must know, in short. An exported table prints only this.
+    remedy
+        The details, and what the analyst can do about it.
+    """
 
     note: str
     remedy: str
 
     def __str__(self) -> str:
+        """Return the note followed by the remedy."""
         return f"{self.note} {self.remedy}"
 
 
 class Guess(Remark):
-    """An uncertain reading of a column that could change an estimate, and how to get the other."""
+    """An uncertain reading of the data that could change an estimate.
+
+    The note says which reading was taken, such as "1,500" for 1500 and not for 1.5. The remedy says
+    how to get the other one.
+    """
 
 
 def warn(message: str) -> None:
-    """Raise an EtdidWarning that points at the user's line."""
-    frame, level = inspect.currentframe(), 1
+    """Issue an `EtdidWarning` that points at the user's line: the nearest one outside etdid."""
+    frame = inspect.currentframe()
+    stacklevel = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "etdid":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, EtdidWarning, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, EtdidWarning, stacklevel=stacklevel)
+
+
+# Writing values into messages
 
 
 def plain(value: object) -> object:
-    """A label as a Python value, with 1980.0 as 1980."""
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    """Return a NumPy number as a Python one, and a whole float as an int: 1980.0 becomes 1980.
+
+    Any other value is returned as it is.
+    """
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def show(value: object) -> str:
-    """A label as short text."""
+    """Return a period, an id or another label as short text.
+
+    1980.0 gives "1980", and a timestamp at midnight gives only its date. A float keeps 15
+    significant digits, which hides rounding error: 0.1 + 0.2 gives "0.3".
+    """
     value = plain(value)
     if isinstance(value, pd.Timestamp) and value.time() == dt.time() and not value.nanosecond:
         return str(value.date())
@@ -65,26 +134,35 @@ def show(value: object) -> str:
 
 
 def listing(items: Iterable[object], most: int = 5, separator: str = ", ") -> str:
-    """Join the first few items and count the rest."""
+    """Join the first `most` items and count the rest, as in "a, b and 3 more"."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return separator.join(texts[:most]) + rest
 
 
 def plural(count: SupportsInt, noun: str) -> str:
-    """Write '1 unit' or '1,200 units'."""
+    """Return a count with its noun, as in "1 unit" or "1,200 units"."""
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """Return " Did you mean 'x'?" if a known name is close, else nothing."""
-    folded = {str(item).strip().casefold(): item for item in known}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+    """Return " Did you mean 'x'?" for the known name that is closest to `name`, ignoring case.
+
+    The result is "" if none is close. Its leading space lets it follow a sentence in either case.
+    """
+    by_lower_case = {str(item).strip().casefold(): item for item in known}
+    closest = difflib.get_close_matches(str(name).casefold(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[closest[0]]!r}?" if closest else ""
+
+
+# Checking arguments. In each check, `name` is what the message calls the argument.
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    """Refuse a value that is not one of the choices, and list them."""
+    """Raise an `EtdidError` that lists the choices, unless the value is one of them.
+
+    The type must match too, so 1 does not pass for True.
+    """
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise EtdidError(
             f"{name}={value!r} is not an option.{suggestion(value, choices)} "
@@ -93,14 +171,21 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 
 
 def is_whole(value: object, allow_bool: bool = False) -> TypeGuard[int]:
-    """Whether the value is a whole number. Some options have always read True as 1."""
+    """Return whether the value is a Python or NumPy integer.
+
+    A float such as 2.0 is not. True and False count, as 1 and 0, only with `allow_bool`.
+    """
     return isinstance(value, Integral) and (allow_bool or not isinstance(value, bool))
 
 
 def check_whole(
     name: str, value: object, least: int, most: int | None = None, allow_bool: bool = False
 ) -> int:
-    """Return a whole number in the range, or refuse the value."""
+    """Return the value as an int, or raise an `EtdidError` unless it is an integer in the range.
+
+    The range includes `least` and `most`, and has no upper end if `most` is None. True and False
+    count, as 1 and 0, only with `allow_bool`.
+    """
     if is_whole(value, allow_bool) and value >= least and (most is None or value <= most):
         return int(value)
     span = f", {least} or more" if most is None else f" from {least} to {most:,}"
@@ -108,13 +193,17 @@ def check_whole(
 
 
 def check_fraction(name: str, value: object) -> None:
-    """Refuse anything but a number strictly between 0 and 1."""
+    """Raise an `EtdidError` unless the value is a number strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise EtdidError(f"{name} must lie between 0 and 1, as in {name}=0.95, not {value!r}.")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra installs it."""
+    """Import and return an optional dependency, or raise an `EtdidError` on how to install it.
+
+    `extra` is the etdid extra that installs the module. `purpose` opens the message, as in
+    "Writing Excel needs openpyxl."
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

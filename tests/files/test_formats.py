@@ -5,6 +5,7 @@ import datetime as dt
 import gzip
 import lzma
 import pickle
+import pickletools
 import tarfile
 import zipfile
 
@@ -192,6 +193,44 @@ def test_stata_codes_follow_their_column(tmp_path):
             assert_same(fit(FORMULA, frame), fit(FORMULA, data))
     as_labels = data.assign(y=data["y"].map({1: 0, 2: 10, 3: 50}))
     assert_same(fit(FORMULA, read.astype({"y": float})), fit(FORMULA, as_labels))
+
+
+def test_a_labelled_frame_that_release_0_2_0_pickled_still_opens(tmp_path):
+    # In such a pickle only the categories refer to etdid, and attrs holds built-in types. These
+    # are the opcodes for two categories: the class, called with the text, and then its code.
+    label = b"cetdid.files.labelled\nLabel\n"
+    categories = {
+        "<0>": label + b"X\x02\0\0\0no\x85\x81}X\x04\0\0\0codeG\0\0\0\0\0\0\0\0sb",
+        "<1>": label + b"X\x03\0\0\0yes\x85\x81}X\x04\0\0\0codeG?\xf0\0\0\0\0\0\0sb",
+    }
+    # They take the place of two strings, so that the rest suits whichever pandas is installed.
+    data = PLAIN.astype({"d": "int8"})
+    placeholders = pd.Index(list(categories), dtype=object)
+    frame = data.assign(d=pd.Categorical.from_codes(data["d"], placeholders))
+    frame.attrs = {"file_notes": [], "variable_labels": {"y": "Hourly wage"}}
+    saved = pickle.dumps(frame, protocol=2)
+    for placeholder, opcodes in categories.items():
+        string = b"X\x03\0\0\0" + placeholder.encode()
+        assert saved.count(string) == 1
+        saved = saved.replace(string, opcodes)
+
+    old = pickle.loads(saved)
+    assert [(text, text.code) for text in old["d"].cat.categories] == [("no", 0), ("yes", 1)]
+    for treatment in ("d", "d == 1", 'd == "yes"'):
+        result = fit(f"y ~ et({treatment}) | x + region", old)
+        assert_same(result, fit(FORMULA, data))
+        assert "Hourly wage" in result.to_latex()
+
+    # A frame that is pickled today needs nothing more of etdid, even with codes in its attrs.
+    labels = {"d": {0: "no", 1: "yes"}, "k": {0: "north", 1: "south"}}
+    data.assign(k=data["id"] % 3).to_stata(
+        tmp_path / "a.dta", value_labels=labels, variable_labels={"y": "Hourly wage"}
+    )
+    new = read_panel(tmp_path / "a.dta")
+    assert set(new.attrs) == {"file_notes", "variable_labels", "labelled_codes"}
+    opcodes = pickletools.genops(pickle.dumps(new, protocol=2))
+    classes = {name for opcode, name, _ in opcodes if opcode.name == "GLOBAL"}
+    assert {name for name in classes if "etdid" in name} == {"etdid.files.labelled Label"}
 
 
 def test_a_refusal_among_labels_is_warned_of_only_as_a_number(tmp_path):

@@ -398,7 +398,7 @@ def test_a_file_that_expands_past_memory_is_named(run, tmp_path, monkeypatch):
     def exhaust(packed):
         raise MemoryError
 
-    monkeypatch.setitem(content._COMPRESSIONS, ".gz", exhaust)
+    monkeypatch.setitem(content._DECOMPRESSORS, ".gz", exhaust)
     (tmp_path / "a.csv.gz").touch()
     assert "a.csv.gz does not fit in memory. Unpack it" in run(tmp_path / "a.csv.gz")[1]
 

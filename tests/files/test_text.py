@@ -8,8 +8,7 @@ import pytest
 
 import etdid
 from etdid import EtdidError, EtdidWarning, read_panel
-from etdid.files import csv_text as scan
-from etdid.files import csv_text as text
+from etdid.files import csv_text
 from etdid.files.read import DataFile
 from etdid.files.reader import ReadOptions
 from helpers import assert_same, fit
@@ -19,8 +18,8 @@ ROWS = [f"{1000 + i},{i % 7 + 0.25},{i % 2}" for i in range(600)]
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(scan, "_BLOCK", 1000)
-    monkeypatch.setattr(scan, "_TASK", 2500)
+    monkeypatch.setattr(csv_text, "_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(csv_text, "_TASK_BYTES", 2500)
 
 
 @pytest.fixture
@@ -139,6 +138,6 @@ def test_a_fit_parses_only_its_columns_and_never_cell_by_cell(write, monkeypatch
         return parsed[-1]
 
     monkeypatch.setattr(pd, "read_csv", recording)
-    monkeypatch.delattr(text, "read_rows")
+    monkeypatch.delattr(csv_text, "_read_rows")
     assert_same(fit("y ~ et(d) | x", path), fit("y ~ et(d) | x", data), 0)
     assert [frame.shape for frame in parsed] == [(600, 5)]

@@ -1,9 +1,11 @@
 import dataclasses
+import doctest
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import etdid.formula.spec
 from etdid import EtdidError, Spec, parse_formula
 
 WORDS = [
@@ -86,6 +88,11 @@ def test_a_spec_is_immutable_hashable_and_ignores_spacing():
     assert parse_formula(str(spec)) == spec
     with pytest.raises(dataclasses.FrozenInstanceError):
         spec.outcome = None
+
+
+def test_the_example_of_a_spec_runs():
+    results = doctest.testmod(etdid.formula.spec)
+    assert results.attempted and not results.failed
 
 
 def test_a_thousand_terms_parse():

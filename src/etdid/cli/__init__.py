@@ -1,9 +1,12 @@
-"""The `etdid` command. Each subcommand is a function here, with its flags in `_parser`.
+"""The `etdid` command, with its subcommands `etdid fit` and `etdid paths`.
 
-Calls of `atem` stay in this module, whose names it knows to hide from formulas.
+`main` parses the command line, runs the subcommand, and turns errors into messages and exit codes.
+`flags.py` defines the flags and converts them to Python options. `output.py` writes the results.
+
+Calls of `atem` and `describe_paths` must stay in this file. A formula can use the variables of
+whoever calls them, and they know this module by name so as to hide its variables from formulas.
 """
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,39 +15,93 @@ from typing import Any
 from etdid import __version__
 from etdid.api import atem, describe_paths, parse_formula
 from etdid.cli import flags
-from etdid.cli.output import FORMATS, PATH_FORMATS, plan_output
+from etdid.cli.output import FIT_FORMATS, PATH_FORMATS, discard_stdout, plan_output
 from etdid.errors import EtdidError, EtdidWarning
 from etdid.files.read import FileTooLarge
 
+# The exit codes. The last is the shells' convention for Ctrl-C: 128 plus the number of SIGINT.
+_SUCCESS = 0
+_OUT_OF_RESOURCES = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+# The end of each subcommand's help. The rule's name has no quotes, since shells differ on how to
+# nest them.
 _EXAMPLE = """\
 Example, for any shell, including PowerShell and cmd on Windows:
   etdid fit "y ~ et(d, event) | x" panel.csv --unit id --time year"""
 
 
-def _fit(given: flags.Given) -> None:
-    output = plan_output(given)
-    averaging, spec = flags.aggregate_options(given), parse_formula(given["formula"])
-    flags.check_comparison(given, several=bool(spec.outcomes) or "by" in given)
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, by default the process's, and return an exit code.
+
+    The code is 0 for success, 1 if memory or disk space ran out, 2 for bad input, and 130 if the
+    user interrupted. An error goes to standard error with no traceback. After a success, each
+    distinct warning goes there once.
+    """
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EtdidWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # These are for programmers.
+            given = vars(_make_parser().parse_args(argv))
+            run_subcommand = given["run"]
+            run_subcommand(given)
+    except EtdidError as error:
+        print(f"etdid: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except FileTooLarge as error:
+        print(f"etdid: error: {error}", file=sys.stderr)
+        return _OUT_OF_RESOURCES
+    except MemoryError:
+        print("etdid: error: out of memory. Use fewer cells or covariates.", file=sys.stderr)
+        return _OUT_OF_RESOURCES
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
+        discard_stdout()
+        return _SUCCESS
+    except OSError as error:  # For example, a workbook's temporary file finds the disk full.
+        print(f"etdid: error: {error}. Check the disk and the temporary folder.", file=sys.stderr)
+        return _OUT_OF_RESOURCES
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"etdid: warning: {message}", file=sys.stderr)
+    return _SUCCESS
+
+
+def _run_fit(given: flags.GivenFlags) -> None:
+    """Run `etdid fit`: estimate the cells, aggregate or check them if asked, and write the result.
+
+    Flags that cannot go together are refused first, so that no long fit is wasted on them.
+    """
+    output = plan_output(given, FIT_FORMATS)
+    aggregate_options = flags.aggregate_options(given)
+    spec = parse_formula(given["formula"])
+    flags.refuse_conflicts(given, has_several_fits=bool(spec.outcomes) or "by" in given)
+
+    # Each step may return another class of result.
     result: Any = atem(spec, flags.data_file(given), **flags.model_options(given, atem))
     if "aggregate" in given:
-        result = result.aggregate(given["aggregate"], **averaging)
+        result = result.aggregate(given["aggregate"], **aggregate_options)
     if "compare_methods" in given:
         result = result.compare_methods(twfe="twfe" in given)
     if "leave_one_out" in given:
         result = result.leave_one_out()
     if "permutation_test" in given:
         result = result.permutation_test(given["permutation_test"], given.get("seed", 0))
-    output.send(result)
+    output.write(result)
 
 
-def _paths(given: flags.Given) -> None:
-    output, spec = plan_output(given, PATH_FORMATS), parse_formula(given["formula"])
+def _run_paths(given: flags.GivenFlags) -> None:
+    """Run `etdid paths`: describe the treatment paths, and write the description."""
+    output = plan_output(given, PATH_FORMATS)
+    spec = parse_formula(given["formula"])
     options = flags.model_options(given, describe_paths)
-    output.send(describe_paths(spec, flags.data_file(given), **options))
+    output.write(describe_paths(spec, flags.data_file(given), **options))
 
 
-def _parser() -> flags.Parser:
-    parser = flags.Parser(
+def _make_parser() -> flags.CommandLineParser:
+    """Return the parser of both subcommands. Each stores the function that runs it under "run"."""
+    parser = flags.CommandLineParser(
         prog="etdid", description="Difference-in-differences with effective treatments."
     )
     parser.add_argument("--version", action="version", version=f"etdid {__version__}")
@@ -56,13 +113,13 @@ def _parser() -> flags.Parser:
         description="Estimate average treatment effects for movers. Formulas run as Python code.",
         epilog=_EXAMPLE,
     )
-    fit.set_defaults(run=_fit)
+    fit.set_defaults(run=_run_fit)
     flags.add_model_flags(fit, atem)
     flags.add_data_flags(fit)
     flags.add_aggregate_flags(fit)
     flags.add_comparison_flags(fit)
     flags.add_check_flags(fit)
-    flags.add_output_flags(fit, FORMATS)
+    flags.add_output_flags(fit, FIT_FORMATS)
     flags.add_table_flags(fit)
 
     paths = commands.add_parser(
@@ -71,38 +128,8 @@ def _parser() -> flags.Parser:
         description="Describe the treatment paths. Formulas run as Python code.",
         epilog=_EXAMPLE.replace("etdid fit", "etdid paths"),
     )
-    paths.set_defaults(run=_paths)
+    paths.set_defaults(run=_run_paths)
     flags.add_model_flags(paths, describe_paths)
     flags.add_data_flags(paths)
     flags.add_output_flags(paths, PATH_FORMATS)
     return parser
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. Returns 0, or 1 out of memory or space, 2 for bad input, 130 if stopped."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EtdidWarning)
-            warnings.simplefilter("ignore", DeprecationWarning)  # These are for programmers.
-            given = vars(_parser().parse_args(argv))
-            given["run"](given)
-    except EtdidError as error:
-        print(f"etdid: error: {error}", file=sys.stderr)
-        return 2
-    except FileTooLarge as error:
-        print(f"etdid: error: {error}", file=sys.stderr)
-        return 1
-    except MemoryError:
-        print("etdid: error: out of memory. Use fewer cells or covariates.", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except OSError as error:  # as when a workbook's temporary file finds the disk full
-        print(f"etdid: error: {error}. Check the disk and the temporary folder.", file=sys.stderr)
-        return 1
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"etdid: warning: {message}", file=sys.stderr)
-    return 0

@@ -1,4 +1,12 @@
-"""The command line's flags, in groups that commands share, and their values as Python options."""
+"""Define the command line's flags, and convert their values to the options of Python functions.
+
+Each `add_..._flags` function adds one group of flags, as --help shows it, to a subcommand. Where
+the group's values need converting or checking together, the function that does so follows it.
+The parsers of single values come last.
+
+A flag that was not typed is absent from the parsed values, so the Python function's own default
+applies and no default is written twice.
+"""
 
 import argparse
 import inspect
@@ -12,45 +20,115 @@ from etdid.files.read import DataFile
 from etdid.files.reader import Mark, ReadOptions
 from etdid.model.options import CHOICES
 
-Given = dict[str, Any]  # The flags that were typed, by name.
+# The values of the flags that were typed, by their Python names: --n-boot 99 is {"n_boot": 99}.
+GivenFlags = dict[str, Any]
+
+# A comma that is not inside a bin such as (0, 1]: no "]" follows it before the next "(".
+_SEPARATING_COMMA = re.compile(r",(?![^(]*\])")
 
 
-class Parser(argparse.ArgumentParser):
-    """Records only the flags that were typed, and raises EtdidError for bad ones."""
+class CommandLineParser(argparse.ArgumentParser):
+    """A parser that records only the flags that were typed, and raises `EtdidError` for misuse."""
 
     def __init__(self, **options: Any) -> None:
+        """Make a parser that takes no abbreviated flags. `options` go to `ArgumentParser`."""
         super().__init__(
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             **options,
         )
-        self._negative_number_matcher = re.compile(r"-\d")  # So that "-3,5" is a value.
+        # Without this, argparse would take the "-3,5" in "--window -3,5" for a flag.
+        self._negative_number_matcher = re.compile(r"-\d")
 
     def error(self, message: str) -> NoReturn:
+        """Raise an `EtdidError`, where argparse would print the usage and exit."""
         raise EtdidError(f"{message}. See `{self.prog} --help`.")
 
 
-def _whole_or_none(text: str) -> int | None:
-    if text.strip().lower() in ("", "none"):
-        return None
-    if not re.fullmatch(r"[-+]?[0-9]+", text.strip()):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
-    return int(text)
+def add_model_flags(command: CommandLineParser, function: Callable[..., object]) -> None:
+    """Add a flag for each option of the model that `function` takes.
+
+    `function` is `atem` or `describe_paths`. The help quotes the defaults in its signature.
+    """
+    group = command.add_argument_group("model")
+    defaults = _keyword_defaults(function)
+
+    def add(name: str, help_text: str, **options: Any) -> None:
+        """Add the flag for the option `name`, if the function has that option."""
+        if name not in defaults:
+            return
+        if name in CHOICES and "action" not in options:
+            options["choices"] = [choice or "none" for choice in CHOICES[name]]
+        if defaults[name] is not None:
+            help_text += f" (default: {defaults[name]})"
+        spellings = [_flag(name), f"--{name}"] if "_" in name else [_flag(name)]
+        group.add_argument(*spellings, help=help_text, **options)
+
+    add("unit", "the column of unit ids", metavar="COLUMN")
+    add("time", "the column of periods", metavar="COLUMN")
+    add("method", "outcome regression, weighting, or doubly robust")
+    add("link", "the propensity model")
+    add("weights", "the column of sampling weights", metavar="COLUMN")
+    add("cluster", "the column of clusters", metavar="COLUMN")
+    add("inference", "bootstrap is the paper's procedure")
+    add("multiplier", "the bootstrap's weights")
+    add("n_boot", "the number of draws", type=int, metavar="N")
+    add("level", "the confidence level", type=float)
+    add("seed", "a whole number, or none to draw afresh", type=_parse_whole_or_none)
+    add("base", "the period to compare with, or previous", metavar="PERIOD")
+    add(
+        "cells",
+        "estimate just these",
+        type=_split_at_commas,
+        nargs="+",
+        action="extend",
+        metavar="T,S,E",
+    )
+    add("window", "the first and last event time, as in -3,5", nargs="+", metavar="FIRST,LAST")
+    add("pretrends", "how pre-trend cells are formed")
+    add("missing", "what to do with a unit that has gaps")
+    add("fill_treatment", "how to read a missing treatment")
+    add(
+        "within",
+        "match exactly on these",
+        type=_split_at_commas,
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+    )
+    add("stayers", "who can be a stayer")
+    add("covariates_at", "the period in which covariates are read")
+    add("repeats", "what to do with several rows of one unit and period")
+    add("by", "fit each value of this column on its own", metavar="COLUMN")
+    add("trim", "leave out stayers above this propensity", type=float, metavar="P")
+    add("n_jobs", "the number of threads", type=int, metavar="N")
+    add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
 
 
-def _split(text: str) -> list[str]:
-    """Split at commas, except the one inside a bin such as (0, 1]."""
-    return [part.strip() for part in re.split(r",(?![^(]*\])", text)]
+def model_options(given: GivenFlags, function: Callable[..., object]) -> dict[str, Any]:
+    """Return the keyword arguments for `function`, which is `atem` or `describe_paths`.
+
+    The choice "none" becomes None. --within and --window take values that are separated by commas,
+    spaces or both, and each becomes one flat list.
+    """
+    options = {name: given[name] for name in _keyword_defaults(function) if name in given}
+    for name in CHOICES:
+        if options.get(name) == "none":
+            options[name] = None
+    if "within" in options:
+        options["within"] = [column for columns in options["within"] for column in columns]
+    if "window" in options:
+        ends = ",".join(options["window"]).split(",")
+        try:
+            options["window"] = [_parse_whole_or_none(end) for end in ends]
+        except argparse.ArgumentTypeError as error:
+            raise EtdidError(f"--window: {error}. Write it as --window -3,5.") from None
+    return options
 
 
-def _mark(text: str) -> Mark:
-    column, _, mark = text.rpartition("=")
-    return Mark(mark.strip(), column) if column and mark else Mark(text.strip())
-
-
-def add_data_flags(command: Parser) -> None:
-    """The formula, the file, and how to read it."""
+def add_data_flags(command: CommandLineParser) -> None:
+    """Add the two positional arguments, the formula and the file, and flags on how to read it."""
     command.add_argument("formula", help="outcome ~ et(treatment, rule) | covariates")
     command.add_argument(
         "file", help="a long panel: CSV, Excel, Stata, Parquet, Feather, SPSS, SAS or R"
@@ -63,7 +141,7 @@ def add_data_flags(command: Parser) -> None:
     add(
         "--na-values",
         "--na_values",
-        type=_mark,
+        type=_parse_missing_mark,
         nargs="+",
         action="extend",
         metavar="MARK",
@@ -78,8 +156,8 @@ def add_data_flags(command: Parser) -> None:
     )
 
 
-def data_file(given: Given) -> DataFile:
-    """The file that the data flags describe."""
+def data_file(given: GivenFlags) -> DataFile:
+    """Return the data file's path with the options for reading it. Nothing is read yet."""
     options = ReadOptions(
         sheet=given.get("sheet"),
         encoding=given.get("encoding"),
@@ -91,8 +169,8 @@ def data_file(given: Given) -> DataFile:
     return DataFile(given["file"], options)
 
 
-def add_aggregate_flags(command: Parser) -> None:
-    """The options of `Result.aggregate`."""
+def add_aggregate_flags(command: CommandLineParser) -> None:
+    """Add --aggregate, and flags for the options of `Result.aggregate`."""
     add = command.add_argument_group("averaging").add_argument
     add("--aggregate", choices=AGGREGATES, help="report an average of the cells")
     add("--balanced", type=int, metavar="K", help="keep cohorts seen to event time K")
@@ -100,26 +178,25 @@ def add_aggregate_flags(command: Parser) -> None:
     add("--per-dose", "--per_dose", action="store_true", help="effects per unit of treatment")
 
 
-def aggregate_options(given: Given) -> Given:
-    """The keyword arguments of `Result.aggregate`."""
-    options: Given = {
-        name: given[name] for name in ("balanced", "calendar", "per_dose") if name in given
-    }
+def aggregate_options(given: GivenFlags) -> dict[str, Any]:
+    """Return the keyword arguments for `Result.aggregate`, and refuse any without --aggregate."""
+    names: Sequence[str] = ("balanced", "calendar", "per_dose")
+    options = {name: given[name] for name in names if name in given}
     if options and "aggregate" not in given:
-        flag = next(iter(options)).replace("_", "-")
-        raise EtdidError(f"--{flag} applies only with --aggregate event_time. Add that.")
+        first_flag = _flag(next(iter(options)))
+        raise EtdidError(f"{first_flag} applies only with --aggregate event_time. Add that.")
     return options
 
 
-def add_comparison_flags(command: Parser) -> None:
-    """The options of `Result.compare_methods`."""
+def add_comparison_flags(command: CommandLineParser) -> None:
+    """Add the flags that call `Result.compare_methods`."""
     add = command.add_argument_group("comparing").add_argument
     add("--compare-methods", "--compare_methods", action="store_true", help="OR, IPW and DR")
     add("--twfe", action="store_true", help="and two-way fixed effects beside them")
 
 
-def add_check_flags(command: Parser) -> None:
-    """`Result.leave_one_out` and `Result.permutation_test`."""
+def add_check_flags(command: CommandLineParser) -> None:
+    """Add the flags that call `Result.leave_one_out` and `Result.permutation_test`."""
     add = command.add_argument_group("checking, in place of the estimates").add_argument
     add("--leave-one-out", "--leave_one_out", action="store_true", help="without each cluster")
     add(
@@ -131,20 +208,25 @@ def add_check_flags(command: Parser) -> None:
     )
 
 
-def check_comparison(given: Given, several: bool) -> None:
-    """Refuse the flags that cannot go together, before any fit."""
+def refuse_conflicts(given: GivenFlags, has_several_fits: bool) -> None:
+    """Raise an `EtdidError` if the flags for comparing and checking cannot all be obeyed.
+
+    --compare-methods, --leave-one-out and --permutation-test each replace the table of one fit. So
+    at most one may be given, and none if --by or several outcomes make several fits. --twfe needs
+    --compare-methods.
+    """
     if "twfe" in given and "compare_methods" not in given:
         raise EtdidError("--twfe applies only with --compare-methods. Add that.")
     names = ("compare_methods", "leave_one_out", "permutation_test")
-    asked = [f"--{name.replace('_', '-')}" for name in names if name in given]
-    if len(asked) > 1:
-        raise EtdidError(f"{' and '.join(asked)} each make their own table. Run them one by one.")
-    if several and asked:
-        raise EtdidError(f"{asked[0]} takes one fit. Remove it, or --by and c(...).")
+    typed = [_flag(name) for name in names if name in given]
+    if len(typed) > 1:
+        raise EtdidError(f"{' and '.join(typed)} each make their own table. Run them one by one.")
+    if has_several_fits and typed:
+        raise EtdidError(f"{typed[0]} takes one fit. Remove it, or --by and c(...).")
 
 
-def add_output_flags(command: Parser, formats: Sequence[str]) -> None:
-    """Where the table and the figure go."""
+def add_output_flags(command: CommandLineParser, formats: Sequence[str]) -> None:
+    """Add the flags that say where the table and the figure go, and in which of `formats`."""
     add = command.add_argument_group("output").add_argument
     add("--format", choices=formats, help="default: by --out's extension, else text")
     add("--out", metavar="FILE", help="write the table in one of those formats, or as .xlsx")
@@ -152,95 +234,66 @@ def add_output_flags(command: Parser, formats: Sequence[str]) -> None:
     add("--full", action="store_true", help="list every row in the summary")
 
 
-def add_table_flags(command: Parser) -> None:
-    """The options of `to_latex` that need no Python."""
+def add_table_flags(command: CommandLineParser) -> None:
+    """Add flags for the options of `to_latex`, `to_markdown` and `to_html` that need no Python."""
     add = command.add_argument_group("LaTeX, Markdown and HTML tables").add_argument
     add("--caption", metavar="TEXT")
     add("--digits", type=int, metavar="N", help="decimals")
-    add("--stars", type=_stars, metavar="P,P,P", help="thresholds, or uniform, pointwise or none")
+    add(
+        "--stars",
+        type=_parse_stars,
+        metavar="P,P,P",
+        help="thresholds, or uniform, pointwise or none",
+    )
     add("--beside", choices=("se", "interval", "band"), help="one line for each estimate")
-    add("--footer", type=_footer, metavar="ROW,ROW", help="which footer rows, or none")
+    add("--footer", type=_parse_footer, metavar="ROW,ROW", help="which footer rows, or none")
     add("--no-notes", dest="notes", action="store_false", help="leave out the notes")
     add("--medium", choices=("paper", "slide"), help="LaTeX only")
     add("--standalone", action="store_true", help="LaTeX only: a whole document")
 
 
-def _stars(text: str) -> str | tuple[float, ...]:
+def _keyword_defaults(function: Callable[..., object]) -> dict[str, Any]:
+    """Return the default of each keyword-only parameter of a function, by name."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+
+
+def _flag(name: str) -> str:
+    """Return the flag for a Python name: "per_dose" gives "--per-dose"."""
+    return f"--{name.replace('_', '-')}"
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """Split text at commas, except inside a bin: "3,1,(0, 1]" gives ["3", "1", "(0, 1]"]."""
+    return [part.strip() for part in _SEPARATING_COMMA.split(text)]
+
+
+def _parse_whole_or_none(text: str) -> int | None:
+    """Return the integer in the text, or None if the text is "none" or blank."""
+    if text.strip().lower() in ("", "none"):
+        return None
+    if not re.fullmatch(r"[-+]?[0-9]+", text.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def _parse_missing_mark(text: str) -> Mark:
+    """Parse a value of --na-values: "-99" holds in every column, and "wage=-9" in one."""
+    column, _, mark = text.rpartition("=")
+    return Mark(mark.strip(), column) if column and mark else Mark(text.strip())
+
+
+def _parse_stars(text: str) -> str | tuple[float, ...]:
+    """Parse --stars: "0.1,0.05" gives thresholds, and a word is left for the table to check."""
     try:
-        return tuple(map(float, _split(text)))
+        return tuple(map(float, _split_at_commas(text)))
     except ValueError:
         return text
 
 
-def _footer(text: str) -> list[str] | bool:
-    return False if text.lower() == "none" else _split(text)
-
-
-def _defaults(function: Callable[..., object]) -> Given:
-    parameters = inspect.signature(function).parameters.values()
-    return {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
-
-
-def add_model_flags(command: Parser, function: Callable[..., object]) -> None:
-    """A flag for each of these options that the function takes."""
-    group, defaults = command.add_argument_group("model"), _defaults(function)
-
-    def add(name: str, text: str, **options: Any) -> None:
-        if name not in defaults:
-            return
-        default = defaults[name]
-        if name in CHOICES and "action" not in options:
-            options["choices"] = [choice or "none" for choice in CHOICES[name]]
-        flags = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
-        if default is not None:
-            text += f" (default: {default})"
-        group.add_argument(*flags, help=text, **options)
-
-    add("unit", "the column of unit ids", metavar="COLUMN")
-    add("time", "the column of periods", metavar="COLUMN")
-    add("method", "outcome regression, weighting, or doubly robust")
-    add("link", "the propensity model")
-    add("weights", "the column of sampling weights", metavar="COLUMN")
-    add("cluster", "the column of clusters", metavar="COLUMN")
-    add("inference", "bootstrap is the paper's procedure")
-    add("multiplier", "the bootstrap's weights")
-    add("n_boot", "the number of draws", type=int, metavar="N")
-    add("level", "the confidence level", type=float)
-    add("seed", "a whole number, or none to draw afresh", type=_whole_or_none)
-    add("base", "the period to compare with, or previous", metavar="PERIOD")
-    add("cells", "estimate just these", type=_split, nargs="+", action="extend", metavar="T,S,E")
-    add("window", "the first and last event time, as in -3,5", nargs="+", metavar="FIRST,LAST")
-    add("pretrends", "how pre-trend cells are formed")
-    add("missing", "what to do with a unit that has gaps")
-    add("fill_treatment", "how to read a missing treatment")
-    add(
-        "within",
-        "match exactly on these",
-        type=_split,
-        nargs="+",
-        action="extend",
-        metavar="COLUMN",
-    )
-    add("stayers", "who can be a stayer")
-    add("covariates_at", "the period in which covariates are read")
-    add("repeats", "what to do with several rows of one unit and period")
-    add("by", "fit each value of this column on its own", metavar="COLUMN")
-    add("trim", "leave out stayers above this propensity", type=float, metavar="P")
-    add("n_jobs", "the number of threads", type=int, metavar="N")
-    add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
-
-
-def model_options(given: Given, function: Callable[..., object]) -> Given:
-    """The function's keyword arguments."""
-    options = {name: given[name] for name in _defaults(function) if name in given}
-    options |= {name: None for name in CHOICES if options.get(name) == "none"}
-    if "within" in options:
-        options["within"] = [name for names in options["within"] for name in names]
-    if "window" in options:
-        try:
-            options["window"] = [
-                _whole_or_none(end) for end in ",".join(options["window"]).split(",")
-            ]
-        except argparse.ArgumentTypeError as error:
-            raise EtdidError(f"--window: {error}. Write it as --window -3,5.") from None
-    return options
+def _parse_footer(text: str) -> list[str] | bool:
+    """Parse --footer: return the names of the rows to print, or False for "none"."""
+    return False if text.lower() == "none" else _split_at_commas(text)

@@ -1,4 +1,8 @@
-"""Send a command's table and figure to the console or to files."""
+"""Write a command's table and figure to the console or to files.
+
+There are two steps. `plan_output` checks the output flags before anything is estimated, and returns
+an `OutputPlan`. Its `write` method then takes the finished result.
+"""
 
 import io
 import os
@@ -11,147 +15,244 @@ from typing import Any
 
 import pandas as pd
 
-from etdid.errors import EtdidError, check_choice, listing, require
+from etdid.errors import EtdidError, check_choice, require
 from etdid.files.write import check_writable, workbook, write_files
 from etdid.report.tables.summary import printable
-from etdid.results.comparison import Comparison
 from etdid.results.leave_one_out import LeaveOneOut
 from etdid.results.path_description import PathDescription
 from etdid.results.permutation_test import PermutationTest
-from etdid.results.result import Result
+from etdid.results.result import Comparison, Result
 
-Shown = Result | Comparison | PathDescription | LeaveOneOut | PermutationTest
+# Anything that a subcommand can produce.
+CommandResult = Result | Comparison | PathDescription | LeaveOneOut | PermutationTest
 
-PATH_FORMATS, _TABLES = ("text", "csv"), ("latex", "markdown", "html")
-FORMATS = (*PATH_FORMATS, *_TABLES)
-_IMAGES = ("png", "pdf", "svg")
+# The formats of a table for a paper. A result writes each with its method to_<format>.
+_PAPER_FORMATS = ("latex", "markdown", "html")
+
+# The choices of --format for `etdid paths` and for `etdid fit`. "text" is the summary.
+PATH_FORMATS = ("text", "csv")
+FIT_FORMATS = (*PATH_FORMATS, *_PAPER_FORMATS)
+
+# The format of an Excel file. Both subcommands write it, but only when --out ends in .xlsx.
 _WORKBOOK = "workbook"
-_APPLIES = {
+
+# The extensions that --plot may have, and the resolution of a figure in dots per inch.
+_IMAGE_FORMATS = ("png", "pdf", "svg")
+_IMAGE_DPI = 200
+
+# The formats to which each optional flag applies. An error suggests the first.
+_FORMATS_BY_FLAG = {
     "full": ("text", _WORKBOOK),
-    **dict.fromkeys(("caption", "digits", "stars", "beside", "footer", "notes"), _TABLES),
-    **dict.fromkeys(("medium", "standalone"), ("latex",)),
+    "caption": _PAPER_FORMATS,
+    "digits": _PAPER_FORMATS,
+    "stars": _PAPER_FORMATS,
+    "beside": _PAPER_FORMATS,
+    "footer": _PAPER_FORMATS,
+    "notes": _PAPER_FORMATS,
+    "medium": ("latex",),
+    "standalone": ("latex",),
 }
-_EXTENSIONS = {
-    **dict.fromkeys((".txt", ".text", ".log", ".out"), "text"),
-    **dict.fromkeys((".tex", ".latex"), "latex"),
-    **dict.fromkeys((".md", ".markdown"), "markdown"),
-    **dict.fromkeys((".html", ".htm"), "html"),
+
+# The format that each extension of --out implies, if --format is not given.
+_FORMAT_BY_EXTENSION = {
+    ".txt": "text",
+    ".text": "text",
+    ".log": "text",
+    ".out": "text",
+    ".tex": "latex",
+    ".latex": "latex",
+    ".md": "markdown",
+    ".markdown": "markdown",
+    ".html": "html",
+    ".htm": "html",
     ".csv": "csv",
     ".xlsx": _WORKBOOK,
 }
-# Text under one of these names would be a damaged file, whatever --format says.
-_NOT_TEXT = re.compile(
+
+# The extensions of formats that --out cannot write. Text under such a name would be a damaged file,
+# so they are refused whatever --format says.
+_UNWRITABLE_EXTENSION = re.compile(
     r"\.(xls[bm]?|od[st]|docx?|pptx?|rtf|pdf|png|svg|jpe?g|dta|z?sav|sas7bdat|xpt|rds|rdata|rda|"
     r"parquet|pq|feather|arrow|json|pkl|zip|gz|bz2|xz|zst)"
 )
+
+# The start of text that a spreadsheet would run as a formula on opening a CSV file.
 _SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]")
 
 
-def _frame(shown: Shown) -> pd.DataFrame:
-    return shown.paths if isinstance(shown, PathDescription) else shown.tidy()
+@dataclass(frozen=True)
+class OutputPlan:
+    """Where a command's table and figure go, and in what form.
+
+    Attributes
+    ----------
+    table_format
+        One of `FIT_FORMATS`, or "workbook" for an Excel file.
+    table_path
+        The file for the table, or None to print it.
+    plot_path
+        The file for the figure, or None to draw none.
+    full_summary
+        Whether the summary lists every row.
+    table_options
+        The keyword arguments for `to_latex`, `to_markdown` or `to_html`.
+    """
+
+    table_format: str
+    table_path: str | None
+    plot_path: str | None
+    full_summary: bool
+    table_options: Mapping[str, Any]
+
+    def write(self, result: CommandResult) -> None:
+        """Write a result's table and any figure.
+
+        Both are made before either is written, so that a failure replaces no file.
+        """
+        table = self._render_table(result)
+        files = []
+        if self.plot_path:
+            image = io.BytesIO()
+            result.plot().savefig(image, format=_image_format(self.plot_path), dpi=_IMAGE_DPI)
+            files.append((self.plot_path, image.getvalue()))
+        if self.table_path:
+            files.append((self.table_path, table))
+        write_files(files)
+        if not self.table_path:
+            _print_table(table, is_summary=self.table_format == "text")
+
+    def _render_table(self, result: CommandResult) -> bytes:
+        """Return the contents of the table's file: an Excel workbook, or else text in UTF-8."""
+        if self.table_format == "text":
+            return result.summary(self.full_summary).encode() + b"\n"
+        if self.table_format == "csv":
+            return _csv_text(_data_frame(result)).encode()
+        if self.table_format == _WORKBOOK:
+            frame = _data_frame(result)
+            summary = result.summary(self.full_summary)
+            first_sheet = "Paths" if isinstance(result, PathDescription) else "Estimates"
+            rows_by_sheet = {
+                first_sheet: [list(frame.columns), *frame.itertuples(index=False)],
+                "Summary": [[line] for line in summary.splitlines()],
+            }
+            return workbook(rows_by_sheet)
+        export = getattr(result, f"to_{self.table_format}")
+        return export(**self.table_options).encode()
 
 
-def _csv(frame: pd.DataFrame) -> str:
-    """With a quote before any text that a spreadsheet would run."""
+def plan_output(given: Mapping[str, Any], formats: Sequence[str]) -> OutputPlan:
+    """Return the plan that the output flags describe, or raise an `EtdidError` if it cannot work.
 
-    def guard(value: object) -> object:
-        return (
-            f"'{value}" if isinstance(value, str) and _SPREADSHEET_FORMULA.match(value) else value
+    `given` holds the flags that were typed, and `formats` are those that the subcommand can write.
+    Checking now means that no fit is run for a file that cannot be written.
+    """
+    table_path = given.get("out")
+    plot_path = given.get("plot")
+    outputs = [check_writable(path) for path in (table_path, plot_path) if path is not None]
+    data_path = Path(os.path.realpath(os.path.expanduser(given["file"])))
+    all_paths = [data_path, *outputs]
+    if len(set(all_paths)) < len(all_paths):
+        raise EtdidError("The data file, --out and --plot must all differ. Choose another name.")
+    if plot_path is not None:
+        check_choice("--plot's extension", _image_format(plot_path), _IMAGE_FORMATS)
+        require("matplotlib", "plot", "--plot")
+
+    table_format = _choose_format(given.get("format"), Path(table_path or "").suffix.lower())
+    if table_format == _WORKBOOK:
+        require("openpyxl", "io", "Writing Excel")
+    elif table_format not in formats:
+        raise EtdidError(
+            f"This command cannot write {table_format}. Use a .txt, .csv or .xlsx file."
         )
+    for name, its_formats in _FORMATS_BY_FLAG.items():
+        if name in given and table_format not in its_formats:
+            flag = "no-notes" if name == "notes" else name
+            raise EtdidError(
+                f"--{flag} does not apply to {table_format}. Add --format {its_formats[0]}."
+            )
 
+    options = {name: given[name] for name in _FORMATS_BY_FLAG if name in given and name != "full"}
+    return OutputPlan(
+        table_format=table_format,
+        table_path=table_path,
+        plot_path=plot_path,
+        full_summary="full" in given,
+        table_options=options,
+    )
+
+
+def discard_stdout() -> None:
+    """Point standard output at the null device, after a write to it has failed.
+
+    Otherwise Python would try the unwritten text again as it exits, and print a second error.
+    """
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _choose_format(requested: str | None, extension: str) -> str:
+    """Return the table's format: that of --format, or else the one that --out's extension implies.
+
+    With neither it is "text". An extension that does not suit the format raises an `EtdidError`.
+    """
+    implied = _FORMAT_BY_EXTENSION.get(extension) if extension else "text"
+    if requested and implied == _WORKBOOK:
+        raise EtdidError(f"--format {requested} cannot go into a .xlsx file. Remove --format.")
+    table_format = requested or implied
+    if table_format is None or _UNWRITABLE_EXTENSION.fullmatch(extension):
+        known = ", ".join(_FORMAT_BY_EXTENSION)
+        raise EtdidError(f"--out cannot write a {extension} file. Use one of {known}.")
+    return table_format
+
+
+def _image_format(path: str) -> str:
+    """Return a file's extension as Matplotlib names formats: "figure.PNG" gives "png"."""
+    return Path(path).suffix[1:].lower()
+
+
+def _data_frame(result: CommandResult) -> pd.DataFrame:
+    """Return the table for a CSV or Excel file: the treatment paths, or else the tidy table."""
+    return result.paths if isinstance(result, PathDescription) else result.tidy()
+
+
+def _csv_text(frame: pd.DataFrame) -> str:
+    """Return a frame as CSV, with a quote before any text that a spreadsheet would run."""
+    frame = frame.copy()
     for name in frame.columns:
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            frame[name] = frame[name].map(guard)
+            frame[name] = frame[name].map(_quote_if_formula)
         elif name == "r":
+            # The period r is missing outside pre-trend cells, which makes the column a float.
+            # Write 1981, and not 1981.0.
             frame[name] = frame[name].convert_dtypes()
-    return str(frame.to_csv(index=False, lineterminator="\n"))
+    return frame.to_csv(index=False, lineterminator="\n")
 
 
-@dataclass(frozen=True)
-class Output:
-    """Where results go, and in what format. `style` holds the options of a paper's table."""
-
-    form: str
-    out: str | None
-    plot: str | None
-    full: bool
-    style: Mapping[str, Any]
-
-    def send(self, shown: Shown) -> None:
-        """Everything is made before anything is written, so that a failure replaces no file."""
-        table, files = self._table(shown), []
-        if self.plot:
-            image = io.BytesIO()
-            shown.plot().savefig(image, format=Path(self.plot).suffix[1:].lower(), dpi=200)
-            files.append((self.plot, image.getvalue()))
-        if self.out:
-            files.append((self.out, table))
-        write_files(files)
-        if not self.out:
-            try:
-                _print(table, for_reading=self.form == "text")
-            except OSError as error:
-                # Python would try the unwritten text again as it exits.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-                if isinstance(error, BrokenPipeError):
-                    raise
-                raise EtdidError(
-                    f"Cannot write the results: {error.strerror}. Send them to another place, as "
-                    "--out does."
-                ) from None
-
-    def _table(self, shown: Shown) -> bytes:
-        if self.form == "text":
-            return shown.summary(self.full).encode() + b"\n"
-        if self.form == "csv":
-            return _csv(_frame(shown)).encode()
-        if self.form == _WORKBOOK:
-            frame, summary = _frame(shown), shown.summary(self.full)
-            rows = [list(frame.columns), *frame.itertuples(index=False)]
-            name = "Paths" if isinstance(shown, PathDescription) else "Estimates"
-            return workbook({name: rows, "Summary": [[line] for line in summary.splitlines()]})
-        return str(getattr(shown, f"to_{self.form}")(**self.style)).encode()
+def _quote_if_formula(value: object) -> object:
+    """Return text such as "=wave 2" as "'=wave 2", and any other value as it is."""
+    if isinstance(value, str) and _SPREADSHEET_FORMULA.match(value):
+        return f"'{value}"
+    return value
 
 
-def plan_output(given: Mapping[str, Any], formats: Sequence[str] = FORMATS) -> Output:
-    """Check the output flags, so that no fit is run for a file that cannot be written."""
-    source, out, plot = given["file"], given.get("out"), given.get("plot")
-    files = [check_writable(path) for path in (out, plot) if path is not None]
-    if len({*files, Path(os.path.realpath(os.path.expanduser(source)))}) <= len(files):
-        raise EtdidError("The data file, --out and --plot must all differ. Choose another name.")
-    if plot is not None:
-        check_choice("--plot's extension", Path(plot).suffix[1:].lower(), _IMAGES)
-        require("matplotlib", "plot", "--plot")
-    form = _format(given.get("format"), Path(out or "").suffix.lower())
-    if form == _WORKBOOK:
-        require("openpyxl", "io", "Writing Excel")
-    elif form not in formats:
-        raise EtdidError(f"This command cannot write {form}. Use a .txt, .csv or .xlsx file.")
-    for name, forms in _APPLIES.items():
-        if name in given and form not in forms:
-            flag = "no-notes" if name == "notes" else name
-            raise EtdidError(f"--{flag} does not apply to {form}. Add --format {forms[0]}.")
-    style = {name: given[name] for name in _APPLIES if name in given and name != "full"}
-    return Output(form, out, plot, "full" in given, style)
+def _print_table(table: bytes, is_summary: bool) -> None:
+    """Write a table to standard output, or raise an `EtdidError` if that fails.
 
-
-def _format(asked: str | None, extension: str) -> str:
-    usual = _EXTENSIONS.get(extension) if extension else "text"
-    if asked and usual == _WORKBOOK:
-        raise EtdidError(f"--format {asked} cannot go into a .xlsx file. Remove --format.")
-    form = asked or usual
-    if form is None or _NOT_TEXT.fullmatch(extension):
+    A summary is for reading, so it is converted to the console's encoding. The other formats stay
+    in UTF-8, so that redirecting them gives the same file as --out. A closed pipe is no error of
+    the user's, and its `BrokenPipeError` is passed on.
+    """
+    try:
+        if is_summary or not hasattr(sys.stdout, "buffer"):
+            print(printable(table.decode()), end="", flush=True)
+        else:
+            sys.stdout.flush()
+            sys.stdout.buffer.write(table)
+            sys.stdout.buffer.flush()
+    except OSError as error:
+        discard_stdout()
+        if isinstance(error, BrokenPipeError):
+            raise
         raise EtdidError(
-            f"--out cannot write a {extension} file. Use one of {listing(_EXTENSIONS, 20)}."
-        )
-    return form
-
-
-def _print(table: bytes, for_reading: bool) -> None:
-    """The summary suits the console's encoding. Other formats are UTF-8, as they are in files."""
-    if not for_reading and hasattr(sys.stdout, "buffer"):
-        sys.stdout.flush()
-        sys.stdout.buffer.write(table)
-        sys.stdout.buffer.flush()
-        return
-    print(printable(table.decode()), end="", flush=True)
+            f"Cannot write the results: {error.strerror}. Send them to another place, as "
+            "--out does."
+        ) from None

@@ -1,1 +1,10 @@
-"""A path to a DataFrame, and results to a path."""
+"""Read a data file into a DataFrame, and write results to files.
+
+`read` is the entry point for reading. It unpacks the file (`content`) and hands it to the reader
+of its format: `csv_text`, `excel`, `stata`, `spss_sas`, `r_data` or `columnar`. `reader` defines
+what they all take and return.
+
+Text files and spreadsheets do not say where the table is or what type each column has. `header`
+finds the table, and `column_types` and `numerals` decide the types. Statistical programs store
+value labels, which `labelled` turns into categories. `write` does all the writing.
+"""

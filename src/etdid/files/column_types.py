@@ -1,6 +1,12 @@
-"""Turn columns of cells into numbers or text. The work is done once for each distinct cell.
+"""Decide whether each column of a text file or a spreadsheet is numbers or text, and convert it.
 
-Doubts about text: whether NA is a value, and whether two spellings are one.
+A panel repeats its values, so a column is first reduced to its distinct cells, as a `RawColumn`,
+and the work is done once for each of those. `convert_column` then makes numbers if every cell is
+a number or missing, and text otherwise. Three things can be in doubt:
+
+- whether 1.234 is near one or near a thousand, which the file's other columns may settle;
+- whether NA is missing, or a value such as Namibia's code;
+- whether two spellings that look the same are one value.
 """
 
 import re
@@ -8,7 +14,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,36 +24,360 @@ from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, show
 from etdid.files import numerals
 from etdid.files.header import LocatedTable, is_filled
-from etdid.files.reader import FileTable, ReadOptions, Wanted, side_by_side
+from etdid.files.reader import FileTable, ReadOptions, WantedColumns, side_by_side
 
-Quoting = Callable[[str], bool]  # Whether the file ever has this text in quotes.
+# A function that says whether the file ever has the given text in quotes.
+QuoteTest = Callable[[str], bool]
 
-_CODE = re.compile(r"[A-Z]{2,5}")
+# The remedy that ends each message about a decimal mark.
+_DECIMAL_REMEDY = 'Give read_panel the decimal mark, as decimal="." or "," (or use --decimal).'
+# Codes repeat in a panel. A column with more distinct cells per row than this holds amounts.
+_MOST_DISTINCT_CODES_PER_ROW = 0.75
+
+# An abbreviation such as DE or EMEA, beside which NA may be one too.
+_ABBREVIATION = re.compile(r"[A-Z]{2,5}")
+# Beside these, NA may be North America.
 _WORLD_REGIONS = {"EMEA", "APAC", "LATAM", "MENA"}
-_NEAR_NAMIBIA = {"AO", "BW", "ZA", "ZM", "ZW"}
 _CONTINENTS = {"europe", "asia", "africa", "oceania"}
+# Beside these countries, NA is likely to be Namibia.
+_NEAR_NAMIBIA = {"AO", "BW", "ZA", "ZM", "ZW"}
+# Codes of US states, among which NA is no value. The first kind are no country's codes.
 _STATES_ONLY = "AK CT DC FL HI IA KS MI ND NH NJ NM NV NY OH OK OR RI TX UT VT WA WI WV WY"
 _STATES_OR_COUNTRIES = (
     "AL AR AZ CA CO DE GA ID IL IN KY LA MA MD ME MN MO MS MT NC NE PA PR SC SD TN VA"
 )
+
+# Characters of no width, such as a soft hyphen or a byte-order mark.
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
-def read_na(
-    name: str, others: list[str], is_commonest: bool, quoting: Quoting | None
-) -> tuple[bool, Guess | None]:
-    """Whether NA is a value among this other text, as Namibia is, and any doubt of that."""
-    codes = all(map(_CODE.fullmatch, others))
-    if not codes and _CONTINENTS.isdisjoint(map(str.lower, others)):
+class AmbiguousNumbers(EtdidError):
+    """Neither a column nor the others say whether 1.234 is near one or near a thousand."""
+
+
+@dataclass(frozen=True)
+class DecimalEvidence:
+    """What one column's cells say about its decimal mark.
+
+    Attributes
+    ----------
+    marks
+        The decimal marks under which the whole column is numbers. A column of text has none.
+    ambiguous_numeral
+        If both marks fit, a numeral whose value depends on which is meant, such as "1.234".
+    grouping
+        If there is such a numeral, any sign that its mark separates thousands.
+    """
+
+    marks: list[str]
+    ambiguous_numeral: str | None = None
+    grouping: numerals.DigitGrouping | None = None
+
+
+class RawColumn:
+    """A column whose type is not yet decided, reduced to its distinct cells.
+
+    Attributes
+    ----------
+    name
+        The column's name.
+    options
+        The user's options for the file.
+    distinct
+        The distinct cells, in order of first appearance. Text is then stripped of its padding,
+        and the user's `na_values` become "", so an entry may occur twice.
+    codes
+        Shape (rows,). Row i holds `distinct[codes[i]]`.
+    texts
+        The entries of `distinct` that are text, numerals included, and do not mean missing.
+    """
+
+    def __init__(self, name: str, cells: Iterable[object], options: ReadOptions) -> None:
+        self.name = name
+        self.options = options
+        values = np.asarray(cells) if isinstance(cells, pd.Series) else np.fromiter(cells, object)
+        self.codes, uniques = pd.factorize(values)
+        self.distinct: list[Any] = [
+            numerals.clean(cell) if isinstance(cell, str) else cell for cell in uniques.tolist()
+        ]
+        if marks := options.missing_marks(name):
+            self.distinct = ["" if show(cell) in marks else cell for cell in self.distinct]
+        self.texts = [
+            cell
+            for cell in self.distinct
+            if isinstance(cell, str) and cell.lower() not in numerals.MISSING_MARKS
+        ]
+        self._decimal_evidence: DecimalEvidence | None = None
+
+    def decimal_evidence(self) -> DecimalEvidence:
+        """Return what the cells say about the decimal mark. It is worked out once, and kept."""
+        if self._decimal_evidence is None:
+            self._decimal_evidence = self._find_decimal_evidence()
+        return self._decimal_evidence
+
+    def _find_decimal_evidence(self) -> DecimalEvidence:
+        """Match every text against the user's decimal mark, or else against both."""
+        marks = numerals.decimal_marks(self.texts, among=self.options.decimal or ".,")
+        if not marks or not all(isinstance(cell, str | int | float) for cell in self.distinct):
+            return DecimalEvidence(marks=[])
+        if len(marks) == 1:
+            return DecimalEvidence(marks)
+        ambiguous = next((text for text in self.texts if "," in text or "." in text), None)
+        if ambiguous is None:
+            return DecimalEvidence(marks)
+        # A spreadsheet may store 950 as a number, and 2.600 beside it as text.
+        stored_integers = [str(cell) for cell in self.distinct if type(cell) is int]
+        grouping = numerals.find_grouping([*self.texts, *stored_integers])
+        return DecimalEvidence(marks, ambiguous, grouping)
+
+
+@dataclass(frozen=True)
+class FileConventions:
+    """What the rest of the file says about how to read a column.
+
+    The two functions may pass over the whole file, so they are called only for a column in doubt.
+
+    Attributes
+    ----------
+    delimiter
+        The delimiter of a text file, and None for any other.
+    find_decimal_mark
+        Returns the decimal mark on which the file's columns agree, or None.
+    is_ever_quoted
+        Says whether a text file ever has a given text in quotes. It is None for any other file.
+    """
+
+    delimiter: str | None
+    find_decimal_mark: Callable[[], str | None]
+    is_ever_quoted: QuoteTest | None = None
+
+
+@dataclass(frozen=True)
+class ConvertedColumn:
+    """A column in its final type, and what was assumed to convert it.
+
+    Attributes
+    ----------
+    column
+        The values, under the column's name.
+    note
+        A sentence for a fit's summary, as when two spellings were read as one.
+    guess
+        An uncertain reading, of which the user is warned.
+    """
+
+    column: pd.Series
+    note: str | None = None
+    guess: Guess | None = None
+
+
+def convert_table(
+    table: LocatedTable,
+    wanted: WantedColumns,
+    options: ReadOptions,
+    delimiter: str | None = None,
+    is_ever_quoted: QuoteTest | None = None,
+) -> FileTable:
+    """Return the wanted columns of a table of cells, each converted to numbers or text.
+
+    If all are wanted, a column with neither a header nor a value is left out. `delimiter` and
+    `is_ever_quoted` describe a text file, and are None for a spreadsheet.
+    """
+    positions = range(len(table.names))
+
+    @cache
+    def raw_column(position: int) -> RawColumn:
+        return RawColumn(table.names[position], (row[position] for row in table.body), options)
+
+    @cache
+    def find_decimal_mark() -> str | None:
+        return agreed_decimal_mark(map(raw_column, positions))
+
+    def is_wanted(position: int) -> bool:
+        if wanted is not None:
+            return table.names[position] in wanted
+        has_header = is_filled(table.header[position])
+        return has_header or any(map(is_filled, raw_column(position).distinct))
+
+    conventions = FileConventions(delimiter, find_decimal_mark, is_ever_quoted)
+    columns = [
+        convert_column(raw_column(position), conventions)
+        for position in filter(is_wanted, positions)
+    ]
+    return join_columns(columns, table.notes)
+
+
+def convert_column(raw: RawColumn, conventions: FileConventions) -> ConvertedColumn:
+    """Return the column as numbers if every cell is a number or missing, and otherwise as text.
+
+    Numerals stay text if the user asked for categories, or if numbers would spoil them: ids such
+    as 01001, months such as 2001.10, and codes such as 1.1 and 1.10.
+    """
+    if (
+        raw.options.is_categorical(raw.name)
+        or not raw.decimal_evidence().marks
+        or numerals.are_codes(raw.texts)
+        or numerals.are_months(raw.texts)
+    ):
+        return _convert_to_text(raw, conventions)
+    if pair := _confusable_codes(raw):
+        note = f"In {raw.name}, {pair[0]} and {pair[1]} are two codes, unless used as numbers."
+        return replace(_convert_to_text(raw, conventions), note=note)
+
+    mark, guess = _choose_decimal_mark(raw, conventions)
+    distinct_numbers = np.array([_cell_to_number(cell, mark) for cell in raw.distinct], float)
+    column = pd.Series(whole_if_possible(distinct_numbers)[raw.codes], name=raw.name, copy=False)
+    return ConvertedColumn(raw.options.mask_missing(column), guess=guess)
+
+
+def join_columns(columns: list[ConvertedColumn], notes: Iterable[str]) -> FileTable:
+    """Return the columns as one table, with their guesses, and their notes after these `notes`."""
+    column_notes = [converted.note for converted in columns if converted.note]
+    return FileTable(
+        side_by_side([converted.column for converted in columns]),
+        notes=(*notes, *column_notes),
+        guesses=tuple(converted.guess for converted in columns if converted.guess),
+    )
+
+
+# Numbers
+
+
+def agreed_decimal_mark(columns: Iterable[RawColumn]) -> str | None:
+    """Return the decimal mark of the columns that leave no doubt, or None if they do not agree.
+
+    A column leaves no doubt if it is numbers under just one mark, and is not months. If there is
+    no such column, those with a certain sign of a thousands separator decide.
+    """
+    columns = list(columns)
+    certain_marks = set()
+    for column in columns:
+        marks = column.decimal_evidence().marks
+        if len(marks) == 1 and not numerals.are_months(column.texts):
+            certain_marks.add(marks[0])
+    if not certain_marks:
+        for column in columns:
+            grouping = column.decimal_evidence().grouping
+            if grouping and grouping.is_certain:
+                certain_marks.add(grouping.decimal)
+    return certain_marks.pop() if len(certain_marks) == 1 else None
+
+
+def whole_if_possible(values: Array) -> Array:
+    """Return an array of floats as int64 if that loses nothing, and otherwise as it is."""
+    # The first hundred values rule out most columns, which saves a pass over all the rest.
+    for part in (values[:100], values):
+        if not ((part == np.round(part)).all() and (np.abs(part) < 2**53).all()):
+            return values
+    return values.astype(np.int64)
+
+
+def _confusable_codes(raw: RawColumn) -> tuple[str, str] | None:
+    """Return two of the column's codes that would be one number, such as 1.1 and 1.10, or None.
+
+    Values that hardly repeat are taken for amounts, however they were typed.
+    """
+    if not raw.texts or len(raw.distinct) > _MOST_DISTINCT_CODES_PER_ROW * len(raw.codes):
+        return None
+    stored_numbers = [show(cell) for cell in raw.distinct if not isinstance(cell, str)]
+    return numerals.confusable_codes([*raw.texts, *stored_numbers])
+
+
+def _choose_decimal_mark(raw: RawColumn, conventions: FileConventions) -> tuple[str, Guess | None]:
+    """Return the decimal mark of a numeric column, and a warning if the choice is uncertain.
+
+    The column's own numerals decide if they can. Next come the file's other columns, and then
+    any sign of a thousands separator. Last, a dot is decimal in a comma-separated file. If none
+    of these applies, `AmbiguousNumbers` is raised.
+    """
+    evidence = raw.decimal_evidence()
+    example = evidence.ambiguous_numeral
+    if example is None:
+        return evidence.marks[0], None
+
+    file_mark = conventions.find_decimal_mark()
+    grouping_mark = evidence.grouping.decimal if evidence.grouping else None
+    mark = file_mark or grouping_mark
+    if mark is None:
+        if conventions.delimiter == "," and "." in example:
+            return ".", None
+        raise AmbiguousNumbers(
+            f"{example!r} in the column {raw.name!r} is ambiguous: the mark could be a decimal "
+            f"or a thousands separator. {_DECIMAL_REMEDY}"
+        )
+    if grouping_mark in (None, file_mark):
+        return mark, None
+    value = show(numerals.to_number(example, mark))
+    return mark, Guess(f"In {raw.name}, {example} is read as {value}.", _DECIMAL_REMEDY)
+
+
+def _cell_to_number(cell: str | float, mark: str) -> float:
+    """Return a cell's value under this decimal mark, or NaN if the cell means missing."""
+    if not isinstance(cell, str):
+        return float(cell)
+    return np.nan if cell.lower() in numerals.MISSING_MARKS else numerals.to_number(cell, mark)
+
+
+# Text
+
+
+def _convert_to_text(raw: RawColumn, conventions: FileConventions) -> ConvertedColumn:
+    """Return the column as text, with marks such as NA missing and lookalikes spelled one way.
+
+    Neither is done to a column that the user named in `categorical`, where only a blank is
+    missing. A spreadsheet's dates and numbers keep their types unless the column also has text.
+    """
+    missing_cells: set[object] = {""}
+    respellings: dict[str, str] = {}
+    guess = None
+    all_are_texts = len(raw.texts) == len(raw.distinct)
+    if not raw.options.is_categorical(raw.name):
+        if not all_are_texts:
+            missing_cells = set(raw.distinct).difference(raw.texts)
+        if "NA" in missing_cells and raw.texts:
+            na_is_value, guess = _interpret_na(raw, conventions.is_ever_quoted)
+            if na_is_value:
+                missing_cells.remove("NA")
+        for plainest, *variants in lookalikes(raw.texts):
+            respellings.update(dict.fromkeys(variants, plainest))
+
+    def final_value(cell: object) -> object:
+        if not isinstance(cell, str):
+            return show(cell) if raw.texts else cell
+        return None if cell in missing_cells else respellings.get(cell, cell)
+
+    # A column of ids has many distinct cells, and seldom one that changes.
+    is_unchanged = all_are_texts and not respellings
+    finals = raw.texts if is_unchanged else map(final_value, raw.distinct)
+    values = pd.Series(np.fromiter(finals, dtype=object, count=len(raw.distinct))).infer_objects()
+    column = pd.Series(values.array.take(raw.codes), dtype=values.dtype, name=raw.name)
+
+    note = None
+    if respellings:
+        variant, spelling = next(iter(respellings.items()))
+        note = f"In {raw.name}, {ascii(variant)} is read as {spelling!r}, which looks the same."
+    return ConvertedColumn(column, note, guess)
+
+
+def _interpret_na(raw: RawColumn, is_ever_quoted: QuoteTest | None) -> tuple[bool, Guess | None]:
+    """Return whether NA is a value in a column of text, and a warning if that is uncertain.
+
+    It can be Namibia among countries' codes, or North America among regions. Among any other
+    text it means missing.
+    """
+    name = raw.name
+    others = raw.texts
+    are_abbreviations = all(map(_ABBREVIATION.fullmatch, others))
+    if not are_abbreviations and _CONTINENTS.isdisjoint(map(str.lower, others)):
         return False, None
-    if quoting and quoting(others[0]) and not quoting("NA"):
+    if is_ever_quoted and is_ever_quoted(others[0]) and not is_ever_quoted("NA"):
         return False, None  # R quotes all text, and leaves a missing value bare.
-    states = {*_STATES_ONLY.split(), *_STATES_OR_COUNTRIES.split()}
-    are_states = states.issuperset(others) and not set(_STATES_ONLY.split()).isdisjoint(others)
-    two_letters = codes and all(len(code) == 2 for code in others)
-    if two_letters and not is_commonest and not _NEAR_NAMIBIA.isdisjoint(others):
+
+    have_two_letters = are_abbreviations and all(len(code) == 2 for code in others)
+    if have_two_letters and not _NEAR_NAMIBIA.isdisjoint(others) and not _na_is_commonest(raw):
         return True, None
-    if (two_letters and not are_states) or not _WORLD_REGIONS.isdisjoint(others):
+    could_be_countries = have_two_letters and not _are_us_states(others)
+    if could_be_countries or not _WORLD_REGIONS.isdisjoint(others):
         return True, Guess(
             f"In {name}, NA is read as a value, like {others[0]}, and not as missing.",
             f"If it is missing, give read_panel na_values={{{name!r}: 'NA'}} (or use --na-values). "
@@ -60,236 +390,43 @@ def read_na(
     )
 
 
-def as_seen(text: str) -> str:
-    """Text without the differences that a reader cannot see."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-    return " ".join(text.split())
+def _na_is_commonest(raw: RawColumn) -> bool:
+    """Return whether more rows hold NA than any other one cell, which is odd for one country."""
+    row_counts = np.bincount(raw.codes)
+    is_na = np.array([cell == "NA" for cell in raw.distinct])
+    return row_counts[is_na].sum() > row_counts[~is_na].max()
+
+
+def _are_us_states(codes: list[str]) -> bool:
+    """Return whether all are codes of US states, and at least one could not be a country's."""
+    states_only = set(_STATES_ONLY.split())
+    all_states = states_only.union(_STATES_OR_COUNTRIES.split())
+    return all_states.issuperset(codes) and not states_only.isdisjoint(codes)
 
 
 def lookalikes(texts: Iterable[str]) -> list[list[str]]:
-    """Groups of different texts that look the same, each with its plainest spelling first."""
+    """Return the groups of different texts that look the same, each with its plainest one first.
+
+    "New York" with a space and with a no-break space form such a group.
+    """
     texts = list(texts)
+    # ASCII texts can look alike only through odd spacing. One search of them all, joined, rules
+    # that out much faster than a call of `as_seen` for each.
     joined = f"|{'|'.join(texts)}|"
     if joined.isascii() and not any(odd in joined for odd in ("  ", " |", "| ", "\t", "\n")):
         return []
-    groups = defaultdict(set)
+    by_appearance = defaultdict(set)
     for text in texts:
-        groups[as_seen(text)].add(text)
+        by_appearance[as_seen(text)].add(text)
     return [
-        sorted(group, key=lambda text: (text != seen, text))
-        for seen, group in groups.items()
+        sorted(group, key=lambda text: (text != appearance, text))
+        for appearance, group in by_appearance.items()
         if len(group) > 1
     ]
 
 
-def one_spelling(texts: Iterable[str]) -> dict[str, str]:
-    """For each text that only looks like another, that other."""
-    return {variant: plainest for plainest, *variants in lookalikes(texts) for variant in variants}
-
-
-_DECIMAL_OPTION = 'Give read_panel the decimal mark, as decimal="." or "," (or use --decimal).'
-
-
-class AmbiguousNumbers(EtdidError):
-    """Neither a column nor the others say whether 1.234 is near one or near a thousand."""
-
-
-@dataclass(frozen=True)
-class RawColumn:
-    """A column as its distinct cells, and each row's position among them."""
-
-    name: str
-    codes: Array
-    distinct: list[Any]
-    options: ReadOptions
-
-    @classmethod
-    def of(cls, name: str, column: Iterable[object], options: ReadOptions) -> "RawColumn":
-        """Survey a column. The user's missing marks become blanks."""
-        is_series = isinstance(column, pd.Series)
-        codes, found = pd.factorize(
-            np.asarray(column) if is_series else np.fromiter(column, object)
-        )
-        distinct = [numerals.clean(c) if isinstance(c, str) else c for c in found.tolist()]
-        if marks := options.marks(name):
-            distinct = ["" if show(cell) in marks else cell for cell in distinct]
-        return cls(name, codes, distinct, options)
-
-    @cached_property
-    def texts(self) -> list[str]:
-        """The distinct text, other than missing marks."""
-        missing = numerals.MISSING_MARKS
-        return [c for c in self.distinct if isinstance(c, str) and c.lower() not in missing]
-
-    @cached_property
-    def marks(self) -> list[str]:
-        """The decimal marks under which the whole column is numbers."""
-        marks = numerals.decimal_marks(self.texts, self.options.decimal or ".,")
-        if marks and all(isinstance(cell, str | int | float) for cell in self.distinct):
-            return marks
-        return []
-
-    @cached_property
-    def doubtful(self) -> str | None:
-        """A numeral whose value depends on the decimal mark, if the column does not settle it."""
-        if len(self.marks) < 2:
-            return None
-        return next((text for text in self.texts if "," in text or "." in text), None)
-
-    @cached_property
-    def grouping(self) -> numerals.DigitGrouping | None:
-        """Any sign that the doubtful mark separates thousands."""
-        stored = [str(cell) for cell in self.distinct if type(cell) is int]
-        return numerals.find_grouping([*self.texts, *stored]) if self.doubtful else None
-
-
-def settled_mark(columns: Iterable[RawColumn]) -> str | None:
-    """The decimal mark of the columns that leave no doubt, if they agree."""
-    columns = list(columns)
-    certain = {
-        column.marks[0]
-        for column in columns
-        if len(column.marks) == 1 and not numerals.are_months(column.texts)
-    }
-    if not certain:
-        groupings = filter(None, (column.grouping for column in columns))
-        certain = {grouping.decimal for grouping in groupings if grouping.is_certain}
-    return certain.pop() if len(certain) == 1 else None
-
-
-@dataclass(frozen=True)
-class Context:
-    """What the rest of the file says. The functions are called only when a column needs them."""
-
-    delimiter: str | None
-    decimal: Callable[[], str | None]
-    quoting: Quoting | None = None
-
-
-@dataclass(frozen=True)
-class Typed:
-    """A column of numbers or text, and what was assumed to make it."""
-
-    column: pd.Series
-    note: str | None = None
-    guess: Guess | None = None
-
-
-def type_cells(cells: RawColumn, context: Context) -> Typed:
-    """Numbers if every cell is one, unless they are codes or months."""
-    as_written = cells.options.is_categorical(cells.name)
-    texts = cells.texts
-    if as_written or not cells.marks or numerals.are_codes(texts) or numerals.are_months(texts):
-        return _as_text(cells, context, as_written)
-    if pair := _confusable_codes(cells):
-        note = f"In {cells.name}, {pair[0]} and {pair[1]} are two codes, unless used as numbers."
-        return replace(_as_text(cells, context, as_written), note=note)
-    mark, guess = _decimal_mark(cells, context)
-    values = whole_if_possible(np.array([_number(cell, mark) for cell in cells.distinct], float))
-    column = pd.Series(values[cells.codes], name=cells.name, copy=False)
-    return Typed(cells.options.blanked(column), guess=guess)
-
-
-def whole_if_possible(values: Array) -> Array:
-    """Integers, if that loses nothing."""
-    for part in (values[:100], values):
-        if not ((part == np.round(part)).all() and (np.abs(part) < 2**53).all()):
-            return values
-    return values.astype(np.int64)
-
-
-def as_table(typed: list[Typed], notes: Iterable[str]) -> FileTable:
-    """Join the columns, and gather what was said of them."""
-    return FileTable(
-        side_by_side([item.column for item in typed]),
-        (*notes, *(item.note for item in typed if item.note)),
-        tuple(item.guess for item in typed if item.guess),
-    )
-
-
-def read_grid(
-    grid: LocatedTable,
-    wanted: Wanted,
-    options: ReadOptions,
-    delimiter: str | None = None,
-    quoting: Quoting | None = None,
-) -> FileTable:
-    """The wanted columns of a grid. A column with neither a header nor a value is left out."""
-    names = grid.names
-
-    @cache
-    def survey(position: int) -> RawColumn:
-        return RawColumn.of(names[position], (row[position] for row in grid.body), options)
-
-    def is_used(position: int) -> bool:
-        if wanted is not None:
-            return names[position] in wanted
-        return is_filled(grid.header[position]) or any(map(is_filled, survey(position).distinct))
-
-    positions = range(len(names))
-    context = Context(delimiter, lambda: settled_mark(map(survey, positions)), quoting)
-    return as_table([type_cells(survey(i), context) for i in positions if is_used(i)], grid.notes)
-
-
-def _confusable_codes(cells: RawColumn) -> tuple[str, str] | None:
-    """Codes repeat in a panel. Values that hardly do are amounts, however they were typed."""
-    if not cells.texts or len(cells.distinct) > 0.75 * len(cells.codes):
-        return None
-    stored = [show(cell) for cell in cells.distinct if not isinstance(cell, str)]
-    return numerals.confusable_codes([*cells.texts, *stored])
-
-
-def _decimal_mark(cells: RawColumn, context: Context) -> tuple[str, Guess | None]:
-    if cells.doubtful is None:
-        return cells.marks[0], None
-    usual, example, grouping = context.decimal(), cells.doubtful, cells.grouping
-    mark = usual or (grouping.decimal if grouping else None)
-    if mark is None:
-        if context.delimiter == "," and "." in example:
-            return ".", None
-        raise AmbiguousNumbers(
-            f"{example!r} in the column {cells.name!r} is ambiguous: the mark could be a decimal "
-            f"or a thousands separator. {_DECIMAL_OPTION}"
-        )
-    if grouping is None or grouping.decimal == usual:
-        return mark, None
-    value = show(numerals.to_number(example, mark))
-    return mark, Guess(f"In {cells.name}, {example} is read as {value}.", _DECIMAL_OPTION)
-
-
-def _number(cell: str | float, mark: str) -> float:
-    if not isinstance(cell, str):
-        return float(cell)
-    return np.nan if cell.lower() in numerals.MISSING_MARKS else numerals.to_number(cell, mark)
-
-
-def _as_text(cells: RawColumn, context: Context, as_written: bool) -> Typed:
-    blank: set[object] = {""}
-    guess = None
-    if not as_written and len(cells.texts) < len(cells.distinct):
-        blank = set(cells.distinct).difference(cells.texts)
-    if "NA" in blank and cells.texts:
-        rows = np.bincount(cells.codes)
-        is_na = np.array([cell == "NA" for cell in cells.distinct])
-        is_commonest = rows[is_na].sum() > rows[~is_na].max()
-        is_value, guess = read_na(cells.name, cells.texts, is_commonest, context.quoting)
-        if is_value:
-            blank.remove("NA")
-    respelled = {} if as_written else one_spelling(cells.texts)
-
-    def label(cell: object) -> object:
-        if not isinstance(cell, str):
-            return show(cell) if cells.texts else cell
-        return None if cell in blank else respelled.get(cell, cell)
-
-    is_plain = len(cells.texts) == len(cells.distinct) and not respelled
-    shown = cells.texts if is_plain else map(label, cells.distinct)
-    labels = np.fromiter(shown, dtype=object, count=len(cells.distinct))
-    values = pd.Series(labels).infer_objects()
-    column = pd.Series(values.array.take(cells.codes), dtype=values.dtype, name=cells.name)
-    note = None
-    if respelled:
-        variant, spelling = next(iter(respelled.items()))
-        note = f"In {cells.name}, {ascii(variant)} is read as {spelling!r}, which looks the same."
-    return Typed(column, note, guess)
+def as_seen(text: str) -> str:
+    """Return the text as it looks: spaced singly, accents composed, and nothing invisible in it."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())

@@ -1,6 +1,8 @@
-"""Bring a text file to UTF-8.
+"""Get a file's bytes into the form that a reader expects.
 
-A file's bytes, unpacked if they are compressed or in an archive.
+`unpack` takes the data file out of an archive and decompresses it, and `as_utf8` brings a text
+file to UTF-8. Both return a `FileContent`. A file that needs neither step stays on disk, so that
+a reader can take only part of it. Any other is held in memory, and nothing is written to disk.
 """
 
 import bz2
@@ -18,99 +20,123 @@ from typing import BinaryIO
 
 from etdid.errors import EtdidError, listing, require, warn
 
-# What archives hold beside the data. The World Bank's downloads have the Metadata files.
-_COMPANION = re.compile(
+# By extension, the function that decompresses a whole file.
+_DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.decompress,
+    ".bz2": bz2.decompress,
+    ".xz": lzma.decompress,
+    ".zst": lambda packed: _decompress_zstd(packed),  # which is defined below
+}
+# The endings of a tar archive's name.
+_TAR_ENDING = re.compile(r"\.(tgz|tar|tar\.(gz|bz2|xz))$", re.IGNORECASE)
+# The names of what archives hold beside the data: hidden files, Excel's lock files, the World
+# Bank's Metadata files, a README and a licence.
+_COMPANION_NAME = re.compile(
     r"(\.|~\$|metadata_(country|indicator)_).*|read[-_ ]?me([^a-z].*)|"
     r"licen[cs]e([-_. ](agreement|terms|en|mit|apache.*|cc[-0].*))?\.txt",
     re.IGNORECASE,
 )
-_TAR = re.compile(r"\.(tgz|tar|tar\.(gz|bz2|xz))$", re.IGNORECASE)
+
+# The encoding that each byte-order mark declares. UTF-32 comes first, because its little-endian
+# mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# A table for `str.translate` that turns text read as Latin-1 into Windows-1252. The five bytes
+# that Windows-1252 leaves undefined keep their values, so ids stay distinct.
+WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+# How much of a file's start is searched for the zero bytes of UTF-16.
+_ENCODING_SAMPLE_BYTES = 2000
+# How much is read at a time to check for UTF-8, so that the file is never in memory whole.
+_UTF8_CHECK_BYTES = 2**18
 
 
 @dataclass(frozen=True)
-class Content:
-    """A file on disk or in memory. `name` ends in the extension of its format."""
+class FileContent:
+    """A data file, on disk or in memory.
+
+    Attributes
+    ----------
+    name
+        The name that gives the format. For "panel.csv.gz", once decompressed, it is "panel.csv".
+    source
+        The file's path, or the bytes themselves.
+    notes
+        Sentences for the user on how the bytes were obtained, such as which file of an archive.
+    """
 
     name: str
-    place: Path | bytes
+    source: Path | bytes
     notes: tuple[str, ...] = ()
 
     @property
     def extension(self) -> str:
-        """In lower case, with the dot."""
+        """The name's extension, in lower case and with the dot."""
         return _extension(self.name)
 
     def open(self) -> BinaryIO:
-        """A new stream at the first byte."""
-        return self.place.open("rb") if isinstance(self.place, Path) else io.BytesIO(self.place)
+        """Return a new binary stream, placed at the first byte."""
+        return self.source.open("rb") if isinstance(self.source, Path) else io.BytesIO(self.source)
 
-    def whole(self) -> bytes:
-        """All the bytes."""
-        return self.place.read_bytes() if isinstance(self.place, Path) else self.place
-
-
-def _extension(name: str) -> str:
-    """A name may be only its extension, as R's workspace .RData is."""
-    _, dot, end = PurePosixPath(name).name.rpartition(".")
-    return f".{end.lower()}" if dot else ""
+    def read_bytes(self) -> bytes:
+        """Return all the bytes."""
+        return self.source.read_bytes() if isinstance(self.source, Path) else self.source
 
 
-def _unzstd(packed: bytes) -> bytes:
-    arrow = require("pyarrow", "io", "Reading a .zst file")
-    return bytes(arrow.input_stream(arrow.py_buffer(packed), compression="zstd").read())
+def unpack(file: Path, member: str | None, extensions: Collection[str]) -> FileContent:
+    """Return the data file at this path or inside it, decompressed.
 
-
-_COMPRESSIONS: dict[str, Callable[[bytes], bytes]] = {
-    ".gz": gzip.decompress,
-    ".bz2": bz2.decompress,
-    ".xz": lzma.decompress,
-    ".zst": _unzstd,
-}
+    In an archive, the files with one of the `extensions` count as data, and `member` chooses
+    among them.
+    """
+    if is_archive(file):
+        return _decompress(_extract(file, member, extensions))
+    return _decompress(FileContent(file.name, file))
 
 
 def is_archive(file: Path) -> bool:
-    """Whether it can hold several files."""
-    return file.suffix.lower() == ".zip" or bool(_TAR.search(file.name))
+    """Return whether the name is that of a zip or tar archive, which can hold several files."""
+    return file.suffix.lower() == ".zip" or bool(_TAR_ENDING.search(file.name))
 
 
-def unpack(file: Path, member: str | None, extensions: Collection[str]) -> Content:
-    """The data file at this path or inside it. Nothing is written to disk."""
-    if is_archive(file):
-        return _from_archive(file, member, extensions)
-    return _decompressed(Content(file.name, file))
+def choose_member(names: list[str], member: str | None, noun: str) -> str:
+    """Return the name that the user gave as `member`, or else the only one of `names`.
+
+    `noun` says in errors what they are names of, such as "file" or "data frame".
+    """
+    if member is None and len(names) > 1:
+        raise EtdidError(f"It holds several {noun}s: {listing(names, 10)}. Choose with member=.")
+    if member is not None and member not in names:
+        raise EtdidError(f"It holds no {noun} {member!r}. Use one of {listing(names, 10)}.")
+    return member or names[0]
 
 
-def _inner_name(name: str) -> str:
-    """The name of what a compressed file holds, which is CSV unless the name says otherwise."""
-    if _extension(name) not in _COMPRESSIONS:
-        return name
-    stem = name.rpartition(".")[0]
-    return stem if _extension(stem) else f"{stem}.csv"
-
-
-def _decompressed(content: Content) -> Content:
-    if decompress := _COMPRESSIONS.get(content.extension):
-        return Content(_inner_name(content.name), decompress(content.whole()), content.notes)
-    return content
-
-
-def _from_archive(file: Path, member: str | None, extensions: Collection[str]) -> Content:
-    if file.suffix.lower() == ".zip":
-        with zipfile.ZipFile(file) as zipped:
+def _extract(archive: Path, member: str | None, extensions: Collection[str]) -> FileContent:
+    """Return the data file of a zip or tar archive. It may itself be compressed."""
+    if archive.suffix.lower() == ".zip":
+        with zipfile.ZipFile(archive) as zipped:
             names = [item.filename for item in zipped.infolist() if not item.is_dir()]
-            name = _data_file(names, member, extensions)
+            name = _choose_data_file(names, member, extensions)
             data = zipped.read(name)
     else:
-        with tarfile.open(file) as tarred:
+        with tarfile.open(archive) as tarred:
             names = [item.name for item in tarred if item.isfile()]
-            name = _data_file(names, member, extensions)
+            name = _choose_data_file(names, member, extensions)
             data = (tarred.extractfile(name) or io.BytesIO()).read()
     notes = (f"The data are from {name!r} in the archive.",) if len(names) > 1 else ()
-    return _decompressed(Content(name, data, notes))
+    return FileContent(name, data, notes)
 
 
-def _data_file(names: list[str], member: str | None, extensions: Collection[str]) -> str:
-    readable = [name for name in names if _extension(_inner_name(name)) in extensions]
+def _choose_data_file(names: list[str], member: str | None, extensions: Collection[str]) -> str:
+    """Return which of an archive's files to read.
+
+    A README or the like is read only if `member` names it, or if nothing else is readable.
+    """
+    readable = [name for name in names if _extension(_decompressed_name(name)) in extensions]
     if not readable:
         raise EtdidError(
             f"The archive holds no data file, only: {listing(names) or 'nothing'}. "
@@ -122,43 +148,63 @@ def _data_file(names: list[str], member: str | None, extensions: Collection[str]
 
 
 def _is_companion(name: str, names: list[str]) -> bool:
-    """Whether it can only be a note on the data, or a file that the operating system left."""
+    """Return whether a file can only be a note on the data, or one that a system left behind.
+
+    "Metadata_x.csv" is a note only if "x.csv", or the like, is among the archive's `names`.
+    """
     path = PurePosixPath(name)
-    if "__MACOSX" in path.parts or _COMPANION.fullmatch(path.name):
+    if "__MACOSX" in path.parts or _COMPANION_NAME.fullmatch(path.name):
         return True
-    described = (f"metadata_{PurePosixPath(other).stem}".lower() for other in names)
-    return path.stem.lower() in described
+    metadata_stems = (f"metadata_{PurePosixPath(other).stem}".lower() for other in names)
+    return path.stem.lower() in metadata_stems
 
 
-def choose_member(names: list[str], member: str | None, noun: str) -> str:
-    """The only table among these, or the one that `member` names."""
-    if member is None and len(names) > 1:
-        raise EtdidError(f"It holds several {noun}s: {listing(names, 10)}. Choose with member=.")
-    if member is not None and member not in names:
-        raise EtdidError(f"It holds no {noun} {member!r}. Use one of {listing(names, 10)}.")
-    return member or names[0]
+def _decompress(content: FileContent) -> FileContent:
+    """Return the content decompressed, or as it is if its extension is no compression's."""
+    if content.extension not in _DECOMPRESSORS:
+        return content
+    data = _DECOMPRESSORS[content.extension](content.read_bytes())
+    return FileContent(_decompressed_name(content.name), data, content.notes)
 
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# The five bytes that Windows-1252 leaves undefined keep their values, so ids stay distinct.
-WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-_BLOCK = 2**18
+def _decompress_zstd(packed: bytes) -> bytes:
+    """Return the bytes that a Zstandard file holds, through pyarrow."""
+    arrow = require("pyarrow", "io", "Reading a .zst file")
+    return bytes(arrow.input_stream(arrow.py_buffer(packed), compression="zstd").read())
 
 
-def as_utf8(content: Content, encoding: str | None) -> Content:
-    """The same content if it is UTF-8, and otherwise a copy in memory."""
-    declared = encoding or _marked(content)
+def _decompressed_name(name: str) -> str:
+    """Return the name of what a compressed file holds, and any other name as it is.
+
+    "a.dta.gz" holds "a.dta". A bare "a.gz" is taken to hold "a.csv".
+    """
+    if _extension(name) not in _DECOMPRESSORS:
+        return name
+    stem = name.rpartition(".")[0]
+    return stem if _extension(stem) else f"{stem}.csv"
+
+
+def _extension(name: str) -> str:
+    """Return a name's last extension in lower case, with the dot, or "" if it has none.
+
+    Unlike `Path.suffix`, it accepts a name that is only an extension, as R's ".RData" is.
+    """
+    _, dot, ending = PurePosixPath(name).name.rpartition(".")
+    return f".{ending.lower()}" if dot else ""
+
+
+def as_utf8(content: FileContent, encoding: str | None) -> FileContent:
+    """Return a text file in UTF-8: the same content if it is so already, or a copy in memory.
+
+    The user's `encoding` decides, or else the file's first bytes. If neither does and the file
+    is not valid UTF-8, it is read as Windows-1252, with a warning.
+    """
+    declared = encoding or _encoding_from_first_bytes(content)
     if declared in (None, "utf-8") and _is_utf8(content):
         return content
-    raw, notes = content.whole(), content.notes
+    raw = content.read_bytes()
     try:
-        text = raw.decode(declared) if declared else raw.decode("latin-1").translate(WINDOWS_1252)
+        text = raw.decode(declared) if declared else decode_windows_1252(raw)
     except (UnicodeError, LookupError) as error:
         raise EtdidError(
             f"Cannot decode the file as {declared} ({error}). "
@@ -166,36 +212,52 @@ def as_utf8(content: Content, encoding: str | None) -> Content:
         ) from None
     if "\0" in text:
         raise EtdidError("This is not a text file. Check its extension, or pass encoding=.")
+    notes = content.notes
     if not declared:
-        example = re.search(r"\w*[^\x00-\x7f]\w*", text)
+        example = re.search(r"\w*[^\x00-\x7f]\w*", text)  # the first word that is not ASCII
         note = (
             f"The file is not UTF-8 and was read as Windows-1252, giving {example and example[0]!r}"
             ". Numbers are unaffected; if that text looks wrong, pass encoding=."
         )
         warn(note)
         notes = (*notes, note)
-    return replace(content, place=text.encode(), notes=notes)
+    return replace(content, source=text.encode(), notes=notes)
 
 
-def _marked(content: Content) -> str | None:
-    """The encoding that a byte-order mark declares, or that alternating zero bytes show."""
+def decode_windows_1252(raw: bytes) -> str:
+    """Return the bytes read as Windows-1252. Unlike Python's own codec, this never fails."""
+    return raw.decode("latin-1").translate(WINDOWS_1252)
+
+
+def _encoding_from_first_bytes(content: FileContent) -> str | None:
+    """Return the encoding that the file's start shows, or None if it shows none.
+
+    A byte-order mark declares it. UTF-16 without one shows in its zero bytes, because each ASCII
+    character has a zero before it (big-endian) or after it (little-endian).
+    """
     with content.open() as stream:
-        start = stream.read(2000)
-    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if marked is None and max(even, odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return marked
+        start = stream.read(_ENCODING_SAMPLE_BYTES)
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    return None
 
 
-def _is_utf8(content: Content) -> bool:
+def _is_utf8(content: FileContent) -> bool:
+    """Return whether the whole file is valid UTF-8, with no zero byte."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         with content.open() as stream:
-            while block := stream.read(_BLOCK):
+            while block := stream.read(_UTF8_CHECK_BYTES):
                 if b"\0" in block:
                     return False
-                if not block.isascii() or decoder.getstate()[0]:
+                # ASCII needs no decoding, unless the last block ended inside a character.
+                unfinished_character, _ = decoder.getstate()
+                if unfinished_character or not block.isascii():
                     decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeError:

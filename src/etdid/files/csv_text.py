@@ -1,12 +1,15 @@
-"""Read CSV and its kin: with pandas' parser where the rows are regular, or else cell by cell.
+"""Read CSV and other delimited text.
 
-Check in a text file's bytes what pandas would pass over in silence.
+`TextFile` takes the delimiter and the header from the file's first lines. It then reads the body,
+which is all that lies below the header, by one of two routes that are meant to agree.
 
-pandas pads a short row, ignores a long row's excess when it reads only some columns, and drops
-the zeros of 01001 and 1.10. The scan finds every cell, so it can also cut a few columns out of
-many.
+The careful route cuts the whole file into cells with the `csv` module. It copes with blank rows,
+footnotes and cells of several lines, and gives every error about the file's layout.
 
-Find a text file's delimiter, and cut its text into rows of cells.
+The fast route uses `pandas.read_csv`, and is tens of times faster. But pandas passes over some
+things in silence: it pads a short row, ignores a long row's excess when it reads only some
+columns, and drops the zeros of 01001 and 1.10. So `_BodyScanner` first checks the bytes for
+these. A column with such zeros is read as text, and an irregular file takes the careful route.
 """
 
 import codecs
@@ -18,11 +21,11 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import islice, pairwise
 from operator import or_
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,262 +35,522 @@ from etdid.errors import EtdidError
 from etdid.files import numerals
 from etdid.files.column_types import (
     AmbiguousNumbers,
-    Context,
+    ConvertedColumn,
+    FileConventions,
     RawColumn,
-    Typed,
-    as_table,
-    read_grid,
-    settled_mark,
-    type_cells,
+    agreed_decimal_mark,
+    convert_column,
+    convert_table,
+    join_columns,
     whole_if_possible,
 )
-from etdid.files.content import Content, as_utf8
-from etdid.files.header import LocatedTable, find_grid, is_filled, is_footnote, numbered_names
-from etdid.files.numerals import MOST_CODE_DECIMALS
-from etdid.files.reader import FileTable, Reader, ReadOptions, Wanted
+from etdid.files.content import FileContent, as_utf8
+from etdid.files.header import (
+    LocatedTable,
+    is_filled,
+    is_footnote,
+    locate_table,
+    numeric_name_positions,
+)
+from etdid.files.reader import FileTable, Reader, ReadOptions, WantedColumns
 
-_BLOCK = 2**19  # It stays in the processor's cache.
-_TASK = 2**23
-_NEWLINE, _QUOTE, _SPACE, _ZERO, _DOT = b'\n" 0.'
-_WRAPS = np.isin(np.arange(256), list(b'" \r'))  # by byte, whether it may follow a cell's value
-
-
-@dataclass(frozen=True)
-class Scan(Record):
-    """What is known of lines that are each one row of the header's width."""
-
-    rows: int
-    last_lines: list[bytes]  # of each block
-    excerpts: list[bytes]  # the lines with only the columns that were to be cut out
-    padded: frozenset[int] = merged_by(or_)  # the columns in which some cell starts as 01 does
-    spaced: bool = merged_by(or_)  # Whether some cell starts with a space.
-    # Of some cells: the column, the number of decimals, and whether the last is 0.
-    endings: frozenset[tuple[int, int, bool]] = merged_by(or_)
-
-    @property
-    def confusable(self) -> set[int]:
-        """The columns that have cells such as 1.10, and others with fewer decimals."""
-        fewest: dict[int, int] = {}
-        for column, decimals, _ in sorted(self.endings):
-            fewest.setdefault(column, decimals)
-        return {column for column, count, zero in self.endings if zero and count > fewest[column]}
-
-
-@dataclass(frozen=True)
-class Scanner:
-    """Scans the columns `chosen`, out of `width`. Those in `dotted` may hold codes like 1.10."""
-
-    content: Content
-    delimiter: int
-    width: int
-    chosen: list[int]
-    dotted: list[int]
-
-    @property
-    def cuts(self) -> bool:
-        """Whether so few columns are chosen that it pays to cut them out."""
-        return 1 < len(self.chosen) <= self.width / 10
-
-    def scan(self, start: int) -> Scan | None:
-        """Scan from this byte to the end. None if any line is not one whole row."""
-        with self.content.open() as stream:
-            bounds = list(_line_starts(stream, start))
-        parts = [part for task in each(self._scan_range, list(pairwise(bounds))) for part in task]
-        scans = [part for part in parts if part is not None]
-        return total(scans) if scans and len(scans) == len(parts) else None
-
-    def _scan_range(self, bounds: tuple[int, int]) -> list[Scan | None]:
-        scans = []
-        with self.content.open() as stream:
-            stream.seek(bounds[0])
-            while (left := bounds[1] - stream.tell()) > 0 and (
-                head := stream.read(min(left, _BLOCK))
-            ):
-                rest = b"" if head.endswith(b"\n") else stream.readline()
-                # With a newline in front, every cell follows a separator.
-                block = b"".join([b"\n", head, rest, b"\n\n\n"])
-                end = len(block) - 3
-                while end and block[end - 1] in b"\r\n":
-                    end -= 1
-                if end:
-                    scans.append(self._scan_block(block, end))
-        return scans
-
-    def _scan_block(self, block: bytes, end: int) -> Scan | None:
-        data = np.frombuffer(block, dtype=np.uint8)
-        has_quotes, has_spaces = b'"' in block, b" " in block
-        separators = self._separators(data[:end], has_quotes)
-        if separators is None:
-            return None
-        starts = separators.reshape(-1, self.width)
-        spaced = has_spaces and bool((data[1:].take(separators) == _SPACE).any())
-        if len(self.chosen) < self.width:
-            starts = starts.take(self.chosen, axis=1)
-        padded = _padded_columns(data, starts, has_quotes or spaced)
-        is_wrapped = has_quotes or has_spaces or b"\r" in block
-        return Scan(
-            rows=len(starts),
-            last_lines=[block[block.rfind(b"\n", 0, end) + 1 : end]],
-            excerpts=[self._cut(data, separators, end)] if self.cuts else [],
-            padded=frozenset(self.chosen[column] for column in padded),
-            spaced=spaced,
-            endings=frozenset(self._endings(data, separators, end, is_wrapped)),
-        )
-
-    def _endings(
-        self, data: Array, separators: Array, end: int, may_be_wrapped: bool
-    ) -> Iterator[tuple[int, int, bool]]:
-        """Each dotted column's fewest decimals, and any greater number that ends in a zero."""
-        for column in self.dotted:
-            starts = separators[column :: self.width]
-            last = np.append(separators[column + 1 :: self.width], end)[: len(starts)] - 1
-            final = data.take(last)
-            while may_be_wrapped and (wraps := _WRAPS.take(final) & (last > starts)).any():
-                last -= wraps
-                final = data.take(last)
-            for count in range(1, MOST_CODE_DECIMALS + 1):
-                found = np.flatnonzero(data.take(last - count, mode="clip") == _DOT)
-                found = found[last[found] - count > starts[found]]
-                if len(found):
-                    zeros = np.flatnonzero(final == _ZERO)
-                    yield column, count, bool((final[found] == _ZERO).any())
-                    starts, last, final = starts[zeros], last[zeros], final[zeros]
-
-    def _separators(self, data: Array, has_quotes: bool) -> Array | None:
-        """The position of the newline or delimiter before each cell."""
-        found = data == _NEWLINE
-        lines = np.count_nonzero(found)
-        found |= data == self.delimiter
-        if has_quotes:
-            quoted = np.logical_xor.accumulate(data == _QUOTE)
-            if quoted[-1]:
-                return None
-            found &= ~quoted
-        positions = np.flatnonzero(found)
-        if len(positions) != lines * self.width:
-            return None
-        return positions if (data[positions[:: self.width]] == _NEWLINE).all() else None
-
-    def _cut(self, data: Array, separators: Array, end: int) -> bytes:
-        """The chosen cells, each after its separator."""
-        cells = (np.arange(0, len(separators), self.width)[:, None] + self.chosen).ravel()
-        starts, is_last = separators[cells], cells == len(separators) - 1
-        lengths = np.where(is_last, end, separators.take(cells + 1, mode="clip")) - starts
-        offsets = np.cumsum(lengths) - lengths
-        cut = data[np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())]
-        cut[offsets[:: len(self.chosen)]] = _NEWLINE
-        return bytes(cut)
-
-
-def _line_starts(stream: BinaryIO, start: int) -> Iterator[int]:
-    """Starts of lines about one task apart, and then the end."""
-    end = stream.seek(0, 2)
-    while start < end:
-        yield start
-        stream.seek(start + _TASK)
-        stream.readline()
-        start = stream.tell()
-    yield end
-
-
-def _padded_columns(data: Array, starts: Array, may_be_wrapped: bool) -> list[int]:
-    """The columns in which a cell opens with a zero and a digit, after any quote or spaces."""
-    first = data[1:].take(starts)
-    while may_be_wrapped and (opens := (first == _QUOTE) | (first == _SPACE)).any():
-        starts = starts + opens
-        first = data[1:].take(starts)
-    padded = (first == _ZERO) & (data[2:].take(starts) - np.uint8(_ZERO) < 10)
-    return np.flatnonzero(padded.any(axis=0)).tolist() if padded.any() else []
-
-
+# The delimiters that are tried. Of two that fit equally well, the earlier is taken.
 _DELIMITERS = "\t;|, "
+# The sample is the file's first 300 lines. If they are very long, it stops after a million
+# characters, though not before 20 lines.
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 1_000_000
-_LONGEST_CELL = 2**31 - 1
+_FEWEST_SAMPLE_LINES = 20
+# What may precede the first row: a byte-order mark, and a line such as sep=; that is for Excel.
 _PREAMBLE = re.compile(r'\ufeff*(?:"?sep=(.)"?[ \t,;]*(?=[\r\n]))?')
+# Ctrl-Z, with which some old programs end a file.
+_END_OF_FILE = "\x1a"
+# The highest limit on a cell's length that the csv module accepts on every platform.
+_LONGEST_CELL = 2**31 - 1
+
+# The marks for a missing value in their usual cases, since pandas matches them exactly.
+_MISSING_SPELLINGS = {
+    spelling
+    for mark in numerals.MISSING_MARKS
+    for spelling in (mark, mark.upper(), mark.title(), "NaN")
+}
+# By decimal mark, a numeral that pandas can parse: one without a thousands separator.
+_PLAIN_NUMERAL = {
+    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?")
+    for mark in ".,"
+}
+# A number of this size may be an id, with more digits than a float keeps.
+_SMALLEST_LONG_ID = 10.0**numerals.MOST_EXACT_DIGITS
+# Before 3.1, pandas' default parser drops the last digits of a long number.
+_PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_FULL_PRECISION = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+
+# Each of the scan's threads takes 8 MB at a time, in blocks that fit the processor's cache.
+_TASK_BYTES = 2**23
+_BLOCK_BYTES = 2**19
+# The byte values that the scan looks for.
+_NEWLINE, _QUOTE, _SPACE, _ZERO, _DOT = b'\n" 0.'
+# For each of the 256 bytes, whether it may lie between a cell's value and the next separator.
+_MAY_TRAIL_VALUE = np.isin(np.arange(256), list(b'" \r'))
+
+
+class TextFile(Reader):
+    """A delimited text file. Its methods refer to columns by their positions, from 0.
+
+    Attributes
+    ----------
+    content
+        The file, in UTF-8.
+    sample
+        Its first rows, cut into cells.
+    sample_table
+        The header, and the rows of data that the sample holds.
+    """
+
+    def __init__(self, content: FileContent, options: ReadOptions) -> None:
+        self.content = as_utf8(content, options.encoding)
+        self.options = options
+        self.sample = _read_sample(self.content)
+        self.delimiter = self.sample.delimiter
+        try:
+            self.sample_table = self._locate_table(self.sample.rows)
+        except EtdidError:  # The sample may end inside a cell. The whole file gives the true cause.
+            self.sample_table = self._locate_table(_read_rows(self.content, self.delimiter))
+        self.names = tuple(self.sample_table.names)
+
+    def read(self, wanted: WantedColumns) -> FileTable:
+        table = self._read_fast(wanted)
+        if table is None:
+            table = self._read_carefully(wanted)
+        return replace(table, notes=(*self.content.notes, *table.notes))
+
+    def _read_carefully(self, wanted: WantedColumns) -> FileTable:
+        """Return the wanted columns, after cutting the whole file into cells."""
+        table = self._locate_table(_read_rows(self.content, self.delimiter))
+        return convert_table(table, wanted, self.options, self.delimiter, self._is_ever_quoted)
+
+    def _read_fast(self, wanted: WantedColumns) -> FileTable | None:
+        """Return the wanted columns through pandas, or None if the file needs the careful route."""
+        try:
+            parsed = self._parse_columns(self.wanted_positions(wanted))
+        except (pd.errors.ParserError, pd.errors.EmptyDataError):
+            return None
+        if parsed is None:
+            return None
+        text_columns = {
+            position: RawColumn(self.sample_table.names[position], column, self.options)
+            for position, column in parsed.items()
+            if column.dtype.kind not in "if"
+        }
+        if self._may_repeat_header(text_columns) or _may_have_blank_row(parsed, text_columns):
+            return None
+
+        @cache
+        def find_decimal_mark() -> str | None:
+            samples = map(self._sample_column, range(len(self.names)))
+            return agreed_decimal_mark([*text_columns.values(), *samples])
+
+        conventions = FileConventions(self.delimiter, find_decimal_mark, self._is_ever_quoted)
+        columns = []
+        for position, column in parsed.items():
+            if position not in text_columns:
+                columns.append(self._finish_numbers(column, position))
+                continue
+            raw = text_columns[position]
+            is_empty = not is_filled(self.sample_table.header[position]) and not any(raw.distinct)
+            if is_empty and wanted is None:
+                continue
+            try:
+                columns.append(convert_column(raw, conventions))
+            except AmbiguousNumbers:  # A later row of another column may settle it.
+                return None
+        return join_columns(columns, self.sample_table.notes)
+
+    def _parse_columns(self, positions: list[int]) -> dict[int, pd.Series] | None:
+        """Return these columns by position, or None if the body's lines are not regular rows.
+
+        A column is numeric if pandas can be trusted with all its values, and is otherwise its
+        cells' text. The sample says which columns to try as numbers. If later rows prove one
+        wrong, it is parsed again as text.
+        """
+        samples = {position: self._sample_column(position) for position in positions}
+        decimal = self.options.decimal or agreed_decimal_mark(samples.values())
+        plain = [i for i in positions if _has_plain_numbers(samples[i], decimal)]
+        # These could be codes such as 1.1 and 1.10. To look for those slows the scan, so it is
+        # first done only where the sample shows a dot.
+        code_like = [i for i in plain if all(map(numerals.DOTTED_CODE.fullmatch, samples[i].texts))]
+        dotted = [i for i in code_like if any("." in text for text in samples[i].texts)]
+
+        scan = self._scan_body(positions, dotted)
+        if scan is None:
+            return None
+        present = positions if scan.excerpts else list(range(len(self.names)))
+        parse = partial(self._run_pandas, scan=scan, present=present, decimal=decimal)
+        numeric = set(plain) - scan.zero_padded - scan.confusable_columns()
+        columns = parse(positions, numeric=numeric)
+
+        if misread := [i for i in numeric if not _parsed_safely(columns[i], decimal)]:
+            columns |= parse(sorted(misread), numeric=())
+        # A column that opens with whole numbers may come to its dotted codes later.
+        dotted_later = [i for i in code_like if i not in dotted and _has_fractions(columns[i])]
+        second_scan = self._scan_body(positions, dotted_later) if dotted_later else None
+        if second_scan and (confusable := second_scan.confusable_columns()):
+            columns |= parse(sorted(confusable), numeric=())
+
+        if any(len(column) != scan.n_rows for column in columns.values()):
+            return None
+        return columns
+
+    def _scan_body(self, positions: list[int], dotted: list[int]) -> "_BodyScan | None":
+        """Return a scan of the columns at `positions`, or None if the fast route cannot serve.
+
+        It cannot if the body has ragged rows, cells of several lines or notes below it, or if the
+        delimiter is a space or is not ASCII. The `dotted` columns are checked for codes like 1.10.
+        """
+        if self.delimiter == " " or not self.delimiter.isascii():
+            return None
+        if self.sample_table.header_line >= len(self.sample.rows):
+            return None
+        scanner = _BodyScanner(
+            content=self.content,
+            delimiter=ord(self.delimiter),
+            width=len(self.names),
+            columns=positions,
+            dotted_columns=dotted,
+        )
+        scan = scanner.scan(self._body_start)
+        if scan is None or _END_OF_FILE.encode() in scan.last_lines[-1]:
+            return None
+        try:
+            last_row = next(csv.reader([scan.last_lines[-1].decode()], delimiter=self.delimiter))
+        except csv.Error:
+            return None
+        if not any(map(is_filled, last_row)) or is_footnote(last_row, self.sample_table.header):
+            return None
+        return scan
+
+    def _run_pandas(
+        self,
+        positions: list[int],
+        *,
+        numeric: Collection[int],
+        scan: "_BodyScan",
+        present: list[int],
+        decimal: str | None,
+    ) -> dict[int, pd.Series]:
+        """Return the columns at `positions`, from one call of `pandas.read_csv`.
+
+        pandas infers the types of the `numeric` ones, and leaves the rest as text. `present` lists
+        the columns in what it is given: all the file's, or only those in the scan's excerpts.
+        """
+        missing_marks = {
+            str(position): _MISSING_SPELLINGS | self.options.missing_marks(self.names[position])
+            for position in numeric
+        }
+        with self._open_body(scan) as (body, lines_to_skip), warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                body,
+                skiprows=lines_to_skip,
+                sep=self.delimiter,
+                header=None,
+                names=list(map(str, present)),
+                usecols=list(map(str, positions)) if positions != present else None,
+                dtype={str(position): object for position in positions if position not in numeric},
+                na_values=missing_marks,
+                keep_default_na=False,
+                decimal=decimal or ".",
+                skipinitialspace=scan.has_leading_spaces,
+                **_FULL_PRECISION,
+            )
+        return {position: frame[str(position)] for position in positions}
+
+    @contextmanager
+    def _open_body(self, scan: "_BodyScan") -> Iterator[tuple[Path | BinaryIO, int]]:
+        """Yield a path or a stream from which pandas can read the body, and the lines to skip.
+
+        The path is given where the header is simply the first line, because pandas can then use
+        several cores.
+        """
+        with self.content.open() as stream:
+            first_line = stream.readline()
+            header_is_first_line = len(first_line) == self._body_start
+            has_byte_order_mark = first_line.startswith(codecs.BOM_UTF8)
+            source = self.content.source
+            if scan.excerpts:
+                yield io.BytesIO(b"".join(scan.excerpts)), 0
+            elif isinstance(source, Path) and header_is_first_line and not has_byte_order_mark:
+                yield source, 1
+            else:
+                stream.seek(self._body_start)
+                yield stream, 0
+
+    @property
+    def _body_start(self) -> int:
+        """The offset in bytes of the line below the header."""
+        return self.sample.row_ends[self.sample_table.header_line - 1]
+
+    def _locate_table(self, rows: list[list[str]]) -> LocatedTable:
+        """Return the header and the rows of data among these rows of the file."""
+        return locate_table(rows, self.delimiter, self.sample.quotes_first_cell)
+
+    def _sample_column(self, position: int) -> RawColumn:
+        """Return the cells that the sample holds of one column."""
+        cells = (row[position] for row in self.sample_table.body)
+        return RawColumn(self.sample_table.names[position], cells, self.options)
+
+    def _is_ever_quoted(self, text: str) -> bool:
+        """Return whether this text stands between double quotes anywhere in the file."""
+        quoted = f'"{text}"'.encode()
+        with self.content.open() as stream:
+            while whole_lines := stream.read(2**20) + stream.readline():
+                if quoted in whole_lines:
+                    return True
+        return False
+
+    def _may_repeat_header(self, text_columns: dict[int, RawColumn]) -> bool:
+        """Return whether some column holds its own header, as when two files were joined."""
+        for position, raw in text_columns.items():
+            header = numerals.clean(self.sample_table.header[position])
+            if header and header in raw.distinct:
+                return True
+        return False
+
+    def _finish_numbers(self, column: pd.Series, position: int) -> ConvertedColumn:
+        """Name a column that pandas parsed, make it whole if it can be, and apply `na_values`."""
+        if column.dtype.kind == "f":
+            column = pd.Series(whole_if_possible(column.to_numpy()), copy=False)
+        column.name = self.names[position]
+        return ConvertedColumn(self.options.mask_missing(column))
+
+
+def _has_plain_numbers(sample: RawColumn, decimal: str | None) -> bool:
+    """Return whether a column's sample is numbers that pandas would read as `convert_column` does.
+
+    `decimal` is the file's decimal mark, or None if that is not settled.
+    """
+    if sample.options.is_categorical(sample.name):
+        return False
+    if not sample.texts:
+        # A blank column without a header is left out, and only its text shows that it is blank.
+        return not sample.name.startswith("column_")
+    evidence = sample.decimal_evidence()
+    if evidence.ambiguous_numeral and (decimal is None or evidence.grouping):
+        return False
+    if numerals.could_be_months(sample.texts):
+        return False
+    return all(map(_PLAIN_NUMERAL[decimal or "."].fullmatch, sample.texts))
+
+
+def _parsed_safely(column: pd.Series, decimal: str | None) -> bool:
+    """Return whether a column that pandas was to read as numbers can be kept as it came.
+
+    It cannot if it holds text or a long id, or if it came as floats while the decimal mark is not
+    settled, which `decimal` shows by being None.
+    """
+    if column.dtype.kind not in "if" or (column.dtype.kind == "f" and decimal is None):
+        return False
+    values = column.to_numpy()
+    least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)  # These pass over NaN.
+    return not (greatest >= _SMALLEST_LONG_ID or least <= -_SMALLEST_LONG_ID)
+
+
+def _has_fractions(column: pd.Series) -> bool:
+    """Return whether the column is floats, of which some are not whole."""
+    if column.dtype.kind != "f":
+        return False
+    values = column.to_numpy()
+    return bool((values > np.floor(values)).any())
+
+
+def _may_have_blank_row(parsed: dict[int, pd.Series], text_columns: dict[int, RawColumn]) -> bool:
+    """Return whether some row is blank in all the `parsed` columns, and so perhaps in all columns.
+
+    `text_columns` has the cells of those among them that are not numeric.
+    """
+    is_blank_row = np.True_
+    for position, column in parsed.items():
+        if position in text_columns:
+            raw = text_columns[position]
+            is_blank = np.array([cell == "" for cell in raw.distinct])[raw.codes]
+        else:
+            is_blank = column.isna().to_numpy()
+        is_blank_row = is_blank_row & is_blank
+        if not is_blank_row.any():
+            return False
+    return True
+
+
+# Finding the delimiter
 
 
 @dataclass(frozen=True)
-class TextSample:
-    """A file's first rows. `ends` gives the byte at which each of them ends."""
+class _TextSample:
+    """A text file's first rows.
+
+    Attributes
+    ----------
+    delimiter
+        The character between cells.
+    rows
+        The rows, each a list of cells. Titles and blank rows are among them.
+    row_ends
+        For each row, the offset in bytes just past its end.
+    quotes_first_cell
+        Whether most lines open with a quote, as they do when R writes row names.
+    """
 
     delimiter: str
     rows: list[list[str]]
-    ends: list[int]
-    quotes_first_cell: bool  # as R does with its row names
+    row_ends: list[int]
+    quotes_first_cell: bool
 
 
-def read_sample(content: Content) -> TextSample:
-    """Detect the delimiter from the first lines of a UTF-8 file."""
-    lines, size = [], 0
+class _DelimiterFit(NamedTuple):
+    """How well a delimiter explains a file's first lines. Fits compare field by field, in order.
+
+    Attributes
+    ----------
+    gives_header
+        Whether most rows have several cells, and some row could name over half of the columns.
+    gives_even_tabs
+        Whether, besides, it is the tab and gives every row the same three or more cells. That
+        beats any number of commas, which Eurostat puts inside the first cell of every row.
+    is_not_space
+        Whether it is other than the space, which also occurs inside cells.
+    score
+        The commonest number of cells in a row, times the squared share of the rows that have it.
+    """
+
+    gives_header: bool = False
+    gives_even_tabs: bool = False
+    is_not_space: bool = False
+    score: float = 0
+
+
+def _read_sample(content: FileContent) -> _TextSample:
+    """Return the first rows of a UTF-8 file, cut at the delimiter that it declares or best fits."""
+    lines = []
+    n_characters = 0
     with io.TextIOWrapper(content.open(), "utf-8", newline="") as stream:
         for line in islice(stream, _SAMPLE_LINES):
             lines.append(line)
-            size += len(line)
-            if size > _SAMPLE_CHARACTERS and len(lines) >= 20:
+            n_characters += len(line)
+            if n_characters > _SAMPLE_CHARACTERS and len(lines) >= _FEWEST_SAMPLE_LINES:
                 break
-    skipped, declared = _preamble(lines[0] if lines else "")
-    lines = [line[len(skipped) :] for line in lines[:1]] + lines[1:]
-    rows, ends, position, done = [], [], len(skipped.encode()), 0
-    with _long_cells():
-        delimiter = declared or max(_DELIMITERS, key=lambda mark: _fit(lines, mark))
+    preamble, declared_delimiter = _find_preamble(lines[0] if lines else "")
+    if lines:
+        lines[0] = lines[0].removeprefix(preamble)
+
+    rows = []
+    row_ends = []
+    offset = len(preamble.encode())
+    lines_read = 0
+    with _allowing_long_cells():
+        delimiter = declared_delimiter or max(_DELIMITERS, key=partial(_delimiter_fit, lines))
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         for row in reader:
-            position += len("".join(lines[done : reader.line_num]).encode())
-            done = reader.line_num
+            row_text = "".join(lines[lines_read : reader.line_num])  # It may span several lines.
+            lines_read = reader.line_num
+            offset += len(row_text.encode())
             rows.append(row)
-            ends.append(position)
-    quoted = sum(line.startswith('"') for line in lines) > len(lines) / 2
-    return TextSample(delimiter, rows, ends, quoted)
+            row_ends.append(offset)
+    quotes_first_cell = sum(line.startswith('"') for line in lines) > len(lines) / 2
+    return _TextSample(delimiter, rows, row_ends, quotes_first_cell)
 
 
-def read_rows(content: Content, delimiter: str) -> list[list[str]]:
-    """Every row of a UTF-8 file."""
-    text = content.whole().decode().rstrip("\x1a")
-    text = text[len(_preamble(text)[0]) :]
-    with _long_cells():
+def _delimiter_fit(lines: list[str], delimiter: str) -> _DelimiterFit:
+    """Return how well a delimiter cuts these lines into a header and rows of one width."""
+    is_not_space = delimiter != " "
+    if not any(delimiter in line for line in lines):
+        return _DelimiterFit(is_not_space=is_not_space, score=1)  # Each row is one cell.
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = [row for row in reader if any(map(str.strip, row))]
+    if not rows:
+        return _DelimiterFit()
+    width, n_of_that_width = Counter(map(len, rows)).most_common(1)[0]
+    gives_header = width > 1 and any(_count_possible_names(row) > width / 2 for row in rows)
+    is_even = n_of_that_width == len(rows)
+    return _DelimiterFit(
+        gives_header=gives_header,
+        gives_even_tabs=gives_header and delimiter == "\t" and width > 2 and is_even,
+        is_not_space=is_not_space,
+        score=width * (n_of_that_width / len(rows)) ** 2,
+    )
+
+
+def _count_possible_names(row: list[str]) -> int:
+    """Return how many cells could name a column: those with a letter, and runs such as years."""
+    n_with_letters = sum(any(map(str.isalpha, cell)) for cell in row)
+    if n_with_letters == len(row):
+        return n_with_letters
+    return n_with_letters + len(numeric_name_positions(row))
+
+
+def _find_preamble(text: str) -> tuple[str, str | None]:
+    """Return any opening byte-order mark and sep= line, and the delimiter that this declares."""
+    match = _PREAMBLE.match(text)
+    return (match[0], match[1]) if match else ("", None)
+
+
+@contextmanager
+def _allowing_long_cells() -> Iterator[None]:
+    """Lift the csv module's limit on a cell's length inside the block, and then restore it."""
+    previous_limit = csv.field_size_limit(_LONGEST_CELL)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(previous_limit)
+
+
+# Cutting the whole file into cells, for the careful route
+
+
+def _read_rows(content: FileContent, delimiter: str) -> list[list[str]]:
+    """Return every row of a UTF-8 file as a list of cells. A quote left open is an error."""
+    text = content.read_bytes().decode().rstrip(_END_OF_FILE)
+    preamble, _ = _find_preamble(text)
+    text = text.removeprefix(preamble)
+    with _allowing_long_cells():
         lines = io.StringIO(text, newline="")
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         rows = list(reader)
-        if len(rows) < reader.line_num and _swallows_rows(rows, text, delimiter):
+        has_multiline_cell = len(rows) < reader.line_num
+        if has_multiline_cell and _has_stray_quote(rows, text, delimiter):
             raise EtdidError(
                 'A quote (") is never closed, so rows run together. Close or remove it.'
             )
     return rows
 
 
-def _preamble(text: str) -> tuple[str, str | None]:
-    """Any byte-order mark and Excel's sep= line, and the delimiter that this declares."""
-    found = _PREAMBLE.match(text)
-    return (found[0], found[1]) if found else ("", None)
+def _has_stray_quote(rows: list[list[str]], text: str, delimiter: str) -> bool:
+    """Return whether some cell of several lines is really rows that a stray quote ran together.
 
-
-@contextmanager
-def _long_cells() -> Iterator[None]:
-    before = csv.field_size_limit(_LONGEST_CELL)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(before)
-
-
-def _swallows_rows(rows: list[list[str]], text: str, delimiter: str) -> bool:
-    """Whether a cell of several lines is really rows behind a stray quote, and not a note."""
-    gaps = Counter(map(len, rows)).most_common(1)[0][0] - 1
+    A true note of several lines seldom holds a whole row's delimiters. A cell that does is taken
+    for rows if its delimiters fall as those of rows would, or if the quotes in the file's `text`
+    do not pair up.
+    """
+    width, _ = Counter(map(len, rows)).most_common(1)[0]
+    per_row = width - 1  # delimiters
     suspects = [
-        (position, [line.count(delimiter) for line in cell.splitlines()])
+        (position, cell)
         for row in rows
         for position, cell in enumerate(row)
-        if ("\n" in cell or "\r" in cell) and cell.count(delimiter) >= gaps
+        if ("\n" in cell or "\r" in cell) and cell.count(delimiter) >= per_row
     ]
-    for position, counts in suspects:
-        ends_its_row = counts[0] == gaps - position and sum(counts) % max(gaps, 1) == 0
-        if ends_its_row or counts[1:].count(gaps) >= max(2, len(counts) - 2):
+    for position, cell in suspects:
+        per_line = [line.count(delimiter) for line in cell.splitlines()]
+        first_line_completes_row = per_line[0] == per_row - position
+        if first_line_completes_row and sum(per_line) % max(per_row, 1) == 0:
+            return True
+        n_lines_like_rows = per_line[1:].count(per_row)
+        if n_lines_like_rows >= max(2, len(per_line) - 2):
             return True
     return bool(suspects) and not _quotes_pair_up(text, delimiter)
 
 
 def _quotes_pair_up(text: str, delimiter: str) -> bool:
+    """Return whether every quoted cell is closed, and closed just before a separator."""
     lines = io.StringIO(text, newline="")
     try:
         for _ in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True):
@@ -297,245 +560,257 @@ def _quotes_pair_up(text: str, delimiter: str) -> bool:
     return True
 
 
-def _fit(lines: list[str], delimiter: str) -> tuple[bool, bool, bool, float]:
-    """How well a delimiter explains the first lines: most rows, and a header, of one width."""
-    if not any(delimiter in line for line in lines):
-        return False, False, delimiter != " ", 1
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = [row for row in reader if any(map(str.strip, row))]
-    if not rows:
-        return False, False, False, 0
-    width, count = Counter(map(len, rows)).most_common(1)[0]
-    plausible = width > 1 and any(_names(row) > width / 2 for row in rows)
-    # Eurostat puts commas inside the first cell of every row, between its tabs.
-    even_tabs = plausible and delimiter == "\t" and width > 2 and count == len(rows)
-    return plausible, even_tabs, delimiter != " ", width * (count / len(rows)) ** 2
+# Checking the body's bytes, for the fast route
 
 
-def _names(row: list[str]) -> int:
-    words = sum(any(map(str.isalpha, cell)) for cell in row)
-    return words if words == len(row) else words + len(numbered_names(row))
+class _DecimalEnding(NamedTuple):
+    """A way in which some cells of a column end.
+
+    Attributes
+    ----------
+    column
+        The column's position.
+    decimals
+        The number of characters after the dot: 2 for 1.10.
+    has_final_zero
+        Whether any of those cells ends in 0.
+    """
+
+    column: int
+    decimals: int
+    has_final_zero: bool
 
 
-_MISSING = {
-    spelling
-    for mark in numerals.MISSING_MARKS
-    for spelling in (mark, mark.upper(), mark.title(), "NaN")
-}
-_PLAIN = {
-    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?")
-    for mark in ".,"
-}
-_LONG_ID = 1e15
-# Before 3.1, pandas' default parser drops the last digits of a long number.
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+@dataclass(frozen=True)
+class _BodyScan(Record):
+    """What a scan found in lines that are each one row of the header's width.
 
+    The scans of successive blocks add up to that of the whole body.
 
-class TextFile(Reader):
-    """The header and the dialect come from the first rows."""
+    Attributes
+    ----------
+    n_rows
+        The number of lines.
+    last_lines
+        The last line of each block. The last of them all may be a footnote.
+    excerpts
+        For each block, its lines with only the scanned columns. The list is empty unless those
+        are a small share of the file's.
+    zero_padded
+        The scanned columns in which some cell starts with a zero and a digit, as 01001 does.
+    has_leading_spaces
+        Whether any cell starts with a space.
+    endings
+        How cells end in the columns that may hold codes such as 1.10.
+    """
 
-    def __init__(self, content: Content, options: ReadOptions) -> None:
-        self.content, self.options = as_utf8(content, options.encoding), options
-        self.sample = read_sample(self.content)
-        self.delimiter = self.sample.delimiter
-        try:
-            self.head = find_grid(self.sample.rows, self.delimiter, self.sample.quotes_first_cell)
-        except EtdidError:  # The sample may end inside a cell. The whole file gives the true cause.
-            self.head = self._whole_grid()
-        self.names = tuple(self.head.names)
+    n_rows: int
+    last_lines: list[bytes]
+    excerpts: list[bytes]
+    zero_padded: frozenset[int] = merged_by(or_)
+    has_leading_spaces: bool = merged_by(or_)
+    endings: frozenset[_DecimalEnding] = merged_by(or_)
 
-    def read(self, wanted: Wanted) -> FileTable:
-        table = self._read_regular(wanted)
-        if table is None:
-            table = read_grid(
-                self._whole_grid(), wanted, self.options, self.delimiter, self._quotes
-            )
-        return replace(table, notes=(*self.content.notes, *table.notes))
-
-    def _whole_grid(self) -> LocatedTable:
-        rows = read_rows(self.content, self.delimiter)
-        return find_grid(rows, self.delimiter, self.sample.quotes_first_cell)
-
-    def _quotes(self, text: str) -> bool:
-        with self.content.open() as stream:
-            blocks = iter(lambda: stream.read(2**20) + stream.readline(), b"")
-            return any(f'"{text}"'.encode() in block for block in blocks)
-
-    def _read_regular(self, wanted: Wanted) -> FileTable | None:
-        """The columns through pandas, or None if the file needs more care than that takes."""
-        names = self.head.names
-        chosen = [i for i, name in enumerate(names) if wanted is None or name in wanted]
-
-        @cache
-        def sampled(position: int) -> RawColumn:
-            return RawColumn.of(
-                names[position], (row[position] for row in self.head.body), self.options
-            )
-
-        mark = self.options.decimal or settled_mark(map(sampled, chosen))
-        plain = [position for position in chosen if _is_plain(sampled(position), mark)]
-        coded = [i for i in plain if all(map(numerals.DOTTED.fullmatch, sampled(i).texts))]
-        dotted = [i for i in coded if any("." in text for text in sampled(i).texts)]
-        scan = self._scan(chosen, dotted)
-        if scan is None:
-            return None
-        try:
-            columns = self._parse(scan, chosen, set(plain) - scan.padded - scan.confusable, mark)
-            # A column that opens with whole numbers may come to its dotted codes later.
-            late = [i for i in coded if i not in dotted and _has_fractions(columns[i])]
-            if late and (again := self._scan(chosen, late)) and again.confusable:
-                present = chosen if scan.excerpts else list(range(len(names)))
-                columns |= self._run_pandas(scan, present, sorted(again.confusable), (), mark)
-        except (pd.errors.ParserError, pd.errors.EmptyDataError):
-            return None
-        if any(len(column) != scan.rows for column in columns.values()):
-            return None
-        cells = {
-            position: RawColumn.of(names[position], column, self.options)
-            for position, column in columns.items()
-            if column.dtype.kind not in "if"
+    def confusable_columns(self) -> set[int]:
+        """Return the columns with a cell such as 1.10, and another with fewer decimals."""
+        fewest_decimals: dict[int, int] = {}
+        for ending in sorted(self.endings):
+            fewest_decimals.setdefault(ending.column, ending.decimals)
+        return {
+            ending.column
+            for ending in self.endings
+            if ending.has_final_zero and ending.decimals > fewest_decimals[ending.column]
         }
-        if self._has_stray_rows(columns, cells):
-            return None
 
-        def usual_mark() -> str | None:
-            return settled_mark([*cells.values(), *map(sampled, range(len(names)))])
 
-        context, typed = Context(self.delimiter, cache(usual_mark), self._quotes), []
-        for position, column in columns.items():
-            if position not in cells:
-                typed.append(self._numbers(column, names[position]))
-            elif wanted is not None or self._is_used(position, cells[position]):
-                try:
-                    typed.append(type_cells(cells[position], context))
-                except AmbiguousNumbers:  # A later row of another column may settle it.
-                    return None
-        return as_table(typed, self.head.notes)
+@dataclass(frozen=True)
+class _BodyScanner:
+    """Finds every cell in a file's bytes with NumPy, a block of whole lines at a time.
+
+    A block is given a newline in front, so that every cell follows one separator: a newline or a
+    delimiter. The methods share three arguments. `data` is the block as an array of uint8.
+    `separators` has shape (lines * width,), and gives the offset in `data` of the separator before
+    each cell, line by line. `end` is the offset just past the last cell.
+
+    Attributes
+    ----------
+    content
+        The file, in UTF-8.
+    delimiter
+        The delimiter's byte value.
+    width
+        The number of cells that each line must have.
+    columns
+        The positions of the columns to scan, in ascending order.
+    dotted_columns
+        The positions of those among them that may hold codes such as 1.10.
+    """
+
+    content: FileContent
+    delimiter: int
+    width: int
+    columns: list[int]
+    dotted_columns: list[int]
 
     @property
-    def _body_start(self) -> int:
-        return self.sample.ends[self.head.header_line - 1]
+    def makes_excerpts(self) -> bool:
+        """Whether so few columns are wanted that it pays to cut them out for pandas.
 
-    def _scan(self, chosen: list[int], dotted: list[int]) -> Scan | None:
-        """None if the body has ragged rows, cells of several lines, or notes below it."""
-        if self.delimiter == " " or not self.delimiter.isascii():
-            return None
-        if self.head.header_line >= len(self.sample.ends):
-            return None
-        scanner = Scanner(self.content, ord(self.delimiter), len(self.names), chosen, dotted)
-        scan = scanner.scan(self._body_start)
-        if scan is None or b"\x1a" in scan.last_lines[-1]:
-            return None
-        try:
-            last = next(csv.reader([scan.last_lines[-1].decode()], delimiter=self.delimiter))
-        except csv.Error:
-            return None
-        is_data = any(map(is_filled, last)) and not is_footnote(last, self.head.header)
-        return scan if is_data else None
+        pandas would otherwise split every line into all its cells, only to drop most of them.
+        """
+        return 1 < len(self.columns) <= self.width / 10
 
-    def _parse(
-        self, scan: Scan, chosen: list[int], plain: Collection[int], mark: str | None
-    ) -> dict[int, pd.Series]:
-        """Plain columns as numbers and the rest as text, which some prove to need too."""
-        present = chosen if scan.excerpts else list(range(len(self.names)))
-        columns = self._run_pandas(scan, present, chosen, plain, mark)
-        if again := [position for position in plain if not _is_sound(columns[position], mark)]:
-            columns |= self._run_pandas(scan, present, sorted(again), (), mark)
-        return columns
-
-    def _run_pandas(
-        self,
-        scan: Scan,
-        present: list[int],
-        chosen: list[int],
-        plain: Collection[int],
-        mark: str | None,
-    ) -> dict[int, pd.Series]:
-        marks = {str(i): _MISSING | self.options.marks(self.names[i]) for i in plain}
-        with self._body(scan) as (body, skipped), warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                body,
-                skiprows=skipped,
-                sep=self.delimiter,
-                header=None,
-                names=list(map(str, present)),
-                usecols=list(map(str, chosen)) if chosen != present else None,
-                dtype={str(position): object for position in chosen if position not in plain},
-                na_values=marks,
-                keep_default_na=False,
-                decimal=mark or ".",
-                skipinitialspace=scan.spaced,
-                **_EXACT,
-            )
-        return {position: frame[str(position)] for position in chosen}
-
-    @contextmanager
-    def _body(self, scan: Scan) -> Iterator[tuple[Path | BinaryIO, int]]:
-        """The rows, and how many lines precede them. Given a path, pandas uses several cores."""
+    def scan(self, start: int) -> _BodyScan | None:
+        """Return the scan from this byte on, or None if there is no line or one is not a row."""
         with self.content.open() as stream:
-            first = stream.readline()
-            simple = len(first) == self._body_start and not first.startswith(codecs.BOM_UTF8)
-            if scan.excerpts:
-                yield io.BytesIO(b"".join(scan.excerpts)), 0
-            elif simple and isinstance(self.content.place, Path):
-                yield self.content.place, 1
-            else:
-                stream.seek(self._body_start)
-                yield stream, 0
+            tasks = list(pairwise(_task_boundaries(stream, start)))
+        block_scans = [scan for task_scans in each(self._scan_task, tasks) for scan in task_scans]
+        regular = [scan for scan in block_scans if scan is not None]
+        return total(regular) if regular and len(regular) == len(block_scans) else None
 
-    def _has_stray_rows(self, columns: dict[int, pd.Series], cells: dict[int, RawColumn]) -> bool:
-        """Whether some row may be blank, or the header again."""
-        for position, found in cells.items():
-            header = numerals.clean(self.head.header[position])
-            if header and header in found.distinct:
-                return True
-        blank = np.True_
-        for position, column in columns.items():
-            if position not in cells:
-                blank = blank & column.isna().to_numpy()
-            else:
-                found = cells[position]
-                blank = blank & np.array([cell == "" for cell in found.distinct])[found.codes]
-            if not blank.any():
-                return False
-        return True
+    def _scan_task(self, byte_range: tuple[int, int]) -> list[_BodyScan | None]:
+        """Return the scan of each block in a range (start, stop) that holds whole lines."""
+        start, stop = byte_range
+        scans = []
+        with self.content.open() as stream:
+            stream.seek(start)
+            while (remaining := stop - stream.tell()) > 0:
+                chunk = stream.read(min(remaining, _BLOCK_BYTES))
+                if not chunk:
+                    break
+                rest_of_line = b"" if chunk.endswith(b"\n") else stream.readline()
+                # The padding at the end lets the scan look past the start of an empty last cell.
+                padding = b"\n\n\n"
+                block = b"".join([b"\n", chunk, rest_of_line, padding])
+                end = len(block) - len(padding)
+                while end and block[end - 1] in b"\r\n":
+                    end -= 1
+                if end:
+                    scans.append(self._scan_block(block, end))
+        return scans
 
-    def _is_used(self, position: int, cells: RawColumn) -> bool:
-        return is_filled(self.head.header[position]) or any(cells.distinct)
+    def _scan_block(self, block: bytes, end: int) -> _BodyScan | None:
+        """Return the scan of one block, or None if some line is not one whole row."""
+        data = np.frombuffer(block, dtype=np.uint8)
+        # These searches are quick, and spare most files the steps that quotes and spaces need.
+        has_quotes = b'"' in block
+        has_spaces = b" " in block
+        separators = self._find_separators(data[:end], has_quotes)
+        if separators is None:
+            return None
+        has_leading_spaces = has_spaces and bool((data[1:].take(separators) == _SPACE).any())
 
-    def _numbers(self, column: pd.Series, name: str) -> Typed:
-        if column.dtype.kind == "f":
-            column = pd.Series(whole_if_possible(column.to_numpy()), copy=False)
-        column.name = name
-        return Typed(self.options.blanked(column))
+        by_line = separators.reshape(-1, self.width)
+        if len(self.columns) < self.width:
+            by_line = by_line.take(self.columns, axis=1)
+        zero_padded = _zero_padded_columns(
+            data, by_line, may_have_prefix=has_quotes or has_leading_spaces
+        )
+        endings = self._decimal_endings(
+            data, separators, end, may_have_suffix=has_quotes or has_spaces or b"\r" in block
+        )
+        last_line_start = block.rfind(b"\n", 0, end) + 1
+        return _BodyScan(
+            n_rows=len(by_line),
+            last_lines=[block[last_line_start:end]],
+            excerpts=[self._excerpt(data, separators, end)] if self.makes_excerpts else [],
+            zero_padded=frozenset(self.columns[i] for i in zero_padded),
+            has_leading_spaces=has_leading_spaces,
+            endings=frozenset(endings),
+        )
+
+    def _find_separators(self, data: Array, has_quotes: bool) -> Array | None:
+        """Return the offset of the separator before each cell, with shape (lines * width,).
+
+        A delimiter inside quotes is none. Return None if some line has another number of cells
+        than `width`, or ends inside quotes.
+        """
+        is_separator = data == _NEWLINE
+        n_lines = np.count_nonzero(is_separator)
+        is_separator |= data == self.delimiter
+        if has_quotes:
+            is_inside_quotes = np.logical_xor.accumulate(data == _QUOTE)
+            if is_inside_quotes[-1]:
+                return None
+            is_separator &= ~is_inside_quotes
+        separators = np.flatnonzero(is_separator)
+        if len(separators) != n_lines * self.width:
+            return None
+        # A long line and a short one could make up the total, so check where each line starts.
+        return separators if (data[separators[:: self.width]] == _NEWLINE).all() else None
+
+    def _decimal_endings(
+        self, data: Array, separators: Array, end: int, may_have_suffix: bool
+    ) -> Iterator[_DecimalEnding]:
+        """Yield each dotted column's fewest decimals, and any more with which a cell ends in 0.
+
+        `may_have_suffix` says whether a quote, a space or a carriage return may follow a value.
+        """
+        for column in self.dotted_columns:
+            before = separators[column :: self.width]
+            after = np.append(separators[column + 1 :: self.width], end)[: len(before)]
+            last_offsets = after - 1
+            last_bytes = data.take(last_offsets)
+            while may_have_suffix:  # Step back to the last character of each value.
+                is_suffix = _MAY_TRAIL_VALUE.take(last_bytes) & (last_offsets > before)
+                if not is_suffix.any():
+                    break
+                last_offsets -= is_suffix
+                last_bytes = data.take(last_offsets)
+
+            for decimals in range(1, numerals.MOST_CODE_DECIMALS + 1):
+                cells = np.flatnonzero(data.take(last_offsets - decimals, mode="clip") == _DOT)
+                cells = cells[last_offsets[cells] - decimals > before[cells]]  # The dot is its own.
+                if len(cells):
+                    has_final_zero = bool((last_bytes[cells] == _ZERO).any())
+                    yield _DecimalEnding(column, decimals, has_final_zero)
+                    # With more decimals than the fewest, only the cells that end in 0 matter.
+                    ending_in_zero = np.flatnonzero(last_bytes == _ZERO)
+                    before = before[ending_in_zero]
+                    last_offsets = last_offsets[ending_in_zero]
+                    last_bytes = last_bytes[ending_in_zero]
+
+    def _excerpt(self, data: Array, separators: Array, end: int) -> bytes:
+        """Return the block's lines with only the scanned columns, each line after a newline."""
+        first_cell_of_line = np.arange(0, len(separators), self.width)
+        cells = (first_cell_of_line[:, None] + self.columns).ravel()
+        # Each cell is copied with the separator before it.
+        starts = separators[cells]
+        is_last_cell = cells == len(separators) - 1
+        stops = np.where(is_last_cell, end, separators.take(cells + 1, mode="clip"))
+        lengths = stops - starts
+        new_starts = np.cumsum(lengths) - lengths
+        excerpt = data[np.repeat(starts - new_starts, lengths) + np.arange(lengths.sum())]
+        excerpt[new_starts[:: len(self.columns)]] = _NEWLINE
+        return bytes(excerpt)
 
 
-def _is_plain(sampled: RawColumn, mark: str | None) -> bool:
-    """Whether a column's first cells are numbers that pandas reads as we would."""
-    texts = sampled.texts
-    if sampled.options.is_categorical(sampled.name):
-        return False
-    if not texts:  # A blank column without a header is left out, which takes its text to know.
-        return not sampled.name.startswith("column_")
-    if sampled.doubtful and (mark is None or sampled.grouping):
-        return False
-    if numerals.could_be_months(texts):
-        return False
-    return all(map(_PLAIN[mark or "."].fullmatch, texts))
+def _task_boundaries(stream: BinaryIO, start: int) -> Iterator[int]:
+    """Yield `start`, the starts of later lines about `_TASK_BYTES` apart, and the file's size."""
+    size = stream.seek(0, io.SEEK_END)
+    while start < size:
+        yield start
+        stream.seek(start + _TASK_BYTES)
+        stream.readline()
+        start = stream.tell()
+    yield size
 
 
-def _has_fractions(column: pd.Series) -> bool:
-    if column.dtype.kind != "f":
-        return False
-    values = column.to_numpy()
-    return bool((values > np.floor(values)).any())
+def _zero_padded_columns(data: Array, separators: Array, may_have_prefix: bool) -> list[int]:
+    """Return the columns of `separators` in which some cell opens with a zero and a digit.
 
-
-def _is_sound(column: pd.Series, mark: str | None) -> bool:
-    """Whether the later rows of a plain column held no text, long id or unsettled decimal."""
-    if column.dtype.kind not in "if" or (column.dtype.kind == "f" and mark is None):
-        return False
-    values = column.to_numpy()
-    return not (np.fmax.reduce(values) >= _LONG_ID or np.fmin.reduce(values) <= -_LONG_ID)
+    `separators` has shape (lines, columns), and gives the offset in the bytes `data` of the
+    separator before each cell. `may_have_prefix` says whether quotes or spaces may precede a value.
+    """
+    before_value = separators
+    first_bytes = data[1:].take(before_value)
+    while may_have_prefix:  # Step forward to the first character of each value.
+        is_prefix = (first_bytes == _QUOTE) | (first_bytes == _SPACE)
+        if not is_prefix.any():
+            break
+        before_value = before_value + is_prefix
+        first_bytes = data[1:].take(before_value)
+    # Unsigned bytes wrap round, so one that is below "0" gives a large difference too.
+    second_is_digit = data[2:].take(before_value) - np.uint8(_ZERO) < 10
+    is_padded = (first_bytes == _ZERO) & second_is_digit
+    return np.flatnonzero(is_padded.any(axis=0)).tolist() if is_padded.any() else []

@@ -1,4 +1,8 @@
-"""Find the table in rows of cells, as people lay them out."""
+"""Find the table among the rows of a text file or a spreadsheet.
+
+People put titles above a table, notes below it and blank rows within it. `locate_table` picks the
+header row, keeps the rows of data, and checks that each of them is as wide as the header.
+"""
 
 import datetime as dt
 import re
@@ -11,91 +15,177 @@ from typing import Any
 from etdid.errors import EtdidError, listing, plural, show
 from etdid.files.numerals import MISSING_MARKS, is_numeral
 
-Row = list[Any]  # Text, or whatever a spreadsheet's cells hold.
+# A row's cells: text, or whatever a spreadsheet holds, such as numbers and dates. A blank is "".
+CellRow = list[Any]
 
-_SEARCHED = 100
-_YEAR = re.compile(r"(1[5-9]|2[01])[0-9]{2}([-/.]?[0-9]{2})?")
+# The header is sought among this many rows that are not blank.
+_HEADER_SEARCH_ROWS = 100
+# A period that could name a column of a wide panel, such as 1990, 199001 or 1990-01.
+_PERIOD_NAME = re.compile(r"(1[5-9]|2[01])[0-9]{2}([-/.]?[0-9]{2})?")
 
 
 @dataclass(frozen=True)
 class LocatedTable:
-    """A header, rows of the same width, and notes on what was skipped."""
+    """A table's header and rows, without what surrounded them in the file.
 
-    header: Row
-    header_line: int  # among all the rows, from 1
-    body: list[Row]
+    Attributes
+    ----------
+    header
+        The cells of the header, as they are written.
+    names
+        The column names: the header's cells as text, without padding. A blank one is named for
+        its position from 1, as in "column_3".
+    header_line
+        The header's number among all the file's rows, from 1.
+    body
+        The rows of data, each as wide as the header. They are the very lists that
+        `locate_table` was given, and not copies.
+    notes
+        Sentences for the user on what was skipped.
+    """
+
+    header: CellRow
+    names: list[str]
+    header_line: int
+    body: list[CellRow]
     notes: tuple[str, ...]
 
-    @property
-    def names(self) -> list[str]:
-        """The header's cells without their padding. A blank one is named for its position."""
-        cleaned = (" ".join(show(cell).replace("\u200b", "").split()) for cell in self.header)
-        return [name or f"column_{position}" for position, name in enumerate(cleaned, 1)]
 
-
-def find_grid(
-    rows: list[Row], delimiter: str | None, quotes_first_cell: bool = False
+def locate_table(
+    rows: list[CellRow], delimiter: str | None, quotes_first_cell: bool = False
 ) -> LocatedTable:
-    """Skip titles, blank rows and footnotes."""
-    numbered = [(line, row) for line, row in enumerate(rows, 1) if any(map(is_filled, row))]
-    if not numbered:
+    """Return the table in these rows, without titles, blank rows, footnotes or repeated headers.
+
+    A row that runs past the header with blank cells is shortened in place. `delimiter` is None
+    for a spreadsheet. `quotes_first_cell` says whether most lines of a text file open with a
+    quote, as they do when R writes row names.
+    """
+    numbered_rows = [(line, row) for line, row in enumerate(rows, 1) if any(map(is_filled, row))]
+    if not numbered_rows:
         raise EtdidError("The file is empty. It needs a header and one row a unit and period.")
-    top = _header_position([row for _, row in numbered[:_SEARCHED]])
-    (header_line, header), body = numbered[top], numbered[top + 1 :]
-    notes, footnotes = [], []
-    if top:
-        notes.append(f"Skipped {plural(top, 'line')} above the file's header.")
-    while body and is_footnote(body[-1][1], header):
-        footnotes.append(next(filter(is_filled, body.pop()[1])))
+    notes = []
+
+    n_titles = _find_header([row for _, row in numbered_rows[:_HEADER_SEARCH_ROWS]])
+    header_line, header = numbered_rows[n_titles]
+    below_header = numbered_rows[n_titles + 1 :]
+    if n_titles:
+        notes.append(f"Skipped {plural(n_titles, 'line')} above the file's header.")
+
+    footnotes = []
+    while below_header and is_footnote(below_header[-1][1], header):
+        _, last_row = below_header.pop()
+        footnotes.append(next(filter(is_filled, last_row)))
     if footnotes:
         notes.append(f"Skipped below the file's table: {listing(map(repr, footnotes[::-1]), 2)}.")
-    kept = [(line, row) for line, row in body if row != header]
-    if len(kept) < len(body):
-        notes.append(f"Skipped {plural(len(body) - len(kept), 'repeat')} of the file's header.")
-    body_rows = [row for _, row in kept]
-    if _has_row_names(header, body_rows, delimiter, quotes_first_cell):
+
+    numbered_body = [(line, row) for line, row in below_header if row != header]
+    if n_repeats := len(below_header) - len(numbered_body):
+        notes.append(f"Skipped {plural(n_repeats, 'repeat')} of the file's header.")
+
+    body = [row for _, row in numbered_body]
+    if _has_row_names(header, body, delimiter, quotes_first_cell):
         header = ["", *header]
-    return LocatedTable(_fit_rows(header, kept, delimiter), header_line, body_rows, tuple(notes))
+    # A delimiter at the end of the header's line gives it a blank cell that the rows may lack.
+    while not is_filled(header[-1]) and any(len(row) < len(header) for row in body):
+        header = header[:-1]
+    _trim_rows_in_place(numbered_body, len(header), delimiter)
+    return LocatedTable(
+        header=header,
+        names=_column_names(header),
+        header_line=header_line,
+        body=body,
+        notes=tuple(notes),
+    )
 
 
 def is_filled(cell: object) -> bool:
-    """Whether a cell holds more than spaces."""
+    """Return whether a cell holds more than spaces."""
     return not isinstance(cell, str) or bool(cell.strip())
 
 
-def is_footnote(row: Row, header: Row) -> bool:
-    """Text on its own, such as 'Source: ...'. A row that holds a number is never one."""
+def is_footnote(row: CellRow, header: CellRow) -> bool:
+    """Return whether a row at the end of a table is a note, such as "Source: ...".
+
+    A note holds no number, and has either one filled cell or fewer than half the header's cells.
+    A table of one or two columns has no notes, as they could not be told from data.
+    """
     filled = [cell for cell in row if is_filled(cell)]
-    alone = len(filled) == 1 or len(row) < len(header) / 2
-    return alone and len(header) > 2 and all(map(_is_word, filled))
+    stands_alone = len(filled) == 1 or len(row) < len(header) / 2
+    return stands_alone and len(header) > 2 and all(map(_is_word, filled))
 
 
-def numbered_names(row: Sequence[object]) -> list[int]:
-    """The positions of numbers that could name columns: years in order, or 1, 2, 3 and so on."""
+def numeric_name_positions(row: Sequence[object]) -> list[int]:
+    """Return the positions of the numbers or dates in a row that could be names of columns.
+
+    A wide panel has such names. They are two or more adjacent periods in rising or falling order,
+    or a count 1, 2, 3, ... that runs to the end of the row. For ["id", 1990, 1991] the result is
+    [1, 2].
+    """
     texts = [show(cell).strip() for cell in row]
-    dated = [
-        isinstance(cell, dt.date) or bool(_YEAR.fullmatch(text))
+    is_period = [
+        isinstance(cell, dt.date) or bool(_PERIOD_NAME.fullmatch(text))
         for cell, text in zip(row, texts, strict=True)
     ]
-    found = []
-    for is_dated, group in groupby(range(len(row)), dated.__getitem__):
+    positions = []
+    for are_periods, group in groupby(range(len(row)), key=is_period.__getitem__):
         run = list(group)
-        years = [texts[position] for position in run]
-        if is_dated and len(run) > 1 and sorted(set(years)) in (years, years[::-1]):
-            found += run
-    first = texts.index("1") if "1" in texts else len(texts)
-    counted = texts[first:]
-    if len(counted) > 2 and counted == [str(count + 1) for count in range(len(counted))]:
-        found += range(first, len(texts))
-    return found
+        periods = [texts[position] for position in run]
+        if are_periods and len(run) > 1 and sorted(set(periods)) in (periods, periods[::-1]):
+            positions += run
+
+    count_start = texts.index("1") if "1" in texts else len(texts)
+    tail = texts[count_start:]
+    if len(tail) > 2 and tail == [str(number) for number in range(1, len(tail) + 1)]:
+        positions += range(count_start, len(texts))
+    return positions
 
 
-def _is_word(cell: object) -> bool:
-    return isinstance(cell, str) and is_filled(cell) and not is_numeral(cell)
+def _find_header(rows: list[CellRow]) -> int:
+    """Return the position of the header among a file's first rows, none of which is blank.
+
+    It is the first row that names the most of the table's columns, which are those that most rows
+    fill. Names in other columns, such as those of a side table, only break ties.
+    """
+    width, _ = Counter(map(len, rows)).most_common(1)[0]
+    if len(_word_positions(rows[0][:width])) == width > 1:
+        return 0
+
+    times_filled = Counter(
+        position for row in rows for position, cell in enumerate(row[:width]) if is_filled(cell)
+    )
+    table_columns = {position for position, count in times_filled.items() if count > len(rows) / 2}
+    name_positions = [_name_positions(row[:width]) for row in rows]
+    scores = [(len(positions & table_columns), len(positions)) for positions in name_positions]
+    best = scores.index(max(scores))
+
+    n_filled = sum(map(is_filled, rows[best]))
+    n_names = sum(map(_is_word, rows[best]))
+    # Numbers count as names only if the next row does not look the same.
+    next_row_is_alike = best + 1 < len(rows) and name_positions[best + 1] == name_positions[best]
+    if not next_row_is_alike:
+        n_names = max(n_names, len(name_positions[best]))
+    if n_filled < 2 or n_names <= n_filled / 2:
+        raise EtdidError(
+            "No header row was found. The table needs a row of column names, with commas, "
+            "semicolons or tabs between them."
+        )
+    return best
 
 
-def _words(row: Row) -> set[int]:
-    """The positions of text other than missing marks, which the rows of data hold too."""
+def _name_positions(row: CellRow) -> set[int]:
+    """Return the positions of the cells in a row that could be names of columns.
+
+    Words always could. Numbers such as 1990, 1991 could if the row also has a word, or starts with
+    a blank.
+    """
+    words = _word_positions(row)
+    if words or not is_filled(row[0]):
+        return words.union(numeric_name_positions(row))
+    return words
+
+
+def _word_positions(row: CellRow) -> set[int]:
+    """Return the positions of a row's text, other than numerals and marks such as NA."""
     return {
         position
         for position, cell in enumerate(row)
@@ -103,41 +193,25 @@ def _words(row: Row) -> set[int]:
     }
 
 
-def _names(row: Row) -> set[int]:
-    """The positions of words, and of numbered names that follow a word or a blank corner."""
-    words = _words(row)
-    return words.union(numbered_names(row)) if words or not is_filled(row[0]) else words
+def _is_word(cell: object) -> bool:
+    """Return whether a cell holds text that is neither blank nor a number."""
+    return isinstance(cell, str) and is_filled(cell) and not is_numeral(cell)
 
 
-def _header_position(rows: list[Row]) -> int:
-    """The first row that names the most of the table's columns. Cells beside it count last."""
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    if len(_words(rows[0][:width])) == width > 1:
-        return 0
-    uses = Counter(i for row in rows for i, cell in enumerate(row[:width]) if is_filled(cell))
-    usual = {position for position, count in uses.items() if count > len(rows) / 2}
-    names = [_names(row[:width]) for row in rows]
-    top = max(range(len(rows)), key=lambda i: (len(names[i] & usual), len(names[i])))
-    filled = sum(map(is_filled, rows[top]))
-    # Numbers are names only if the next row does not look the same.
-    named = sum(map(_is_word, rows[top]))
-    if names[top] not in names[top + 1 : top + 2]:
-        named = max(named, len(names[top]))
-    if filled < 2 or named <= filled / 2:
-        raise EtdidError(
-            "No header row was found. The table needs a row of column names, with commas, "
-            "semicolons or tabs between them."
-        )
-    return top
+def _has_row_names(
+    header: CellRow, body: list[CellRow], delimiter: str | None, quotes_first_cell: bool
+) -> bool:
+    """Return whether each row opens with a name that has no header, as R's write.table has it.
 
-
-def _has_row_names(header: Row, body: list[Row], delimiter: str | None, quoted: bool) -> bool:
-    """R's write.table leaves its row names without a header. A decimal comma adds a cell too."""
+    Every row then has one cell more than the header. In a comma-separated file an unquoted
+    decimal comma has the same effect, so that is an error unless the first cells are quoted and
+    all differ.
+    """
     if not body or not all(len(row) == len(header) + 1 for row in body):
         return False
     if not all(is_filled(row[-1]) for row in body):
         return False
-    if delimiter == "," and not (quoted and len({row[0] for row in body}) == len(body)):
+    if delimiter == "," and not (quotes_first_cell and len({row[0] for row in body}) == len(body)):
         raise EtdidError(
             "Every row has one more cell than the header. Name that column, or put numbers "
             "with commas in quotes."
@@ -145,16 +219,28 @@ def _has_row_names(header: Row, body: list[Row], delimiter: str | None, quoted: 
     return True
 
 
-def _fit_rows(header: Row, body: list[tuple[int, Row]], delimiter: str | None) -> Row:
-    """Trim trailing delimiters, and refuse rows whose cells might be in the wrong columns."""
-    while not is_filled(header[-1]) and any(len(row) < len(header) for _, row in body):
-        header = header[:-1]
-    for line, row in body:
-        if len(row) != len(header):
-            if len(row) < len(header) or any(map(is_filled, row[len(header) :])):
+def _trim_rows_in_place(
+    numbered_rows: list[tuple[int, CellRow]], width: int, delimiter: str | None
+) -> None:
+    """Delete each row's blank cells beyond `width`. Each row comes after its line number.
+
+    A row that is too short, or has a value beyond `width`, is refused, because its cells might be
+    in the wrong columns.
+    """
+    for line, row in numbered_rows:
+        if len(row) != width:
+            if len(row) < width or any(map(is_filled, row[width:])):
                 raise EtdidError(
-                    f"Row {line} has {plural(len(row), 'cell')} and the header has {len(header)}. "
+                    f"Row {line} has {plural(len(row), 'cell')} and the header has {width}. "
                     f"Complete or remove it, and put values that hold {delimiter!r} in quotes."
                 )
-            del row[len(header) :]
-    return header
+            del row[width:]
+
+
+def _column_names(header: CellRow) -> list[str]:
+    """Return the header's cells as text with single spaces, and "column_3" for a blank third."""
+    names = []
+    for number, cell in enumerate(header, 1):
+        words = show(cell).replace("\u200b", "").split()  # A zero-width space is not split on.
+        names.append(" ".join(words) or f"column_{number}")
+    return names

@@ -1,18 +1,19 @@
-"""Find a data frame in R's .rds or .RData, and read its columns.
+"""Read a data frame from R's .rds or .RData file.
 
-The objects in one of R's files, as vectors with attributes.
+The rdata package parses the bytes into a tree of nodes. `_RObject` shows a node as R sees it: a
+vector with attributes, such as its names and class. A data frame is a list of such vectors.
+`RFile` finds the frame, and `_convert_column` makes a pandas column of each vector according to
+its class.
 
-rdata parses the bytes. Nothing is converted until it is asked for, so the functions, models and
-tables that a workspace holds beside the panel do no harm.
-
-Turn a column of an R data frame into a pandas column, according to its class.
+Nothing is converted until it is asked for, so the functions, models and tables that a workspace
+holds beside the panel do no harm.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,66 +21,154 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, require
-from etdid.files.content import WINDOWS_1252, Content, choose_member
-from etdid.files.labelled import labelled_columns
-from etdid.files.reader import FileTable, Reader, ReadOptions, Wanted
+from etdid.files.content import FileContent, choose_member, decode_windows_1252
+from etdid.files.labelled import apply_value_labels
+from etdid.files.reader import FileTable, Reader, ReadOptions, WantedColumns
 
-_LATIN_1, _UTF_8 = 1 << 2, 1 << 3  # The flags with which R marks a string's encoding.
-_NA_PAYLOAD = 1954  # The low bits that tell R's NA from other NaNs.
-_NUMERIC = ("LGL", "INT", "REAL")
-_UNKNOWN_OBJECT = (NotImplementedError, AssertionError, LookupError, RecursionError, ValueError)
+# The flags with which R marks a string's encoding.
+_LATIN_1_FLAG = 1 << 2
+_UTF_8_FLAG = 1 << 3
+# R's NA among doubles is a NaN that has this number in its low 32 bits.
+_NA_LOW_BITS = 1954
+# The pandas types for R's truth values and integers, both of which may hold NA.
+_NULLABLE_DTYPES = {"LGL": "boolean", "INT": "Int32"}
+# What rdata raises when it meets a type of object that it does not know, or a damaged file.
+_PARSE_ERRORS = (NotImplementedError, AssertionError, LookupError, RecursionError, ValueError)
+
+
+class RFile(Reader):
+    """One data frame in an R file. The whole file is parsed, but only wanted columns converted.
+
+    Attributes
+    ----------
+    frame
+        The only data frame in the file, or the one that the user names as `member`.
+    columns
+        Its columns as (name, vector) pairs, with a matrix split into several.
+    """
+
+    def __init__(self, content: FileContent, options: ReadOptions) -> None:
+        self.content = content
+        self.options = options
+        objects = _read_objects(content, options.encoding)
+        frames = {name: stored for name, stored in objects.items() if stored.is_frame}
+        if not frames:
+            raise EtdidError("It holds no data frame. Save one, as in saveRDS(panel, file).")
+        self.frame = frames[choose_member(list(frames), options.member, "data frame")]
+        self.columns = list(_flat_columns(self.frame))
+        self.names = tuple(name for name, _ in self.columns)
+
+    def read(self, wanted: WantedColumns) -> FileTable:
+        """Return the wanted columns.
+
+        One that cannot be converted is an error if it was asked for by name. If all were asked
+        for, it is left out with a warning.
+        """
+        n_rows = _count_rows(self.frame)
+        columns = []
+        descriptions = {}
+        left_out = []
+        for position in self.wanted_positions(wanted):
+            name, stored = self.columns[position]
+            try:
+                columns.append((_convert_column(name, stored, n_rows), _value_labels(stored)))
+            except _UnreadableRColumn as error:
+                if wanted is not None:
+                    raise
+                left_out.append(Guess(f"{name} is left out.", str(error)))
+            descriptions[name] = stored.first_text("label")  # where haven and Hmisc keep it
+        table = apply_value_labels(columns, descriptions, self.options)
+        notes = (*self.content.notes, *self.frame.decoder.notes)
+        return replace(table, notes=notes, guesses=(*left_out, *table.guesses))
+
+
+# R's objects
 
 
 @dataclass
-class Decoder:
-    """Decodes strings by their own mark, the user's encoding, or that of the R that saved them."""
+class _RStringDecoder:
+    """Decodes the strings of one file, and remembers if it had to guess an encoding.
 
-    given: str | None
-    native: str | None
+    Attributes
+    ----------
+    user_encoding
+        The user's `encoding=`, if any.
+    native_encoding
+        The encoding of the R that saved the file, if the file records it.
+    notes
+        A sentence for the user about the first string whose encoding was guessed, once there is
+        one.
+    """
+
+    user_encoding: str | None
+    native_encoding: str | None
     notes: list[str] = field(default_factory=list)
 
-    def __call__(self, string: Any) -> str | None:
-        if string is None or isinstance(string, str):
+    def decode(self, string: Any) -> str | None:
+        """Return the text of one of rdata's string nodes, or None for NA.
+
+        R's own mark on the string decides, or else the user's encoding. Failing both, UTF-8 is
+        tried, then the native encoding, and last Windows-1252.
+        """
+        if string is None or isinstance(string, str):  # `_as_character` has made it already.
             return string
         raw: bytes | None = string.value
-        if raw is None or raw.isascii():
-            return None if raw is None else raw.decode()
-        if string.info.gp & _LATIN_1:
-            return raw.decode("latin-1").translate(WINDOWS_1252)
-        if self.given and not string.info.gp & _UTF_8:
+        if raw is None:
+            return None
+        if raw.isascii():
+            return raw.decode()
+        flags = string.info.gp
+        if flags & _LATIN_1_FLAG:
+            return decode_windows_1252(raw)
+        if self.user_encoding and not flags & _UTF_8_FLAG:
             try:
-                return raw.decode(self.given)
+                return raw.decode(self.user_encoding)
             except (UnicodeError, LookupError) as error:
                 raise EtdidError(
-                    f"Cannot decode its text as {self.given} ({error}). Pass the right encoding=."
+                    f"Cannot decode its text as {self.user_encoding} ({error}). "
+                    "Pass the right encoding=."
                 ) from None
-        for encoding in ("utf-8", self.native or "utf-8"):
+        for encoding in ("utf-8", self.native_encoding or "utf-8"):
             with suppress(UnicodeError, LookupError):
                 return raw.decode(encoding)
-        text = raw.decode("latin-1").translate(WINDOWS_1252)
-        self.notes = self.notes or [
-            f"Text that is not UTF-8 was read as Windows-1252, giving {text!r}. "
-            "If that looks wrong, pass encoding=."
-        ]
+        text = decode_windows_1252(raw)
+        if not self.notes:
+            self.notes.append(
+                f"Text that is not UTF-8 was read as Windows-1252, giving {text!r}. "
+                "If that looks wrong, pass encoding=."
+            )
         return text
 
 
-class RObject:
-    """One object. `kind` is its type of storage, such as REAL, STR or VEC, which is R's list."""
+class _RObject:
+    """One of R's objects. Its length is that of the vector, or 0 if it is no vector.
 
-    def __init__(self, node: Any, decoder: Decoder) -> None:
-        while node.info.type.name == "REF":
+    Attributes
+    ----------
+    node
+        The object as rdata parsed it.
+    decoder
+        The decoder for the file's strings.
+    kind
+        How R stores it: "LGL" (truth values), "INT", "REAL", "CPLX", "STR", "VEC" (a list),
+        "LIST" (a chain of named pairs, as a workspace and a set of attributes are), or another.
+    """
+
+    def __init__(self, node: Any, decoder: _RStringDecoder) -> None:
+        while node.info.type.name == "REF":  # R saves a repeated object once, and refers to it.
             node = node.referenced_object
-        self.node, self.decoder = node, decoder
+        self.node = node
+        self.decoder = decoder
         self.kind: str = node.info.type.name
 
     def __len__(self) -> int:
-        return len(self.node.value) if self.is_numeric or self.kind in ("CPLX", "STR", "VEC") else 0
+        is_vector = self.is_numeric or self.kind in ("CPLX", "STR", "VEC")
+        return len(self.node.value) if is_vector else 0
 
     @property
     def is_numeric(self) -> bool:
         """Whether it is stored as doubles, integers or truth values."""
-        return self.kind in _NUMERIC
+        return self.kind in ("LGL", "INT", "REAL")
 
     @property
     def is_frame(self) -> bool:
@@ -87,180 +176,245 @@ class RObject:
         return self.kind == "VEC" and "data.frame" in self.classes
 
     @cached_property
-    def attributes(self) -> dict[str, "RObject"]:
-        """By name."""
+    def attributes(self) -> dict[str, "_RObject"]:
+        """The object's R attributes by name, such as "names", "class" and "levels"."""
         stored = self.node.attributes
-        return {} if stored is None else RObject(stored, self.decoder).members()
+        return {} if stored is None else _RObject(stored, self.decoder).named_elements()
 
     @property
     def classes(self) -> list[str | None]:
-        """The most specific comes first."""
-        return self.words("class")
+        """The object's R classes, the most specific first, as in ["ordered", "factor"]."""
+        return self.texts("class")
 
-    @property
-    def elements(self) -> list["RObject"]:
-        """Those of a list."""
-        return [RObject(node, self.decoder) for node in self.node.value]
+    def texts(self, attribute: str) -> list[str | None]:
+        """Return the strings of an attribute, or [] if it is absent or is not text."""
+        stored = self.attributes.get(attribute)
+        return stored.as_list() if stored is not None and stored.kind == "STR" else []
 
-    def members(self) -> dict[str, "RObject"]:
-        """The named elements of a list, a workspace or a set of attributes."""
+    def first_text(self, attribute: str) -> str | None:
+        """Return the first string of an attribute, or None if it has none."""
+        return next(iter(self.texts(attribute)), None)
+
+    def elements(self) -> list["_RObject"]:
+        """Return the elements of a list, which for a data frame are its columns."""
+        return [_RObject(node, self.decoder) for node in self.node.value]
+
+    def named_elements(self) -> dict[str, "_RObject"]:
+        """Return by name the elements of a list, a workspace or a set of attributes.
+
+        Elements without a name are left out. Any other kind of object has none.
+        """
         if self.kind == "VEC":
-            pairs = zip(self.words("names"), self.elements, strict=False)
+            pairs = zip(self.texts("names"), self.elements(), strict=False)
             return {name: element for name, element in pairs if name}
-        found, link = {}, self
+        # Each link of a chain holds one element and the rest of the chain. Its tag is the name.
+        elements = {}
+        link = self
         while link.kind == "LIST":
-            first, rest = (RObject(node, self.decoder) for node in link.node.value)
+            element, rest = (_RObject(node, self.decoder) for node in link.node.value)
             if link.node.tag is not None:
-                found[str(self.decoder(RObject(link.node.tag, self.decoder).node.value))] = first
+                symbol = _RObject(link.node.tag, self.decoder)
+                elements[str(self.decoder.decode(symbol.node.value))] = element
             link = rest
-        return found
+        return elements
 
-    def words(self, attribute: str) -> list[str | None]:
-        """An attribute that is text, or nothing."""
-        found = self.attributes.get(attribute)
-        return found.as_list() if found is not None and found.kind == "STR" else []
-
-    def numbers(self) -> Array:
-        """As floats. R's NA, a signalling NaN that NumPy warns of, becomes a quiet one."""
+    def as_floats(self) -> Array:
+        """Return a numeric vector as a new array of floats, with NaN for NA."""
         stored = self.node.value
         values = np.array(np.ma.getdata(stored), dtype=float)
+        # R's NA is a signalling NaN, of which NumPy would warn, so every NaN is made a quiet one.
         values[np.ma.getmaskarray(stored) | np.isnan(values)] = np.nan
         return values
 
     def as_list(self) -> list[Any]:
-        """As Python values, with None for an NA that is not a double."""
+        """Return a vector as Python values. NA is NaN among doubles, and None elsewhere."""
         if self.kind == "STR":
-            return list(map(self.decoder, self.node.value))
+            return list(map(self.decoder.decode, self.node.value))
         if self.kind == "VEC":
-            return [element.as_list() for element in self.elements]
+            return [element.as_list() for element in self.elements()]
         return list(self.node.value.tolist()) if len(self) else []
 
-    def matrix_columns(self) -> list[tuple[str, "RObject"]]:
-        """Each column of a matrix after its name or number, or nothing if this is no matrix."""
+    def matrix_columns(self) -> list[tuple[str, "_RObject"]]:
+        """Return a matrix's columns as (name, vector) pairs, or [] if this is no matrix.
+
+        A column without a name is given its number, from 1.
+        """
         shape = self.attributes["dim"].as_list() if "dim" in self.attributes else []
         if len(shape) != 2 or not len(self):
             return []
-        rows, width = map(int, shape)
+        n_rows, n_columns = map(int, shape)
         names = self.attributes["dimnames"].as_list()[1] if "dimnames" in self.attributes else []
         columns = []
-        for j in range(width):
-            node = replace(self.node, value=self.node.value[j * rows : (j + 1) * rows])
-            columns.append(((names and names[j]) or str(j + 1), RObject(node, self.decoder)))
+        for j in range(n_columns):  # R stores a matrix column by column.
+            name = (names[j] if names else None) or str(j + 1)
+            node = replace(self.node, value=self.node.value[j * n_rows : (j + 1) * n_rows])
+            columns.append((name, _RObject(node, self.decoder)))
         return columns
 
 
-def read_objects(content: Content, encoding: str | None) -> dict[str, RObject]:
-    """A workspace's objects, the elements of a saved list, or one saved frame, by name."""
+# Parsing the file
+
+
+def _read_objects(content: FileContent, encoding: str | None) -> dict[str, _RObject]:
+    """Return by name a workspace's objects, or the elements of a saved list.
+
+    A data frame that was saved on its own is given the file's name.
+    """
     parser = require("rdata", "io", "Reading R's files").parser
-    compact = dict(parser.DEFAULT_ALTREP_MAP)
-    compact[b"wrap_list"] = compact[b"wrap_real"]
 
-    def deferred_text(state: Any) -> tuple[Any, list[str | None]]:
-        """R saves as.character(numbers) as the numbers, with its option scipen."""
-        numbers, penalty = state.value
+    def expand_deferred_string(state: Any) -> tuple[Any, list[str | None]]:
+        """Return the type and the text of as.character(numbers), which R saves as the numbers."""
+        numbers, scipen = state.value
         info = replace(numbers.info, type=parser.RObjectType.STR, attributes=False)
-        return info, _as_character(numbers.value, int(penalty.value[0]))
+        return info, _as_character(numbers.value, int(scipen.value[0]))
 
-    compact[b"deferred_string"] = deferred_text
-    data = content.whole()
+    # R saves some vectors in a compact form, which it calls ALTREP. These functions expand them.
+    expanders = dict(parser.DEFAULT_ALTREP_MAP)
+    expanders[b"wrap_list"] = expanders[b"wrap_real"]
+    expanders[b"deferred_string"] = expand_deferred_string
+
+    data = content.read_bytes()
     try:
-        with warnings.catch_warnings(action="ignore"):  # It doubts the extension.
-            parsed = parser.parse_data(data, altrep_constructor_dict=compact)
-    except _UNKNOWN_OBJECT:
-        parsed = _parse_past_unknown_objects(data, compact)
-    top = RObject(parsed.object, Decoder(encoding, parsed.extra.encoding))
-    return {content.name: top} if top.is_frame else top.members()
+        with warnings.catch_warnings(action="ignore"):  # rdata warns that it lacks the extension.
+            parsed = parser.parse_data(data, altrep_constructor_dict=expanders)
+    except _PARSE_ERRORS:
+        parsed = _parse_past_unknown_objects(data, expanders)
+    decoder = _RStringDecoder(user_encoding=encoding, native_encoding=parsed.extra.encoding)
+    root = _RObject(parsed.object, decoder)
+    return {content.name: root} if root.is_frame else root.named_elements()
 
 
-def _parse_past_unknown_objects(data: bytes, compact: Any) -> Any:
-    from etdid.files.r_workspace import parse_workspace
+def _parse_past_unknown_objects(data: bytes, expanders: Any) -> Any:
+    """Return the parsed tree of a file on which rdata's own parser failed, or raise an error."""
+    from etdid.files.r_workspace import parse_workspace  # It imports rdata, which is optional.
 
     try:
-        return parse_workspace(data, compact)
-    except _UNKNOWN_OBJECT as error:
+        return parse_workspace(data, expanders)
+    except _PARSE_ERRORS as error:
         raise EtdidError(
             f"Cannot read it as R's data ({error}). Check that it is complete. If R can load it, "
             "save just the panel's columns, as in saveRDS(panel[columns], file)."
         ) from error
 
 
-def _as_character(stored: Array, penalty: int) -> list[str | None]:
-    """Numbers as R writes them. NA stays missing."""
-    values = np.array(np.ma.getdata(stored), dtype=float)
+def _as_character(numbers: Array, scipen: int) -> list[str | None]:
+    """Return the text that R's as.character() gives to integers or doubles, with None for NA.
+
+    `scipen` is R's option of that name: the characters by which it favours fixed notation.
+    """
+    values = np.array(np.ma.getdata(numbers), dtype=float)
     bits = values.view(np.int64)
-    is_na = np.ma.getmaskarray(stored) | (np.isnan(values) & (bits & 0xFFFFFFFF == _NA_PAYLOAD))
-    distinct, codes = np.unique(bits, return_inverse=True)
-    is_double = stored.dtype.kind == "f"
-    texts = [
-        _numeral(value, penalty) if is_double else f"{value:.0f}"
-        for value in distinct.view(float).tolist()
-    ]
+    has_na_bits = np.isnan(values) & (bits & 0xFFFFFFFF == _NA_LOW_BITS)
+    is_na = np.ma.getmaskarray(numbers) | has_na_bits
+    distinct_bits, codes = np.unique(bits, return_inverse=True)  # Each value is written once.
+    distinct = distinct_bits.view(float).tolist()
+    if numbers.dtype.kind == "f":
+        texts = [_format_double(value, scipen) for value in distinct]
+    else:
+        texts = [f"{value:.0f}" for value in distinct]
     return [None if missing else texts[code] for code, missing in zip(codes, is_na, strict=True)]
 
 
-def _numeral(value: float, penalty: int) -> str:
-    """To 15 digits, in the shorter of fixed and scientific notation."""
-    if not np.isfinite(value):
-        return "NaN" if np.isnan(value) else "Inf" if value > 0 else "-Inf"
-    rounded = float(f"{value:.15g}") + 0.0
+def _format_double(value: float, scipen: int) -> str:
+    """Return a double as R writes it, to 15 significant digits.
+
+    The notation is fixed unless that is more than `scipen` characters longer than scientific. So
+    by default 10000 is "10000", and 100000 is "1e+05".
+    """
+    if np.isnan(value):
+        return "NaN"
+    if np.isinf(value):
+        return "Inf" if value > 0 else "-Inf"
+    value = value + 0.0  # This turns -0.0 into 0.0.
+    rounded = float(f"{value:.15g}")
     scientific = np.format_float_scientific(rounded, trim="-")
-    fixed = (
-        f"{value + 0.0:.0f}"
-        if value.is_integer()
-        else np.format_float_positional(rounded, trim="-")
-    )
-    return scientific if len(fixed) > len(scientific) + penalty else fixed
+    fixed = f"{value:.0f}" if value.is_integer() else np.format_float_positional(rounded, trim="-")
+    return scientific if len(fixed) > len(scientific) + scipen else fixed
 
 
-_NULLABLE = {"LGL": "boolean", "INT": "Int32"}
+# Converting a data frame's columns
 
 
-class UnreadableColumn(EtdidError):
-    """The stored values are not the column's values, and its class is not one that is known."""
+class _UnreadableRColumn(EtdidError):
+    """A column of an R frame does not store one value a row, and its class has no converter."""
 
 
-def as_column(name: str, stored: RObject, rows: int) -> pd.Series:
-    """One value for each row, in the stored order. A class such as ts or AsIs changes nothing."""
-    build = next((_CLASSES[kind] for kind in stored.classes if kind in _CLASSES), _plain)
-    values = build(stored)
-    if values is None or len(values) != rows:
-        raise UnreadableColumn(
+def _flat_columns(frame: _RObject) -> Iterator[tuple[str, _RObject]]:
+    """Yield a frame's columns as (name, vector) pairs. Names may repeat.
+
+    A column m that is itself a matrix or a frame gives m.1, m.2 and so on, or m.a and m.b if its
+    own columns have names.
+    """
+    names = frame.texts("names")
+    for position, column in enumerate(frame.elements()):
+        name = (names[position] if names else None) or f"column_{position + 1}"
+        parts = list(_flat_columns(column)) if column.is_frame else column.matrix_columns()
+        if not parts:
+            yield name, column
+        elif len(parts) == 1 and not column.is_frame:  # a matrix of one column, as scale() returns
+            _, vector = parts[0]
+            yield name, vector
+        else:
+            for part_name, vector in parts:
+                yield f"{name}.{part_name}", vector
+
+
+def _count_rows(frame: _RObject) -> int:
+    """Return the number of rows in a data frame, from its row names if it has any."""
+    row_names = frame.attributes.get("row.names")
+    if row_names is None:
+        return len(frame.elements()[0]) if len(frame) else 0
+    # R stores the row names 1 to n as the pair (NA, -n).
+    if row_names.kind == "INT" and len(row_names) == 2 and row_names.as_list()[0] is None:
+        return abs(int(row_names.as_floats()[1]))
+    return len(row_names)
+
+
+def _convert_column(name: str, stored: _RObject, n_rows: int) -> pd.Series:
+    """Return an R vector as a pandas column of `n_rows` values, in the stored order.
+
+    The first of its classes that has a converter decides the type. Any other class, such as ts
+    or AsIs, changes nothing.
+    """
+    converters = (_CONVERTERS[r_class] for r_class in stored.classes if r_class in _CONVERTERS)
+    convert = next(converters, _convert_plain)
+    values = convert(stored)
+    if values is None or len(values) != n_rows:
+        raise _UnreadableRColumn(
             f"The column {name!r} is an R {(stored.classes or ['object'])[0]}, and not one plain "
             "value a row. In R, convert it to numbers, text or dates, and save the frame again."
         )
-    column = pd.Series(values, name=name)
-    return _without_declared_missing(column, stored)
+    return _mask_declared_missing(pd.Series(values, name=name), stored)
 
 
-def value_labels(stored: RObject) -> dict[float, str]:
-    """The labels that haven or foreign kept from a Stata, SPSS or SAS file, by code."""
+def _value_labels(stored: _RObject) -> dict[float, str]:
+    """Return by code the value labels that haven or foreign kept from Stata, SPSS or SAS."""
     labels = stored.attributes.get("labels", stored.attributes.get("value.labels"))
     if labels is None or not labels.is_numeric:
         return {}
-    pairs = zip(labels.numbers().tolist(), labels.words("names"), strict=False)
+    pairs = zip(labels.as_floats().tolist(), labels.texts("names"), strict=False)
     return {code: text for code, text in pairs if text and not np.isnan(code)}
 
 
-def variable_label(stored: RObject) -> str | None:
-    """The description that haven or Hmisc kept."""
-    return next(iter(stored.words("label")), None)
+def _mask_declared_missing(column: pd.Series, stored: _RObject) -> pd.Series:
+    """Return the column with the values that an SPSS file declared missing made so.
 
-
-def _without_declared_missing(column: pd.Series, stored: RObject) -> pd.Series:
-    """haven keeps the values that SPSS declares missing, and lists them in two attributes."""
+    haven can keep such values, and then lists them in the attributes na_values and na_range.
+    """
     if "na_values" in stored.attributes:
         column = column.mask(column.isin(stored.attributes["na_values"].as_list()))
     if "na_range" in stored.attributes:
-        inside = column.between(*stored.attributes["na_range"].as_list())
-        column = column.mask(inside.to_numpy(dtype=bool, na_value=False))
+        is_in_range = column.between(*stored.attributes["na_range"].as_list())
+        column = column.mask(is_in_range.to_numpy(dtype=bool, na_value=False))
     return column
 
 
-def _plain(stored: RObject) -> Any:
+def _convert_plain(stored: _RObject) -> Any:
+    """Return a vector's values in the array type that matches its storage, or None if none does."""
     if stored.kind == "REAL":
-        return stored.numbers()
-    if stored.kind in _NULLABLE:
-        return pd.array(stored.numbers(), dtype=_NULLABLE[stored.kind])
+        return stored.as_floats()
+    if stored.kind in _NULLABLE_DTYPES:
+        return pd.array(stored.as_floats(), dtype=_NULLABLE_DTYPES[stored.kind])
     if stored.kind == "STR":
         return pd.array(stored.as_list(), dtype="string")
     if stored.kind == "VEC":
@@ -268,121 +422,83 @@ def _plain(stored: RObject) -> Any:
     return stored.node.value if stored.kind == "CPLX" else None
 
 
-def _factor(stored: RObject) -> pd.Categorical:
-    """The level that addNA() makes is a category, as it is in R's models."""
-    levels = ["<NA>" if level is None else level for level in stored.words("levels")]
-    merged, categories = pd.factorize(pd.Index(levels))
-    codes = np.append(-1, merged)[np.nan_to_num(stored.numbers()).astype(int)]
-    return pd.Categorical.from_codes(codes, categories, ordered="ordered" in stored.classes)
+def _convert_factor(factor: _RObject) -> pd.Categorical:
+    """Return a factor as categories. The level that addNA() makes is one, as in R's models."""
+    levels = ["<NA>" if level is None else level for level in factor.texts("levels")]
+    category_of_level, categories = pd.factorize(pd.Index(levels))  # Equal levels become one.
+    # R numbers the levels from 1. NA is given the number 0, and pandas' code for missing, -1.
+    level_numbers = np.nan_to_num(factor.as_floats()).astype(int)
+    codes = np.append(-1, category_of_level)[level_numbers]
+    return pd.Categorical.from_codes(codes, categories, ordered="ordered" in factor.classes)
 
 
-def _finite(stored: RObject) -> Array:
-    """An infinite date, as min() gives a unit that is never treated, is missing."""
-    values = stored.numbers()
+def _finite_floats(stored: _RObject) -> Array:
+    """Return the numbers behind dates or times, with NaN for any that is infinite.
+
+    R's min() gives an infinite date of first treatment to a unit that is never treated.
+    """
+    values = stored.as_floats()
     return np.where(np.isinf(values), np.nan, values)
 
 
-def _dates(days: RObject) -> Array:
-    return np.asarray(np.floor(_finite(days)).astype("M8[D]").astype("M8[s]"))
+def _convert_date(days: _RObject) -> Array:
+    """Return a Date vector, which counts days from 1970, as datetime64 values."""
+    return np.floor(_finite_floats(days)).astype("datetime64[D]").astype("datetime64[s]")
 
 
-def _moments(seconds: RObject) -> pd.DatetimeIndex:
-    moments = pd.DatetimeIndex(np.round(_finite(seconds) * 1000).astype("M8[ms]"), tz="UTC")
-    return moments.tz_convert(next(iter(seconds.words("tzone")), None) or "UTC")
+def _convert_posixct(seconds: _RObject) -> pd.DatetimeIndex:
+    """Return a POSIXct vector, which counts seconds from 1970, in its time zone or else in UTC."""
+    milliseconds = np.round(_finite_floats(seconds) * 1000)
+    times = pd.DatetimeIndex(milliseconds.astype("datetime64[ms]"), tz="UTC")
+    return times.tz_convert(seconds.first_text("tzone") or "UTC")
 
 
-def _clock_times(stored: RObject) -> Array:
-    """POSIXlt is a list of the calendar's and the clock's fields, which give the local time."""
-    fields = {name: part for name, part in stored.members().items() if part.is_numeric}
+def _convert_posixlt(stored: _RObject) -> Array:
+    """Return a POSIXlt, which is a list of calendar and clock fields, as local datetime64 times."""
+    fields = {name: part for name, part in stored.named_elements().items() if part.is_numeric}
     size = max(map(len, fields.values()))
     year, month, day, hour, minute, second = (
-        np.resize(_finite(fields[name]), size)
+        np.resize(_finite_floats(fields[name]), size)  # R recycles a field that is shorter.
         for name in ("year", "mon", "mday", "hour", "min", "sec")
     )
-    months = ((year - 70) * 12 + month).astype("M8[M]")  # Years count from 1900.
-    seconds = (((day - 1) * 24 + hour) * 60 + minute) * 60 + second
-    return np.asarray(months + np.round(seconds * 1000).astype("m8[ms]"))
+    # R counts years from 1900, months from 0 and days from 1. NumPy counts from 1970.
+    month_starts = ((year - 70) * 12 + month).astype("datetime64[M]")
+    seconds_into_month = (((day - 1) * 24 + hour) * 60 + minute) * 60 + second
+    return month_starts + np.round(seconds_into_month * 1000).astype("timedelta64[ms]")
 
 
-def _parts_of_years(frequency: str, per_year: int) -> Callable[[RObject], pd.Series]:
-    """zoo stores a month or a quarter as a year and a fraction."""
-
-    def periods(years: RObject) -> pd.Series:
-        count = np.round((_finite(years) - 1970) * per_year)
-        found = pd.PeriodIndex.from_ordinals(np.nan_to_num(count).astype(np.int64), freq=frequency)
-        return pd.Series(found).mask(np.isnan(count))
-
-    return periods
+def _convert_fractional_years(years: _RObject, frequency: str, per_year: int) -> pd.Series:
+    """Return zoo's months or quarters as pandas periods. It stores 2001Q2 as 2001.25."""
+    since_1970 = np.round((_finite_floats(years) - 1970) * per_year)
+    ordinals = np.nan_to_num(since_1970).astype(np.int64)
+    periods = pd.PeriodIndex.from_ordinals(ordinals, freq=frequency)
+    return pd.Series(periods).mask(np.isnan(since_1970))
 
 
-def _long_integers(bits: RObject) -> pd.arrays.IntegerArray:
-    """The package bit64, which data.table uses for long ids, keeps them in a double's bits."""
-    values = np.ascontiguousarray(bits.node.value, dtype=float).view(np.int64)
-    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
+def _convert_integer64(stored: _RObject) -> pd.arrays.IntegerArray:
+    """Return the integers of the package bit64, which data.table uses for long ids.
+
+    Each is kept in the bits of a double, and the least possible integer stands for NA.
+    """
+    values = np.ascontiguousarray(stored.node.value, dtype=float).view(np.int64)
+    return pd.arrays.IntegerArray(values, mask=values == np.iinfo(np.int64).min)
 
 
-_CLASSES: dict[str | None, Callable[[RObject], Any]] = {
-    "factor": _factor,
-    **dict.fromkeys(("Date", "yearweek", "yearmonth", "yearquarter"), _dates),  # with tsibble's
-    "POSIXct": _moments,
-    "POSIXlt": _clock_times,
-    "yearmon": _parts_of_years("M", 12),
-    "yearqtr": _parts_of_years("Q", 4),
-    "integer64": _long_integers,
-    # lubridate's periods store only their seconds as values, and a record stores its fields.
-    **dict.fromkeys(("Period", "vctrs_rcrd"), lambda stored: None),
+# By R class, the function that gives a column's values, or None if they cannot be read.
+_CONVERTERS: dict[str | None, Callable[[_RObject], Any]] = {
+    "factor": _convert_factor,
+    "Date": _convert_date,
+    # tsibble stores its periods as dates.
+    "yearweek": _convert_date,
+    "yearmonth": _convert_date,
+    "yearquarter": _convert_date,
+    "POSIXct": _convert_posixct,
+    "POSIXlt": _convert_posixlt,
+    "yearmon": partial(_convert_fractional_years, frequency="M", per_year=12),
+    "yearqtr": partial(_convert_fractional_years, frequency="Q", per_year=4),
+    "integer64": _convert_integer64,
+    # These would be misread as plain vectors. A lubridate period stores only its seconds as its
+    # values, and a vctrs record stores its fields.
+    "Period": lambda stored: None,
+    "vctrs_rcrd": lambda stored: None,
 }
-
-
-class RFile(Reader):
-    """The whole file is parsed, and only the wanted columns of one frame are converted."""
-
-    def __init__(self, content: Content, options: ReadOptions) -> None:
-        self.content, self.options = content, options
-        objects = read_objects(content, options.encoding)
-        frames = {name: found for name, found in objects.items() if found.is_frame}
-        if not frames:
-            raise EtdidError("It holds no data frame. Save one, as in saveRDS(panel, file).")
-        self.frame = frames[choose_member(list(frames), options.member, "data frame")]
-        self.columns = list(_columns(self.frame))
-        self.names = tuple(name for name, _ in self.columns)
-
-    def read(self, wanted: Wanted) -> FileTable:
-        columns, descriptions, left_out, rows = [], {}, [], _count_rows(self.frame)
-        for name, stored in self.columns:
-            if wanted is not None and name not in wanted:
-                continue
-            try:
-                columns.append((as_column(name, stored, rows), value_labels(stored)))
-            except UnreadableColumn as error:
-                if wanted is not None:
-                    raise
-                left_out.append(Guess(f"{name} is left out.", str(error)))
-            descriptions[name] = variable_label(stored)
-        table = labelled_columns(columns, descriptions, self.options)
-        notes = (*self.content.notes, *self.frame.decoder.notes)
-        return replace(table, notes=notes, guesses=(*left_out, *table.guesses))
-
-
-def _columns(frame: RObject) -> Iterator[tuple[str, RObject]]:
-    """The columns by position, as names may repeat. A matrix m gives m.1, m.2 and so on."""
-    names = frame.words("names")
-    for position, column in enumerate(frame.elements):
-        name = (names[position] if names else None) or f"column_{position + 1}"
-        parts = list(_columns(column)) if column.is_frame else column.matrix_columns()
-        if len(parts) == 1 and not column.is_frame:  # as scale() returns
-            yield name, parts[0][1]
-        elif parts:
-            yield from ((f"{name}.{part}", values) for part, values in parts)
-        else:
-            yield name, column
-
-
-def _count_rows(frame: RObject) -> int:
-    """R stores the row names 1 to n as the pair NA, -n."""
-    names = frame.attributes.get("row.names")
-    if names is None:
-        return len(frame.elements[0]) if len(frame) else 0
-    if names.kind == "INT" and len(names) == 2 and names.as_list()[0] is None:
-        return abs(int(names.numbers()[1]))
-    return len(names)

@@ -1,7 +1,8 @@
-"""Parse an R file that holds objects which rdata does not know, such as a fitted glm.
+"""Parse an R file that holds objects which rdata does not know, such as those in a fitted glm.
 
-They are never data, but the bytes give no length by which to pass over them, so each is read
-and becomes NULL. This module needs rdata, and is imported only after its own parser has failed.
+Such objects are never the panel. But the file gives no length by which to pass over them, so each
+is read to its end and becomes NULL. This module needs the optional rdata package, and is imported
+only after rdata's own parser has failed.
 """
 
 import bz2
@@ -14,77 +15,123 @@ from typing import Any
 from rdata.parser import RData, RObject, RObjectInfo, RObjectType
 from rdata.parser._xdr import ParserXDR
 
-_COMPRESSIONS = {b"\x1f\x8b": gzip.decompress, b"BZ": bz2.decompress, b"\xfd7": lzma.decompress}
-_HEADER = re.compile(rb"(RDX[23]\n)?X\n")
-# R's numbers for the types of object.
-_BYTECODE, _WEAK_REFERENCE, _RAW, _BASE_NAMESPACE, _UNBOUND = 21, 23, 24, 250, 252
-_NAMED_ENVIRONMENTS = (247, 248, 249)  # persistent, of a package, of a namespace
-_SKIPPED = (_BYTECODE, _WEAK_REFERENCE, _RAW, _BASE_NAMESPACE, _UNBOUND, *_NAMED_ENVIRONMENTS)
-_CALLS, _CALLS_WITH_ATTRIBUTES, _REPEAT, _FIRST_OF_REPEATS = (2, 6), (239, 240), 243, 244
+# R compresses its files itself. These are the decompressors, by the file's first two bytes.
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZ": bz2.decompress, b"\xfd7": lzma.decompress}
+# The start of a file in R's default binary format, XDR. Only a workspace has the first line.
+_XDR_HEADER = re.compile(rb"(RDX[23]\n)?X\n")
+# Each object of a workspace is nested in the one before, so the parser recurses deeply.
+_RECURSION_LIMIT = 10_000
+
+# An object starts with an integer of flags. Its low byte is the object's type, and one bit says
+# whether attributes follow the object.
+_TYPE_BITS = 0xFF
 _HAS_ATTRIBUTES = 1 << 9
 
+# R's numbers for the types of object that are skipped.
+_BYTECODE = 21
+_WEAK_REFERENCE = 23
+_RAW = 24
+_NAMED_ENVIRONMENTS = (247, 248, 249)  # persistent, of a package, of a namespace
+_BASE_NAMESPACE = 250
+_UNBOUND = 252
+_SKIPPED = (_BYTECODE, _WEAK_REFERENCE, _RAW, *_NAMED_ENVIRONMENTS, _BASE_NAMESPACE, _UNBOUND)
 
-def parse_workspace(data: bytes, compact_forms: Any) -> RData:
-    """The tree that rdata would give, for a file in R's default format."""
-    data = _COMPRESSIONS.get(data[:2], bytes)(data)
-    if not (header := _HEADER.match(data)):
+# R's numbers for the constants inside bytecode that are laid out in their own way: the links of a
+# call or of its arguments, and a constant that occurs several times, which is stored only once.
+_CALLS = (2, 6)
+_CALLS_WITH_ATTRIBUTES = (239, 240)
+_REPEAT = 243
+_FIRST_OF_REPEATS = 244
+
+
+def parse_workspace(data: bytes, expanders: Any) -> RData:
+    """Return rdata's tree for a file in R's default format, with NULL for each skipped object.
+
+    `expanders` maps the name of each compact form of a vector (ALTREP) to the function that
+    expands it.
+    """
+    if decompress := _DECOMPRESSORS.get(data[:2]):
+        data = decompress(data)
+    header = _XDR_HEADER.match(data)
+    if not header:
         raise NotImplementedError("it is not in R's default format")
     body = memoryview(data)[header.end() :]
-    parser = _Parser(body, expand_altrep=True, altrep_constructor_dict=compact_forms)
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 10_000))  # Each object of a workspace nests the next.
+    parser = _SkippingRParser(body, expand_altrep=True, altrep_constructor_dict=expanders)
+    previous_limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(previous_limit, _RECURSION_LIMIT))
     try:
         parsed = parser.parse_all()
     finally:
-        sys.setrecursionlimit(limit)
+        sys.setrecursionlimit(previous_limit)
     parser.check_complete()
     return parsed
 
 
-class _Parser(ParserXDR):
+class _SkippingRParser(ParserXDR):
+    """rdata's parser, extended to read past the types of object in `_SKIPPED`.
+
+    Its methods pass along rdata's list of `references`, and add to it. That holds the objects read
+    so far to which a later one may refer by position, so skipped ones must be counted in it too.
+    """
+
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
     ) -> RObject:
-        seen = [] if reference_list is None else reference_list
-        start, flags = self.file.tell(), self.parse_int()
-        kind = flags & 0xFF
-        if kind not in _SKIPPED:
+        """Read the next object and return it, or NULL if its type is skipped.
+
+        The last two arguments serve rdata's own reading of bytecode, which is never reached.
+        """
+        references = [] if reference_list is None else reference_list
+        start = self.file.tell()
+        flags = self.parse_int()
+        object_type = flags & _TYPE_BITS
+        if object_type not in _SKIPPED:
             self.file.seek(start)
-            return super().parse_R_object(seen)
-        null = RObject(RObjectInfo(RObjectType.NILVALUE, False, False, False, 0, 0), None, None)
-        if kind == _RAW:
-            self.parse_string(self.parse_int())
-        elif kind == _BYTECODE:
-            self.parse_int()
-            self._skip_bytecode(seen)
-        elif kind in _NAMED_ENVIRONMENTS:
-            self.parse_int()
-            for _ in range(self.parse_int()):
-                self.parse_R_object(seen)
-        if kind in (_WEAK_REFERENCE, *_NAMED_ENVIRONMENTS):
-            seen.append(null)  # Later objects refer to earlier ones by their position here.
+            return super().parse_R_object(references)
+
+        if object_type == _RAW:
+            n_bytes = self.parse_int()
+            self.parse_string(n_bytes)
+        elif object_type == _BYTECODE:
+            self.parse_int()  # the size of its table of repeated constants
+            self._skip_bytecode(references)
+        elif object_type in _NAMED_ENVIRONMENTS:
+            self.parse_int()  # a zero that precedes the name
+            n_strings = self.parse_int()
+            for _ in range(n_strings):
+                self.parse_R_object(references)
+
+        null_info = RObjectInfo(
+            RObjectType.NILVALUE, object=False, attributes=False, tag=False, gp=0, reference=0
+        )
+        null = RObject(null_info, value=None, attributes=None)
+        if object_type in (_WEAK_REFERENCE, *_NAMED_ENVIRONMENTS):
+            references.append(null)
         if flags & _HAS_ATTRIBUTES:
-            self.parse_R_object(seen)
+            self.parse_R_object(references)
         return null
 
-    def _skip_bytecode(self, seen: list[RObject]) -> None:
-        """The instructions, and then each constant after its type."""
-        self.parse_R_object(seen)
-        for _ in range(self.parse_int()):
-            if (kind := self.parse_int()) == _BYTECODE:
-                self._skip_bytecode(seen)
+    def _skip_bytecode(self, references: list[RObject]) -> None:
+        """Read past a compiled function: its instructions, then each constant after its type."""
+        self.parse_R_object(references)
+        n_constants = self.parse_int()
+        for _ in range(n_constants):
+            constant_type = self.parse_int()
+            if constant_type == _BYTECODE:
+                self._skip_bytecode(references)
             else:
-                self._skip_constant(kind, seen)
+                self._skip_constant(constant_type, references)
 
-    def _skip_constant(self, kind: int, seen: list[RObject]) -> None:
-        if kind in (_REPEAT, _FIRST_OF_REPEATS):
-            self.parse_int()
-            if kind == _REPEAT:
+    def _skip_constant(self, constant_type: int, references: list[RObject]) -> None:
+        """Read past one constant of a compiled function, whose type has just been read."""
+        if constant_type in (_REPEAT, _FIRST_OF_REPEATS):
+            self.parse_int()  # its position in the table of repeated constants
+            if constant_type == _REPEAT:
                 return
-            kind = self.parse_int()
-        if kind in _CALLS_WITH_ATTRIBUTES:
-            self.parse_R_object(seen)
-        self.parse_R_object(seen)  # A call's tag, or the whole of any other constant.
-        if kind in (*_CALLS, *_CALLS_WITH_ATTRIBUTES):
-            self._skip_constant(self.parse_int(), seen)
-            self._skip_constant(self.parse_int(), seen)
+            constant_type = self.parse_int()
+        if constant_type in _CALLS_WITH_ATTRIBUTES:
+            self.parse_R_object(references)
+        self.parse_R_object(references)  # a call's tag, or the whole of any other constant
+        if constant_type in (*_CALLS, *_CALLS_WITH_ATTRIBUTES):
+            self._skip_constant(self.parse_int(), references)  # the call's first element
+            self._skip_constant(self.parse_int(), references)  # the rest of the call

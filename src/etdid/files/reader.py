@@ -1,20 +1,89 @@
-"""What the reader of every format offers.
+"""What the readers of all formats have in common.
 
-What the user says about a file, in place of what would be detected.
+Each format has a subclass of `Reader`. It is made from a file's content and the user's
+`ReadOptions`, and returns columns as a `FileTable`.
 """
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Literal
 
 import pandas as pd
 
 from etdid.errors import EtdidError, Guess, check_choice, show
 
+# Keys of DataFrame.attrs. They serve tables and warnings, and no estimate depends on them. Users
+# may pickle their frames, so these hold only built-in types, and the keys must not change.
+FILE_NOTES = "file_notes"  # a list of sentences on what was skipped or assumed
+VARIABLE_LABELS = "variable_labels"  # each column's description, by its name
+# For each column that may be categories but was left as numbers, the codes that have labels.
+LABELLED_CODES = "labelled_codes"
+
+# The names of the columns to read, or None for all of them.
+WantedColumns = Collection[Hashable] | None
+
+
+@dataclass(frozen=True)
+class FileTable:
+    """The columns that were read, and what the user should be told about them.
+
+    Attributes
+    ----------
+    frame
+        The columns.
+    notes
+        Sentences for a fit's summary on what was skipped or assumed, such as a title line.
+    guesses
+        Uncertain readings that could change an estimate. The user is warned of these.
+    descriptions
+        Variable labels by column name, such as {"lwage": "Log hourly wage"}.
+    """
+
+    frame: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    guesses: tuple[Guess, ...] = ()
+    descriptions: Mapping[str, str] = field(default_factory=dict)
+
+
+class Reader:
+    """An opened file, which knows its columns' names and reads the columns on request.
+
+    Attributes
+    ----------
+    names
+        The names of the columns, in the file's order. A name may occur twice.
+    index
+        The names of the levels of a pandas index, if the file stores one.
+    """
+
+    names: tuple[Hashable, ...]
+    index: tuple[Hashable, ...] = ()
+
+    def read(self, wanted: WantedColumns) -> FileTable:
+        """Return the wanted columns in the file's order, with the user's `na_values` missing."""
+        raise NotImplementedError
+
+    def wanted_positions(self, wanted: WantedColumns) -> list[int]:
+        """Return the positions in `names` of the wanted columns, in ascending order."""
+        return [i for i, name in enumerate(self.names) if wanted is None or name in wanted]
+
+    def wanted_names(self, wanted: WantedColumns) -> list[Hashable]:
+        """Return the names of the wanted columns, in the file's order."""
+        return [self.names[position] for position in self.wanted_positions(wanted)]
+
 
 @dataclass(frozen=True)
 class Mark:
-    """A value that means missing, in one column or in all."""
+    """A value that the user says means missing.
+
+    Attributes
+    ----------
+    text
+        The value as text, such as "-" or "-99".
+    column
+        The column in which it means missing, or None for every column.
+    """
 
     text: str
     column: Hashable | None = None
@@ -22,11 +91,29 @@ class Mark:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options of `read_panel`."""
+    """What the user says about a file, in place of what would be detected.
+
+    Column names in these options match the file's whatever their case and padding.
+
+    Attributes
+    ----------
+    sheet
+        The Excel sheet, by name or by position from 0.
+    encoding
+        The encoding of the file's text.
+    decimal
+        The decimal mark of numbers that are written as text.
+    member
+        The file in an archive, or the data frame in an R workspace.
+    na_values
+        Values that mean missing, beyond the usual ones.
+    categorical
+        The columns to read as categories, each value as it is written.
+    """
 
     sheet: str | int | None = None
     encoding: str | None = None
-    decimal: str | None = None
+    decimal: Literal[".", ","] | None = None
     member: str | None = None
     na_values: tuple[Mark, ...] = ()
     categorical: tuple[Hashable, ...] = ()
@@ -35,13 +122,13 @@ class ReadOptions:
         check_choice("decimal", self.decimal, (None, ".", ","))
 
     @property
-    def columns(self) -> list[Hashable]:
-        """The columns that the options name."""
-        marked = [mark.column for mark in self.na_values if mark.column is not None]
-        return [*marked, *self.categorical]
+    def named_columns(self) -> list[Hashable]:
+        """The columns that `na_values` or `categorical` names."""
+        with_marks = [mark.column for mark in self.na_values if mark.column is not None]
+        return [*with_marks, *self.categorical]
 
-    def marks(self, name: Hashable) -> set[str]:
-        """The user's missing marks for a column."""
+    def missing_marks(self, name: Hashable) -> set[str]:
+        """Return the texts that the user says mean missing in the column of this name."""
         return {
             mark.text
             for mark in self.na_values
@@ -49,39 +136,40 @@ class ReadOptions:
         }
 
     def is_categorical(self, name: Hashable) -> bool:
-        """Whether the column is to be categories, each as it is written."""
+        """Return whether the user asked for the column of this name as categories."""
         return fold(name) in map(fold, self.categorical)
 
-    def blanked(self, column: pd.Series) -> pd.Series:
-        """The column with the user's marks missing. A number matches however it was written."""
-        marks = self.marks(column.name)
+    def mask_missing(self, column: pd.Series) -> pd.Series:
+        """Return the column with the user's `na_values` made missing.
+
+        A numeric column is compared by value, so the mark "-99" matches -99.0. Any other column
+        is compared as text.
+        """
+        marks = self.missing_marks(column.name)
         if not marks:
             return column
         if column.dtype.kind in "iuf":
-            numbers = pd.to_numeric(pd.Series(list(marks)), errors="coerce").dropna()
-            found = column.isin(numbers.astype(column.dtype) if column.dtype == "f4" else numbers)
+            values = pd.to_numeric(pd.Series(list(marks)), errors="coerce").dropna()
+            if column.dtype == "f4":  # 99.9 in single precision is not 99.9 in double precision.
+                values = values.astype(column.dtype)
         else:
-            found = column.isin([value for value in column.unique() if show(value) in marks])
-        return column.mask(found) if found.any() else column
+            values = [value for value in column.unique() if show(value) in marks]
+        is_missing = column.isin(values)
+        return column.mask(is_missing) if is_missing.any() else column
 
 
-def fold(name: Hashable) -> str:
-    """A header without its case and padding."""
-    return str(name).strip().casefold()
-
-
-def as_marks(na_values: object) -> tuple[Mark, ...]:
-    """Read `na_values`: a mark, a list of them, or a dict of either by column."""
+def parse_na_values(na_values: object) -> tuple[Mark, ...]:
+    """Return the marks in `na_values`: one value, a list of them, or a dict of either by column."""
     by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
     return tuple(
-        Mark(show(mark).strip(), column)
-        for column, marks in by_column.items()
-        for mark in as_items("na_values", marks)
+        Mark(show(value).strip(), column)
+        for column, values in by_column.items()
+        for value in option_items("na_values", values)
     )
 
 
-def as_items(option: str, value: object) -> tuple[Hashable, ...]:
-    """An option that takes one word or number, or several."""
+def option_items(option: str, value: object) -> tuple[Hashable, ...]:
+    """Return as a tuple the value of an option that takes one text or number, several, or None."""
     if value is None:
         return ()
     items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
@@ -90,51 +178,27 @@ def as_items(option: str, value: object) -> tuple[Hashable, ...]:
     return items
 
 
-# Keys of DataFrame.attrs. They serve tables and warnings, and no number depends on them.
-FILE_NOTES, VARIABLE_LABELS = "file_notes", "variable_labels"
-# By column, the codes with labels, where they may be categories but have been left as numbers.
-LABELLED_CODES = "labelled_codes"
-
-Wanted = Collection[Hashable] | None  # Names of columns, or None for all.
-
-
-@dataclass(frozen=True)
-class FileTable:
-    """Columns that were read, and what there is to say about them."""
-
-    frame: pd.DataFrame
-    notes: tuple[str, ...] = ()  # what was skipped or assumed
-    guesses: tuple[Guess, ...] = ()
-    descriptions: Mapping[str, str] = field(default_factory=dict)
-
-
-class Reader:
-    """An opened file. It knows its columns' names, and reads the columns on request."""
-
-    names: tuple[Hashable, ...]
-    index: tuple[Hashable, ...] = ()  # the levels of a pandas index, if the file stores one
-
-    def read(self, wanted: Wanted) -> FileTable:
-        """These columns, in the file's order, with the user's missing marks applied."""
-        raise NotImplementedError
-
-    def chosen(self, wanted: Wanted) -> list[Hashable]:
-        """The wanted names in the file's order."""
-        return [name for name in self.names if wanted is None or name in wanted]
+def fold(name: Hashable) -> str:
+    """Return a column's name without its case and padding, so that " Year" matches "year"."""
+    return str(name).strip().casefold()
 
 
 def side_by_side(columns: list[pd.Series]) -> pd.DataFrame:
-    """A frame of columns whose names may repeat, without a copy."""
+    """Return a frame of these columns, without copying them. Their names may repeat."""
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     frame.columns = pd.Index([column.name for column in columns])
     return frame
 
 
 def index_levels(frame: pd.DataFrame) -> tuple[Hashable, ...]:
-    """The names by which a frame's index levels can be used as columns."""
+    """Return the names by which a frame's index levels can be used as columns.
+
+    Unnamed levels are left out, except in an index of two levels. That may be (unit, period), so
+    its unnamed levels are called "level_0" and "level_1".
+    """
     levels = frame.index.names
     return tuple(
-        name if name is not None else f"level_{i}"
-        for i, name in enumerate(levels)
+        name if name is not None else f"level_{position}"
+        for position, name in enumerate(levels)
         if name is not None or len(levels) == 2
     )

@@ -1,6 +1,7 @@
-"""Make an Excel workbook, in which text stays text.
+"""Write results to files, without ever leaving one half written.
 
-Write text or an image to files without ever leaving one half written.
+`write_files` first writes each file under a hidden name in its folder, and renames them only when
+all are complete. It takes bytes, and `workbook` makes those of an Excel file.
 """
 
 import datetime as dt
@@ -20,140 +21,182 @@ import pandas as pd
 
 from etdid.errors import EtdidError, require, show
 
+# A file's path, as the user may give it.
 PathLike = str | os.PathLike[str]
 
+# What to tell the user after a failure to write, by the system's error number, and otherwise.
 _REMEDIES: dict[int | None, str] = {
     errno.ENAMETOOLONG: "Choose a shorter name.",
     errno.ENOSPC: "Free some space, or choose another disk.",
 }
+_USUAL_REMEDY = "Close it if it is open, or choose another place."
 
-
-def check_writable(path: PathLike) -> Path:
-    """The file that a path leads to, if its folder exists and it may be replaced."""
-    if not isinstance(path, str | os.PathLike):
-        raise EtdidError(f"path must be a file's path, not a {type(path).__name__}.")
-    file = Path(os.path.realpath(os.path.expanduser(path)))
-    with _writing(path), suppress(FileNotFoundError, NotADirectoryError):
-        file.stat()  # It fails if the name is too long, or the folder may not be entered.
-    if (
-        file.is_dir()
-        or not file.parent.is_dir()
-        or (file.exists() and not os.access(file, os.W_OK))
-    ):
-        raise EtdidError(f"Cannot write {path}. Name a writable file in a folder that exists.")
-    return file
+# A workbook's column widens to fit its text, up to this many characters.
+_WIDEST_COLUMN = 40
+# Excel has no dates before this year.
+_FIRST_EXCEL_YEAR = 1900
+# Excel keeps 15 digits, so it would spoil an integer of this size, such as a long id.
+_SMALLEST_INEXACT_INTEGER = 1e15
 
 
 def write_file(path: PathLike, content: bytes) -> None:
-    """Write beside the file, then move into its place."""
+    """Write one file whole, or raise an error and leave it as it was."""
     write_files([(path, content)])
 
 
 def write_files(contents: Sequence[tuple[PathLike, bytes]]) -> None:
-    """Write all of these files, or leave all of them as they were."""
+    """Write each (path, bytes) pair, or raise an error and leave all the files as they were.
+
+    A device or a pipe, such as /dev/stdout, is written directly, which cannot be undone.
+    """
     streams = [(path, content) for path, content in contents if _is_stream(path)]
-    drafts = [
-        _Draft(path, check_writable(path), content)
-        for path, content in contents
-        if not _is_stream(path)
-    ]
-    placed: list[_Draft] = []
+    pending = [_PendingFile(path, content) for path, content in contents if not _is_stream(path)]
+    in_place: list[_PendingFile] = []
     try:
-        for draft in drafts:
-            with _writing(draft.path):
-                draft.prepare(keep_old=draft is not drafts[-1])
+        for file in pending:
+            # Nothing can fail once the last file is in place, so that one needs no backup.
+            file.write_draft(keep_backup=file is not pending[-1])
         for path, content in streams:
-            with _writing(path):
+            with _explaining_errors(path):
                 Path(path).write_bytes(content)
-        for draft in drafts:
-            with _writing(draft.path):
-                draft.new.replace(draft.file)
-            placed.append(draft)
+        for file in pending:
+            file.move_into_place()
+            in_place.append(file)
     except BaseException:
-        if len(placed) < len(drafts):
-            for draft in placed:
-                draft.undo()
+        if len(in_place) < len(pending):
+            for file in in_place:
+                file.undo()
         raise
     finally:
-        for draft in drafts:
-            draft.new.unlink(missing_ok=True)
-            draft.old.unlink(missing_ok=True)
+        for file in pending:
+            file.remove_hidden_files()
 
 
-class _Draft:
-    """A file's next content, and a copy of its last, both hidden in its folder."""
+def check_writable(path: PathLike) -> Path:
+    """Return the file that a path leads to, through "~" and any links.
 
-    def __init__(self, path: PathLike, file: Path, content: bytes) -> None:
-        self.path, self.file, self.content = path, file, content
-        self.new, self.old = (file.with_name(f".{uuid.uuid4().hex}.tmp") for _ in range(2))
+    Raise an error unless its folder exists, and it is either absent or a file that may be written.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise EtdidError(f"path must be a file's path, not a {type(path).__name__}.")
+    file = Path(os.path.realpath(os.path.expanduser(path)))
+    with _explaining_errors(path), suppress(FileNotFoundError, NotADirectoryError):
+        file.stat()  # It fails if the name is too long, or the folder may not be entered.
+    is_read_only = file.exists() and not os.access(file, os.W_OK)
+    if file.is_dir() or not file.parent.is_dir() or is_read_only:
+        raise EtdidError(f"Cannot write {path}. Name a writable file in a folder that exists.")
+    return file
 
-    def prepare(self, keep_old: bool) -> None:
-        self.new.write_bytes(self.content)
-        if self.file.exists():
-            shutil.copymode(self.file, self.new)
-            if keep_old:
-                shutil.copy2(self.file, self.old)
+
+class _PendingFile:
+    """A file that is about to be written, and the steps that write it or take that back.
+
+    Attributes
+    ----------
+    path
+        The path as the user gave it, for messages.
+    content
+        The bytes to write.
+    target
+        The file that the path leads to.
+    draft, backup
+        Hidden files beside the target, for its new content and a copy of its old. They share its
+        folder because a rename is all or nothing only within one disk.
+    """
+
+    def __init__(self, path: PathLike, content: bytes) -> None:
+        self.path = path
+        self.content = content
+        self.target = check_writable(path)
+        self.draft = self.target.with_name(f".{uuid.uuid4().hex}.tmp")
+        self.backup = self.target.with_name(f".{uuid.uuid4().hex}.tmp")
+
+    def write_draft(self, keep_backup: bool) -> None:
+        """Write the draft with the permissions of any existing target, and back that up if told."""
+        with _explaining_errors(self.path):
+            self.draft.write_bytes(self.content)
+            if self.target.exists():
+                shutil.copymode(self.target, self.draft)
+                if keep_backup:
+                    shutil.copy2(self.target, self.backup)
+
+    def move_into_place(self) -> None:
+        """Rename the draft to the target, replacing any file that is there."""
+        with _explaining_errors(self.path):
+            self.draft.replace(self.target)
 
     def undo(self) -> None:
-        if self.old.exists():
-            self.old.replace(self.file)
+        """Put the backup in the target's place, or delete the target if there is no backup."""
+        if self.backup.exists():
+            self.backup.replace(self.target)
         else:
-            self.file.unlink()
+            self.target.unlink()
+
+    def remove_hidden_files(self) -> None:
+        """Delete whichever of the draft and the backup remain."""
+        self.draft.unlink(missing_ok=True)
+        self.backup.unlink(missing_ok=True)
 
 
 def _is_stream(path: object) -> bool:
+    """Return whether this is the path of a device or a pipe, which a rename must not replace."""
     if not isinstance(path, str | os.PathLike):
         return False
-    with _writing(path):
+    with _explaining_errors(path):
         return Path(path).is_char_device() or Path(path).is_fifo()
 
 
 @contextmanager
-def _writing(path: PathLike) -> Iterator[None]:
+def _explaining_errors(path: PathLike) -> Iterator[None]:
+    """Turn the system's errors inside the block into one that names the path and a remedy."""
     try:
         yield
-    except BrokenPipeError:
+    except BrokenPipeError:  # The program that reads the pipe has stopped, as `head` does.
         raise
     except OSError as error:
-        remedy = _REMEDIES.get(error.errno, "Close it if it is open, or choose another place.")
+        remedy = _REMEDIES.get(error.errno, _USUAL_REMEDY)
         raise EtdidError(f"Cannot write {path}: {error.strerror}. {remedy}") from None
 
 
-_WIDEST = 40
-_FIRST_YEAR = 1900  # Excel has no earlier dates.
-
-
 def workbook(sheets: Mapping[str, Iterable[Sequence[object]]]) -> bytes:
-    """A .xlsx file with these rows on each sheet."""
+    """Return the bytes of an .xlsx file, given the rows of each sheet by its title.
+
+    Text stays text, even if it starts with "=" as a formula does.
+    """
     book = require("openpyxl", "io", "Writing Excel").Workbook()
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book.remove(book.active)
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
-        for i, row in enumerate(rows, 1):
-            for j, value in enumerate(map(_storable, row), 1):
+        for row_number, row in enumerate(rows, 1):
+            for column_number, value in enumerate(map(_excel_value, row), 1):
                 if isinstance(value, str):
-                    cell = sheet.cell(i, j, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-                    cell.data_type = "s"  # Even if it starts with "=".
+                    text = ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)
+                    cell = sheet.cell(row_number, column_number, text)
+                    cell.data_type = "s"  # a string, and never a formula
                     column = sheet.column_dimensions[cell.column_letter]
-                    column.width = max(column.width, min(len(value) + 2, _WIDEST))
+                    column.width = max(column.width, min(len(value) + 2, _WIDEST_COLUMN))
                 elif value is not None:
-                    sheet.cell(i, j, value)
+                    sheet.cell(row_number, column_number, value)
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()
 
 
-def _storable(value: object) -> object:
-    """Numbers and dates where Excel has them, a blank for what is missing, and otherwise text."""
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
+def _excel_value(value: object) -> object:
+    """Return a number or date that Excel can hold as it is, None for a missing value, or text.
+
+    Infinities, very long integers, dates before 1900 and times with a time zone become text.
+    """
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
     if pd.isna(value):
         return None
-    if isinstance(value, Real) and math.isfinite(value) and abs(float(value)) < 1e15:
-        return value
-    if isinstance(value, float) and math.isfinite(value):
-        return value
-    if isinstance(value, dt.date) and value.year >= _FIRST_YEAR and not getattr(value, "tzinfo", 0):
+    if isinstance(value, Real) and math.isfinite(value):
+        is_held_exactly = isinstance(value, float) or abs(float(value)) < _SMALLEST_INEXACT_INTEGER
+        return value if is_held_exactly else show(value)
+    has_time_zone = bool(getattr(value, "tzinfo", None))
+    if isinstance(value, dt.date) and value.year >= _FIRST_EXCEL_YEAR and not has_time_zone:
         return value
     return show(value)

@@ -1,14 +1,14 @@
-"""What a fit asks of the data.
+"""Settle what each name in a formula means, and so which columns a fit needs.
 
-The functions that a formula can call without an import.
-
-Settle what each name in a formula means: a column, or a function or constant of the caller.
+The parser leaves an expression such as log(wage) as the code `_0(_1)` and the names "log" and
+"wage". To *bind* it is to give each name its meaning: a `Column` of the data, a function or
+constant from the caller's namespace, or one of the built-in `FUNCTIONS`. A `Request` gathers all of
+a fit's bound expressions with its other columns. The built-in functions are at the end of the file.
 """
 
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import reduce
 from numbers import Real
 from types import ModuleType
 from typing import Any
@@ -23,22 +23,293 @@ from etdid.errors import EtdidError, suggestion
 from etdid.formula.spec import Expression, Name
 from etdid.panel.source import Source
 
-# formulaic's own, which the tests check against their definitions.
-_BORROWED = ("np", "I", "center", "scale", "standardize")
-_CONTRASTS = ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
+# What is taken unchanged from formulaic. The tests check these against their definitions.
+_FORMULAIC_FUNCTIONS = ("np", "I", "center", "scale", "standardize")
+# formulaic's contrasts, which C() accepts and ignores.
+_FORMULAIC_CONTRASTS = ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
+# formulaic's polynomial and spline bases, each of which makes several columns.
+_FORMULAIC_BASES = ("poly", "bs", "cr", "cc", "cs")
+# NumPy's functions of one argument, by the name that a formula uses.
 _ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
     "abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "exp2": np.exp2, "log2": np.log2,
     "log10": np.log10, "log1p": np.log1p, "asinh": np.arcsinh,
 }  # fmt: skip
 
+# The methods and functions by which an expression deals with missing values itself.
+_MISSING_VALUE_METHODS = {"fillna", "isna", "isnull", "notna", "notnull"}
+_MISSING_VALUE_FUNCTIONS = (pd.isna, pd.notna, np.isnan, np.nan_to_num)
+# A call in an expression's code, as `_0(_1)`: the numbers of the function and its first argument.
+_CALL = re.compile(r"\b_(\d+)\(_(\d+)[,)]")
+# The value of a name that is not defined. None would not do, since a name may stand for None.
+_UNDEFINED = object()
+
+
+@dataclass(frozen=True)
+class Column:
+    """The meaning of a name that refers to a column of the data.
+
+    Attributes
+    ----------
+    name
+        The column's name, as the data spell it.
+    attributes
+        Any attributes that follow the name: ("dt", "year") for `date.dt.year`.
+    lag
+        How many periods earlier the column is read: 2 for `lag(x, 2)`.
+    """
+
+    name: Hashable
+    attributes: tuple[str, ...] = ()
+    lag: int = 0
+
+    @property
+    def key(self) -> Hashable:
+        """Return its name in the frame that expressions read, where each lag is its own column."""
+        return Column(self.name, lag=self.lag) if self.lag else self.name
+
+
+@dataclass(frozen=True)
+class BoundExpression:
+    """An expression of the formula, with the meaning of each of its names.
+
+    Attributes
+    ----------
+    expression
+        The parsed expression, whose code calls its names `_0`, `_1` and so on.
+    meanings
+        For each of those names in turn, a `Column`, a function or a constant.
+    is_since
+        Whether the expression is since(g). Its only column then holds first treatment periods.
+    """
+
+    expression: Expression
+    meanings: tuple[Any, ...]
+    is_since: bool = False
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """Return the names of the columns that the expression reads, each once."""
+        names = [meaning.name for meaning in self.meanings if isinstance(meaning, Column)]
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def inputs(self) -> dict[Hashable, Column]:
+        """Return the columns and lags that the expression reads, by their `Column.key`."""
+        return {meaning.key: meaning for meaning in self.meanings if isinstance(meaning, Column)}
+
+    @property
+    def inputs_allowed_missing(self) -> set[Hashable]:
+        """Return the keys of the inputs whose missing values the expression deals with itself.
+
+        Examples are g in `g.fillna(0)` and in `pd.isna(g)`.
+        """
+        handled = [meaning for meaning in self.meanings if _handles_missing_values(meaning)]
+        for function, first_argument in _CALL.findall(self.expression.code):
+            if _handles_missing_values(self.meanings[int(function)]):
+                handled.append(self.meanings[int(first_argument)])
+        return {meaning.key for meaning in handled if isinstance(meaning, Column)}
+
+    @property
+    def is_stateful(self) -> bool:
+        """Return whether the expression learns from the whole sample, as scale() and poly() do."""
+        return any(hasattr(meaning, "__is_stateful_transform__") for meaning in self.meanings)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a fit asks of the data: which columns play which part, and what to do about gaps.
+
+    Attributes
+    ----------
+    unit, time
+        The names of the columns that identify a row.
+    outcome, treatments
+        The expression for the outcome, and one for each treatment variable.
+    factors
+        The expressions that the covariate terms are made of, each once: x and C(z) for `x * C(z)`.
+    weights, cluster
+        The names of those columns, or None.
+    missing
+        What to do with a unit that lacks an outcome or a treatment in some period: keep it
+        ("pairwise"), drop it ("balance") or refuse the data ("raise").
+    fill_treatment
+        How to fill a missing treatment: not at all (None), "zero", "carry" or "between".
+    within
+        The names of the columns on which movers and stayers are matched exactly.
+    every_period
+        Whether covariates and `within` columns are read in every period, for covariates_at="base".
+        Otherwise they are read in each unit's first period.
+    may_repeat
+        Whether a unit may have several rows in one period, which are then averaged.
+    """
+
+    unit: Hashable
+    time: Hashable
+    outcome: BoundExpression
+    treatments: tuple[BoundExpression, ...]
+    factors: tuple[BoundExpression, ...]
+    weights: Hashable | None = None
+    cluster: Hashable | None = None
+    missing: str = "pairwise"
+    fill_treatment: str | None = None
+    within: tuple[Hashable, ...] = ()
+    every_period: bool = False
+    may_repeat: bool = False
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """Return the name of every column that the fit needs."""
+        return _distinct_names(self.unit, self.time, self.cluster, *self.value_columns)
+
+    @property
+    def value_columns(self) -> list[Hashable]:
+        """Return the columns that are read as values, and not merely as ids."""
+        names = [name for bound in (self.outcome, *self.treatments) for name in bound.columns]
+        return _distinct_names(*names, *self._characteristic_columns)
+
+    @property
+    def first_period_columns(self) -> list[Hashable]:
+        """Return the columns of which only the value in each unit's first period is used."""
+        if self.every_period:
+            return _distinct_names(self.weights)
+        return self._characteristic_columns
+
+    @property
+    def roles_and_expressions(self) -> list[tuple[str, BoundExpression]]:
+        """Return each expression with its role, which is "outcome", "treatment" or "covariate"."""
+        return [
+            ("outcome", self.outcome),
+            *(("treatment", bound) for bound in self.treatments),
+            *(("covariate", bound) for bound in self.factors),
+        ]
+
+    @property
+    def is_clustered(self) -> bool:
+        """Return whether some column other than the unit gives the clusters."""
+        return self.cluster not in (None, self.unit)
+
+    @property
+    def _characteristic_columns(self) -> list[Hashable]:
+        """Return the columns that describe a unit: its covariates, `within` columns and weight."""
+        names = [name for factor in self.factors for name in factor.columns]
+        return _distinct_names(*names, *self.within, self.weights)
+
+
+def bind(expression: Expression, source: Source, caller: Mapping[str, Any]) -> BoundExpression:
+    """Return the expression with its names resolved. It must read at least one column.
+
+    `caller` holds the variables of the code that called etdid.
+    """
+    meanings = tuple(_resolve_name(name, source, caller) for name in expression.names)
+    bound = BoundExpression(expression, meanings)
+    if not bound.columns:
+        # A name that is not called was probably meant to be a column.
+        uncalled = [name.text for name in expression.names if not name.called]
+        if uncalled:
+            raise source.no_column_error(uncalled[0], "the formula")
+        raise EtdidError(f"{expression.text} uses no column of the data. Name one, without quotes.")
+    return bound
+
+
+def bind_treatment(
+    expression: Expression, source: Source, caller: Mapping[str, Any]
+) -> BoundExpression:
+    """Return a treatment's expression with its names resolved. It may be since(g).
+
+    since() has etdid's meaning unless the caller has defined a function of that name.
+    """
+    calls_since = any(name.called and name.text == "since" for name in expression.names)
+    if not calls_since or callable(caller.get("since")):
+        return bind(expression, source, caller)
+    if expression.code != "_0(_1)":
+        raise EtdidError(
+            f"since() stands alone around one column, as in et(since(g)), so {expression.text} "
+            "cannot be read. Make a column of first treatment periods first."
+        )
+    column = Column(source.column(expression.names[1].text, "the formula"))
+    return BoundExpression(expression, meanings=(None, column), is_since=True)
+
+
+def bind_constant(expression: Expression, caller: Mapping[str, Any]) -> BoundExpression:
+    """Return an expression that reads no data, such as an et() option, with its names resolved."""
+    meanings = tuple(lookup(name.text, caller) for name in expression.names)
+    for name, meaning in zip(expression.names, meanings, strict=True):
+        if meaning is _UNDEFINED:
+            raise EtdidError(f"{name.text!r} in the formula is not defined. Define it first.")
+    return BoundExpression(expression, meanings)
+
+
+def lookup(name: str, caller: Mapping[str, Any], called: bool = False) -> Any:
+    """Return the value of a name such as "np.log", from the caller or else from `FUNCTIONS`.
+
+    A name that neither defines gives a placeholder, which is not callable. If the formula has
+    `called` the name, a variable of the caller's that is no function does not hide a built-in one.
+    C() and I() are syntax, so nothing of the caller's replaces them.
+    """
+    head, *attributes = name.split(".")
+    is_syntax = called and name in ("C", "I")
+    value = _UNDEFINED if is_syntax else caller.get(head, _UNDEFINED)
+    if name in FUNCTIONS and (value is _UNDEFINED or (called and not callable(value))):
+        return FUNCTIONS[name]
+    if value is _UNDEFINED:
+        value = FUNCTIONS.get(head, _UNDEFINED)
+    for attribute in attributes:
+        value = getattr(value, attribute, _UNDEFINED)
+    return value
+
+
+def _resolve_name(name: Name, source: Source, caller: Mapping[str, Any]) -> Any:
+    """Return what one name means, or raise an error if it means nothing that a formula can use.
+
+    In order of precedence it is a column, a column followed by attributes of a pandas Series, or a
+    function or constant. An array of the caller's is not accepted in place of a column.
+    """
+    column_name = None if name.called else source.find(name.text)
+    if column_name is not None:
+        return Column(column_name, lag=name.lag)
+
+    # A column's own name may hold dots, as in first.treat.fillna, so try the longest prefix first.
+    parts = name.text.split(".")
+    is_in_module = isinstance(lookup(parts[0], caller), ModuleType)
+    for cut in range(len(parts) - 1, 0, -1):
+        column_name = source.find(".".join(parts[:cut]))
+        if column_name is not None and hasattr(pd.Series, parts[cut]) and not is_in_module:
+            return Column(column_name, attributes=tuple(parts[cut:]), lag=name.lag)
+
+    value = lookup(name.text, caller, called=name.called)
+    if name.called and not callable(value):
+        functions = [key for key, item in {**FUNCTIONS, **caller}.items() if callable(item)]
+        raise EtdidError(
+            f"The formula calls {name.text}(), which is not defined."
+            f"{suggestion(name.text, functions)} Define or import it where you call etdid."
+        )
+    is_scalar = isinstance(value, Real | str | np.generic | pd.Timestamp)
+    is_list = name.may_be_list and isinstance(value, list | tuple | set | range)
+    if callable(value) or is_scalar or is_list:
+        return value
+    raise source.no_column_error(name.text, "the formula")
+
+
+def _handles_missing_values(meaning: object) -> bool:
+    """Return whether a name means a method such as `g.fillna` or a function such as `pd.isna`."""
+    if isinstance(meaning, Column):
+        return not _MISSING_VALUE_METHODS.isdisjoint(meaning.attributes)
+    return any(meaning is function for function in _MISSING_VALUE_FUNCTIONS)
+
+
+def _distinct_names(*names: Hashable | None) -> list[Hashable]:
+    """Return the names in order, without repeats and without None."""
+    return [name for name in dict.fromkeys(names) if name is not None]
+
 
 @dataclass(frozen=True)
 class _OneArgument:
-    """A NumPy function without its second argument, into which it would write its result."""
+    """A NumPy function that refuses a second argument, into which it would write its result."""
 
-    name: str
+    name: str  # its key in `_ELEMENTWISE`
 
     def __call__(self, *values: Any) -> Any:
+        """Return the function of its one argument."""
         if len(values) != 1:
             raise ValueError(f"{self.name}() takes one argument")
         return _ELEMENTWISE[self.name](values[0])
@@ -46,13 +317,15 @@ class _OneArgument:
 
 @dataclass(frozen=True)
 class _Basis:
-    """One of formulaic's bases, which refuses too many columns before they are allocated."""
+    """A polynomial or spline basis that refuses too many columns before they are allocated."""
 
+    # This tells formulaic to pass in the state, where a basis keeps what it learns, such as knots.
     __is_stateful_transform__ = True
 
-    name: str
+    name: str  # its key in formulaic's `TRANSFORMS`
 
     def __call__(self, values: Any, *arguments: Any, **options: Any) -> Any:
+        """Return the basis's columns at these values, as formulaic computes them."""
         sizes = [*arguments[:1], options.get("degree"), options.get("df")]
         if any(isinstance(size, int) and size > limits.COVARIATE_COLUMNS for size in sizes):
             raise ValueError(
@@ -62,7 +335,11 @@ class _Basis:
 
 
 def _category(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd.Series:
-    """C(x). Every choice of contrasts spans the same columns, so it changes no estimate."""
+    """Return the values as categories, for C(x).
+
+    Every choice of `contrasts` spans the same columns and so changes no estimate: it is ignored.
+    `levels` is only checked against the values.
+    """
     if isinstance(contrasts, pd.Series):
         raise ValueError("it takes one column; for two, write C(a):C(b)")
     values = pd.Series(values)
@@ -72,212 +349,22 @@ def _category(values: Any, contrasts: Any = None, *, levels: Any = None) -> pd.S
 
 
 def _log(values: Any, base: Any = None) -> Array:
-    """As in R, where the second argument is the base."""
+    """Return the natural logarithm or, as in R, the logarithm to the `base` given second."""
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
 def _exp10(values: Any) -> Array:
-    """formulaic's own is the tenth power."""
+    """Return 10 ** values. formulaic's function of this name returns values ** 10."""
     return np.power(10.0, values)
 
 
+# Everything that a formula can use without an import, by name.
 FUNCTIONS: dict[str, Any] = {
-    **{name: TRANSFORMS[name] for name in (*_BORROWED, *_CONTRASTS)},
+    **{name: TRANSFORMS[name] for name in (*_FORMULAIC_FUNCTIONS, *_FORMULAIC_CONTRASTS)},
     **{name: _OneArgument(name) for name in _ELEMENTWISE},
-    **{name: _Basis(name) for name in ("poly", "bs", "cr", "cc", "cs")},
+    **{name: _Basis(name) for name in _FORMULAIC_BASES},
     **dict.fromkeys(("C", "factor", "as.factor"), _category),
     "log": _log, "exp10": _exp10, "ifelse": np.where, "round": np.round,
     "float": float, "int": int, "bool": bool, "str": str,
     "c": lambda *values: list(values), "pd": pd, "inf": np.inf, "Inf": np.inf,
 }  # fmt: skip
-
-
-_ABSENT = object()
-_GAP_METHODS = {"fillna", "isna", "isnull", "notna", "notnull"}
-_GAP_FUNCTIONS = (pd.isna, pd.notna, np.isnan, np.nan_to_num)
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column, with any attributes that follow its name, as in `date.dt.year`."""
-
-    name: Hashable
-    attributes: tuple[str, ...] = ()
-    lag: int = 0
-
-    @property
-    def key(self) -> Hashable:
-        """Its name in the frame that expressions read, where a lag is a column of its own."""
-        return Column(self.name, lag=self.lag) if self.lag else self.name
-
-
-@dataclass(frozen=True)
-class Bound:
-    """An expression with the meaning of each of its names."""
-
-    expression: Expression
-    meanings: tuple[Any, ...]
-    since: bool = False  # It is since(g), whose only column holds first treatment periods.
-
-    @property
-    def columns(self) -> tuple[Hashable, ...]:
-        """The columns that it reads."""
-        return tuple(dict.fromkeys(m.name for m in self.meanings if isinstance(m, Column)))
-
-    @property
-    def inputs(self) -> dict[Hashable, Column]:
-        """The columns and lags that it reads, by key."""
-        return {m.key: m for m in self.meanings if isinstance(m, Column)}
-
-    @property
-    def handles_gaps(self) -> set[Hashable]:
-        """The keys of the inputs whose missing values it deals with, as g.fillna(0) does."""
-        handled = [meaning for meaning in self.meanings if _treats_gaps(meaning)]
-        for called, first in re.findall(r"\b_(\d+)\(_(\d+)[,)]", self.expression.code):
-            if _treats_gaps(self.meanings[int(called)]):
-                handled.append(self.meanings[int(first)])
-        return {meaning.key for meaning in handled if isinstance(meaning, Column)}
-
-    @property
-    def is_stateful(self) -> bool:
-        """Whether it learns from the whole sample, as scale() and poly() do."""
-        return any(hasattr(meaning, "__is_stateful_transform__") for meaning in self.meanings)
-
-
-def _treats_gaps(meaning: object) -> bool:
-    if isinstance(meaning, Column):
-        return not _GAP_METHODS.isdisjoint(meaning.attributes)
-    return any(meaning is function for function in _GAP_FUNCTIONS)
-
-
-def bind(expression: Expression, source: Source, caller: Mapping[str, Any]) -> Bound:
-    """Resolve an expression that must read at least one column."""
-    bound = Bound(expression, tuple(_meaning(name, source, caller) for name in expression.names))
-    if not bound.columns:
-        unused = [name.text for name in expression.names if not name.called]
-        if unused:
-            raise source.unknown(unused[0], "the formula")
-        raise EtdidError(f"{expression.text} uses no column of the data. Name one, without quotes.")
-    return bound
-
-
-def bind_treatment(expression: Expression, source: Source, caller: Mapping[str, Any]) -> Bound:
-    """As `bind`, but since(g) is ours unless the caller has a function of that name."""
-    names = expression.names
-    if not any(name.called and name.text == "since" for name in names) or callable(
-        caller.get("since")
-    ):
-        return bind(expression, source, caller)
-    if expression.code != "_0(_1)":
-        raise EtdidError(
-            f"since() stands alone around one column, as in et(since(g)), so {expression.text} "
-            "cannot be read. Make a column of first treatment periods first."
-        )
-    return Bound(
-        expression, (None, Column(source.column(names[1].text, "the formula"))), since=True
-    )
-
-
-def bind_constant(expression: Expression, caller: Mapping[str, Any]) -> Bound:
-    """Resolve an expression that reads no data, such as the value of an et() option."""
-    meanings = tuple(lookup(name.text, caller) for name in expression.names)
-    for name, meaning in zip(expression.names, meanings, strict=True):
-        if meaning is _ABSENT:
-            raise EtdidError(f"{name.text!r} in the formula is not defined. Define it first.")
-    return Bound(expression, meanings)
-
-
-def lookup(name: str, caller: Mapping[str, Any], called: bool = False) -> Any:
-    """A dotted name's value, from the caller or else from the formula functions.
-
-    C() and I() are syntax, so no function of the caller's replaces them.
-    """
-    head, *rest = name.split(".")
-    value = _ABSENT if called and name in ("C", "I") else caller.get(head, _ABSENT)
-    if name in FUNCTIONS and (value is _ABSENT or (called and not callable(value))):
-        return FUNCTIONS[name]
-    value = FUNCTIONS.get(head, _ABSENT) if value is _ABSENT else value
-    return reduce(lambda owner, part: getattr(owner, part, _ABSENT), rest, value)
-
-
-def _meaning(name: Name, source: Source, caller: Mapping[str, Any]) -> Any:
-    found = None if name.called else source.find(name.text)
-    if found is not None:
-        return Column(found, lag=name.lag)
-    parts = name.text.split(".")
-    from_module = isinstance(lookup(parts[0], caller), ModuleType)
-    for cut in range(len(parts) - 1, 0, -1):
-        found = source.find(".".join(parts[:cut]))
-        if found is not None and hasattr(pd.Series, parts[cut]) and not from_module:
-            return Column(found, tuple(parts[cut:]), name.lag)
-    value = lookup(name.text, caller, name.called)
-    if name.called and not callable(value):
-        known = [key for key, item in {**FUNCTIONS, **caller}.items() if callable(item)]
-        raise EtdidError(
-            f"The formula calls {name.text}(), which is not defined.{suggestion(name.text, known)} "
-            "Define or import it where you call etdid."
-        )
-    is_list = name.may_be_list and isinstance(value, list | tuple | set | range)
-    if callable(value) or isinstance(value, Real | str | np.generic | pd.Timestamp) or is_list:
-        return value
-    raise source.unknown(name.text, "the formula")
-
-
-@dataclass(frozen=True)
-class Request:
-    """Which columns play which part, and what to do about gaps."""
-
-    unit: Hashable
-    time: Hashable
-    outcome: Bound
-    treatments: tuple[Bound, ...]
-    factors: tuple[Bound, ...]
-    weights: Hashable | None = None
-    cluster: Hashable | None = None
-    missing: str = "pairwise"
-    fill_treatment: str | None = None
-    within: tuple[Hashable, ...] = ()
-    every_period: bool = False  # Whether covariates are read in every period, or in the first.
-    may_repeat: bool = False
-
-    @property
-    def unit_columns(self) -> list[Hashable]:
-        """The columns of covariates, strata and weights."""
-        names = [name for factor in self.factors for name in factor.columns]
-        return _distinct(*names, *self.within, self.weights)
-
-    @property
-    def first_row_columns(self) -> list[Hashable]:
-        """Those that are read in a unit's first period only."""
-        if not self.every_period:
-            return self.unit_columns
-        return _distinct(self.weights)
-
-    @property
-    def value_columns(self) -> list[Hashable]:
-        """The columns that are read as values and not as ids."""
-        names = [name for bound in (self.outcome, *self.treatments) for name in bound.columns]
-        return _distinct(*names, *self.unit_columns)
-
-    @property
-    def uses(self) -> list[tuple[str, Bound]]:
-        """Each expression, after its role."""
-        return [
-            ("outcome", self.outcome),
-            *(("treatment", bound) for bound in self.treatments),
-            *(("covariate", bound) for bound in self.factors),
-        ]
-
-    @property
-    def columns(self) -> list[Hashable]:
-        """Every column that is needed."""
-        return _distinct(self.unit, self.time, self.cluster, *self.value_columns)
-
-    @property
-    def is_clustered(self) -> bool:
-        """Whether some column other than the unit gives the clusters."""
-        return self.cluster not in (None, self.unit)
-
-
-def _distinct(*names: Hashable | None) -> list[Hashable]:
-    return [name for name in dict.fromkeys(names) if name is not None]

@@ -1,85 +1,97 @@
-"""Turn long rows into one record for each unit, and account for every unit left out.
+"""Turn long rows into a `Panel`, which holds arrays with one entry for each unit.
 
-Remove rounding error from a computed treatment, where it would pass for a change.
+`build_panel` works on a frame that has all the rows of its units: the whole table, or one shuffled
+Dask partition. It evaluates the outcome, treatments, covariates, weights and clusters in turn, each
+with a helper below, and then drops and counts the units that cannot be used.
 """
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, each
 from etdid.errors import EtdidError
-from etdid.panel import values as vals
-from etdid.panel.binding import Bound, Request
+from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.covariate_rows import CovariateRows
-from etdid.panel.evaluate import Evaluator, Factor
+from etdid.panel.evaluate import Evaluator, FactorValues
 from etdid.panel.periods import Periods
 from etdid.panel.since import treated_since
-from etdid.panel.tally import NO_COVARIATE, ReadCounts, Tally, count_units, screen_units
-from etdid.panel.unit_rows import Layout, find_layout, identify, split_units
+from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, count_units, screen_units
+from etdid.panel.unit_rows import RowLayout, check_for_lookalike_ids, encode_ids, find_layout
+from etdid.panel.values import factorize, id_keys, integer_codes, is_dated, joined_keys, to_numbers
 
-_DOUBLE, _SINGLE = 1e-12, 2.5e-7  # The relative error that some arithmetic in each leaves.
-
-
-def without_round_off(values: Array, is_single: bool) -> Array:
-    """Return the values, with those that differ only by rounding error made equal.
-
-    So a tax rate that was recovered as revenue over base does not move in every period. Whole
-    numbers never merge with one another. `is_single` says that they come from single precision.
-    """
-    if values.dtype.kind != "f":
-        return values
-    distinct = np.sort(pd.unique(values)).astype(float)
-    distinct = distinct[~np.isnan(distinct)]
-    whole = distinct == np.round(distinct)
-    if whole.all():
-        return values
-    tolerance = _SINGLE if is_single else _DOUBLE
-    clean = np.where(np.abs(distinct) <= _DOUBLE * np.abs(distinct).max(), 0, distinct)
-    # A value within a few bits of a short decimal is that decimal, in every partition of the data.
-    scale = 10.0 ** np.clip(11 - np.floor(np.log10(np.abs(clean) + (clean == 0))), 0, 22)
-    short = np.round(clean * scale) / scale
-    clean = np.where(np.abs(short - clean) <= 1e-15 * np.abs(clean), short, clean)
-    joins = (np.diff(clean) <= tolerance * np.abs(clean[1:])) & ~(whole[1:] & whole[:-1])
-    opens = np.r_[True, ~joins]
-    clean = clean[opens][np.cumsum(opens) - 1]
-    if (clean == distinct).all():
-        return values
-    return np.asarray(np.r_[clean, np.nan][np.searchsorted(distinct, values)])
-
-
-_LONG = 3_000_000  # From so many rows, threads repay checking the columns side by side.
+# The relative error that a few steps of arithmetic may leave, in float64 and in float32.
+_FLOAT64_TOLERANCE = 1e-12
+_FLOAT32_TOLERANCE = 2.5e-7
+# A treatment value this close to a decimal with so many significant digits, in relative terms, is
+# taken to be that decimal. The distance is a few of a float64's last bits.
+_SHORT_DECIMAL_DIGITS = 12
+_SHORT_DECIMAL_TOLERANCE = 1e-15
+# 10 ** 22 is the largest power of ten that a float64 holds exactly.
+_MOST_DECIMAL_PLACES = 22
+# From so many rows, it pays to check the columns for changes over time on several threads.
+_ROWS_FOR_THREADS = 3_000_000
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Units as arrays, with NaN for what is missing. `tally` counts what happened to the rows.
+    """The data of some units, as arrays with NaN for what is missing.
 
-    Covariates have one reading for each unit, or one for each period, and lie unit by unit.
+    The *covariate periods* are those in which covariates are read. There is one, each unit's first
+    period, unless covariates_at="base" makes every period one.
+
+    Attributes
+    ----------
+    units
+        The unit ids.
+    outcome
+        The outcome, shape (units, periods).
+    treatment
+        The treatments, shape (treatments, periods, units). They are int8 if that loses nothing.
+    factors
+        The values of each covariate expression, of length units * covariate periods, with a
+        unit's periods adjacent.
+    complete
+        Whether every covariate and within= column is known, shape (units, covariate periods).
+    within
+        A hash of the values of the within= columns, shape (units, covariate periods), or None.
+    weight
+        The units' weights, shape (units,), or None.
+    cluster
+        Each unit's cluster, or None if each unit is its own.
+    tally
+        The counts of the units and rows that were kept and dropped.
+    lead
+        If the first treatment is since(g), and a unit's g lies between two periods: how long before
+        its first treated period that is, in the units of `Periods.clock`. Shape (units,), with 0
+        for the other units, or None if it is 0 for all.
     """
 
     units: pd.Index
-    outcome: Array  # (units, periods)
-    treatment: Array  # (treatments, periods, units)
-    factors: tuple[Factor, ...]
-    complete: Array  # (units, readings): whether every covariate and within= column is known
-    within: Array | None  # (units, readings): a hash of those columns' values
+    outcome: Array
+    treatment: Array
+    factors: tuple[FactorValues, ...]
+    complete: Array
+    within: Array | None
     weight: Array | None
     cluster: pd.Index | None
     tally: Tally
-    lead: Array | None = None  # by unit: see `since.Start`; None if it is 0 for all
+    lead: Array | None = None
 
     def take(self, chosen: Array) -> "Panel":
-        """The units in a mask, with the same tally."""
-        readings = np.repeat(chosen, self.complete.shape[1])
+        """Return a `Panel` of the units in the boolean mask `chosen`. The tally is not changed."""
+        n_covariate_periods = self.complete.shape[1]
+        chosen_in_factors = np.repeat(chosen, n_covariate_periods)
         return replace(
             self,
             units=self.units[chosen],
             outcome=self.outcome[chosen],
             treatment=self.treatment[:, :, chosen],
-            factors=tuple(factor[readings] for factor in self.factors),
+            factors=tuple(factor[chosen_in_factors] for factor in self.factors),
             complete=self.complete[chosen],
             within=None if self.within is None else self.within[chosen],
             weight=None if self.weight is None else self.weight[chosen],
@@ -88,174 +100,317 @@ class Panel:
         )
 
 
-def covariate_readings(
-    frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
-) -> CovariateRows:
-    """Where the covariates are read in rows that hold whole units."""
-    layout = find_layout(frame, request.unit, request.time, periods, request.may_repeat)
-    weight = None
-    if layout.slots is not None and request.weights is not None:
-        weight = _weights(frame, request, evaluator, CovariateRows(layout, every_period=True))
-        if np.isnan(weight).any():
-            raise EtdidError(
-                f'repeats="mean" needs a weight in every row, and {request.weights!r} is missing '
-                f"for {layout.describe_row(int(np.isnan(weight).argmax()))}. Fill it in, or drop "
-                "those rows."
-            )
-    return CovariateRows(layout, request.every_period, weight)
-
-
 def build_panel(
     frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
 ) -> Panel:
-    """Validate and reshape rows that hold whole units."""
-    readings = covariate_readings(frame, request, periods, evaluator)
-    layout, shape = readings.layout, (len(readings.layout.units), len(periods))
-    first, every = (replace(readings, every_period=flag) for flag in (False, True))
-    outcome = _outcome(request.outcome, frame, evaluator, every)
-    gaps = np.isnan(outcome)
-    dated = [
-        treated_since(frame[b.columns[0]], layout) if b.since else None for b in request.treatments
-    ]
-    treatments = [
-        _compact(since.treated) if since else _treatment(bound, frame, evaluator, every)
-        for bound, since in zip(request.treatments, dated, strict=True)
-    ]
-    lead = dated[0].lead if dated[0] and dated[0].lead.any() else None
-    treatment, filled = _fill(np.stack(treatments), request.fill_treatment)
-    factors, within, blanks = _covariates(frame, request, evaluator, readings)
-    complete = np.ones((shape[0], shape[1] if request.every_period else 1), dtype=bool)
-    if request.every_period:  # A unit then sits out only the cells whose base it lacks.
-        for blank in blanks.values():
-            complete &= ~blank.reshape(shape)
-        blanks = {}
+    """Return the `Panel` of the usable units in a long frame, which must hold all their rows."""
+    covariate_rows = find_covariate_rows(frame, request, periods, evaluator)
+    all_rows = replace(covariate_rows, every_period=True)
+    first_rows = replace(covariate_rows, every_period=False)
+    layout = covariate_rows.layout
+
+    outcome = _read_outcome(frame, request.outcome, evaluator, all_rows)
+    treatments = _read_treatments(frame, request, evaluator, all_rows)
+    covariates = _read_covariates(frame, request, evaluator, covariate_rows)
     weight = None
     if request.weights is not None:
-        weight = first.total(_weights(frame, request, evaluator, first))
-    cluster = _clusters(frame, request, layout)
+        weight = first_rows.total(_read_weights(frame, request, evaluator, first_rows))
+    cluster = _read_clusters(frame, request, layout)
+    input_counts = _count_input(frame, request, layout, treatments)
 
-    names = request.first_row_columns
-    varying = each(lambda name: len(layout.varying(frame[name])), names, light=len(frame) < _LONG)
-    reading = ReadCounts(
-        units=shape[0],
-        treatments_filled=filled,
-        late_entrants=int(np.count_nonzero(layout.first_periods())),
-        repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
-        varying=Counter(dict(zip(names, varying, strict=True))),
-        guesses=split_units(layout.units) if len(frame) < shape[0] * shape[1] else [],
-        first_periods=[since.values if since else frozenset() for since in dated],
+    no_outcome = np.isnan(outcome)
+    keep, dropped = screen_units(
+        no_outcome=no_outcome,
+        treatment=treatments.values,
+        missing_covariates=covariates.units_to_drop,
+        weight=weight,
+        missing=request.missing,
+        layout=layout,
     )
-    keep, dropped = screen_units(gaps, treatment, blanks, weight, request.missing, layout)
-    kept = slice(None) if keep.all() else keep
-    tally = count_units(gaps[kept], treatment[:, :, kept], reading, dropped)
-    within = None if within is None else within.reshape(complete.shape)
+    kept = slice(None) if keep.all() else keep  # A slice copies nothing.
     panel = Panel(
-        layout.units, outcome, treatment, factors, complete, within, weight, cluster, tally, lead
+        units=layout.units,
+        outcome=outcome,
+        treatment=treatments.values,
+        factors=covariates.factors,
+        complete=covariates.complete,
+        within=covariates.within,
+        weight=weight,
+        cluster=cluster,
+        tally=count_units(no_outcome[kept], treatments.values[:, :, kept], input_counts, dropped),
+        lead=treatments.lead,
     )
     return panel if keep.all() else panel.take(keep)
 
 
-def _outcome(
-    bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: CovariateRows
-) -> Array:
-    values = evaluator.numbers(bound, frame, "outcome", every.describe)
-    return every.mean(values.astype(float, copy=False)).reshape(-1, len(every.layout.periods))
+def find_covariate_rows(
+    frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
+) -> CovariateRows:
+    """Return the rows in which covariates are read, with the weights for averaging any repeats."""
+    layout = find_layout(frame, request.unit, request.time, periods, may_repeat=request.may_repeat)
+    row_weights = None
+    if layout.slots is not None and request.weights is not None:
+        all_rows = CovariateRows(layout, every_period=True)
+        row_weights = _read_weights(frame, request, evaluator, all_rows)
+        is_missing = np.isnan(row_weights)
+        if is_missing.any():
+            raise EtdidError(
+                f'repeats="mean" needs a weight in every row, and {request.weights!r} is missing '
+                f"for {layout.describe_row(int(is_missing.argmax()))}. Fill it in, or drop "
+                "those rows."
+            )
+    return CovariateRows(layout, every_period=request.every_period, row_weights=row_weights)
 
 
-def _treatment(
-    bound: Bound, frame: pd.DataFrame, evaluator: Evaluator, every: CovariateRows
-) -> Array:
-    layout = every.layout
-    is_single = any(str(frame[name].dtype).lower() == "float32" for name in bound.columns)
-    values = evaluator.numbers(bound, frame, "treatment", every.describe)
-    values = without_round_off(values, is_single)
-    remedy = "Choose units within which everyone has the same treatment."
-    shared = every.same(values, f"the treatment {bound.expression.label}", remedy)
-    return _compact(shared.reshape(len(layout.units), len(layout.periods)))
+def carry_forward(treatment: Array) -> Array:
+    """Return a copy of the treatments with the last known value carried forward into each gap.
 
-
-def _covariates(
-    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: CovariateRows
-) -> tuple[tuple[Factor, ...], Array | None, dict[str, Array]]:
-    """The factors, a hash of the within= columns, and where each of them is missing."""
-    rows, factors, blanks = readings.frame(frame, request.factors), [], {}
-    for bound in request.factors:
-        label = bound.expression.label
-        factors.append(readings.factor(evaluator.factor(bound, rows, readings.describe), label))
-        blank = pd.isna(factors[-1])
-        blanks[f"{NO_COVARIATE} {label}"] = blank if blank.ndim == 1 else blank.any(axis=1)
-    within = None
-    for name in request.within:
-        codes, values = vals.factorize(readings.column(frame, name))
-        known = np.append([str(value).strip() != "" for value in values], False).astype(bool)[codes]
-        remedy = "Match on something that is the same for the whole unit."
-        read = readings.same(np.where(known, codes, np.nan), f"the within= column {name}", remedy)
-        blanks[f"missing the within= column {name}"] = np.isnan(read)
-        keys = np.append(vals.id_keys(values), np.uint64(0))[
-            np.nan_to_num(read, nan=-1).astype(int)
-        ]
-        within = keys if within is None else vals.joined_keys(within, keys)
-    return tuple(factors), within, blanks
-
-
-def _compact(wide: Array) -> Array:
-    """One treatment as (periods, units), in one byte each where that loses nothing."""
-    with np.errstate(invalid="ignore"):
-        small = wide.astype(np.int8)
-    return np.ascontiguousarray((small if (small == wide).all() else wide.astype(float)).T)
-
-
-def _fill(treatment: Array, how: str | None) -> tuple[Array, int]:
-    if how is None or treatment.dtype.kind != "f":
-        return treatment, 0
-    gaps = np.isnan(treatment)
-    if how == "zero":
-        treatment[gaps] = 0
-    elif how == "carry":
-        treatment = carried(treatment)
-    else:
-        before, after = carried(treatment), carried(treatment[:, ::-1])[:, ::-1]
-        treatment = np.where(before == after, before, np.nan)
-    return treatment, int(gaps.sum() - np.isnan(treatment).sum())
-
-
-def carried(treatment: Array) -> Array:
-    """Treatments as (treatments, periods, units), with the last known value in each gap."""
+    The shape is (treatments, periods, units). The path NaN, 1, NaN, 0 becomes NaN, 1, 1, 0.
+    """
     filled = treatment.copy()
     for t in range(1, filled.shape[1]):
         np.copyto(filled[:, t], filled[:, t - 1], where=np.isnan(filled[:, t]))
     return filled
 
 
-def _weights(
-    frame: pd.DataFrame, request: Request, evaluator: Evaluator, readings: CovariateRows
+def _read_outcome(
+    frame: pd.DataFrame, bound: BoundExpression, evaluator: Evaluator, all_rows: CovariateRows
 ) -> Array:
-    """The weights in the rows that are read."""
-    column = readings.column(frame, request.weights)
-    words = evaluator.words(request.weights)
-    if words or vals.is_dated(column):
+    """Return the outcome as floats, shape (units, periods), with repeated rows averaged."""
+    values = evaluator.numbers(bound, frame, "outcome", all_rows.describe_row)
+    return all_rows.mean(values.astype(float, copy=False)).reshape(all_rows.layout.shape)
+
+
+class _TreatmentArrays(NamedTuple):
+    """The treatments of all the units in a frame, before any unit is dropped."""
+
+    values: Array  # shape (treatments, periods, units)
+    n_filled: int  # how many missing values fill_treatment= filled
+    lead: Array | None  # how long before its first treated period each unit's g lies, if any does
+    since_values: list[frozenset[Hashable]]  # by treatment: the values of g, if it is since(g)
+
+
+def _read_treatments(
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, all_rows: CovariateRows
+) -> _TreatmentArrays:
+    """Return the treatments, with their gaps filled as fill_treatment= asks."""
+    since_by_treatment = [
+        treated_since(frame[bound.columns[0]], all_rows.layout) if bound.is_since else None
+        for bound in request.treatments
+    ]
+    paths = []
+    for bound, since in zip(request.treatments, since_by_treatment, strict=True):
+        wide = since.treated if since else _evaluate_treatment(frame, bound, evaluator, all_rows)
+        paths.append(_compact_by_period(wide))
+    values, n_filled = _fill_treatment_gaps(np.stack(paths), request.fill_treatment)
+    first = since_by_treatment[0]
+    return _TreatmentArrays(
+        values=values,
+        n_filled=n_filled,
+        lead=first.lead if first and first.lead.any() else None,
+        since_values=[since.g_values if since else frozenset() for since in since_by_treatment],
+    )
+
+
+def _evaluate_treatment(
+    frame: pd.DataFrame, bound: BoundExpression, evaluator: Evaluator, all_rows: CovariateRows
+) -> Array:
+    """Return one treatment's expression, shape (units, periods). Repeated rows must agree."""
+    from_float32 = any(str(frame[name].dtype).lower() == "float32" for name in bound.columns)
+    values = evaluator.numbers(bound, frame, "treatment", all_rows.describe_row)
+    values = _without_round_off(values, _FLOAT32_TOLERANCE if from_float32 else _FLOAT64_TOLERANCE)
+    remedy = "Choose units within which everyone has the same treatment."
+    values = all_rows.common_value(values, f"the treatment {bound.expression.label}", remedy)
+    return values.reshape(all_rows.layout.shape)
+
+
+def _without_round_off(values: Array, tolerance: float) -> Array:
+    """Return the values, with those that differ only by rounding error made equal.
+
+    Otherwise a tax rate that was recovered as revenue over base would change in every period, and
+    every unit would be a mover. `tolerance` is relative. Whole numbers never merge with each other.
+    """
+    if values.dtype.kind != "f":
+        return values
+    distinct = np.sort(pd.unique(values)).astype(float)
+    distinct = distinct[~np.isnan(distinct)]
+    is_whole = distinct == np.round(distinct)
+    if is_whole.all():
+        return values
+
+    # A value that is negligible beside the largest is zero.
+    is_negligible = np.abs(distinct) <= _FLOAT64_TOLERANCE * np.abs(distinct).max()
+    cleaned = np.where(is_negligible, 0, distinct)
+
+    # A value within a few bits of a short decimal is that decimal. This step looks at no other
+    # value, so it gives the same result in every partition of the data.
+    exponent = np.floor(np.log10(np.abs(cleaned) + (cleaned == 0)))
+    scale = 10.0 ** np.clip(_SHORT_DECIMAL_DIGITS - 1 - exponent, 0, _MOST_DECIMAL_PLACES)
+    rounded = np.round(cleaned * scale) / scale
+    is_short_decimal = np.abs(rounded - cleaned) <= _SHORT_DECIMAL_TOLERANCE * np.abs(cleaned)
+    cleaned = np.where(is_short_decimal, rounded, cleaned)
+
+    # Each run of values that are within the tolerance of the one before takes its lowest value.
+    is_near_previous = np.diff(cleaned) <= tolerance * np.abs(cleaned[1:])
+    both_whole = is_whole[1:] & is_whole[:-1]
+    starts_run = np.r_[True, ~is_near_previous | both_whole]
+    cleaned = cleaned[starts_run][np.cumsum(starts_run) - 1]
+
+    if (cleaned == distinct).all():
+        return values
+    return np.r_[cleaned, np.nan][np.searchsorted(distinct, values)]  # NaN sorts last.
+
+
+def _compact_by_period(wide: Array) -> Array:
+    """Return a (units, periods) treatment as (periods, units), in int8 if that loses nothing.
+
+    A binary treatment then takes an eighth of the memory, and each period is contiguous.
+    """
+    with np.errstate(invalid="ignore"):
+        as_bytes = wide.astype(np.int8)
+    compact = as_bytes if (as_bytes == wide).all() else wide.astype(float)
+    return np.ascontiguousarray(compact.T)
+
+
+def _fill_treatment_gaps(treatment: Array, how: str | None) -> tuple[Array, int]:
+    """Return the treatments with their gaps filled, and the number of values that were filled.
+
+    `how` is "zero", "carry" (the last known value), "between" (the value on both sides of the gap,
+    if they agree) or None. `treatment` has shape (treatments, periods, units), and may be changed.
+    """
+    if how is None or treatment.dtype.kind != "f":
+        return treatment, 0
+    is_gap = np.isnan(treatment)
+    if how == "zero":
+        treatment[is_gap] = 0
+    elif how == "carry":
+        treatment = carry_forward(treatment)
+    else:
+        last_known = carry_forward(treatment)
+        next_known = carry_forward(treatment[:, ::-1])[:, ::-1]
+        treatment = np.where(last_known == next_known, last_known, np.nan)
+    return treatment, int(is_gap.sum() - np.isnan(treatment).sum())
+
+
+class _CovariateArrays(NamedTuple):
+    """The covariates and within= columns of all the units in a frame, before any is dropped."""
+
+    factors: tuple[FactorValues, ...]  # each of length units * covariate periods
+    within: Array | None  # a hash of the within= columns, shape (units, covariate periods)
+    complete: Array  # in that shape: False where a unit that is kept lacks one of the values
+    units_to_drop: dict[str, Array]  # by reason: a mask of the units that lack a value
+
+
+def _read_covariates(
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, rows: CovariateRows
+) -> _CovariateArrays:
+    """Return the covariates and the hash of the within= columns, and where they are missing.
+
+    If they are read in the first period only, a unit that lacks one is to be dropped. If they are
+    read in every period, it is kept, and sits out only the cells whose base period lacks one.
+    """
+    inputs = rows.inputs(frame, request.factors)
+    factors = []
+    missing_by_reason = {}
+    for bound in request.factors:
+        label = bound.expression.label
+        factor = rows.reduce_factor(evaluator.covariate(bound, inputs, rows.describe_row), label)
+        factors.append(factor)
+        is_missing = pd.isna(factor)
+        if is_missing.ndim > 1:
+            is_missing = is_missing.any(axis=1)
+        missing_by_reason[f"{NO_COVARIATE} {label}"] = is_missing
+
+    n_units, n_periods = rows.layout.shape
+    shape = (n_units, n_periods if request.every_period else 1)
+    within = None
+    for name in request.within:
+        hashes, is_missing = _hash_within_column(frame, name, rows)
+        hashes = hashes.reshape(shape)
+        within = hashes if within is None else joined_keys(within, hashes)
+        missing_by_reason[f"missing the within= column {name}"] = is_missing
+
+    complete = np.ones(shape, dtype=bool)
+    if not request.every_period:
+        return _CovariateArrays(tuple(factors), within, complete, units_to_drop=missing_by_reason)
+    for is_missing in missing_by_reason.values():
+        complete &= ~is_missing.reshape(shape)
+    return _CovariateArrays(tuple(factors), within, complete, units_to_drop={})
+
+
+def _hash_within_column(
+    frame: pd.DataFrame, name: Hashable, rows: CovariateRows
+) -> tuple[Array, Array]:
+    """Return a hash of one within= column, and a mask of where it is missing or blank.
+
+    Both have shape (units * covariate periods,). The hash of a missing value is 0.
+    """
+    row_codes, values = factorize(rows.column(frame, name))
+    # A missing value has the code -1, which picks what is appended to an array.
+    is_filled_in = np.append([str(value).strip() != "" for value in values], False).astype(bool)
+    row_codes = np.where(is_filled_in[row_codes], row_codes, np.nan)
+    remedy = "Match on something that is the same for the whole unit."
+    codes = rows.common_value(row_codes, f"the within= column {name}", remedy)
+    hash_of_code = np.append(id_keys(values), np.uint64(0))
+    return hash_of_code[integer_codes(codes)], np.isnan(codes)
+
+
+def _read_weights(
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, rows: CovariateRows
+) -> Array:
+    """Return the weight in each of the selected `rows`, or NaN. Invalid weights are refused."""
+    column = rows.column(frame, request.weights)
+    words = evaluator.example_words(request.weights)
+    if words or is_dated(column):
+        example = words[0] if words else column[0]
         raise EtdidError(
             f"The weights {request.weights!r} must be numbers, but hold "
-            f"{(words or column)[0]!r}. Convert the column."
+            f"{example!r}. Convert the column."
         )
-    weight = vals.numbers(column).astype(float)
-    bad = np.flatnonzero((weight < 0) | np.isinf(weight))
-    if len(bad):
+    weights = to_numbers(column).astype(float)
+    bad_rows = np.flatnonzero((weights < 0) | np.isinf(weights))
+    if len(bad_rows):
         raise EtdidError(
             f"The weights {request.weights!r} must be finite and not negative, but "
-            f"{readings.describe(bad[0])} has {weight[bad[0]]}. Correct it."
+            f"{rows.describe_row(bad_rows[0])} has {weights[bad_rows[0]]}. Correct it."
         )
-    return weight
+    return weights
 
 
-def _clusters(frame: pd.DataFrame, request: Request, layout: Layout) -> pd.Index | None:
+def _read_clusters(frame: pd.DataFrame, request: Request, layout: RowLayout) -> pd.Index | None:
+    """Return each unit's cluster, or None without clusters. A unit in two clusters is refused."""
     if not request.is_clustered:
         return None
-    codes, labels = identify(frame[request.cluster], "cluster", sort=False)
-    moving = layout.varying(pd.Series(codes, copy=False))
-    if len(moving):
+    codes, clusters = encode_ids(frame[request.cluster], "cluster", sort=False)
+    split_units = layout.varying_units(pd.Series(codes, copy=False))
+    if len(split_units):
         raise EtdidError(
-            f"Clusters must nest units, but {layout.describe(moving[0])} is in more than one "
+            f"Clusters must nest units, but {layout.describe(split_units[0])} is in more than one "
             f"{request.cluster!r}. Cluster on something fixed, such as each unit's first value."
         )
-    return labels[codes[layout.first_rows()]]
+    return clusters[codes[layout.first_rows()]]
+
+
+def _count_input(
+    frame: pd.DataFrame, request: Request, layout: RowLayout, treatments: _TreatmentArrays
+) -> InputCounts:
+    """Return the counts over all the units in the frame, before any is dropped."""
+
+    def count_varying_units(name: Hashable) -> int:
+        """Return the number of units for which this column changes over time."""
+        return len(layout.varying_units(frame[name]))
+
+    n_units, n_periods = layout.shape
+    names = request.first_period_columns
+    n_varying = each(count_varying_units, names, light=len(frame) < _ROWS_FOR_THREADS)
+    # Two spellings of one id would leave each with only some of the periods.
+    has_absent_rows = len(frame) < n_units * n_periods
+    return InputCounts(
+        units=n_units,
+        treatments_filled=treatments.n_filled,
+        late_entrants=int(np.count_nonzero(layout.entry_periods())),
+        repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
+        varying=Counter(dict(zip(names, n_varying, strict=True))),
+        lookalike_ids=check_for_lookalike_ids(layout.units) if has_absent_rows else [],
+        since_values=treatments.since_values,
+    )

@@ -1,7 +1,12 @@
-"""Build Panels from a Dask frame: shuffle it so that every shard holds whole units or clusters."""
+"""Build `Panel`s from a Dask frame, on the workers.
+
+A unit's rows may lie in any partitions. `build_panels` shuffles them together, reshapes each new
+partition into a `Panel`, and then, if there are clusters, moves the units so that each cluster lies
+in one `Panel`. This module imports Dask, so it is imported only when the data are a Dask frame.
+"""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,136 +21,173 @@ from etdid.engine.dask_shards import FAN_IN, DaskShards, compute, kept
 from etdid.errors import EtdidError
 from etdid.files.column_types import as_seen
 from etdid.formula.spec import Expression
-from etdid.panel.binding import Bound, Request
-from etdid.panel.build import Panel, build_panel, covariate_readings
-from etdid.panel.evaluate import Evaluator, State
-from etdid.panel.partition_types import TEXT, Storage, common_type, with_types
+from etdid.panel.binding import BoundExpression, Request
+from etdid.panel.build import Panel, build_panel, find_covariate_rows
+from etdid.panel.evaluate import Evaluator, FactorValues, TransformState
+from etdid.panel.partition_types import TEXT, StorageSurvey, common_type, with_types
 from etdid.panel.periods import Periods
 from etdid.panel.values import id_keys
 
+# The shuffle makes enough partitions that they average no more rows than this.
 _ROWS_PER_PARTITION = 1_000_000
-
-
-def partitions(frame: DataFrame) -> DaskShards[pd.DataFrame]:
-    """A Dask frame's partitions as they are."""
-    return DaskShards(tuple(frame.to_delayed()))
-
-
-def with_common_types(
-    frame: DataFrame, storage: Mapping[Hashable, Storage], request: Request
-) -> DataFrame:
-    """The frame with one type for each column. Dask's own record of them comes from one part."""
-    ids = (request.unit, request.cluster)
-    types = {name: common_type(found, name in ids) for name, found in storage.items()}
-    if types[request.time] == TEXT and storage[request.time].values != {"string"}:
-        raise EtdidError(
-            f"On Dask, the time column {request.time!r} must be all numbers, all dates or all "
-            "text. Convert it with astype()."
-        )
-    meta = with_types(frame._meta, dict.fromkeys(types))
-    meta = meta.astype({name: kind for name, kind in types.items() if kind is not None})
-    return frame.map_partitions(partial(with_types, types=types), meta=meta)
+# Dropping so many bits of a 64-bit hash leaves 31, which fit in an int32.
+_HASH_BITS_DROPPED = np.uint64(33)
 
 
 def build_panels(
     frame: DataFrame, n_rows: int, request: Request, periods: Periods, evaluator: Evaluator
 ) -> DaskShards[Panel]:
-    """Bring each unit's rows together, and reshape them on the workers."""
-    count = max(min(frame.npartitions, FAN_IN), math.ceil(n_rows / _ROWS_PER_PARTITION))
-    route = "route" + "_" * max(len(str(name)) for name in request.columns)
-    meta = frame._meta.assign(**{route: np.int32(0)})
-    routed = frame.map_partitions(_with_route, request.unit, route, meta=meta)
-    rows = partitions(routed.shuffle(route, npartitions=count, ignore_index=True))
-    declared = [name for name, kind in evaluator.kinds.items() if kind.found.declared]
-    if declared:
-        rows = DaskShards(tuple(rows.tasks(_as_categories, declared)))
-    evaluator = replace(evaluator, states=_learn(rows, request, periods, evaluator))
+    """Return `Panel`s that stay on the workers, each with whole units and whole clusters."""
+    rows = _shuffle_by_unit(frame, n_rows, request)
+    categorical = [name for name, kind in evaluator.kinds.items() if kind.survey.is_categorical]
+    if categorical:
+        rows = DaskShards(tuple(rows.tasks(_restore_categories, categorical)))
+    evaluator = replace(evaluator, states=_learn_states(rows, request, periods, evaluator))
     panels = kept(rows.tasks(build_panel, request, periods, evaluator))
     return _gather_clusters(panels) if request.is_clustered else panels
 
 
-def _as_categories(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
-    """Where partitions list different categories, these cross the shuffle as plain values."""
-    return frame.astype(dict.fromkeys(names, "category"))
+def partitions(frame: DataFrame) -> DaskShards[pd.DataFrame]:
+    """Return a Dask frame's partitions as shards, without moving or computing any."""
+    return DaskShards(tuple(frame.to_delayed()))
 
 
-def _with_route(frame: pd.DataFrame, unit: Hashable, route: str) -> pd.DataFrame:
-    """Route by the id's value. Ids that look the same meet, so that a warning can name them."""
+def with_common_types(
+    frame: DataFrame, storage: Mapping[Hashable, StorageSurvey], request: Request
+) -> DataFrame:
+    """Return the frame with each column in one type in all partitions.
+
+    The types are chosen from `storage`, a survey of every partition, because Dask's own record of
+    them comes from only one.
+    """
+    id_columns = (request.unit, request.cluster)
+    types = {
+        name: common_type(survey, is_id=name in id_columns) for name, survey in storage.items()
+    }
+    if types[request.time] == TEXT and storage[request.time].value_types != {"string"}:
+        raise EtdidError(
+            f"On Dask, the time column {request.time!r} must be all numbers, all dates or all "
+            "text. Convert it with astype()."
+        )
+    # `meta` is the empty frame from which Dask learns the result's types.
+    meta = with_types(frame._meta, dict.fromkeys(types))
+    meta = meta.astype({name: dtype for name, dtype in types.items() if dtype is not None})
+    return frame.map_partitions(partial(with_types, types=types), meta=meta)
+
+
+def _shuffle_by_unit(frame: DataFrame, n_rows: int, request: Request) -> DaskShards[pd.DataFrame]:
+    """Return the rows in new partitions, such that all the rows of a unit are in one."""
+    n_partitions = max(min(frame.npartitions, FAN_IN), math.ceil(n_rows / _ROWS_PER_PARTITION))
+    # This name is longer than that of any column, so it replaces none.
+    hash_column = "route" + "_" * max(len(str(name)) for name in request.columns)
+    meta = frame._meta.assign(**{hash_column: np.int32(0)})
+    hashed = frame.map_partitions(_with_unit_hash, request.unit, hash_column, meta=meta)
+    return partitions(hashed.shuffle(hash_column, npartitions=n_partitions, ignore_index=True))
+
+
+def _with_unit_hash(frame: pd.DataFrame, unit: Hashable, hash_column: str) -> pd.DataFrame:
+    """Return a partition with one more column, an int32 hash of each row's unit id.
+
+    Ids that merely look the same get one hash, so that they meet and a warning can name them.
+    """
     codes, ids = pd.factorize(frame[unit])
     if ids.inferred_type == "string":
         ids = pd.Index([as_seen(text) for text in ids.tolist()], dtype=object)
-    keys = np.append(id_keys(ids) >> np.uint64(33), 0).astype(np.int32)
-    return frame.assign(**{route: keys[codes]})
+    # A missing id has the code -1, which picks the 0 at the end. It is refused later.
+    hashes = np.append(id_keys(ids) >> _HASH_BITS_DROPPED, 0).astype(np.int32)
+    return frame.assign(**{hash_column: hashes[codes]})
 
 
-def _learn(
+def _restore_categories(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
+    """Return a partition with these columns categorical again.
+
+    A column whose partitions list different categories crosses the shuffle as plain values.
+    """
+    return frame.astype(dict.fromkeys(names, "category"))
+
+
+def _learn_states(
     rows: DaskShards[pd.DataFrame], request: Request, periods: Periods, evaluator: Evaluator
-) -> dict[tuple[str, Expression], State]:
-    """Let scale(), poly() and splines see their own columns in full, on one worker."""
-    uses = [(role, bound) for role, bound in request.uses if bound.is_stateful]
+) -> dict[tuple[str, Expression], TransformState]:
+    """Return what scale(), poly() and splines learn from the whole sample, by role and expression.
+
+    The columns that such an expression reads, and no others, are gathered on one worker.
+    """
+    keys = []
     tasks = []
-    for role, bound in uses:
-        pieces = rows.tasks(_inputs, role, bound, request, periods, evaluator)
-        whole = DaskShards[pd.DataFrame]((dask.delayed(_stack)(pieces),))
-        tasks += whole.tasks(partial(_state, evaluator), bound, role)
+    for role, bound in request.roles_and_expressions:
+        if bound.is_stateful:
+            pieces = rows.tasks(_expression_inputs, role, bound, request, periods, evaluator)
+            all_rows = DaskShards[pd.DataFrame]((dask.delayed(_stack_frames)(pieces),))
+            keys.append((role, bound.expression))
+            tasks += all_rows.tasks(evaluator.learn_state, bound, role)
     states = compute(tasks, "Reading") if tasks else []
-    return {(role, bound.expression): s for (role, bound), s in zip(uses, states, strict=True)}
+    return dict(zip(keys, states, strict=True))
 
 
-def _inputs(
+def _expression_inputs(
     frame: pd.DataFrame,
     role: str,
-    bound: Bound,
+    bound: BoundExpression,
     request: Request,
     periods: Periods,
     evaluator: Evaluator,
 ) -> pd.DataFrame:
+    """Return the columns that an expression reads, in the partition's rows where it is used."""
     if role == "covariate":
-        return covariate_readings(frame, request, periods, evaluator).frame(frame, [bound])
+        return find_covariate_rows(frame, request, periods, evaluator).inputs(frame, [bound])
     return frame[list(bound.columns)]
 
 
-def _stack(pieces: list[pd.DataFrame | EtdidError]) -> pd.DataFrame | EtdidError:
+def _stack_frames(pieces: list[pd.DataFrame | EtdidError]) -> pd.DataFrame | EtdidError:
+    """Return the pieces as one frame, or the first error that a worker returned instead of one."""
     errors = [piece for piece in pieces if isinstance(piece, EtdidError)]
     return errors[0] if errors else pd.concat(pieces, ignore_index=True)
 
 
-def _state(evaluator: Evaluator, frame: pd.DataFrame, bound: Bound, role: str) -> State:
-    return evaluator.learn(bound, frame, role)
-
-
 def _gather_clusters(panels: DaskShards[Panel]) -> DaskShards[Panel]:
-    """Move units so that each cluster lies in one shard."""
-    panels.collect(type)  # Raises any error about the input before the shards are cut up.
-    count = len(panels.parts)
-    pieces = panels.tasks(_split, count)
-    joined = [dask.delayed(_join)([piece[i] for piece in pieces], i) for i in range(count)]
+    """Return as many `Panel`s again, with the units moved so that each cluster lies in one."""
+    panels.collect(type)  # This raises any error about the input before the shards are cut up.
+    n_shards = len(panels.parts)
+    pieces_by_origin = panels.tasks(_split_by_cluster, n_shards)
+    joined = []
+    for shard in range(n_shards):
+        incoming = [pieces[shard] for pieces in pieces_by_origin]
+        joined.append(dask.delayed(_join_pieces)(incoming, shard))
     return kept(joined)
 
 
-def _split(panel: Panel, count: int) -> list[Panel]:
+def _split_by_cluster(panel: Panel, n_shards: int) -> list[Panel]:
+    """Return the units to send to each shard, which the hash of their cluster chooses."""
     codes, clusters = pd.factorize(panel.cluster)
-    home = (id_keys(clusters) % np.uint64(count))[codes]
-    return [panel.take(home == i) for i in range(count)]
+    destination = (id_keys(clusters) % np.uint64(n_shards))[codes]
+    return [panel.take(destination == shard) for shard in range(n_shards)]
 
 
-def _join(panels: list[Any], shard: int) -> Panel:
-    """One shard's pieces. It keeps the tally that it had, so that the total stays the same."""
-    tally = panels[shard].tally
-    first, *rest = panels = [panel for panel in panels if len(panel.units)] or panels[:1]
+def _join_pieces(pieces: list[Any], shard: int) -> Panel:
+    """Return one `Panel` of the units that every shard sent to the shard numbered `shard`.
+
+    That shard keeps the tally that it had before, so that the sum of the tallies stays the same.
+    """
+    tally = pieces[shard].tally
+    panels = [piece for piece in pieces if len(piece.units)] or pieces[:1]
+    first, *rest = panels
+    parts_by_factor = zip(*(panel.factors for panel in panels), strict=True)
     return Panel(
-        first.units.append([panel.units for panel in rest]),
-        np.concatenate([panel.outcome for panel in panels]),
-        np.concatenate([panel.treatment for panel in panels], axis=2),
-        tuple(
-            union_categoricals(parts)
-            if isinstance(parts[0], pd.Categorical)
-            else np.concatenate(parts)
-            for parts in zip(*(panel.factors for panel in panels), strict=True)
-        ),
-        np.concatenate([panel.complete for panel in panels]),
-        None if first.within is None else np.concatenate([panel.within for panel in panels]),
-        None if first.weight is None else np.concatenate([panel.weight for panel in panels]),
-        first.cluster.append([panel.cluster for panel in rest]),
-        tally,
+        units=first.units.append([panel.units for panel in rest]),
+        outcome=np.concatenate([panel.outcome for panel in panels]),
+        treatment=np.concatenate([panel.treatment for panel in panels], axis=2),
+        factors=tuple(map(_join_factor, parts_by_factor)),
+        complete=np.concatenate([panel.complete for panel in panels]),
+        within=None if first.within is None else np.concatenate([panel.within for panel in panels]),
+        weight=None if first.weight is None else np.concatenate([panel.weight for panel in panels]),
+        cluster=first.cluster.append([panel.cluster for panel in rest]),
+        tally=tally,
     )
+
+
+def _join_factor(parts: Sequence[FactorValues]) -> FactorValues:
+    """Return the parts of one covariate end to end, with the union of any categories."""
+    if isinstance(parts[0], pd.Categorical):
+        return union_categoricals(parts)
+    return np.concatenate(parts)

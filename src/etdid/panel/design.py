@@ -1,4 +1,13 @@
-"""Build a covariate matrix from evaluated factors, with formulaic."""
+"""Build a model's covariate matrix from a `Panel`'s evaluated covariates, with formulaic.
+
+A *factor* is one evaluated expression, such as x, poly(x, 2) or C(region). A *term* is a factor or
+a product of factors, and makes one or more columns. `factor_levels` reports the categories in each
+part of the data, and `plan_design` merges those reports into a `Design`, which then makes the same
+columns in every part.
+
+formulaic sees only coded names, such as f1[T.2] for level 2 of factor 1, so no text from the data
+is ever parsed as a formula. `Design.names` translates them back.
+"""
 
 import math
 import re
@@ -17,14 +26,29 @@ from etdid.errors import EtdidError, show
 from etdid.formula.spec import Covariates, Expression
 from etdid.panel.binding import Request
 from etdid.panel.build import Panel
-from etdid.panel.evaluate import Factor
+from etdid.panel.evaluate import FactorValues
 
-Levels = list[Any] | int  # A category's levels, or a numeric factor's number of columns.
+# A categorical factor's levels, or a numeric factor's number of columns.
+FactorLevels = list[Any] | int
+
+# A factor in one of formulaic's column names: f0, f1[2] or f1[T.2]. The groups are the factor's
+# number and, if there is one, the position of its level or column.
+_CODED_FACTOR = re.compile(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?")
 
 
 @dataclass(frozen=True)
 class Term:
-    """One term of a model and its columns. A category on its own has one level without a column."""
+    """One term of a model, and the columns that it makes.
+
+    Attributes
+    ----------
+    label
+        The term as text, such as "x:C(region)".
+    columns
+        The positions of its columns in the matrix, where the intercept is column 0.
+    reference
+        For a categorical factor on its own, the name of the level that has no column. Else None.
+    """
 
     label: str
     columns: tuple[int, ...]
@@ -33,69 +57,98 @@ class Term:
 
 @dataclass(frozen=True)
 class Design:
-    """The recipe for one model's columns, the same on every partition of the data."""
+    """The recipe for one model's covariate matrix, the same in every part of the data.
+
+    Attributes
+    ----------
+    covariates
+        The model's factors and terms, as the formula gives them.
+    positions
+        For each of those factors, its position in `Panel.factors`.
+    levels
+        For each of those factors, its sorted levels or, if it is numeric, its number of columns.
+    """
 
     covariates: Covariates
-    positions: tuple[int, ...]  # of its factors among the panel's
-    levels: tuple[Levels, ...]
+    positions: tuple[int, ...]
+    levels: tuple[FactorLevels, ...]
 
     def matrix(self, panel: Panel) -> Array:
-        """The columns for each reading of these units, intercept first, as (columns, readings)."""
+        """Return the covariates, intercept first, shape (columns, units * covariate periods).
+
+        The covariate periods are those in which covariates are read: each unit's first, or all the
+        periods under covariates_at="base". A unit's periods are adjacent.
+        """
         factors = [panel.factors[position] for position in self.positions]
-        return self._build(factors, panel.complete.size)[1]
+        _, matrix = self._build(factors, n_rows=panel.complete.size)
+        return matrix
 
     @cached_property
     def names(self) -> list[str]:
-        """The columns' names."""
-        return [re.sub(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", self._name, name) for name in self._codes]
+        """Return the columns' names, such as "Intercept", "x" and "C(region)[South]"."""
+        return [_CODED_FACTOR.sub(self._decode_factor, name) for name in self._coded_names]
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        """The terms, with the columns that each makes."""
-        written = [set(term) for term in self.covariates.terms]
-        columns: list[list[int]] = [[] for _ in written]
-        for j, name in enumerate(self._codes[1:], 1):
-            used = set(map(int, re.findall(r"f(\d+)", name)))
-            # An interaction takes the columns of any main effect that is not written.
-            owners = [i for i, factors in enumerate(written) if used <= factors]
-            columns[min(owners, key=lambda i: len(written[i]))].append(j)
-        return tuple(map(self._term, self.covariates.terms, columns))
+        """Return the model's terms, each with the columns that it makes."""
+        factors_by_term = [set(term) for term in self.covariates.terms]
+        columns_by_term: list[list[int]] = [[] for _ in factors_by_term]
+        for column, name in enumerate(self._coded_names[1:], 1):
+            used = {int(match[1]) for match in _CODED_FACTOR.finditer(name)}
+            # A column belongs to the smallest term that has all its factors. So an interaction
+            # takes the columns of any main effect that the formula leaves out.
+            candidates = [i for i, factors in enumerate(factors_by_term) if used <= factors]
+            owner = min(candidates, key=lambda i: len(factors_by_term[i]))
+            columns_by_term[owner].append(column)
+        return tuple(map(self._make_term, self.covariates.terms, columns_by_term))
 
-    def _term(self, factors: tuple[int, ...], columns: list[int]) -> Term:
+    def _make_term(self, factors: tuple[int, ...], columns: list[int]) -> Term:
+        """Return the `Term` that is the product of these factors and makes these columns."""
         label = ":".join(self.covariates.factors[i].label for i in factors)
         levels = self.levels[factors[0]]
         if len(factors) > 1 or isinstance(levels, int):
-            return Term(label, tuple(columns), None)
-        return Term(label, tuple(columns), f"{label}[{show(levels[0])}]")
+            return Term(label, tuple(columns), reference=None)
+        return Term(label, tuple(columns), reference=f"{label}[{show(levels[0])}]")
 
     @cached_property
-    def _codes(self) -> list[str]:
-        """The columns' names, with factors and levels as numbers."""
-        blanks = [
+    def _coded_names(self) -> list[str]:
+        """Return formulaic's names for the columns, found by building the matrix of one row."""
+        one_row = [
             np.zeros((1, levels))
             if isinstance(levels, int)
             else pd.Categorical.from_codes([0], levels)
             for levels in self.levels
         ]
-        return self._build(blanks, 1)[0]
+        names, _ = self._build(one_row, n_rows=1)
+        return names
 
-    def _name(self, match: re.Match[str]) -> str:
-        label, levels = self.covariates.factors[int(match[1])].label, self.levels[int(match[1])]
+    def _decode_factor(self, match: re.Match[str]) -> str:
+        """Return a coded factor in the user's words: f1[T.2] may be "C(region)[South]"."""
+        factor = int(match[1])
+        label = self.covariates.factors[factor].label
         if match[2] is None:
             return label
         position = int(match[2])
-        return f"{label}[{position + 1 if isinstance(levels, int) else show(levels[position])}]"
+        levels = self.levels[factor]
+        if isinstance(levels, int):  # The columns of poly() or a spline are numbered from 1.
+            return f"{label}[{position + 1}]"
+        return f"{label}[{show(levels[position])}]"
 
-    def _build(self, factors: Sequence[Factor], n_units: int) -> tuple[list[str], Array]:
-        values = {
-            f"f{i}": _coded(*pair) for i, pair in enumerate(zip(factors, self.levels, strict=True))
-        }
+    def _build(self, factors: Sequence[FactorValues], n_rows: int) -> tuple[list[str], Array]:
+        """Return the coded names of the columns, and the matrix, shape (columns, n_rows)."""
+        values = {}
+        for i, (factor, levels) in enumerate(zip(factors, self.levels, strict=True)):
+            values[f"f{i}"] = _encode_factor(factor, levels)
         terms = [":".join(f"f{i}" for i in term) for term in self.covariates.terms]
+
+        # Plain numeric columns with no interactions need only stacking, which skips formulaic.
         if all(levels == 1 for levels in self.levels) and all(term in values for term in terms):
-            return ["Intercept", *terms], np.array([np.ones(n_units), *map(values.get, terms)])
-        flat = {name: value for name, value in values.items() if value.ndim == 1}
+            return ["Intercept", *terms], np.array([np.ones(n_rows), *map(values.get, terms)])
+
+        # A factor with several columns cannot go in a DataFrame, and is found in the context.
+        single_columns = {name: value for name, value in values.items() if value.ndim == 1}
         matrix: Any = Formula(["1", *terms]).get_model_matrix(
-            pd.DataFrame(flat, index=pd.RangeIndex(n_units)),
+            pd.DataFrame(single_columns, index=pd.RangeIndex(n_rows)),
             context=values,
             na_action="ignore",
             output="numpy",
@@ -103,34 +156,65 @@ class Design:
         return list(matrix.model_spec.column_names), np.asarray(matrix, dtype=float).T
 
 
-def _coded(factor: Factor, levels: Levels) -> Factor:
-    """Categories as 0, 1, ... in the shared order, so that no data text reaches a column name."""
-    if isinstance(levels, int):
-        shaped = np.asarray(factor, dtype=float).reshape(len(factor), levels)
-        return shaped[:, 0] if levels == 1 else shaped
-    codes = pd.Categorical(factor).set_categories(pd.Index(levels, dtype=object)).codes
-    return pd.Categorical.from_codes(codes, range(len(levels)))
+def plan_design(
+    covariates: Covariates,
+    factors: Sequence[Expression],
+    levels_by_shard: Sequence[list[FactorLevels]],
+) -> Design:
+    """Return the `Design` for one model's `covariates`, or refuse one with too many columns.
+
+    `factors` are the expressions behind `Panel.factors`, and `levels_by_shard` holds the result of
+    `factor_levels` for each part of the data.
+    """
+    positions = tuple(factors.index(factor) for factor in covariates.factors)
+    levels = tuple(_merge_levels(levels_by_shard, position) for position in positions)
+    design = Design(covariates, positions, levels)
+
+    # The columns are first counted roughly, so that formulaic never builds a huge interaction.
+    factor_widths = [item if isinstance(item, int) else max(len(item) - 1, 1) for item in levels]
+    term_widths = [math.prod(factor_widths[i] for i in term) for term in covariates.terms]
+    limit = limits.COVARIATE_COLUMNS
+    if sum(term_widths) <= limit and len(design.names) - 1 <= limit:
+        return design
+    widest_term = covariates.terms[int(np.argmax(term_widths))]
+    widest_text = ":".join(covariates.factors[i].text for i in widest_term)
+    raise EtdidError(
+        f"The covariates make more than the limit of {limit:,} columns; the "
+        f"widest term is {widest_text}. Use fewer terms, or pool its categories."
+    )
 
 
-def factor_levels(panel: Panel) -> list[Levels]:
-    """What each factor holds among these units. A list stops just past the limit."""
+def factor_levels(panel: Panel) -> list[FactorLevels]:
+    """Return, for each factor, its levels among these units or else its number of columns.
+
+    A list of levels is cut off just past the limit on a model's columns.
+    """
+    most_listed = limits.COVARIATE_COLUMNS + 2  # The reference level makes no column.
     return [
-        factor.remove_unused_categories().categories[: limits.COVARIATE_COLUMNS + 2].tolist()
+        factor.remove_unused_categories().categories[:most_listed].tolist()
         if isinstance(factor, pd.Categorical)
         else math.prod(factor.shape[1:])
         for factor in panel.factors
     ]
 
 
-def check_not_ids(request: Request, found: Sequence[list[Levels]], n_units: int) -> None:
-    """Refuse a category with a level for each unit, which leaves no one to compare."""
+def check_not_ids(
+    request: Request, levels_by_shard: Sequence[list[FactorLevels]], n_units: int
+) -> None:
+    """Refuse a categorical covariate with a level for each unit, which leaves no one to compare.
+
+    `levels_by_shard` holds the result of `factor_levels` for each part of the data.
+    """
     for position, bound in enumerate(request.factors):
-        levels = _union([part[position] for part in found])
+        levels = _merge_levels(levels_by_shard, position)
         if isinstance(levels, int):
             continue
-        is_id = bound.columns == (request.unit,) and bound.expression.code in ("_0", "_0(_1)")
-        one_each = len(levels) == n_units > 1 and (is_id or not request.every_period)
-        if one_each or (is_id and len(levels) > limits.COVARIATE_COLUMNS):
+        # The unit column, bare or in one call such as C(id).
+        is_unit_id = bound.columns == (request.unit,) and bound.expression.code in ("_0", "_0(_1)")
+        # A covariate that is read in every period may have as many levels as units by chance.
+        has_level_per_unit = len(levels) == n_units > 1 and (is_unit_id or not request.every_period)
+        # A list past the limit may have been cut off, so its length cannot be compared.
+        if has_level_per_unit or (is_unit_id and len(levels) > limits.COVARIATE_COLUMNS):
             raise EtdidError(
                 f"{bound.expression.text} gives each unit a category of its own, so no mover has "
                 "a stayer like it. Unit effects are always differenced out: remove it from the "
@@ -138,30 +222,26 @@ def check_not_ids(request: Request, found: Sequence[list[Levels]], n_units: int)
             )
 
 
-def plan_design(
-    covariates: Covariates, factors: Sequence[Expression], found: Sequence[list[Levels]]
-) -> Design:
-    """Merge the partitions' levels of the panel's `factors` into a Design, within the limit."""
-    positions = [factors.index(factor) for factor in covariates.factors]
-    levels = tuple(_union([part[position] for part in found]) for position in positions)
-    widths = [item if isinstance(item, int) else max(len(item) - 1, 1) for item in levels]
-    sizes = [math.prod(widths[i] for i in term) for term in covariates.terms]
-    design = Design(covariates, tuple(positions), levels)
-    most = limits.COVARIATE_COLUMNS
-    if sum(sizes) <= most and len(design.names) - 1 <= most:
-        return design
-    widest = ":".join(covariates.factors[i].text for i in covariates.terms[int(np.argmax(sizes))])
-    raise EtdidError(
-        f"The covariates make more than the limit of {limits.COVARIATE_COLUMNS:,} columns; the "
-        f"widest term is {widest}. Use fewer terms, or pool its categories."
-    )
-
-
-def _union(parts: list[Any]) -> Levels:
+def _merge_levels(levels_by_shard: Sequence[list[Any]], position: int) -> FactorLevels:
+    """Return the sorted levels in all the data of the factor at `position`, or its width."""
+    parts = [shard_levels[position] for shard_levels in levels_by_shard]
     if isinstance(parts[0], int):
         return parts[0]
-    values = {value for part in parts for value in part}
+    levels = {level for part in parts for level in part}
     try:
-        return sorted(values)
-    except TypeError:
-        return sorted(values, key=repr)
+        return sorted(levels)
+    except TypeError:  # Numbers and text are mixed.
+        return sorted(levels, key=repr)
+
+
+def _encode_factor(factor: FactorValues, levels: FactorLevels) -> FactorValues:
+    """Return a factor as formulaic should see it: floats, or categories named 0, 1, ...
+
+    The categories are numbered by their position in `levels`. Floats have shape (rows,) if there
+    is one column, and else (rows, columns).
+    """
+    if isinstance(levels, int):
+        matrix = np.asarray(factor, dtype=float).reshape(len(factor), levels)
+        return matrix[:, 0] if levels == 1 else matrix
+    codes = pd.Categorical(factor).set_categories(pd.Index(levels, dtype=object)).codes
+    return pd.Categorical.from_codes(codes, range(len(levels)))

@@ -1,4 +1,12 @@
-"""Evaluate a bound expression on rows of data, keeping track of what is missing."""
+"""Evaluate the formula's expressions on rows of data, keeping track of what is missing.
+
+An expression runs only on the rows that have all its inputs, and the other rows get NaN. So a
+missing input gives a missing result, even in `d > 0`, while a NaN that the expression itself
+makes, as log(-1) does, is an error that names the row.
+
+`Evaluator` does this for the outcome, the treatments and the covariates. An expression's `role`
+is "outcome", "treatment" or "covariate". The function `evaluate` only runs the code.
+"""
 
 import copy
 from collections.abc import Callable, Hashable, Mapping
@@ -13,17 +21,26 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.formula.spec import Expression
-from etdid.panel import values as vals
-from etdid.panel.binding import Bound, Column
+from etdid.panel.binding import BoundExpression, Column
 from etdid.panel.column_kinds import ColumnKind
+from etdid.panel.values import codes_with_nan, integer_codes, is_dated, is_numeric, to_numbers
 
-# Numbers as (rows,) or (rows, columns), or categories.
-Factor: TypeAlias = Array | pd.Categorical
-State = dict[str, Any]  # What formulaic's transforms remember.
-Where = Callable[[int], str]  # Names a row in a message.
+# An expression's values: numbers of shape (rows,) or (rows, columns), or categories.
+FactorValues: TypeAlias = Array | pd.Categorical
+# What formulaic's transforms learn from a sample, such as the mean that center() subtracts.
+TransformState = dict[str, Any]
+# A function from a row's position to words for a message, such as "unit 7 in period 2001".
+RowDescriber = Callable[[int], str]
 
-_LARGEST = np.float64(1e60)  # Its fourth power is still finite.
-_HELPERS = {
+# The largest absolute value that is accepted. Its fourth power is still finite.
+_LARGEST_VALUE = np.float64(1e60)
+# A float64 holds every integer up to this one exactly.
+_LARGEST_EXACT_INTEGER = 2**53
+# The number of rows on which an expression is run again, to see if it depends on the other rows.
+_ROWS_RECHECKED = 500
+# The parser writes `and`, `or` and `not` as calls to these, so that they work row by row, and
+# wraps operands in `_number`, so that True counts as 1 in arithmetic.
+_OPERATORS = {
     "_all": lambda *terms: reduce(np.logical_and, terms),
     "_any": lambda *terms: reduce(np.logical_or, terms),
     "_not": np.logical_not,
@@ -33,109 +50,143 @@ _HELPERS = {
 
 @dataclass(frozen=True)
 class Evaluator:
-    """What must be the same wherever an expression is evaluated.
+    """Evaluates expressions in the same way on every part of the data.
 
-    `kinds` says how each column is read, and `states` holds what transforms such as scale()
-    learned from the whole sample. With `by_parts`, the rows are one partition of many, so an
-    expression may not look across rows.
+    Attributes
+    ----------
+    kinds
+        For each column, whether it is read as numbers or as categories.
+    states
+        What transforms such as scale() learned from the whole sample, by role and expression.
+        Where there is no entry, a transform learns from the rows that it is given.
+    is_partitioned
+        Whether the rows are one Dask partition of many. If so, an expression whose value in one
+        row depends on the other rows is refused.
     """
 
     kinds: Mapping[Hashable, ColumnKind]
-    states: Mapping[tuple[str, Expression], State] = field(default_factory=dict)
-    by_parts: bool = False
+    states: Mapping[tuple[str, Expression], TransformState] = field(default_factory=dict)
+    is_partitioned: bool = False
 
-    def numbers(self, bound: Bound, frame: pd.DataFrame, role: str, where: Where) -> Array:
-        """One number for each row, NaN where an input is missing."""
-        values, present = self._run(bound, frame, role)
+    def numbers(
+        self, bound: BoundExpression, frame: pd.DataFrame, role: str, describe_row: RowDescriber
+    ) -> Array:
+        """Return an outcome or a treatment, shape (rows,), with NaN where an input is missing."""
+        values, has_inputs = self._evaluate_complete_rows(bound, frame, role)
         if isinstance(values, pd.Categorical) or values.ndim > 1:
-            raise self._not_numeric(bound, role)
-        return _finite(values, present, bound, where)
+            raise self._not_numeric_error(bound, role)
+        _check_finite(values, has_inputs, bound, describe_row)
+        return _expand_to_all_rows(values, has_inputs)
 
-    def factor(self, bound: Bound, frame: pd.DataFrame, where: Where) -> Factor:
-        """A covariate's values for each row: numbers (one or more columns) or categories."""
-        values, present = self._run(bound, frame, "covariate")
+    def covariate(
+        self, bound: BoundExpression, frame: pd.DataFrame, describe_row: RowDescriber
+    ) -> FactorValues:
+        """Return a covariate in each row, as categories or as one or more columns of numbers.
+
+        It is missing where one of its inputs is.
+        """
+        values, has_inputs = self._evaluate_complete_rows(bound, frame, "covariate")
         if not isinstance(values, pd.Categorical):
-            return _finite(values, present, bound, where)
-        codes = _finite(np.where(values.codes < 0, np.nan, values.codes), present, bound, where)
-        return pd.Categorical.from_codes(
-            np.nan_to_num(codes, nan=-1).astype(int), values.categories
-        )
+            _check_finite(values, has_inputs, bound, describe_row)
+            return _expand_to_all_rows(values, has_inputs)
+        codes = codes_with_nan(values)
+        _check_finite(codes, has_inputs, bound, describe_row)
+        codes = _expand_to_all_rows(codes, has_inputs)
+        return pd.Categorical.from_codes(integer_codes(codes), values.categories)
 
-    def words(self, name: Hashable) -> list[object]:
-        """Examples of a column's values that are not numbers."""
-        return self.kinds[name].found.word
+    def example_words(self, name: Hashable) -> list[object]:
+        """Return some of a column's values that are not numbers, or [] if it has none."""
+        return self.kinds[name].survey.example_words
 
-    def learn(self, bound: Bound, frame: pd.DataFrame, role: str) -> State:
-        """The state that the expression's transforms take from these rows."""
-        state: State = {}
-        evaluate(bound, self._inputs(bound, frame, role)[0], state)
+    def learn_state(self, frame: pd.DataFrame, bound: BoundExpression, role: str) -> TransformState:
+        """Return what the expression's transforms, such as scale(), learn from these rows."""
+        inputs, _ = self._complete_inputs(bound, frame, role)
+        state: TransformState = {}
+        evaluate(bound, inputs, state)
         return state
 
-    def _run(self, bound: Bound, frame: pd.DataFrame, role: str) -> tuple[Factor, Array | None]:
-        """The values on the rows that have every input, and which rows those are."""
+    def _evaluate_complete_rows(
+        self, bound: BoundExpression, frame: pd.DataFrame, role: str
+    ) -> tuple[FactorValues, Array | None]:
+        """Return the values in the rows that have every input, and a mask of those rows.
+
+        The mask is None for a bare numeric column, which is returned whole with its own NaNs.
+        """
+        # That commonest case needs no code to be run, and no mask or filtered copy of the rows.
         if bound.expression.is_column and bound.meanings[0] == Column(bound.columns[0]):
-            column = self._column(bound, frame[bound.columns[0]], role)
-            if vals.is_numeric(column):
+            column = self._convert_column(bound, frame[bound.columns[0]], role)
+            if is_numeric(column):
                 return np.ascontiguousarray(column), None
-        inputs, present = self._inputs(bound, frame, role)
-        state = self.states.get((role, bound.expression), {})
+
+        inputs, has_inputs = self._complete_inputs(bound, frame, role)
         if inputs.empty:
-            return np.empty(0), present
-        values = _shaped(evaluate(bound, inputs, copy.deepcopy(state)), len(inputs), bound)
-        if self.by_parts:
+            return np.empty(0), has_inputs
+        state = self.states.get((role, bound.expression), {})
+        values = _evaluate_to_factor(bound, inputs, state)
+        if self.is_partitioned:
             _check_rowwise(bound, inputs, state, values)
-        if bound.handles_gaps:  # A gap that the expression leaves open is missing, and no error.
-            blank = np.asarray(pd.isna(values)).reshape(len(inputs), -1).any(axis=1)
-            still_open = blank & inputs.isna().any(axis=1).to_numpy()
-            present = present.copy()
-            present[present] = ~still_open
-            values = values[~still_open]
-        return values, present
+        if bound.inputs_allowed_missing:
+            # The expression was given missing inputs. Where it left them missing, that is no error.
+            result_is_missing = np.asarray(pd.isna(values)).reshape(len(inputs), -1).any(axis=1)
+            left_missing = result_is_missing & inputs.isna().any(axis=1).to_numpy()
+            has_inputs = has_inputs.copy()
+            has_inputs[has_inputs] = ~left_missing
+            values = values[~left_missing]
+        return values, has_inputs
 
-    def _inputs(self, bound: Bound, frame: pd.DataFrame, role: str) -> tuple[pd.DataFrame, Array]:
-        named = {key: frame[key].rename(column.name) for key, column in bound.inputs.items()}
-        columns = {key: _widen(self._column(bound, values, role)) for key, values in named.items()}
+    def _complete_inputs(
+        self, bound: BoundExpression, frame: pd.DataFrame, role: str
+    ) -> tuple[pd.DataFrame, Array]:
+        """Return the expression's inputs in the rows that have them all, and a mask of those rows.
+
+        An input whose missing values the expression deals with itself is never counted as missing.
+        """
+        columns = {}
+        for key, meaning in bound.inputs.items():
+            column = frame[key].rename(meaning.name)  # A lag is converted as its column is.
+            columns[key] = _to_float64(self._convert_column(bound, column, role))
         inputs = pd.DataFrame(columns, copy=False)
-        needed = inputs.notna()
-        for key in bound.handles_gaps:
-            needed[key] = True
-        present = needed.all(axis=1).to_numpy()
-        return (inputs if present.all() else inputs[present].reset_index(drop=True)), present
+        is_usable = inputs.notna()
+        for key in bound.inputs_allowed_missing:
+            is_usable[key] = True
+        has_inputs = is_usable.all(axis=1).to_numpy()
+        if not has_inputs.all():
+            inputs = inputs[has_inputs].reset_index(drop=True)
+        return inputs, has_inputs
 
-    def _column(self, bound: Bound, column: pd.Series, role: str) -> pd.Series:
-        """A column as the expression should see it."""
-        if vals.is_dated(column):
+    def _convert_column(self, bound: BoundExpression, column: pd.Series, role: str) -> pd.Series:
+        """Return a column as the expression should see it: as dates, labels or plain numbers."""
+        if is_dated(column):
             return column.reset_index(drop=True)
-        return self.kinds[column.name].read(column, bound, role)
+        return self.kinds[column.name].convert(column, bound, role)
 
-    def _not_numeric(self, bound: Bound, role: str) -> EtdidError:
+    def _not_numeric_error(self, bound: BoundExpression, role: str) -> EtdidError:
+        """Return the error for an outcome or a treatment that is not one column of numbers."""
         text = bound.expression.text
-        seen = [word for name in bound.columns for word in self.words(name)]
-        found = f"it holds text such as {seen[0]!r}" if seen else "it is not"
+        words = [word for name in bound.columns for word in self.example_words(name)]
+        problem = f"it holds text such as {words[0]!r}" if words else "it is not"
         remedy = "Convert it to numbers."
-        if role == "treatment" and seen:
+        if role == "treatment" and words:
             remedy = f'Say which value is the treatment, as in et({text} == "yes", ...).'
-        return EtdidError(f"The {role} {text} must be one numeric column, but {found}. {remedy}")
+        return EtdidError(f"The {role} {text} must be one numeric column, but {problem}. {remedy}")
 
 
-def _widen(column: pd.Series) -> pd.Series:
-    """Use float64, in which 12 squared is not -112. Integers too long for it stay as they are."""
-    if not vals.is_numeric(column) or (column.dtype.kind in "iu" and column.abs().max() > 2**53):
-        return column
-    return column.astype(float)
+def evaluate(bound: BoundExpression, inputs: pd.DataFrame | None, state: TransformState) -> Any:
+    """Run the expression's code and return whatever it gives.
 
-
-def evaluate(bound: Bound, inputs: pd.DataFrame | None, state: State) -> Any:
-    """Run the expression's code. Text from the data is only ever a value in it."""
+    `inputs` holds its columns by `Column.key`, and is None if it reads no data. Transforms such as
+    scale() use what they find in `state`, and write into it what they have had to learn. Text from
+    the data is only ever a value in the code, never a part of it.
+    """
     try:
-        names = {
-            f"_{i}": reduce(getattr, meaning.attributes, inputs[meaning.key])
-            if inputs is not None and isinstance(meaning, Column)
-            else meaning
-            for i, meaning in enumerate(bound.meanings)
-        }
+        namespace = {}
+        for i, meaning in enumerate(bound.meanings):
+            if inputs is not None and isinstance(meaning, Column):
+                namespace[f"_{i}"] = reduce(getattr, meaning.attributes, inputs[meaning.key])
+            else:
+                namespace[f"_{i}"] = meaning
         with np.errstate(all="ignore"):
-            return stateful_eval(bound.expression.code, names | _HELPERS, None, state, None)
+            return stateful_eval(bound.expression.code, namespace | _OPERATORS, None, state, None)
     except Exception as error:
         raise EtdidError(
             f"Cannot evaluate {bound.expression.text}: {error}. "
@@ -143,59 +194,92 @@ def evaluate(bound: Bound, inputs: pd.DataFrame | None, state: State) -> Any:
         ) from error
 
 
-def _shaped(result: Any, n_rows: int, bound: Bound) -> Factor:
-    """Whatever an expression returned, as an array of numbers or as categories."""
-    result = getattr(result, "__wrapped__", result)
-    if isinstance(result, dict):
-        result = np.column_stack([v for k, v in result.items() if not str(k).startswith("__")])
-    if np.ndim(result) not in (1, 2) or len(result) != n_rows:
+def _to_float64(column: pd.Series) -> pd.Series:
+    """Return a numeric column as float64, so that arithmetic does not overflow.
+
+    In int8, 12 squared is -112. Integers too long for a float64, and other types, are kept.
+    """
+    if not is_numeric(column):
+        return column
+    if column.dtype.kind in "iu" and column.abs().max() > _LARGEST_EXACT_INTEGER:
+        return column
+    return column.astype(float)
+
+
+def _evaluate_to_factor(
+    bound: BoundExpression, inputs: pd.DataFrame, state: TransformState
+) -> FactorValues:
+    """Return the expression's value in each row, as numbers or categories. `state` is unchanged."""
+    result = evaluate(bound, inputs, copy.deepcopy(state))
+    result = getattr(result, "__wrapped__", result)  # formulaic wraps what its transforms return.
+    if isinstance(result, dict):  # A spline gives its columns by name, beside private entries.
+        columns = [column for key, column in result.items() if not str(key).startswith("__")]
+        result = np.column_stack(columns)
+    if np.ndim(result) not in (1, 2) or len(result) != len(inputs):
         raise EtdidError(f"{bound.expression.text} must give one value for each row. Rewrite it.")
     if np.ndim(result) == 2:
         matrix = np.asarray(result, dtype=float)
         return matrix[:, 0] if matrix.shape[1] == 1 else matrix
     column = pd.Series(result)
-    if vals.is_dated(column):
+    if is_dated(column):
         raise EtdidError(
             f"{bound.expression.text} holds dates. Turn them into numbers, as in date.dt.year, "
             "or into categories with C(...)."
         )
-    if vals.is_numeric(column):
-        return vals.numbers(column)
+    if is_numeric(column):
+        return to_numbers(column)
     codes, levels = pd.factorize(column)
     return pd.Categorical.from_codes(codes, pd.Index(levels.tolist(), dtype=object))
 
 
-def _finite(values: Array, present: Array | None, bound: Bound, where: Where) -> Array:
-    """Refuse huge or undefined values, and put NaN in the rows that lacked an input."""
-    if values.dtype.kind == "f":
-        bad = (values > _LARGEST) | (values < -_LARGEST)
-        bad = bad if present is None else bad | np.isnan(values)
-        if bad.any():
-            first = np.argwhere(bad)[0]
-            row = first[0] if present is None else np.flatnonzero(present)[first[0]]
-            raise EtdidError(
-                f"{bound.expression.text} is {values[tuple(first)]} for {where(int(row))}. "
-                "Change the expression, or correct that value or make it missing."
-            )
-    if present is None or present.all():
+def _check_finite(
+    values: Array, has_inputs: Array | None, bound: BoundExpression, describe_row: RowDescriber
+) -> None:
+    """Refuse a value that is huge, or that is NaN although its row has every input.
+
+    `values` are those of the rows in the mask `has_inputs`. If that is None, they are a bare
+    column, in which NaN only means missing.
+    """
+    if values.dtype.kind != "f":
+        return
+    is_bad = (values > _LARGEST_VALUE) | (values < -_LARGEST_VALUE)
+    if has_inputs is not None:
+        is_bad |= np.isnan(values)
+    if is_bad.any():
+        first_bad = np.argwhere(is_bad)[0]
+        row = first_bad[0] if has_inputs is None else np.flatnonzero(has_inputs)[first_bad[0]]
+        raise EtdidError(
+            f"{bound.expression.text} is {values[tuple(first_bad)]} for {describe_row(int(row))}. "
+            "Change the expression, or correct that value or make it missing."
+        )
+
+
+def _expand_to_all_rows(values: Array, has_inputs: Array | None) -> Array:
+    """Return the values of the rows in the mask `has_inputs`, with NaN put in the other rows."""
+    if has_inputs is None or has_inputs.all():
         return values
-    filled = np.full((len(present), *values.shape[1:]), np.nan)
-    filled[present] = values
-    return filled
+    expanded = np.full((len(has_inputs), *values.shape[1:]), np.nan)
+    expanded[has_inputs] = values
+    return expanded
 
 
-def _check_rowwise(bound: Bound, inputs: pd.DataFrame, state: State, values: Factor) -> None:
-    """Refuse an expression, such as x - x.mean(), whose value depends on the other rows."""
+def _check_rowwise(
+    bound: BoundExpression, inputs: pd.DataFrame, state: TransformState, values: FactorValues
+) -> None:
+    """Refuse an expression, such as x - x.mean(), whose value in a row depends on the other rows.
+
+    It is run again on only the rows with the lowest values, and on those with the highest, where a
+    statistic of the sample would differ most. It must give the same `values` there.
+    """
     order = np.argsort(values.codes if isinstance(values, pd.Categorical) else values, axis=0)
-    order = order.reshape(len(order), -1)[:, 0]
-    for rows in (order[:500], order[-500:], order[:1], order[-1:]):
-        part = inputs.iloc[rows].reset_index(drop=True)
-        again = _shaped(evaluate(bound, part, copy.deepcopy(state)), len(part), bound)
+    order = order.reshape(len(order), -1)[:, 0]  # Of several columns, go by the first.
+    for rows in (order[:_ROWS_RECHECKED], order[-_ROWS_RECHECKED:], order[:1], order[-1:]):
+        recomputed = _evaluate_to_factor(bound, inputs.iloc[rows].reset_index(drop=True), state)
         if isinstance(values, pd.Categorical):
-            same = list(again) == list(values[rows])
+            is_same = list(recomputed) == list(values[rows])
         else:
-            same = np.allclose(again, values[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
-        if not same:
+            is_same = np.allclose(recomputed, values[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
+        if not is_same:
             raise EtdidError(
                 f"{bound.expression.text} depends on other rows, so it would differ between Dask "
                 "partitions. Compute it as a column first, or use center(), scale() or poly()."

@@ -1,10 +1,16 @@
-"""From the user's table to shards of validated Panels, in memory or on Dask."""
+"""Take the user's table to validated `Panel`s, in memory or on Dask.
+
+The rows are in *shards*: one for a table in memory, and one for each partition of a Dask frame.
+`load` first surveys every shard. From the merged survey it decides what must be the same in all of
+them, which is the order of the periods and what each column holds. It then reshapes each shard
+into a `Panel`, and gathers the notes and warnings that the user should see.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from operator import and_, attrgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,149 +18,284 @@ import pandas as pd
 from etdid.engine import LocalShards, Record, Shards, merged_by, total
 from etdid.errors import EtdidError, Guess
 from etdid.files.labelled import Label
-from etdid.panel import unit_rows as keys
 from etdid.panel.binding import Request
 from etdid.panel.build import Panel, build_panel
 from etdid.panel.column_kinds import ColumnKind, ValueSurvey, decide_kind, survey_values
 from etdid.panel.evaluate import Evaluator
-from etdid.panel.partition_types import Storage, survey_storage
-from etdid.panel.periods import Periods, doubt_of_order, order_periods
+from etdid.panel.partition_types import StorageSurvey, survey_storage
+from etdid.panel.periods import Periods, check_for_lost_digits, order_periods
 from etdid.panel.since import FirstPeriods
 from etdid.panel.source import Source
 from etdid.panel.tally import Tally
-from etdid.panel.unit_rows import distinct, identify
+from etdid.panel.unit_rows import (
+    ROUND_DATES,
+    check_for_swapped_ids,
+    check_periods_are_shared,
+    encode_ids,
+    period_keys,
+    units_look_like_periods,
+)
 from etdid.panel.values import without_dictionary
 
-Found = TypeVar("Found", bound=Record)
-Clock = tuple[Periods, Guess | None]  # Periods in order, and any doubt of that order.
+# How many rows of the time column are searched for the point at which it starts to repeat.
+_ROWS_SEARCHED_FOR_CYCLE = 10_000
+
+ColumnSurvey = TypeVar("ColumnSurvey", bound=Record)
+
+
+class OrderedPeriods(NamedTuple):
+    """The periods in time order, and a warning if that order may not be what the user meant."""
+
+    periods: Periods
+    order_guess: Guess | None
 
 
 @dataclass(frozen=True)
 class LoadedPanels:
-    """Panels, their common periods, what was left out, and what was assumed."""
+    """The data as `Panel`s, with an account of what was left out and what was assumed.
+
+    Attributes
+    ----------
+    panels
+        One `Panel` for each shard.
+    periods
+        The periods, which are the same in every shard.
+    tally
+        The counts of units and rows, summed over the shards.
+    notes
+        Sentences for the summary on how the file and its columns were read.
+    guesses
+        The uncertain choices that could change an estimate, of which the user is warned.
+    swapped
+        The guess that the unit and time columns are swapped, or None. It is among `guesses` too,
+        and is kept apart because it may explain a later error.
+    descriptions
+        The columns' descriptions by name, as a Stata file carries them.
+    first_periods
+        For each treatment that is given as since(g), where the values of g fall.
+    """
 
     panels: Shards[Panel]
     periods: Periods
     tally: Tally
     notes: tuple[str, ...]
     guesses: tuple[Guess, ...]
-    swapped: Guess | None  # It is among the guesses, and may explain a later error.
+    swapped: Guess | None
     descriptions: Mapping[str, str]
-    first_periods: tuple[FirstPeriods, ...]  # for each treatment that is given as since(g)
+    first_periods: tuple[FirstPeriods, ...]
 
 
-def _by_column(
-    first: dict[Hashable, Found], second: dict[Hashable, Found]
-) -> dict[Hashable, Found]:
-    return {name: first[name] + second[name] for name in first}
+def load(
+    source: Source, request: Request, all_periods: OrderedPeriods | None = None
+) -> LoadedPanels:
+    """Return the columns that a fit requests, validated and reshaped into `Panel`s.
 
-
-@dataclass(frozen=True)
-class _Survey(Record):
-    """What must be known of every row before any is reshaped."""
-
-    rows: int
-    periods: list[object]
-    rankings: list[list[object] | None]  # each shard's declared order of the periods
-    unit_is_dated: bool = merged_by(and_)
-    values: dict[Hashable, ValueSurvey] = merged_by(_by_column)
-    storage: dict[Hashable, Storage] = merged_by(_by_column)
-
-
-def load(source: Source, request: Request, clock: Clock | None = None) -> LoadedPanels:
-    """Survey the whole table, decide what each column is, and reshape each shard by that.
-
-    A subgroup's periods are a part of those of the whole data, which are its `clock`.
+    If the source is one subgroup, `all_periods` gives the periods of all the subgroups together.
     """
     table = source.select(request.columns)
-    rows = _shards(table.frame, source.is_dask)
+    shards = _as_shards(table.frame, source.is_dask)
+    time_name = str(request.time)
+
     with explained_by(*table.guesses):
-        survey = total(rows.collect(_survey, request, source.is_dask))
-    if not survey.rows:
+        survey = total(shards.collect(_survey_shard, request, source.is_dask))
+    n_rows = survey.time.n_rows
+    if not n_rows:
         raise EtdidError("The data have no rows. Check any filter that was applied to them.")
-    stored = list(dict.fromkeys(survey.periods))
-    swapped = keys.swapped(request.unit, request.time, survey.unit_is_dated, stored)
-    kinds = {name: decide_kind(name, found) for name, found in survey.values.items()}
-    evaluator = Evaluator(kinds, by_parts=source.is_dask)
+    stored_periods = survey.time.distinct_periods()
+    swapped = check_for_swapped_ids(
+        request.unit, request.time, survey.units_look_like_periods, stored_periods
+    )
+    kinds = {name: decide_kind(name, values) for name, values in survey.values.items()}
+    evaluator = Evaluator(kinds, is_partitioned=source.is_dask)
+
     panels: Shards[Panel]
     with explained_by(swapped, *table.guesses):
-        keys.check_periods_are_shared(len(stored), survey.rows, request.time)
-        periods, order = clock or _periods(stored, survey.rankings, str(request.time))
-        periods = periods.part(stored, str(request.time))
+        check_periods_are_shared(len(stored_periods), n_rows, request.time)
+        periods, order_guess = all_periods or _order_surveyed_periods(survey.time, time_name)
+        periods = periods.restricted_to(stored_periods, time_name)
         if source.is_dask:
-            from etdid.panel import dask_panels as on_dask
+            from etdid.panel.dask_panels import build_panels, with_common_types
 
-            frame = on_dask.with_common_types(table.frame, survey.storage, request)
-            panels = on_dask.build_panels(frame, survey.rows, request, periods, evaluator)
+            frame = with_common_types(table.frame, survey.storage, request)
+            panels = build_panels(frame, n_rows, request, periods, evaluator)
         else:
-            panels = rows.map(build_panel, request, periods, evaluator)
+            panels = shards.map(build_panel, request, periods, evaluator)
         tally: Tally = total(panels.collect(attrgetter("tally")))
         _check_is_panel(tally, request)
-    firsts = [
+
+    first_periods = tuple(
         FirstPeriods.of(values, periods, str(bound.columns[0]))
-        for bound, values in zip(request.treatments, tally.read.first_periods, strict=True)
-        if bound.since
+        for bound, values in zip(request.treatments, tally.input_counts.since_values, strict=True)
+        if bound.is_since
+    )
+    column_notes, column_guesses = _column_notes_and_guesses(kinds, request)
+    guesses = [
+        *table.guesses,
+        swapped,
+        order_guess,
+        *tally.input_counts.lookalike_ids[
+            :1
+        ],  # Each shard may have found a pair, and one is enough.
+        *column_guesses,
+        *(guess for dates in first_periods for guess in dates.guesses()),
     ]
-    zero_dates = [guess for first in firsts for guess in first.guesses()]
-    notes, doubts = _remarks(kinds, request)
-    guesses = [*table.guesses, swapped, order, *tally.read.guesses[:1], *doubts, *zero_dates]
     return LoadedPanels(
         panels=panels,
         periods=periods,
         tally=tally,
-        notes=(*table.notes, *notes),
+        notes=(*table.notes, *column_notes),
         guesses=tuple(guess for guess in guesses if guess),
         swapped=swapped,
         descriptions=table.descriptions,
-        first_periods=tuple(firsts),
+        first_periods=first_periods,
     )
 
 
-def whole_clock(source: Source, time: Hashable) -> Clock:
-    """Return the periods of all the rows, by which every subgroup counts time."""
-    parts = _shards(source.select([time]).frame, source.is_dask).collect(_distinct_periods, time)
-    stored = list(dict.fromkeys(period for periods, *_ in parts for period in periods))
-    keys.check_periods_are_shared(len(stored), sum(rows for *_, rows in parts), time)
-    return _periods(
-        stored, [ranking for _, rankings, _ in parts for ranking in rankings], str(time)
-    )
-
-
-def _shards(frame: Any, is_dask: bool) -> Shards[pd.DataFrame]:
-    if not is_dask:
-        return LocalShards(frame)
-    from etdid.panel import dask_panels as on_dask
-
-    return on_dask.partitions(frame)
+def find_periods(source: Source, time: Hashable) -> OrderedPeriods:
+    """Return the periods of all the source's rows, in time order. Only the time column is read."""
+    shards = _as_shards(source.select([time]).frame, source.is_dask)
+    survey = total(shards.collect(_survey_time_column, time))
+    check_periods_are_shared(len(survey.distinct_periods()), survey.n_rows, time)
+    return _order_surveyed_periods(survey, str(time))
 
 
 @contextmanager
 def explained_by(*guesses: Guess | None) -> Iterator[None]:
-    """Add these doubts to any error about the input, which they may have caused."""
+    """Append these guesses to any `EtdidError` in the block, since a wrong one may be its cause."""
     try:
         yield
     except EtdidError as error:
-        if not any(guesses):
+        explanations = [str(guess) for guess in guesses if guess]
+        if not explanations:
             raise
-        raise EtdidError(" ".join(map(str, [error, *filter(None, guesses)]))) from None
+        raise EtdidError(" ".join([str(error), *explanations])) from None
 
 
-def _remarks(
-    kinds: Mapping[Hashable, ColumnKind], request: Request
-) -> tuple[list[str], list[Guess]]:
-    """The notes and the doubts about how the expressions read their columns."""
-    notes, guesses = [], {}
-    for role, bound in request.uses:
-        for name in () if bound.since else bound.columns:
-            if note := kinds[name].note(bound, role):
-                notes.append(note)
-            if guess := kinds[name].guess(bound, role):
-                guesses[guess.note] = guess
-    return notes, list(guesses.values())
+def _as_shards(frame: Any, is_dask: bool) -> Shards[pd.DataFrame]:
+    """Return a pandas frame as one shard, or a Dask frame as a shard for each partition."""
+    if not is_dask:
+        return LocalShards(frame)
+    from etdid.panel.dask_panels import partitions
+
+    return partitions(frame)
+
+
+@dataclass(frozen=True)
+class _TimeColumnSurvey(Record):
+    """What the time column holds, in one shard or, once added up, in all of them.
+
+    Attributes
+    ----------
+    n_rows
+        The number of rows.
+    periods
+        Each shard's distinct values, one shard after another.
+    declared_orders
+        For each shard that has rows, the column's categories if they are ordered, or else None.
+    """
+
+    n_rows: int
+    periods: list[object]
+    declared_orders: list[list[object] | None]
+
+    def distinct_periods(self) -> list[object]:
+        """Return each period once, in order of appearance."""
+        return list(dict.fromkeys(self.periods))
+
+
+def _add_by_column(
+    first: dict[Hashable, ColumnSurvey], second: dict[Hashable, ColumnSurvey]
+) -> dict[Hashable, ColumnSurvey]:
+    """Return two shards' surveys of the same columns, merged column by column."""
+    return {name: first[name] + second[name] for name in first}
+
+
+@dataclass(frozen=True)
+class _LongTableSurvey(Record):
+    """What must be known of all the rows before any is reshaped. The shards' surveys add up.
+
+    Attributes
+    ----------
+    time
+        The periods and the number of rows.
+    units_look_like_periods
+        Whether the unit ids are dates or years in every shard.
+    values
+        For each column that is read as values, what it holds.
+    storage
+        On Dask, the types in which each column is stored. It is empty for a table in memory.
+    """
+
+    time: _TimeColumnSurvey
+    units_look_like_periods: bool = merged_by(and_)
+    values: dict[Hashable, ValueSurvey] = merged_by(_add_by_column)
+    storage: dict[Hashable, StorageSurvey] = merged_by(_add_by_column)
+
+
+def _survey_shard(frame: pd.DataFrame, request: Request, is_dask: bool) -> _LongTableSurvey:
+    """Return the survey of the requested columns in one shard."""
+    columns = {name: without_dictionary(frame[name]) for name in request.columns}
+    return _LongTableSurvey(
+        time=_survey_time_column(frame, request.time),
+        units_look_like_periods=units_look_like_periods(columns[request.unit], request.time),
+        values={name: survey_values(columns[name]) for name in request.value_columns},
+        storage={name: survey_storage(columns[name]) for name in columns} if is_dask else {},
+    )
+
+
+def _survey_time_column(frame: pd.DataFrame, name: Hashable) -> _TimeColumnSurvey:
+    """Return the survey of the time column in one shard. A row with no period is refused."""
+    time = without_dictionary(frame[name])
+    is_ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
+    declared_order = time.dtype.categories.tolist() if is_ordered else None
+    _, distinct = encode_ids(_first_cycle(time), "time", sort=False)
+    return _TimeColumnSurvey(
+        n_rows=len(frame),
+        periods=period_keys(distinct),
+        declared_orders=[declared_order] if len(frame) else [],
+    )
+
+
+def _first_cycle(time: pd.Series) -> pd.Series:
+    """Return the first cycle of a numeric column that repeats itself, or else the whole column.
+
+    A sorted, balanced panel has periods such as 1, 2, 3, 1, 2, 3. One comparison of the column
+    with itself shows this, and saves hashing every row to find the distinct values.
+    """
+    if isinstance(time.dtype, np.dtype) and time.dtype.kind in "iuf" and len(time):
+        values = np.asarray(time)
+        cycle_starts = np.flatnonzero(values[:_ROWS_SEARCHED_FOR_CYCLE] == values[0])
+        if len(cycle_starts) > 1:
+            length = cycle_starts[1]
+            if (values[length:] == values[:-length]).all():
+                return time[:length]
+    return time
+
+
+def _order_surveyed_periods(survey: _TimeColumnSurvey, name: str) -> OrderedPeriods:
+    """Return the periods in time order, following any order that the time column declares.
+
+    Ordered categories declare an order, and so do the codes behind Stata's or SPSS's value labels.
+    """
+    stored = survey.distinct_periods()
+    declared_order = survey.declared_orders[0]
+    if any(other != declared_order for other in survey.declared_orders):
+        raise EtdidError(
+            f"The categories of {name!r} differ between partitions. "
+            "Give them all the same ordered pd.CategoricalDtype."
+        )
+    labels = [value for value in stored if isinstance(value, Label)]
+    if declared_order is None and len(labels) == len(stored):
+        by_code = sorted(labels, key=attrgetter("code"))
+        # Stata's `encode` numbers labels alphabetically, which says nothing about time.
+        declared_order = None if by_code == sorted(by_code) else list(by_code)
+    periods = order_periods(stored, name, declared_order)
+    order_guess = check_for_lost_digits(periods, name) if declared_order is None else None
+    return OrderedPeriods(periods, order_guess)
 
 
 def _check_is_panel(tally: Tally, request: Request) -> None:
-    """Refuse data in which no unit can be compared with another, or with itself."""
+    """Refuse data in which no unit can be compared with another, or with itself over time."""
     if not tally.units:
         remedy = "Drop that covariate or option, or complete the data."
         if tally.lacking_covariates:
@@ -166,7 +307,7 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
     if tally.units > 1 and tally.outcomes.max() < 2:
         raise EtdidError(
             f"No two units share a period: each value of {request.time!r} has one outcome at "
-            f"most. {keys.ROUND_DATES}"
+            f"most. {ROUND_DATES}"
         )
     if not tally.units_seen_twice:
         raise EtdidError(
@@ -176,52 +317,18 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
         )
 
 
-def _survey(frame: pd.DataFrame, request: Request, is_part: bool) -> _Survey:
-    columns = {name: without_dictionary(frame[name]) for name in request.columns}
-    periods, rankings, _ = _distinct_periods(frame, request.time)
-    return _Survey(
-        rows=len(frame),
-        periods=periods,
-        rankings=rankings,
-        unit_is_dated=keys.could_be_periods(columns[request.unit], request.time),
-        values={name: survey_values(columns[name]) for name in request.value_columns},
-        storage={name: survey_storage(column) for name, column in columns.items() if is_part},
-    )
-
-
-def _distinct_periods(
-    frame: pd.DataFrame, name: Hashable
-) -> tuple[list[object], list[list[object] | None], int]:
-    """One shard's periods, its declared order of them in a list, and its number of rows."""
-    time = without_dictionary(frame[name])
-    ordered = isinstance(time.dtype, pd.CategoricalDtype) and time.dtype.ordered
-    ranking = time.dtype.categories.tolist() if ordered else None
-    periods = distinct(identify(_without_repeats(time), "time", sort=False)[1])
-    return periods, [ranking] if len(frame) else [], len(frame)
-
-
-def _without_repeats(time: pd.Series) -> pd.Series:
-    """One cycle of a numeric column that repeats itself, as it does in a sorted panel."""
-    if isinstance(time.dtype, np.dtype) and time.dtype.kind in "iuf" and len(time):
-        values = np.asarray(time)
-        again = np.flatnonzero(values[:10_000] == values[0])
-        if len(again) > 1 and (values[again[1] :] == values[: -again[1]]).all():
-            return time[: again[1]]
-    return time
-
-
-def _periods(stored: list[object], rankings: list[list[object] | None], name: str) -> Clock:
-    """The periods in order, and any doubt of that order."""
-    ranking = rankings[0]
-    if any(other != ranking for other in rankings):
-        raise EtdidError(
-            f"The categories of {name!r} differ between partitions. "
-            "Give them all the same ordered pd.CategoricalDtype."
-        )
-    labels = [value for value in stored if isinstance(value, Label)]
-    if ranking is None and len(labels) == len(stored):
-        coded = sorted(labels, key=attrgetter("code"))
-        # Stata's `encode` numbers labels alphabetically, which says nothing about time.
-        ranking = None if coded == sorted(coded) else list(coded)
-    periods = order_periods(stored, name, ranking)
-    return periods, doubt_of_order(periods, name) if ranking is None else None
+def _column_notes_and_guesses(
+    kinds: Mapping[Hashable, ColumnKind], request: Request
+) -> tuple[list[str], list[Guess]]:
+    """Return the notes, and the distinct guesses, on how the expressions read their columns."""
+    notes = []
+    guess_by_note = {}
+    for role, bound in request.roles_and_expressions:
+        if bound.is_since:  # Its column is read as periods, whatever its kind.
+            continue
+        for name in bound.columns:
+            if note := kinds[name].note(bound, role):
+                notes.append(note)
+            if guess := kinds[name].guess(bound, role):
+                guess_by_note[guess.note] = guess
+    return notes, list(guess_by_note.values())

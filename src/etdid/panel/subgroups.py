@@ -1,4 +1,4 @@
-"""Split the rows by the values of one column."""
+"""Split the rows into subgroups by the values of one column, for by=."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -8,62 +8,70 @@ import pandas as pd
 
 from etdid import limits
 from etdid.errors import EtdidError, plural, show, warn
-from etdid.panel.load import Clock, whole_clock
+from etdid.panel.load import OrderedPeriods, find_periods
 from etdid.panel.source import Source
-from etdid.panel.unit_rows import identify
+from etdid.panel.unit_rows import encode_ids
 
 
 @dataclass(frozen=True)
 class Subgroup:
-    """The rows in which a column has one value. `notes` say what the split did to the rest."""
+    """The description of one subgroup: the rows in which a column has one value.
+
+    Attributes
+    ----------
+    column, value
+        The by= column's name and this subgroup's value of it, as text.
+    notes
+        Sentences for the summary about rows that fall in no subgroup, and units that fall in two.
+    clock
+        The periods of all the subgroups together, by which each of them counts event time.
+    """
 
     column: str
     value: str
     notes: tuple[str, ...]
-    clock: Clock  # the periods of the whole data
+    all_periods: OrderedPeriods
 
     def __str__(self) -> str:
+        """Return a title such as "region = South"."""
         return f"{self.column} = {self.value}"
 
 
 def split_by(
     source: Source, by: Hashable, unit: Hashable | None, time: Hashable
 ) -> Iterator[tuple[Subgroup, Source]]:
-    """A narrowed source's rows for each value, in order. A `unit` should keep to one value."""
+    """Yield each subgroup with its rows, in the order of the values of the column `by`.
 
-    def computed(value: Any) -> Any:
-        return value.compute() if source.is_dask else value
-
+    The source must have been `narrowed`. Rows with no value are left out, with a warning. Unless
+    `unit` is None, there is also a warning of units whose value changes over time.
+    """
     frame = source.table.frame
     column = frame[by]
-    counts = computed(column.value_counts(dropna=False, sort=False))
-    counts = counts[counts > 0]
-    blank = counts.index.isna() | (counts.index.astype(object).map(str).str.strip() == "")
-    values = _ordered(counts.index[~blank], by)
+    counts = _count_values(column, source.is_dask, dropna=False, sort=False)
+    counts = counts[counts > 0]  # A categorical column also lists its unused categories.
+    is_blank = counts.index.isna() | (counts.index.astype(object).map(str).str.strip() == "")
+    values = _ordered_values(counts.index[~is_blank], by)
+    has_value = column.isin(values)
+
     notes = []
-    if blank.any():
-        notes.append(f"{plural(int(counts[blank].sum()), 'row')} with no {by} fall in no subgroup.")
+    if is_blank.any():
+        n_blank = int(counts[is_blank].sum())
+        notes.append(f"{plural(n_blank, 'row')} with no {by} fall in no subgroup.")
         warn(f"{notes[-1]} To keep them, give them a value.")
     if unit is not None and unit != by:
-        rows = frame[column.isin(values)][list(dict.fromkeys([unit, time, by]))].drop_duplicates()
-        n_values, n_rows, n_periods = (
-            computed(part[unit].value_counts())
-            for part in (
-                rows[[unit, by]].drop_duplicates(),
-                rows,
-                rows[[unit, time]].drop_duplicates(),
-            )
-        )
-        # A unit with several values in one period is in several groups at once, by design.
-        if changing := int(((n_values > 1) & (n_rows - n_periods == 0)).sum()):
-            notes.append(f"{by} changes over time for {plural(changing, 'unit')}, split by row.")
+        n_changing = _count_changing_units(frame[has_value], by, unit, time, source.is_dask)
+        if n_changing:
+            notes.append(f"{by} changes over time for {plural(n_changing, 'unit')}, split by row.")
             warn(f"{notes[-1]} To keep units whole, use each one's first value.")
-    clock = whole_clock(source.rows(column.isin(values)), time)
+
+    all_periods = find_periods(source.filter_rows(has_value), time)
     for value in values:
-        yield Subgroup(str(by), show(value), tuple(notes), clock), source.rows(column.isin([value]))
+        subgroup = Subgroup(str(by), show(value), notes=tuple(notes), all_periods=all_periods)
+        yield subgroup, source.filter_rows(column.isin([value]))
 
 
-def _ordered(values: pd.Index, by: Hashable) -> list[object]:
+def _ordered_values(values: pd.Index, by: Hashable) -> list[object]:
+    """Return the subgroups' values, sorted or in their categories' order, if they can be used."""
     if not 0 < len(values) <= limits.SUBGROUPS:
         raise EtdidError(
             f"by={by!r} has {plural(len(values), 'value')}, and needs from 1 to "
@@ -74,4 +82,28 @@ def _ordered(values: pd.Index, by: Hashable) -> list[object]:
         raise EtdidError(f"by={by!r} holds a value both as a number and as text. Convert it.")
     if isinstance(values, pd.CategoricalIndex):
         return list(values.sort_values())
-    return list(identify(values.to_series(), "by")[1])
+    _, sorted_values = encode_ids(values.to_series(), "by")
+    return list(sorted_values)
+
+
+def _count_changing_units(
+    frame: Any, by: Hashable, unit: Hashable, time: Hashable, is_dask: bool
+) -> int:
+    """Return how many units move from one subgroup to another over time.
+
+    A unit with several values in one period is in several subgroups at once by design, and is not
+    counted. `frame` is a pandas or Dask frame.
+    """
+    rows = frame[list(dict.fromkeys([unit, time, by]))].drop_duplicates()
+    values_per_unit = _count_values(rows[[unit, by]].drop_duplicates()[unit], is_dask)
+    rows_per_unit = _count_values(rows[unit], is_dask)
+    periods_per_unit = _count_values(rows[[unit, time]].drop_duplicates()[unit], is_dask)
+    # Subtraction aligns the counts by unit, which a comparison would not.
+    has_one_value_at_a_time = rows_per_unit - periods_per_unit == 0
+    return int(((values_per_unit > 1) & has_one_value_at_a_time).sum())
+
+
+def _count_values(column: Any, is_dask: bool, **options: bool) -> pd.Series:
+    """Return `value_counts(**options)` of a pandas or Dask column, as a pandas Series."""
+    counts = column.value_counts(**options)
+    return counts.compute() if is_dask else counts

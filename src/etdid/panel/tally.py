@@ -1,6 +1,7 @@
-"""Leave out the units that cannot be used, and account for each.
+"""Choose the units that can be used, and count what became of every unit and row.
 
-What became of the rows and units that were read.
+`screen_units` says which units to drop and why, and `count_units` makes the `Tally` of the rest.
+The tallies of the parts of the data add up to that of the whole, which the summary reports.
 """
 
 from collections import Counter
@@ -11,118 +12,199 @@ import numpy as np
 
 from etdid.engine import Array, Record, merged_by
 from etdid.errors import EtdidError, Guess, listing
-from etdid.panel.unit_rows import Layout
+from etdid.panel.unit_rows import RowLayout
 
+# How the reason begins for a unit that is dropped because it lacks a covariate.
 NO_COVARIATE = "missing the covariate"
 
 
-def _unions(
+def _union_by_treatment(
     first: list[frozenset[Hashable]], second: list[frozenset[Hashable]]
 ) -> list[frozenset[Hashable]]:
+    """Return the union of two parts' sets of values, for each treatment in turn."""
     return [one | other for one, other in zip(first, second, strict=True)]
 
 
 @dataclass(frozen=True)
-class ReadCounts(Record):
-    """Counts over every unit in the data."""
+class InputCounts(Record):
+    """Counts over all the units in the user's table, before any is dropped.
+
+    Attributes
+    ----------
+    units
+        The number of units.
+    treatments_filled
+        The number of missing treatment values that fill_treatment= filled.
+    late_entrants
+        The number of units that have no row in the first period.
+    repeated_rows
+        The number of rows beyond the first of each unit and period.
+    varying
+        For each column that is read in a unit's first period only, the number of units for which
+        it takes another value later.
+    lookalike_ids
+        Warnings of two unit ids that look the same, at most one from each part of the data.
+    since_values
+        For each treatment, the distinct values of g if it is since(g), and else an empty set.
+    """
 
     units: int
     treatments_filled: int
     late_entrants: int
-    repeated_rows: int  # beyond the first of each unit and period
-    varying: Counter[Hashable]  # by column: the units for which it changes over time
-    guesses: list[Guess]
-    first_periods: list[frozenset[Hashable]] = merged_by(_unions)  # by treatment: the values of g
+    repeated_rows: int
+    varying: Counter[Hashable]
+    lookalike_ids: list[Guess]
+    since_values: list[frozenset[Hashable]] = merged_by(_union_by_treatment)
 
 
 @dataclass(frozen=True)
 class Tally(Record):
-    """The units that were dropped, and counts over those that were kept."""
+    """Counts of the units that were dropped, and counts over those that were kept.
 
-    read: ReadCounts
-    dropped: Counter[str]  # by reason
+    Attributes
+    ----------
+    read
+        The counts over all the units in the user's table, dropped or not.
+    dropped
+        The number of units dropped, by reason. Each is counted under its first reason only.
+    units
+        The number of units kept. Every field below is about these units.
+    rows
+        The number of unit-periods with an outcome.
+    outcome_gaps
+        The number of units with no outcome in each period, shape (periods,).
+    units_with_outcome_gaps, units_with_treatment_gaps
+        The number of units that lack the outcome, or a treatment, in some period.
+    units_with_inner_gaps
+        The number of units that lack a treatment between two periods in which it is known.
+    units_seen_twice
+        The number of units with an outcome in two periods or more.
+    positive, negative
+        The number of each treatment's values above zero, and below zero, shape (treatments,).
+    """
+
+    input_counts: InputCounts
+    dropped: Counter[str]
     units: int
-    rows: int  # with an outcome
-    outcome_gaps: Array  # by period
+    rows: int
+    outcome_gaps: Array
     units_with_outcome_gaps: int
     units_with_treatment_gaps: int
-    units_with_inner_gaps: int  # in the treatment, between two known values
+    units_with_inner_gaps: int
     units_seen_twice: int
-    positive: Array  # by treatment: its values above zero
+    positive: Array
     negative: Array
 
     @property
     def outcomes(self) -> Array:
-        """How many units have an outcome in each period."""
+        """Return the number of units with an outcome in each period, shape (periods,)."""
         return self.units - self.outcome_gaps
 
     @property
     def lacking_covariates(self) -> int:
-        """The units that were dropped because their first row lacks a covariate."""
+        """Return the number of units dropped because their first row lacks a covariate."""
         return sum(n for reason, n in self.dropped.items() if reason.startswith(NO_COVARIATE))
 
     def dropped_in_words(self) -> str:
-        """How many units were dropped, and why."""
+        """Return text such as "3 missing the weight, 12 with no observed outcome"."""
         return listing(f"{count:,} {reason}" for reason, count in self.dropped.items() if count)
 
 
 def screen_units(
-    unseen: Array,
+    no_outcome: Array,
     treatment: Array,
-    blanks: dict[str, Array],
+    missing_covariates: dict[str, Array],
     weight: Array | None,
     missing: str,
-    layout: Layout,
+    layout: RowLayout,
 ) -> tuple[Array, Counter[str]]:
-    """Which units can be used, and a count of the others, each under its first reason."""
-    reasons = dict(blanks)
+    """Return a mask of the units to keep, shape (units,), and a count of the others by reason.
+
+    Parameters
+    ----------
+    no_outcome
+        Whether the outcome is missing, shape (units, periods).
+    treatment
+        The treatments, shape (treatments, periods, units), with NaN where one is missing.
+    missing_covariates
+        For each reason, such as "missing the covariate x", a mask of the units that it drops.
+    weight
+        The units' weights, or None.
+    missing
+        The option missing=: "pairwise", "balance" or "raise".
+    layout
+        The units and periods, to name one of them in an error.
+    """
+    units_by_reason = dict(missing_covariates)
     if weight is not None:
-        reasons["missing the weight"] = np.isnan(weight)
+        units_by_reason["missing the weight"] = np.isnan(weight)
     if missing != "pairwise":
-        unknown = np.transpose(np.isnan(treatment).any(axis=0))
-        gaps = unseen | unknown
+        no_treatment = np.transpose(np.isnan(treatment).any(axis=0))
         if missing == "raise":
-            _refuse_gaps(reasons, unseen, unknown, layout)
-        reasons['not observed in every period (missing="balance")'] = np.asarray(gaps.any(axis=1))
-    if unseen.any():
-        reasons["with no observed outcome"] = np.asarray(unseen.all(axis=1))
+            gaps = {
+                "missing the outcome or the row": no_outcome,
+                "missing the treatment": no_treatment,
+            }
+            _refuse_missing_values(gaps | units_by_reason, layout)
+        has_gap = np.any(no_outcome | no_treatment, axis=1)
+        units_by_reason['not observed in every period (missing="balance")'] = has_gap
+    if no_outcome.any():
+        units_by_reason["with no observed outcome"] = np.all(no_outcome, axis=1)
     if weight is not None:
-        reasons["with a weight of zero"] = weight == 0
-    keep = np.ones(len(unseen), dtype=bool)
+        units_by_reason["with a weight of zero"] = weight == 0
+
+    keep = np.ones(len(no_outcome), dtype=bool)
     dropped: Counter[str] = Counter()
-    for reason, hit in reasons.items():
-        dropped[reason] = int(np.count_nonzero(hit & keep))
-        keep &= ~hit
+    for reason, applies in units_by_reason.items():
+        dropped[reason] = int(np.count_nonzero(applies & keep))
+        keep &= ~applies
     return keep, dropped
 
 
-def count_units(unseen: Array, treatment: Array, read: ReadCounts, dropped: Counter[str]) -> Tally:
-    """The tally of the units that are kept."""
-    n_units, n_periods = unseen.shape
-    unit, period = np.divmod(np.flatnonzero(unseen), n_periods)
-    gaps = np.bincount(unit)
-    unknown = np.asarray(np.isnan(treatment).any(axis=0))
-    spells = (~unknown[0]) + (unknown[:-1] & ~unknown[1:]).sum(axis=0) if unknown.any() else 0
+def count_units(
+    no_outcome: Array, treatment: Array, input_counts: InputCounts, dropped: Counter[str]
+) -> Tally:
+    """Return the tally, given the arrays of the units that are kept.
+
+    `no_outcome` has shape (units, periods), and `treatment` (treatments, periods, units).
+    """
+    n_units, n_periods = no_outcome.shape
+    # Counting from a list of the gaps costs next to nothing when there are few.
+    unit_of_gap, period_of_gap = np.divmod(np.flatnonzero(no_outcome), n_periods)
+    gaps_per_unit = np.bincount(unit_of_gap)
+
+    no_treatment = np.any(np.isnan(treatment), axis=0)  # (periods, units)
+    units_with_inner_gaps = 0
+    if no_treatment.any():
+        # A run of known values starts in the first period or after a gap. Two runs enclose a gap.
+        runs_after_gaps = (no_treatment[:-1] & ~no_treatment[1:]).sum(axis=0)
+        n_runs = (~no_treatment[0]) + runs_after_gaps
+        units_with_inner_gaps = int(np.count_nonzero(n_runs > 1))
+
     return Tally(
-        read=read,
+        input_counts=input_counts,
         dropped=dropped,
         units=n_units,
-        rows=unseen.size - len(unit),
-        outcome_gaps=np.bincount(period, minlength=n_periods),
-        units_with_outcome_gaps=int(np.count_nonzero(gaps)),
-        units_with_treatment_gaps=int(unknown.any(axis=0).sum()),
-        units_with_inner_gaps=int(np.count_nonzero(np.greater(spells, 1))),
-        units_seen_twice=n_units - int(np.count_nonzero(gaps >= n_periods - 1)),
+        rows=no_outcome.size - len(unit_of_gap),
+        outcome_gaps=np.bincount(period_of_gap, minlength=n_periods),
+        units_with_outcome_gaps=int(np.count_nonzero(gaps_per_unit)),
+        units_with_treatment_gaps=int(no_treatment.any(axis=0).sum()),
+        units_with_inner_gaps=units_with_inner_gaps,
+        units_seen_twice=n_units - int(np.count_nonzero(gaps_per_unit >= n_periods - 1)),
         positive=np.array([np.count_nonzero(values > 0) for values in treatment]),
         negative=np.array([np.count_nonzero(values < 0) for values in treatment]),
     )
 
 
-def _refuse_gaps(reasons: dict[str, Array], unseen: Array, unknown: Array, layout: Layout) -> None:
-    gaps = {"missing the outcome or the row": unseen, "missing the treatment": unknown}
-    for reason, hit in (gaps | reasons).items():
-        if hit.any():
+def _refuse_missing_values(mask_by_reason: dict[str, Array], layout: RowLayout) -> None:
+    """Raise an error that names the first missing value, if there is one, for missing="raise".
+
+    Each mask has shape (units,) or (units, periods).
+    """
+    for reason, is_missing in mask_by_reason.items():
+        if is_missing.any():
+            place = layout.describe(*np.argwhere(is_missing)[0])
             raise EtdidError(
-                f'With missing="raise": {layout.describe(*np.argwhere(hit)[0])} is {reason}. '
+                f'With missing="raise": {place} is {reason}. '
                 'Complete the data, or use missing="pairwise" or "balance".'
             )

@@ -1,6 +1,8 @@
-"""Find each unit's row in each period, without pivoting the frame.
+"""Find each unit's row in each period, and check that the unit and time columns make a panel.
 
-Catch unit and time columns that cannot be what the user meant, before they cost much.
+`find_layout` returns a `RowLayout`, with which any column of the long frame can be arranged as
+(units, periods) without pivoting the frame. The checks that follow it catch id columns that cannot
+be what the user meant, such as timestamps or swapped columns, before a huge array is allocated.
 """
 
 import datetime as dt
@@ -18,10 +20,14 @@ from etdid import limits
 from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, listing, plural, show
 from etdid.files.column_types import lookalikes
-from etdid.panel import values as vals
 from etdid.panel.periods import Periods
-from etdid.panel.values import factorize, is_numeric
+from etdid.panel.values import factorize, is_dated, is_numeric
 
+# The remedy in every error about a time column that is too fine.
+ROUND_DATES = (
+    "Round timestamps or interview dates to the months, years or waves: periods that units share."
+)
+# Words in a column's name which suggest that it holds periods, and that it holds units.
 _TIME_WORDS = re.compile(
     r"t|time|periods?|years?|yr|[fs]year|fy|quarter|qtr|month|week|day|date|wave|round|age|hour|"
     r"minute|ym|yq|[mq]date|jahr|ann[eé]e|anno|a[nñ]o"
@@ -30,102 +36,40 @@ _UNIT_WORDS = re.compile(
     r"i|[a-z]{0,8}id|nr|unit|state|county|country|city|region|district|firm|plant|bank|school|"
     r"person|individual|household|fips|iso|code|gvkey|permno|name"
 )
-_YEARS = (1800, 2100)
+# The numbers that could be years.
+_EARLIEST_YEAR = 1800
+_LATEST_YEAR = 2100
+# With more periods than this, a suspect time column is refused.
 _MANY_PERIODS = 1_000
-_COSTLY_GAPS = 20_000_000
-ROUND_DATES = (
-    "Round timestamps or interview dates to the months, years or waves: periods that units share."
-)
 
-
-def _named_like(name: Hashable, words: re.Pattern[str]) -> bool:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()
-    return any(map(words.fullmatch, re.findall(r"[^\W\d_]+", spaced)))
-
-
-def could_be_periods(unit: pd.Series, time: Hashable) -> bool:
-    """Whether the unit ids are dates or years. They are not looked at if `time` is well named."""
-    if _named_like(time, _TIME_WORDS):
-        return False
-    if unit.empty or vals.is_dated(unit):
-        return True
-    return vals.is_numeric(unit) and _is_dated(unit.max()) and _is_dated(unit.min())
-
-
-def swapped(
-    unit: Hashable, time: Hashable, unit_is_dated: bool, periods: Sequence[object]
-) -> Guess | None:
-    """The doubt if the units look like periods and the periods do not. Shape is no evidence."""
-    named_as_time = _named_like(unit, _TIME_WORDS)
-    if _named_like(unit, _UNIT_WORDS) or not (named_as_time or unit_is_dated):
-        return None
-    if _named_like(time, _TIME_WORDS) or all(map(_is_dated, periods)):
-        return None
-    guess = Guess(
-        f"The units {unit} and the periods {time} look swapped.",
-        f"Pass unit={time!r}, time={unit!r}. If they are right, name the time column 'period'.",
-    )
-    if len(periods) > _MANY_PERIODS or (named_as_time and _named_like(time, _UNIT_WORDS)):
-        raise EtdidError(str(guess))
-    return guess
-
-
-def _is_dated(period: object) -> bool:
-    if isinstance(period, Real):
-        return _YEARS[0] <= float(period) <= _YEARS[1]
-    if isinstance(period, dt.date | dt.timedelta | pd.Period):
-        return True
-    return bool(re.search(r"(?<![0-9])(18|19|20)[0-9]{2}(?![0-9])", str(period)))
-
-
-def check_periods_are_shared(n_periods: int, n_rows: int, time: Hashable) -> None:
-    """Refuse timestamps before anything is laid out by period."""
-    if n_periods > _MANY_PERIODS and n_periods > n_rows / 2:
-        who = "No two" if n_periods == n_rows else "Few"
-        raise EtdidError(
-            f"{who} units share a period: {time!r} has {n_periods:,} values in {n_rows:,} rows. "
-            + ROUND_DATES
-        )
-
-
-def check_visits_are_shared(slots: Array, n_units: int, n_periods: int, time: Hashable) -> None:
-    """Refuse interview dates, where a few units share each date and hardly any share two.
-
-    A rotating panel is as sparse, but its units return after the same number of periods.
-    """
-    if n_periods <= 100 or len(slots) > n_units * n_periods / 20:
-        return
-    unit, period = np.divmod(np.unique(slots), n_periods)
-    again = unit[1:] == unit[:-1]
-    earlier, later = period[:-1][again], period[1:][again]
-    if len(later) < 100 or np.bincount(later - earlier).max() > len(later) / 10:
-        return
-    pairs = len(np.unique(earlier * n_periods + later))
-    if pairs > len(later) / 2 or n_units * n_periods > _COSTLY_GAPS:
-        raise EtdidError(
-            f"Few units share their periods: {time!r} has {n_periods:,} values, and a unit is seen "
-            f"in about {len(unit) / n_units:.0f} of them, at uneven intervals. {ROUND_DATES}"
-        )
-
-
-def split_units(units: pd.Index) -> list[Guess]:
-    """The doubt if two ids differ only in what cannot be seen, such as a no-break space."""
-    groups = lookalikes(units.tolist()) if units.inferred_type == "string" else []
-    return [
-        Guess(
-            f"In {show(units.name)}, {ascii(first)} and {ascii(second)} are read as two units.",
-            "If they are one, give them one spelling.",
-        )
-        for first, second, *_ in groups[:1]
-    ]
+# A panel is searched for interview dates only if it has more periods than this,
+_SPARSE_PANEL_PERIODS = 100
+# at least this many unit-periods for each row,
+_SPARSE_PANEL_SLOTS_PER_ROW = 20
+# and at least this many returns of a unit, so that the intervals between visits can be judged.
+_FEWEST_RETURNS = 100
+# With more unit-periods than this, a sparse panel with uneven intervals is too costly to try.
+_COSTLY_UNIT_PERIODS = 20_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Units in sorted order, and `rows[unit, period]`: a row number, or -1 where there is none.
+class RowLayout:
+    """Where each unit's row for each period is in a long frame.
 
-    `rows` is None for a balanced frame that is already sorted, which reshapes without a copy.
-    Where rows repeat, `rows` names one of each, and `slots` gives every row's place in it.
+    A *slot* is a position in the flattened (units, periods) array: unit * n_periods + period.
+
+    Attributes
+    ----------
+    units
+        The unit ids, sorted.
+    periods
+        The periods, in time order.
+    rows
+        The position in the frame of each unit's row in each period, shape (units, periods), or -1
+        where it has none. Of repeated rows, it gives one. It is None if the frame is balanced and
+        sorted already, so that a column can be reshaped without a copy.
+    slots
+        If some unit has several rows in one period, each row's slot, shape (rows,). Else None.
     """
 
     units: pd.Index
@@ -133,143 +77,297 @@ class Layout:
     rows: Array | None
     slots: Array | None = None
 
-    def wide(self, values: Array) -> Array:
-        """Row values as (units, periods), NaN where there is no row."""
-        if self.rows is None:
-            return values.reshape(len(self.units), len(self.periods))
-        if len(values) == self.rows.size:
-            return values[self.rows]
-        return np.append(values, np.nan)[self.rows]
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the number of units and the number of periods."""
+        return len(self.units), len(self.periods)
 
-    def first_periods(self) -> Array:
-        """The position of each unit's first period."""
+    def to_wide(self, values: Array) -> Array:
+        """Return one value for each row as (units, periods), with NaN where there is no row.
+
+        No rows may be repeated.
+        """
+        if self.rows is None:
+            return values.reshape(self.shape)
+        if len(values) == self.rows.size:  # The panel is balanced, so integers stay integers.
+            return values[self.rows]
+        return np.append(values, np.nan)[self.rows]  # The row -1 picks the NaN.
+
+    def entry_periods(self) -> Array:
+        """Return the position of the first period in which each unit has a row, shape (units,)."""
         if self.rows is None:
             return np.zeros(len(self.units), dtype=int)
-        return np.asarray((self.rows >= 0).argmax(axis=1))
+        return (self.rows >= 0).argmax(axis=1)
 
     def first_rows(self) -> Array | slice:
-        """Each unit's earliest row."""
+        """Return an index into the frame that picks each unit's row in its first period."""
         if self.rows is None:
             return slice(None, None, len(self.periods))
-        return self.rows[np.arange(len(self.units)), self.first_periods()]
-
-    def varying(self, column: pd.Series) -> Array:
-        """The units for which a column takes more than one value. Missing values do not count."""
-        if is_numeric(column) and isinstance(column.dtype, np.dtype):
-            values = np.asarray(column)
-        else:
-            codes = pd.factorize(column)[0]
-            values = np.where(codes < 0, np.nan, codes)
-        first = values[self.first_rows()][:, None]
-        if self.slots is not None:
-            unit = self.slots // len(self.periods)
-            return np.unique(unit[np.abs(values - first[unit, 0].astype(float)) > 0])
-        wide = self.wide(values)
-        differs = wide != first
-        if not differs.any():
-            return np.empty(0, dtype=int)
-        return np.flatnonzero((differs & ~np.isnan(wide) & ~np.isnan(first)).any(axis=1))
-
-    def describe(self, unit: int, period: int | None = None) -> str:
-        """Name a unit, or a unit in a period, in the user's labels."""
-        when = "" if period is None else f" in period {show(self.periods.labels[period])}"
-        return f"unit {show(self.units[unit])}{when}"
-
-    def describe_row(self, row: int) -> str:
-        """Name the unit and period of a row."""
-        return self.describe(*divmod(int(self.row_slots()[row]), len(self.periods)))
+        return self.rows[np.arange(len(self.units)), self.entry_periods()]
 
     def row_slots(self) -> Array:
-        """Each row's place in the flattened (units, periods)."""
+        """Return each row's slot, unit * n_periods + period, shape (rows,)."""
         if self.rows is None:
             return np.arange(len(self.units) * len(self.periods))
         if self.slots is not None:
             return self.slots
-        filled = np.flatnonzero(self.rows >= 0)
-        slots = np.empty_like(filled)
-        slots[self.rows.ravel()[filled]] = filled
+        occupied = np.flatnonzero(self.rows >= 0)
+        slots = np.empty_like(occupied)
+        slots[self.rows.ravel()[occupied]] = occupied
         return slots
+
+    def varying_units(self, column: pd.Series) -> Array:
+        """Return the positions of the units with a value that differs from their first row's.
+
+        A missing value, in the first row or a later one, differs from nothing.
+        """
+        if is_numeric(column) and isinstance(column.dtype, np.dtype):
+            values = np.asarray(column)
+        else:
+            codes, _ = pd.factorize(column)
+            values = np.where(codes < 0, np.nan, codes)
+        first_values = values[self.first_rows()]
+        if self.slots is not None:
+            unit_of_row = self.slots // len(self.periods)
+            row_differs = np.abs(values - first_values[unit_of_row].astype(float)) > 0
+            return np.unique(unit_of_row[row_differs])
+        wide = self.to_wide(values)
+        differs = wide != first_values[:, None]
+        if not differs.any():  # This is the usual case, and needs no search for NaNs.
+            return np.empty(0, dtype=int)
+        differs = differs & ~np.isnan(wide) & ~np.isnan(first_values[:, None])
+        return np.flatnonzero(differs.any(axis=1))
+
+    def describe(self, unit: int, period: int | None = None) -> str:
+        """Return words such as "unit 7" or "unit 7 in period 2001", given their positions."""
+        when = "" if period is None else f" in period {show(self.periods.labels[period])}"
+        return f"unit {show(self.units[unit])}{when}"
+
+    def describe_slot(self, slot: int) -> str:
+        """Return words such as "unit 7 in period 2001" for a slot."""
+        unit, period = divmod(int(slot), len(self.periods))
+        return self.describe(unit, period)
+
+    def describe_row(self, row: int) -> str:
+        """Return words such as "unit 7 in period 2001" for a row of the frame."""
+        return self.describe_slot(self.row_slots()[row])
 
 
 def find_layout(
     frame: pd.DataFrame, unit: Hashable, time: Hashable, periods: Periods, may_repeat: bool
-) -> Layout:
-    """Index a long frame, refusing missing ids."""
-    units = _sorted_units(frame[unit], frame[time], periods)
+) -> RowLayout:
+    """Return where each unit's rows are in a long frame.
+
+    Missing ids are refused. So are several rows for one unit and period, unless they `may_repeat`.
+    """
+    units = _units_if_sorted_and_balanced(frame[unit], frame[time], periods)
     if units is not None:
-        return Layout(units.rename(unit), periods, None)
-    codes, units = identify(frame[unit], "unit")
-    _check_density(len(units), len(periods), len(frame), time)
-    time_codes, seen = identify(frame[time], "time", sort=False)
-    position = {value: i for i, value in enumerate(periods.stored)}
-    codes *= len(periods)
-    codes += np.array([position[value] for value in distinct(seen)], dtype=int)[time_codes]
-    check_visits_are_shared(codes, len(units), len(periods), time)
-    index = np.int32 if len(frame) < 2**31 else np.int64
-    rows: Array = np.full(len(units) * len(periods), -1, dtype=index)
-    rows[codes] = np.arange(len(frame), dtype=index)
-    layout = Layout(units.rename(unit), periods, rows.reshape(len(units), len(periods)))
-    if np.count_nonzero(rows >= 0) < len(frame):
-        if may_repeat:
-            return replace(layout, slots=codes)
-        repeated = np.unique(codes[rows[codes] != np.arange(len(frame))])
-        first = (layout.describe(*divmod(int(code), len(periods))) for code in repeated[:5])
+        return RowLayout(units.rename(unit), periods, rows=None)
+
+    n_rows = len(frame)
+    n_periods = len(periods)
+    # The units' codes are turned into slots in place, which saves an array as long as the frame.
+    slots, units = encode_ids(frame[unit], "unit")
+    _check_not_mostly_empty(len(units), n_periods, n_rows, time)
+    time_codes, time_values = encode_ids(frame[time], "time", sort=False)
+    position_of_period = {value: i for i, value in enumerate(periods.stored)}
+    period_of_code = [position_of_period[value] for value in period_keys(time_values)]
+    slots *= n_periods
+    slots += np.array(period_of_code, dtype=int)[time_codes]
+    _check_visits_are_shared(slots, len(units), n_periods, time)
+
+    row_type = np.int32 if n_rows < 2**31 else np.int64
+    row_of_slot: Array = np.full(len(units) * n_periods, -1, dtype=row_type)
+    row_of_slot[slots] = np.arange(n_rows, dtype=row_type)
+    layout = RowLayout(units.rename(unit), periods, row_of_slot.reshape(len(units), n_periods))
+    if np.count_nonzero(row_of_slot >= 0) == n_rows:
+        return layout
+    if may_repeat:
+        return replace(layout, slots=slots)
+    repeated_slots = np.unique(slots[row_of_slot[slots] != np.arange(n_rows)])
+    examples = listing(map(layout.describe_slot, repeated_slots[:5]))
+    raise EtdidError(
+        f"Some ({unit}, {time}) pairs are repeated in more than one row ({len(repeated_slots):,} "
+        f'in all): {examples}. Drop the duplicates, average them with repeats="mean", '
+        "or check unit= and time=."
+    )
+
+
+def encode_ids(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd.Index]:
+    """Return each row's code, shape (rows,), and the distinct ids that the codes point to.
+
+    The ids are sorted, or else in order of appearance. A missing or blank id is refused, with an
+    error that calls the column by its `role`, such as "unit".
+    """
+    codes, ids = factorize(column)
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        ids = ids.astype(ids.categories.dtype)
+    blank_codes: Any = []
+    if ids.inferred_type == "string":
+        blank_codes = np.flatnonzero(ids.str.strip() == "")
+    if len(blank_codes) or codes.min(initial=0) < 0:
+        n_missing = np.count_nonzero((codes < 0) | np.isin(codes, blank_codes))
         raise EtdidError(
-            f"Some ({unit}, {time}) pairs are repeated in more than one row ({len(repeated):,} in "
-            f'all): {listing(first)}. Drop the duplicates, average them with repeats="mean", '
-            "or check unit= and time=."
+            f"The {role} column {column.name!r} is missing in {plural(n_missing, 'row')}. "
+            "Fill it in, or drop those rows, such as a row of totals or of measurement units."
         )
-    return layout
+    if not sort or ids.is_monotonic_increasing:
+        return codes, ids
+    sortable = ids.astype(str) if ids.inferred_type.startswith("mixed") else ids
+    order = sortable.argsort()
+    rank = np.empty_like(order, dtype=np.intp)
+    rank[order] = np.arange(len(order))
+    return rank[codes], ids[order]
 
 
-def distinct(values: pd.Index) -> list[object]:
-    """Distinct values as hashable objects; float32 keeps its type so that it prints as typed."""
+def period_keys(values: pd.Index) -> list[object]:
+    """Return distinct values of the time column as the objects that `Periods.stored` holds.
+
+    A Decimal becomes a float. A float32 keeps its type, so that 2001.1 still prints as 2001.1.
+    """
     if values.dtype == np.float32:
         return list(values.to_numpy())
     return [float(value) if isinstance(value, Decimal) else value for value in values.tolist()]
 
 
-def identify(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd.Index]:
-    """Number a column's distinct values in sorted order, refusing blanks."""
-    codes, values = factorize(column)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(values.categories.dtype)
-    blank: Any = (
-        np.flatnonzero(values.str.strip() == "") if values.inferred_type == "string" else []
+def units_look_like_periods(unit_ids: pd.Series, time: Hashable) -> bool:
+    """Return whether the unit ids are dates or years, while `time` is not a name like "year".
+
+    A part of the data with no rows says yes, so that the other parts decide.
+    """
+    if _is_named_like(time, _TIME_WORDS):
+        return False
+    if unit_ids.empty or is_dated(unit_ids):
+        return True
+    if not is_numeric(unit_ids):
+        return False
+    return _is_year_or_date(unit_ids.max()) and _is_year_or_date(unit_ids.min())
+
+
+def check_for_swapped_ids(
+    unit: Hashable, time: Hashable, units_are_dates: bool, periods: Sequence[object]
+) -> Guess | None:
+    """Return a warning if the units look like periods and the periods do not, and else None.
+
+    The evidence is the columns' names, `unit` and `time`, and whether their values are dates. To
+    have more periods than units is no evidence. The warning is raised as an error if both names
+    point to a swap, or if there are very many periods.
+    """
+    unit_is_named_like_time = _is_named_like(unit, _TIME_WORDS)
+    if _is_named_like(unit, _UNIT_WORDS) or not (unit_is_named_like_time or units_are_dates):
+        return None
+    if _is_named_like(time, _TIME_WORDS) or all(map(_is_year_or_date, periods)):
+        return None
+    guess = Guess(
+        f"The units {unit} and the periods {time} look swapped.",
+        f"Pass unit={time!r}, time={unit!r}. If they are right, name the time column 'period'.",
     )
-    if len(blank) or codes.min(initial=0) < 0:
-        missing = np.count_nonzero((codes < 0) | np.isin(codes, blank))
+    names_are_swapped = unit_is_named_like_time and _is_named_like(time, _UNIT_WORDS)
+    if names_are_swapped or len(periods) > _MANY_PERIODS:
+        raise EtdidError(str(guess))
+    return guess
+
+
+def check_periods_are_shared(n_periods: int, n_rows: int, time: Hashable) -> None:
+    """Refuse a time column of timestamps: very many periods, with under two rows in each."""
+    if n_periods > _MANY_PERIODS and n_periods > n_rows / 2:
+        how_many = "No two" if n_periods == n_rows else "Few"
         raise EtdidError(
-            f"The {role} column {column.name!r} is missing in {plural(missing, 'row')}. "
-            "Fill it in, or drop those rows, such as a row of totals or of measurement units."
+            f"{how_many} units share a period: {time!r} has {n_periods:,} values in {n_rows:,} "
+            f"rows. {ROUND_DATES}"
         )
-    if not sort or values.is_monotonic_increasing:
-        return codes, values
-    order = (values.astype(str) if values.inferred_type.startswith("mixed") else values).argsort()
-    rank = np.empty_like(order, dtype=np.intp)
-    rank[order] = np.arange(len(order))
-    return rank[codes], values[order]
 
 
-def _sorted_units(unit: pd.Series, time: pd.Series, periods: Periods) -> pd.Index | None:
-    """The units, if the frame is balanced and sorted by numeric unit and time."""
-    size = len(periods)
-    plain = all(isinstance(c.dtype, np.dtype) and c.dtype.kind in "iuf" for c in (unit, time))
-    if not plain or len(unit) % size or not np.array_equal(time[:size], periods.stored):
+def check_for_lookalike_ids(units: pd.Index) -> list[Guess]:
+    """Return a list of one warning if two unit ids look the same, and else an empty list.
+
+    Such ids differ only in what cannot be seen, such as a no-break space.
+    """
+    groups = lookalikes(units.tolist()) if units.inferred_type == "string" else []
+    if not groups:
+        return []
+    first, second, *_ = groups[0]
+    note = f"In {show(units.name)}, {ascii(first)} and {ascii(second)} are read as two units."
+    return [Guess(note, "If they are one, give them one spelling.")]
+
+
+def _units_if_sorted_and_balanced(
+    unit: pd.Series, time: pd.Series, periods: Periods
+) -> pd.Index | None:
+    """Return the unit ids if the frame is balanced and sorted by numeric unit and time, else None.
+
+    A few comparisons of whole columns show this. They save hashing both columns, and then copying
+    every other column into order.
+    """
+    n_periods = len(periods)
+    for column in (unit, time):
+        if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"):
+            return None
+    if len(unit) % n_periods or not np.array_equal(time[:n_periods], periods.stored):
         return None
-    ids, times = np.asarray(unit), np.asarray(time)
-    first = ids[::size].copy()
-    if not (first[1:] > first[:-1]).all() or not (times[size:] == times[:-size]).all():
+    ids = np.asarray(unit)
+    times = np.asarray(time)
+    # Cut the rows into blocks of n_periods. Each must repeat the periods, and start a higher id.
+    first_ids = ids[::n_periods].copy()
+    if not (first_ids[1:] > first_ids[:-1]).all():
         return None
-    changes = np.count_nonzero(ids[1:] != ids[:-1])
-    if changes != len(first) - 1 or not (ids[size - 1 :: size] == first).all():
+    if not (times[n_periods:] == times[:-n_periods]).all():
         return None
-    return pd.Index(first)
+    # The id must change between the blocks and nowhere else.
+    last_ids = ids[n_periods - 1 :: n_periods]
+    n_changes = np.count_nonzero(ids[1:] != ids[:-1])
+    if n_changes != len(first_ids) - 1 or not (last_ids == first_ids).all():
+        return None
+    return pd.Index(first_ids)
 
 
-def _check_density(n_units: int, n_periods: int, n_rows: int, time: Hashable) -> None:
+def _check_not_mostly_empty(n_units: int, n_periods: int, n_rows: int, time: Hashable) -> None:
+    """Refuse a panel whose (units, periods) arrays would have more gaps than the limit."""
     if n_units * n_periods - n_rows > limits.EMPTY_UNIT_PERIODS:
         raise EtdidError(
             f"{n_units:,} units by {n_periods:,} periods is far more than the {n_rows:,} rows. "
             f"Check {time!r}. {ROUND_DATES}"
         )
+
+
+def _check_visits_are_shared(slots: Array, n_units: int, n_periods: int, time: Hashable) -> None:
+    """Refuse interview dates, where a few units share each date and hardly any share two.
+
+    A rotating panel is as sparse, but its units return after the same number of periods, and it is
+    accepted. `slots` gives each row's unit * n_periods + period.
+    """
+    n_slots = n_units * n_periods
+    if n_periods <= _SPARSE_PANEL_PERIODS or len(slots) > n_slots / _SPARSE_PANEL_SLOTS_PER_ROW:
+        return
+    # A return is a pair of consecutive visits to one unit.
+    unit, period = np.divmod(np.unique(slots), n_periods)
+    is_return = unit[1:] == unit[:-1]
+    earlier = period[:-1][is_return]
+    later = period[1:][is_return]
+    n_returns = len(later)
+    if n_returns < _FEWEST_RETURNS:
+        return
+    n_at_commonest_interval = np.bincount(later - earlier).max()
+    if n_at_commonest_interval > n_returns / 10:  # Over a tenth at one interval is a schedule.
+        return
+    n_distinct_pairs = len(np.unique(earlier * n_periods + later))
+    if n_distinct_pairs > n_returns / 2 or n_slots > _COSTLY_UNIT_PERIODS:
+        raise EtdidError(
+            f"Few units share their periods: {time!r} has {n_periods:,} values, and a unit is seen "
+            f"in about {len(unit) / n_units:.0f} of them, at uneven intervals. {ROUND_DATES}"
+        )
+
+
+def _is_named_like(name: Hashable, words: re.Pattern[str]) -> bool:
+    """Return whether a column's name has one of the words: "fiscalYear_2" has fiscal and year."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()
+    return any(map(words.fullmatch, re.findall(r"[^\W\d_]+", spaced)))
+
+
+def _is_year_or_date(value: object) -> bool:
+    """Return whether a value is a date or duration, a number like a year, or text with a year."""
+    if isinstance(value, Real):
+        return _EARLIEST_YEAR <= float(value) <= _LATEST_YEAR
+    if isinstance(value, dt.date | dt.timedelta | pd.Period):
+        return True
+    return bool(re.search(r"(?<![0-9])(18|19|20)[0-9]{2}(?![0-9])", str(value)))

@@ -1,4 +1,8 @@
-"""What tables and plots need to know about one result."""
+"""What tables and plots need to know about one result.
+
+An `Exhibit` holds a result's numbers and the words that describe them. It has a `Line` for each
+estimate, which names and places it. A `TableColumn` puts a title over one or more exhibits.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,27 +10,57 @@ from typing import Any, Literal
 
 import pandas as pd
 
-TidyRow = Any  # One of `frame.itertuples()`, whose fields are the frame's columns.
+# One row of `Exhibit.frame.itertuples()`, whose attributes are the frame's columns.
+TidyRow = Any
+# What an estimate measures: a pre-trend, an effect in anticipation of treatment, or an effect.
 Stage = Literal["pre", "anticipation", "post"]
 
 
 @dataclass(frozen=True)
 class Line:
-    """How one row of a tidy table is named and placed."""
+    """How one estimate is named and placed in a table or a plot.
+
+    Attributes
+    ----------
+    term : str
+        The estimate's key in the tidy frame, such as "ATEM(1982, 1980, 1981)".
+    label : str
+        Its label in a table, such as "1982 vs 1980".
+    group : str
+        The heading that it goes under, such as "First treated in 1981". Empty in an aggregate.
+    symbol : str
+        Its effective treatment, such as "e = 1981", which names the group in the same way under
+        every rule. Empty unless the estimate is a cell.
+    stage : {"pre", "anticipation", "post"}
+        Whether it is a pre-trend, an anticipation effect or an effect.
+    x : str
+        The label of its tick on a plot, such as "1982".
+    position : float
+        Where that tick stands. It also orders the rows under a heading.
+    remoteness : float
+        How readily it is left out. A short summary drops the largest values first, such as the
+        event times furthest from treatment.
+    base : (str, float) or None
+        For a cell, the tick label and the position of its base period s.
+    """
 
     term: str
-    label: str  # "1982 vs 1980"
-    group: str  # "First treated in 1981"; empty in an aggregate
-    symbol: str  # "e = 1981", which names the group under any rule
+    label: str
+    group: str
+    symbol: str
     stage: Stage
-    x: str  # its tick on a plot
-    position: float  # where that tick stands
-    remoteness: float = 0  # A short summary leaves out the most remote lines first.
-    base: tuple[str, float] | None = None  # the tick and position of the period it compares with
+    x: str
+    position: float
+    remoteness: float = 0
+    base: tuple[str, float] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What a user may call this row. An average's label need not be given with its gloss."""
+        """The names that a user may give this row in `keep`, `drop` and `rename`.
+
+        They are its term and its label. An average whose label ends in an explanation, such as
+        "Overall effect (periods weighted equally)", also has the short name "Overall effect".
+        """
         is_average = self.label.startswith(f"{self.x} (")
         return (self.term, self.label, self.x) if is_average else (self.term, self.label)
 
@@ -38,22 +72,57 @@ class Line:
 
 @dataclass(frozen=True)
 class Exhibit:
-    """A tidy table with its lines, and the words that describe it."""
+    """One result's estimates and the words that describe them, ready for a table or a plot.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The result's tidy table, with a row for each estimate.
+    lines : tuple of Line
+        The name and place of each row of `frame`, in the same order.
+    by : str or None
+        The kind of aggregate, such as "event_time". It is None for cells, and "twfe" for a two-way
+        fixed effects regression.
+    heading : str
+        The heading over an aggregate's rows, for a table that also has rows of other kinds.
+    axis : str
+        What the rows range over, such as "Period". It titles a plot's x axis and a table's labels.
+    level : float
+        The confidence level, such as 0.95.
+    outcome : str
+        The outcome's name.
+    treatments : tuple of str
+        The treatments' names.
+    rule : str
+        A brief description of the rule that gives the effective treatments.
+    covariates : tuple of str
+        The names of the covariates that the fit used.
+    pretrends : str
+        What the pre-trend rows compare, such as "one-period changes". Empty if there are none.
+    footer : mapping of str to str
+        The rows under the estimates in a table, such as {"Units": "545", "Method": "DR"}.
+    remarks : tuple of str
+        Sentences that a reader of the table must see, such as how gaps in the data were filled.
+    reference : float or None
+        The event time of an event study's base period, if all its cohorts share one.
+    variable_labels : mapping of str to str
+        The descriptions that the data file gives its variables, by name.
+    """
 
     frame: pd.DataFrame
     lines: tuple[Line, ...]
     by: str | None
-    heading: str  # over an aggregate's rows, where it shares a table
+    heading: str
     axis: str
     level: float
     outcome: str
     treatments: tuple[str, ...]
     rule: str
     covariates: tuple[str, ...]
-    pretrends: str  # what its pre-trend rows compare; empty if it has none
+    pretrends: str
     footer: Mapping[str, str]
-    remarks: tuple[str, ...] = ()  # what a reader of a table must be told
-    reference: float | None = None  # an event study's base period, if its cohorts share one
+    remarks: tuple[str, ...] = ()
+    reference: float | None = None
     variable_labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
@@ -64,7 +133,17 @@ class Exhibit:
 
 @dataclass(frozen=True)
 class TableColumn:
-    """One column of a table: a result, and any averages that go with it."""
+    """One column of estimates in a table, or one series in a plot.
+
+    Attributes
+    ----------
+    name : str
+        The column's title, such as "DR".
+    main : Exhibit
+        The result that supplies the footer and the description, and that a plot draws.
+    averages : tuple of Exhibit
+        Averages that a table shows in the same column, such as the overall effect.
+    """
 
     name: str
     main: Exhibit
@@ -72,7 +151,7 @@ class TableColumn:
 
     @property
     def exhibits(self) -> tuple[Exhibit, ...]:
-        """All of them in the order shown. A main result that is among the averages stands there."""
+        """The main result and then the averages, or just the averages if it is one of them."""
         if any(average is self.main for average in self.averages):
             return self.averages
         return (self.main, *self.averages)

@@ -1,4 +1,7 @@
-"""The options that every table format shares."""
+"""The user's options for presenting results, which all table formats and the plots share.
+
+`Style` checks the options, and applies them: it selects rows, renames text and chooses digits.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,16 +13,54 @@ from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, check_whole, listing
 from etdid.report.exhibit import Exhibit, Line
 
+# An option that takes one text, several, or none.
 Patterns = str | Sequence[str] | None
+# The `stars` option: which p-values to use, or the thresholds for one star, two, and so on.
 Stars = str | Sequence[float] | None
 
-_ERRORS = ("se", "interval", "band", None)
-_STAGES = {"pre": ("pre",), "anticipation": ("anticipation",), "post": ("anticipation", "post")}
+# What may be shown beneath or beside an estimate.
+_ERROR_KINDS = ("se", "interval", "band", None)
+# The stages that each of these words selects in `keep` and `drop`.
+_STAGES_BY_WORD = {
+    "pre": ("pre",),
+    "anticipation": ("anticipation",),
+    "post": ("anticipation", "post"),
+}
+# A standard error this small is rounding error, and must not decide the number of digits.
+_NEGLIGIBLE_ERROR = 1e-13
 
 
 @dataclass(frozen=True)
 class Style:
-    """See `Result.to_latex` for the meaning of each option."""
+    """The options of a table or a plot that do not depend on its format.
+
+    Attributes
+    ----------
+    caption : str or None
+        The table's caption.
+    digits : int or None
+        The number of decimals. None chooses it from the size of the standard errors.
+    beneath : {"se", "interval", "band", None}
+        What goes under each estimate.
+    stars : {"auto", "uniform", "pointwise", "none", None} or sequence of float
+        Which p-values decide the stars, or thresholds such as (0.1, 0.05, 0.01).
+    rename : mapping of str to str, or None
+        New text for a variable, term, row label, heading, column title or footer label.
+    keep, drop : str, sequence of str, or None
+        The rows to show and to hide, by stage, label, heading, or all or part of a term.
+    layout : {"long", "wide"}
+        "long" has a row for each estimate. "wide" has a row for each period and a column for each
+        effective treatment.
+    notes : str, sequence of str, bool or None
+        Sentences to add to the notes, or False for no notes at all.
+    footer : bool, str or sequence of str
+        Whether to show the footer, or which of its rows.
+    beside : {"se", "interval", "band", None}
+        What goes next to each estimate, in place of `beneath`.
+    labels : mapping of str to str
+        The data file's descriptions of its variables, which apply where `rename` is silent. They
+        come from the result, not from the user.
+    """
 
     caption: str | None = None
     digits: int | None = None
@@ -35,8 +76,9 @@ class Style:
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        check_choice("beneath", self.beneath, _ERRORS)
-        check_choice("beside", self.beside, _ERRORS)
+        """Refuse options that are invalid or that contradict each other."""
+        check_choice("beneath", self.beneath, _ERROR_KINDS)
+        check_choice("beside", self.beside, _ERROR_KINDS)
         check_choice("layout", self.layout, ("long", "wide"))
         if self.beside and self.beneath not in ("se", None):
             raise EtdidError("beside takes the place of beneath. Remove one of them.")
@@ -55,57 +97,77 @@ class Style:
 
     @property
     def error(self) -> str | None:
-        """What is shown with each estimate."""
+        """What is shown beside or beneath each estimate: "se", "interval", "band" or None."""
         return self.beside or self.beneath
 
     def name(self, text: str, *aliases: str) -> str:
-        """The text, or what the user or a variable label puts in its place."""
-        renamed = {str(key): value for key, value in (self.rename or {}).items()}
-        found = next((renamed[key] for key in (*aliases, text) if key in renamed), None)
-        if found is None:
+        """Return what to display for `text`: its new name, else its variable label, else itself.
+
+        `aliases` are other keys under which `rename` may hold the new name, and are tried first.
+        """
+        new_names = {str(key): value for key, value in (self.rename or {}).items()}
+        new_name = next((new_names[key] for key in (*aliases, text) if key in new_names), None)
+        if new_name is None:
             return self.labels.get(text, text)
-        return found if isinstance(found, str) else str(found)
+        return _as_text(new_name)
 
     def with_notes(self, standard: Sequence[str]) -> tuple[str, ...]:
-        """A table's own notes and then the user's, or none."""
+        """Return a table's `standard` notes and then the user's, or none if `notes` is False."""
         if isinstance(self.notes, bool):
             return tuple(standard) if self.notes else ()
         return (*standard, *as_list(self.notes))
 
     def shown(self, lines: Sequence[Line]) -> list[Line]:
-        """The lines left by `keep` and `drop`."""
-        kept = set(lines) if self.keep is None else _matching("keep", self.keep, lines)
-        kept -= set() if self.drop is None else _matching("drop", self.drop, lines)
+        """Return the lines that match `keep` and do not match `drop`, in their given order."""
+        kept = set(lines) if self.keep is None else _matching_lines("keep", self.keep, lines)
+        if self.drop is not None:
+            kept -= _matching_lines("drop", self.drop, lines)
         if not kept:
             raise EtdidError("keep and drop leave no rows. Loosen them.")
         return [line for line in lines if line in kept]
 
     def decimals(self, exhibits: Iterable[Exhibit]) -> int:
-        """The digits asked for, or else three, unless a typical standard error is tiny or large."""
-        return self.digits_for(np.concatenate([e.frame["std_error"].to_numpy() for e in exhibits]))
+        """Return the number of decimals for a table of these exhibits' estimates."""
+        errors = [exhibit.frame["std_error"].to_numpy() for exhibit in exhibits]
+        return self.digits_for(np.concatenate(errors))
 
     def digits_for(self, errors: Array) -> int:
-        """The same, for these standard errors."""
+        """Return the number of decimals for estimates that have these standard errors.
+
+        The `digits` option decides if it is set. Otherwise there are three, unless the median
+        standard error is below 0.01 or at least 10: 0.0042 gets four, 42 two, and 4,200 none.
+        """
         if self.digits is not None:
             return int(self.digits)
-        errors = errors[errors > 1e-13]
-        size = math.floor(math.log10(np.median(errors))) if len(errors) else 0
-        return max(3, 1 - size) if size <= 0 else max(3 - size, 0)
+        errors = errors[errors > _NEGLIGIBLE_ERROR]
+        exponent = math.floor(math.log10(np.median(errors))) if len(errors) else 0
+        return max(3, 1 - exponent) if exponent <= 0 else max(3 - exponent, 0)
 
 
 def as_list(value: object) -> list[str]:
-    """One text or several, as a list."""
+    """Return an option that holds None, one value or several as a list of strings."""
     if value is None:
         return []
-    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    return [item if isinstance(item, str) else str(item) for item in items]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_as_text(item) for item in value]
+    return [_as_text(value)]
 
 
-def _matching(option: str, patterns: object, lines: Sequence[Line]) -> set[Line]:
-    found: set[Line] = set()
+def _as_text(value: object) -> str:
+    """Return `str(value)`, except that a `Latex` string keeps its class and so stays unescaped."""
+    return value if isinstance(value, str) else str(value)
+
+
+def _matching_lines(option: str, patterns: object, lines: Sequence[Line]) -> set[Line]:
+    """Return the lines that match any of the patterns given for `option`, "keep" or "drop".
+
+    A pattern is read as a stage, else as a whole name or heading, else as part of a term. One that
+    is not a stage and matches nothing is an error.
+    """
+    selected: set[Line] = set()
     for pattern in as_list(patterns):
-        if pattern in _STAGES:
-            found |= {line for line in lines if line.stage in _STAGES[pattern]}
+        if pattern in _STAGES_BY_WORD:
+            selected |= {line for line in lines if line.stage in _STAGES_BY_WORD[pattern]}
             continue
         exact = {line for line in lines if pattern in (*line.names, line.group, line.symbol)}
         matches = exact or {line for line in lines if pattern in line.term}
@@ -114,5 +176,5 @@ def _matching(option: str, patterns: object, lines: Sequence[Line]) -> set[Line]
                 f'{option}={pattern!r} matches no row. Use "pre", "post", a heading, or all or '
                 f"part of a term: {listing((line.term for line in lines), 4, '; ')}."
             )
-        found |= matches
-    return found
+        selected |= matches
+    return selected

@@ -1,24 +1,49 @@
-"""Choose the cells to estimate, from those that the rule allows and the user asks for."""
+"""Choose the cells to estimate, from those that the rule allows and the user asks for.
+
+`choose_cells` takes the cells that the user lists in cells=, or else the default ones. By default
+there is a cell (t, s, e) for each period t and each effective treatment e that some unit has moved
+to by then. Its base period s is the panel's first or, under a rule with `has_recent_base`, the last
+one before the move. Each pair of s and e also gets one set of pre-trend cells (t, s, r, e).
+
+For example, under "event" with periods 1 to 4, the cohort first treated in period 3 has the cells
+(3, 2, 3) and (4, 2, 3), and the pre-trend cell (3, 2, 2, 3).
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, is_whole, listing, show
 from etdid.treatment.cells import POST, Cells
-from etdid.treatment.scheme import Scheme, most_cells, too_many_cells
+from etdid.treatment.scheme import Scheme, cell_limit, too_many_cells_error
 
+# An error lists at most this many of the periods or effective treatments that would be valid.
+_MAX_CHOICES_SHOWN = 12
+
+# The earliest and the latest event time to keep, both included. None leaves that end open.
 Window = tuple[int | None, int | None]
-_Cell = tuple[int, int, int, int]  # t, s, r, e
 
 
 @dataclass(frozen=True)
 class CellOptions:
-    """The options that select cells."""
+    """The options of `atem` that select cells. Periods and effective treatments are labels here.
+
+    Attributes
+    ----------
+    base : period label, "previous" or None
+        The base period s of the default cells: one period for all, t - 1, or the rule's choice.
+    cells : tuple or None
+        The cells that the user lists, each (t, s, e) or (t, s, r, e), in place of the default ones.
+    window : (earliest, latest) or None
+        The event times to which the default cells are limited.
+    pretrends : {"short", "long"} or None
+        The change that a pre-trend cell compares: Y_r - Y_r-1 as in the paper, or Y_r - Y_s. None
+        leaves out the pre-trend cells.
+    """
 
     base: object = None
     cells: tuple[Any, ...] | None = None
@@ -26,57 +51,75 @@ class CellOptions:
     pretrends: str | None = "short"
 
 
-def choose_cells(scheme: Scheme, choice: CellOptions) -> Cells:
-    """The cells that the options ask for, sorted by e, pre-trends first, then by period."""
-    if choice.window is not None and not scheme.rule.has_event_time:
+class _CellKey(NamedTuple):
+    """One cell: the positions of the periods t, s and r (or POST), and the movers' code e."""
+
+    t: int
+    s: int
+    r: int
+    e: int
+
+
+def choose_cells(scheme: Scheme, options: CellOptions) -> Cells:
+    """Return the cells to estimate, sorted by e, then with pre-trends first, then by t, s and r."""
+    if options.window is not None and not scheme.rule.has_event_time:
         raise EtdidError(
             'window counts periods since the first treatment, so it needs the rule "event" or '
             '"switch". For other rules, choose cells with cells=.'
         )
-    if choice.cells is not None:
-        found: Iterable[_Cell] = _listed(scheme, choice)
+    candidates: Iterable[_CellKey]
+    if options.cells is None:
+        candidates = _default_cells(scheme, options)
     else:
-        found = _default(scheme, choice)
-    listed = list(islice(found, most_cells(scheme.rule) + 1))
-    if len(listed) > most_cells(scheme.rule):
-        raise too_many_cells(scheme.rule)
-    if len(set(listed)) < len(listed):
+        candidates = chain.from_iterable(
+            _read_listed_cell(scheme, entry, options) for entry in options.cells
+        )
+    # The candidates are made one at a time, so that millions of them are refused quickly.
+    limit = cell_limit(scheme.rule)
+    keys = list(islice(candidates, limit + 1))
+    if len(keys) > limit:
+        raise too_many_cells_error(scheme.rule)
+    if len(set(keys)) < len(keys):
         raise EtdidError("cells lists a cell twice. Remove the repeat.")
-    cells = _as_cells(scheme, listed, choice)
-    if choice.pretrends == "long" and len(cells) and not cells.is_pre.any():
-        raise EtdidError(f'pretrends="long" cannot apply: {why_no_pretrends(scheme, choice)}')
+    cells = _as_cells(scheme, keys, options)
+    if options.pretrends == "long" and len(cells) and not cells.is_pre.any():
+        raise EtdidError(f'pretrends="long" cannot apply: {why_no_pretrends(scheme, options)}')
     return cells[np.lexsort((cells.r, cells.s, cells.t, ~cells.is_pre, cells.e))]
 
 
-def _as_cells(scheme: Scheme, listed: list[_Cell], choice: CellOptions) -> Cells:
-    t, s, r, e = list(np.array(listed, dtype=int).reshape(-1, 4).T)
-    early = s if choice.pretrends == "long" else np.where(r == POST, s, scheme.observed_by(r - 1))
-    return Cells(t, s, r, e, np.asarray(np.where(r == POST, t, r)), early, scheme.rule.sign(e))
-
-
-def why_no_pretrends(scheme: Scheme, choice: CellOptions) -> str:
-    """Why a fit has no pre-trend cells, and how to get some."""
-    if choice.pretrends is None:
+def why_no_pretrends(scheme: Scheme, options: CellOptions) -> str:
+    """Return the end of a sentence that says why a fit has no pre-trend cells, and the remedy."""
+    if options.pretrends is None:
         return 'they were turned off. Use pretrends="short".'
     if scheme.reverts:
         return (
             "some units return to the comparison group, so earlier outcomes may be treated "
             '(Assumption 5.1 of the paper fails). Use the rule "event".'
         )
-    if choice.cells is not None:
+    if options.cells is not None:
         return "cells= lists none. Add some as (t, s, r, e)."
     return 'no cell has a period before its base. Use the rule "event", or another base or window.'
 
 
-def event_time_range(scheme: Scheme, choice: CellOptions) -> tuple[int, int] | None:
-    """The first and the last event time that there would be without a window."""
-    listed = list(_default(scheme, replace(choice, window=None)))
-    lags = scheme.event_times(_as_cells(scheme, listed, choice))
-    return (int(lags.min()), int(lags.max())) if listed else None
+def _as_cells(scheme: Scheme, keys: list[_CellKey], options: CellOptions) -> Cells:
+    """Return the cells as arrays, with the two periods that each differences and its sign."""
+    table: Array = np.array(keys, dtype=int).reshape(-1, 4)
+    t, s, r, e = (table[:, column] for column in range(4))
+    is_pre = r != POST
+    late = np.where(is_pre, r, t)
+    early = (
+        s
+        if options.pretrends == "long"
+        else np.where(is_pre, scheme.last_observed_period(r - 1), s)
+    )
+    return Cells(t=t, s=s, r=r, e=e, late=late, early=early, sign=scheme.rule.sign(e))
+
+
+# Windows of event time
 
 
 def check_window(window: Any) -> Window:
-    """Return (earliest, latest) event times, either of which may be None."""
+    """Return the value of window= as (earliest, latest): whole numbers in order, or None."""
     match window:
         case [first, last] if all(end is None or is_whole(end) for end in (first, last)):
             if first is None or last is None or first <= last:
@@ -87,101 +130,149 @@ def check_window(window: Any) -> Window:
 
 
 def in_window(event_times: Array, window: Window) -> Array:
-    """Whether each event time is one that was asked for."""
+    """Return whether each event time lies in the window, both of whose ends are included."""
     first = -np.inf if window[0] is None else window[0]
     last = np.inf if window[1] is None else window[1]
     return (event_times >= first) & (event_times <= last)
 
 
-def _is_wanted(scheme: Scheme, choice: CellOptions, late: Array | int, e: Array) -> Array:
-    if choice.window is None:
-        return np.ones(np.broadcast_shapes(np.shape(late), e.shape), dtype=bool)
-    return in_window(scheme.since_move(late, e), choice.window)
+def event_time_range(scheme: Scheme, options: CellOptions) -> tuple[int, int] | None:
+    """Return the first and last event time of the default cells if there were no window.
+
+    Return None if there would be no cells even then.
+    """
+    keys = list(_default_cells(scheme, replace(options, window=None)))
+    if not keys:
+        return None
+    event_times = scheme.event_times(_as_cells(scheme, keys, options))
+    return int(event_times.min()), int(event_times.max())
 
 
-def _default(scheme: Scheme, choice: CellOptions) -> Iterator[_Cell]:
-    """Pre-trends come once for each s and e, with the movers and stayers of the earliest t."""
-    tested: set[tuple[int, int]] = set()
-    for t in scheme.ends:
-        bases, codes = _reachable(scheme, choice.base, t, scheme.reached(t))
-        wanted = _is_wanted(scheme, choice, t, codes)
+def _period_in_window(
+    scheme: Scheme, window: Window | None, period: Array | int, e: Array
+) -> Array:
+    """Return whether each period is in the window, if any, for movers with the code e.
+
+    `period` and `e` broadcast against each other.
+    """
+    if window is None:
+        return np.ones(np.broadcast_shapes(np.shape(period), e.shape), dtype=bool)
+    return in_window(scheme.event_time_of(period, e), window)
+
+
+# The default cells
+
+
+def _default_cells(scheme: Scheme, options: CellOptions) -> Iterator[_CellKey]:
+    """Yield the cells to estimate when the user lists none.
+
+    The pre-trend cells of each s and e come only once, with the movers and stayers of the earliest
+    t. They come even if that t itself lies outside the window.
+    """
+    wants_pretrends = bool(options.pretrends) and not scheme.reverts
+    has_pretrends: set[tuple[int, int]] = set()  # pairs of s and e
+    for t in scheme.end_periods:
+        bases, codes = _bases_and_codes(scheme, options.base, t)
+        wanted = _period_in_window(scheme, options.window, t, codes)
         for s, e, is_wanted in zip(bases.tolist(), codes.tolist(), wanted.tolist(), strict=True):
             if is_wanted:
-                yield t, s, POST, e
-            if choice.pretrends and not scheme.reverts and (s, e) not in tested:
-                tested.add((s, e))
-                periods = _pretrend_periods(scheme, s, e, choice)
-                for r in periods[_is_wanted(scheme, choice, periods, np.array([e]))].tolist():
-                    yield t, s, r, e
+                yield _CellKey(t, s, POST, e)
+            if wants_pretrends and (s, e) not in has_pretrends:
+                has_pretrends.add((s, e))
+                periods = _pretrend_periods(scheme, s, e, options)
+                periods = periods[_period_in_window(scheme, options.window, periods, np.array([e]))]
+                for r in periods.tolist():
+                    yield _CellKey(t, s, r, e)
 
 
-def _pretrend_periods(scheme: Scheme, s: int, e: int, choice: CellOptions) -> Array:
-    periods = scheme.observed[scheme.observed <= scheme.rule.last_pretrend(s, e)]
-    return periods[periods != s] if choice.pretrends == "long" else periods[1:]
+def _bases_and_codes(scheme: Scheme, base: object, t: int) -> tuple[Array, Array]:
+    """Return s and e, as two arrays of one length, for the default cells (t, s, e) of period t.
 
-
-def _reachable(scheme: Scheme, base: object, t: int, e: Array) -> tuple[Array, Array]:
-    """The base period of each code that a comparison unit could reach by t, and those codes."""
+    `base` is the user's option. A code is left out if no unit could move to it from that base.
+    """
     rule = scheme.rule
+    e = scheme.codes_reached(t)
     latest = rule.latest_base(t, e)
-    if base is None:
-        first = np.full(len(e), scheme.observed[0])
-        s = scheme.observed_by(latest) if rule.has_recent_base else first
+    if base is None and rule.has_recent_base:
+        s = scheme.last_observed_period(latest)
+    elif base is None:
+        s = np.full(len(e), scheme.observed[0])
     elif isinstance(base, str) and base == "previous":
-        s = np.full(len(e), scheme.observed_by(t - 1))
+        s = np.full(len(e), scheme.last_observed_period(t - 1))
     else:
-        position = _base_position(scheme, base, "base")
-        if position >= max(scheme.ends, default=0):
+        position = _base_position(scheme, base, named_by="base")
+        if position >= max(scheme.end_periods, default=0):
             raise EtdidError(f"base={base!r} leaves no later period. Use an earlier one.")
         s = np.full(len(e), position)
     possible = (s >= 0) & (s <= latest) & (latest < t) & rule.can_reach(t, s, e)
     return s[possible], e[possible]
 
 
-def _listed(scheme: Scheme, choice: CellOptions) -> Iterator[_Cell]:
-    for entry in choice.cells or ():
-        yield from _explicit(scheme, entry, choice)
+def _pretrend_periods(scheme: Scheme, s: int, e: int, options: CellOptions) -> Array:
+    """Return the periods r that the pre-trend cells with base s and code e can test.
+
+    They are the periods with outcomes in which the movers are still comparison units, less one: a
+    long difference cannot compare s with itself, and a short one cannot end in the first period.
+    """
+    periods = scheme.observed[scheme.observed <= scheme.rule.last_pretrend(s, e)]
+    return periods[periods != s] if options.pretrends == "long" else periods[1:]
 
 
-def _explicit(scheme: Scheme, entry: Any, choice: CellOptions) -> list[_Cell]:
-    """The cell that the user listed, or one for each direction."""
+# Cells and base periods that the user names
+
+
+def _read_listed_cell(scheme: Scheme, entry: Any, options: CellOptions) -> list[_CellKey]:
+    """Return the cells for one entry of cells=, which is (t, s, e) or (t, s, r, e) in labels.
+
+    There is one cell, except under "switch", where e names a period and each direction has a cell.
+    """
     if not isinstance(entry, tuple | list | np.ndarray) or len(entry) not in (3, 4):
         raise EtdidError(
             f"cells must be a list of (t, s, e), or (t, s, r, e) for a pre-trend, but holds "
             f"{entry!r}. For one cell write cells=[(t, s, e)]."
         )
-    t, s, *r = (scheme.periods.position(label, "cells") for label in entry[:-1])
-    if not s < t < len(scheme.survey.reached):
+    is_pre = len(entry) == 4
+    t = scheme.periods.position(entry[0], "cells")
+    s = scheme.periods.position(entry[1], "cells")
+    r = scheme.periods.position(entry[2], "cells") if is_pre else POST
+    if not s < t < scheme.n_effective_periods:
         raise EtdidError(
             f"In the cell {entry!r}, s must come before t, and t cannot be one of the last "
             "periods that anticipation drops. The order is (t, s, e)."
         )
-    _base_position(scheme, entry[1], f"The cell {entry!r}")
-    known: dict[str, list[int]] = {}
+    _base_position(scheme, entry[1], named_by=f"The cell {entry!r}")  # Checks that s has outcomes.
+
+    codes_by_label: dict[str, list[int]] = {}
     for code, label in scheme.intensities.items():
-        known.setdefault(show(label), []).append(code)
-    if show(entry[-1]) not in known:
+        codes_by_label.setdefault(show(label), []).append(code)
+    codes = codes_by_label.get(show(entry[-1]))
+    if codes is None:
         raise EtdidError(
             f"In the cell {entry!r}, e={entry[-1]!r} is not an effective treatment under this "
-            f"rule. Use one of {listing(known, 12)}."
+            f"rule. Use one of {listing(codes_by_label, _MAX_CHOICES_SHOWN)}."
         )
-    codes = known[show(entry[-1])]
-    blocked = scheme.reverts or not choice.pretrends
-    if r and (blocked or r[0] not in _pretrend_periods(scheme, s, codes[0], choice)):
-        reason = "r must be a period with outcomes, before the movers are treated."
-        if blocked:
-            reason = why_no_pretrends(scheme, choice)
-        raise EtdidError(f"The pre-trend cell {entry!r} cannot be estimated: {reason}")
-    return [(t, s, r[0] if r else POST, e) for e in codes]
+
+    if is_pre:
+        refusal = f"The pre-trend cell {entry!r} cannot be estimated:"
+        if scheme.reverts or not options.pretrends:
+            raise EtdidError(f"{refusal} {why_no_pretrends(scheme, options)}")
+        if r not in _pretrend_periods(scheme, s, codes[0], options):
+            raise EtdidError(
+                f"{refusal} r must be a period with outcomes, before the movers are treated."
+            )
+    return [_CellKey(t, s, r, e) for e in codes]
 
 
-def _base_position(scheme: Scheme, base: object, argument: str) -> int:
-    """Where a base period that the user named stands."""
-    position = scheme.periods.position(base, argument)
+def _base_position(scheme: Scheme, label: object, named_by: str) -> int:
+    """Return the position of a base period that the user names. Refuse one without outcomes.
+
+    `named_by` opens the error message, and says which option or cell names the period.
+    """
+    position = scheme.periods.position(label, named_by)
     if position not in scheme.observed:
-        labels = (show(scheme.periods.labels[period]) for period in scheme.observed)
+        choices = (show(scheme.periods.labels[period]) for period in scheme.observed)
         raise EtdidError(
-            f"{argument} compares with the period {show(base)}, in which no unit has an outcome. "
-            f"Use one of {listing(labels, 12)}."
+            f"{named_by} compares with the period {show(label)}, in which no unit has an outcome. "
+            f"Use one of {listing(choices, _MAX_CHOICES_SHOWN)}."
         )
     return position

@@ -1,4 +1,4 @@
-"""Cells: which movers, against which stayers, over which periods."""
+"""Cells: which movers are compared with which stayers, and over which two periods."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -7,15 +7,38 @@ import numpy as np
 
 from etdid.engine import Array
 
+# The value of r in a cell (t, s, e), which is not a pre-trend cell and so has no period r.
 POST = -1
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The paper's (t, s, e) and (t, s, r, e), as arrays with an entry for each cell.
+    """A list of the paper's cells (t, s, e) and pre-trend cells (t, s, r, e).
 
-    Periods are positions, `r` is POST outside pre-trend cells, and `e` is a code of `Paths`.
-    A cell compares the change `sign` * (Y[late] - Y[early]) between its movers and its stayers.
+    A cell's movers go from the effective treatment 0 in period s to e in period t, and its stayers
+    have 0 in both. The cell compares the change `sign * (Y[late] - Y[early])` between the two::
+
+        cell                               late   early
+        (t, s, e)                          t      s
+        (t, s, r, e), pretrends="short"    r      the last period with outcomes before r
+        (t, s, r, e), pretrends="long"     r      s, which may come after r
+
+    Each attribute is an integer array of shape (cells,). Periods are positions, counted from 0.
+
+    Attributes
+    ----------
+    t : array
+        The period in which the movers have the effective treatment e.
+    s : array
+        The base period, in which movers and stayers are all comparison units.
+    r : array
+        The period that a pre-trend cell tests, or POST in any other cell.
+    e : array
+        The movers' effective treatment, as a code of `Paths`.
+    late, early : array
+        The two periods whose outcomes are differenced.
+    sign : array
+        1, or -1 where the estimate is negated, as for a move down under the rule "switch".
     """
 
     t: Array
@@ -30,24 +53,30 @@ class Cells:
         return len(self.t)
 
     def __getitem__(self, chosen: Array) -> "Cells":
+        """Return the cells that a boolean mask or an array of positions selects."""
         return Cells(*(column[chosen] for column in self.columns()))
 
     def columns(self) -> list[Array]:
-        """Return the arrays, in the order of the fields."""
-        return [getattr(self, item.name) for item in fields(self)]
+        """Return the arrays t, s, r, e, late, early and sign, in that order."""
+        return [getattr(self, field.name) for field in fields(self)]
 
     @cached_property
-    def ends(self) -> tuple[Array, Array]:
-        """The period whose outcome is added, and the one whose outcome is taken away."""
-        rises = self.sign > 0
-        return np.where(rises, self.late, self.early), np.where(rises, self.early, self.late)
+    def signed_periods(self) -> tuple[Array, Array]:
+        """The periods (added, subtracted) for which the signed change is Y[added] - Y[subtracted].
+
+        They are (late, early), swapped in the cells whose sign is -1.
+        """
+        is_positive = self.sign > 0
+        added = np.where(is_positive, self.late, self.early)
+        subtracted = np.where(is_positive, self.early, self.late)
+        return added, subtracted
 
     @property
     def first(self) -> Array:
-        """The earliest period that each cell reads."""
+        """The earliest period that each cell reads: the least of s, late and early."""
         return np.minimum(self.s, np.minimum(self.late, self.early))
 
     @property
     def is_pre(self) -> Array:
-        """The pre-trend cells."""
-        return np.asarray(self.r != POST)
+        """Whether each cell is a pre-trend cell."""
+        return self.r != POST

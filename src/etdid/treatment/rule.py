@@ -1,4 +1,12 @@
-"""What every rule must say. The answers here are the paper's, and a rule overrides its own."""
+"""The base classes of the effective-treatment rules.
+
+A rule reduces each unit's treatment path to an effective treatment E_it for each period, with 0
+for a comparison unit (Section 2 of the paper). It also says which cells (t, s, e) exist, who their
+movers and stayers are, and how to put all this in words. `Rule` gives the paper's answers, and a
+subclass overrides those that differ. `EventRule` adds what rules with event time have in common.
+
+Throughout, t and s are positions of periods, counted from 0, and e is a code of `Paths`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,7 +18,7 @@ import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import check_whole, plain, plural, show
-from etdid.formula.parse import Check
+from etdid.formula.parse import OptionCheck
 from etdid.panel.build import Panel
 from etdid.panel.periods import Periods
 from etdid.treatment.cells import Cells
@@ -19,168 +27,323 @@ from etdid.treatment.paths import UNKNOWN, Paths, treated_and_unknown
 
 @dataclass(frozen=True)
 class Rule(ABC):
-    """A way to reduce treatment paths to effective treatments. Its fields are et()'s options."""
+    """A way to reduce treatment paths to effective treatments.
+
+    A subclass must set `name` and `meaning` and write `effective`. Everything else has a default.
+    For an option of et(...), make the subclass a frozen dataclass, give it a field with a default,
+    and list the option in `accepts`::
+
+        @dataclass(frozen=True)
+        class Heavy(Rule):
+            above: int = 0
+
+            name = "heavy"
+            meaning = "given a high dose at least once"
+            accepts = {"above": partial(check_whole, "above", least=0), **Rule.accepts}
+
+            def effective(self, panel):
+                is_high = panel.treatment[0] > self.above  # Reads a missing dose as low.
+                return Paths.of(np.maximum.accumulate(is_high).astype(float))
+
+    Once the class is listed in `RULES`, a formula can say `et(d, "heavy", above=1)`.
+
+    Attributes
+    ----------
+    anticipation : int
+        How many periods ahead units respond to treatment: the paper's delta, under limited
+        anticipation. Every rule has this option, and `paths` applies it.
+    """
 
     anticipation: int = 0
 
+    # How a formula calls the rule
+
+    # The name in et(d, "name"). Every rule in RULES must set it.
     name: ClassVar[str]
-    meaning: ClassVar[str]
-    accepts: ClassVar[Mapping[str, Check]] = {
+    # The rule's options, each with a function that checks a value and returns it in standard form.
+    # Override it to add options: each key must be a field, and `**Rule.accepts` must be included.
+    accepts: ClassVar[Mapping[str, OptionCheck]] = {
         "anticipation": partial(check_whole, "anticipation", least=0)
     }
-    takes_several: ClassVar[bool] = True
-    # Whether the default base is the last period before the move, and not the panel's first.
+    # Whether et(d1, d2, ...) is allowed. Set it to False if `effective` reads only one treatment.
+    takes_several_treatments: ClassVar[bool] = True
+
+    # How its effective treatments behave
+
+    # Whether the default base period s is the latest that `latest_base` allows, instead of the
+    # panel's first period. Set it if movers should be compared from just before their move.
     has_recent_base: ClassVar[bool] = False
-    # Whether a move keeps its e in later periods, so that the cells of one e share their movers.
+    # Whether a mover keeps its e in later periods, so that the cells of one e follow one cohort of
+    # movers. Set it to have results report when movers drop out of their cohort.
     has_cohorts: ClassVar[bool] = False
+    # Whether e dates a move, so that time since the move is defined. This allows window= and event
+    # studies, and needs `start`. To set it, subclass `EventRule`.
     has_event_time: ClassVar[bool] = False
-    # Whether a unit counts as treated for good, whatever its later treatment.
+    # Whether a treated unit keeps its effective treatment for good, whatever its later treatment.
+    # Set it to have results say when many of the periods that count as treated are not.
     is_absorbing: ClassVar[bool] = False
-    # Whether every unit enters as a comparison unit, whatever its treatment.
-    uses_every_unit: ClassVar[bool] = False
-    # Words for messages. `pools_signs` opens a sentence on rises and falls, or is empty.
-    pools_signs: ClassVar[str] = "The rule pools"
-    for_fewer_cells: ClassVar[str] = "Use a rule with fewer values (as cap and bins give)"
+    # Whether every unit enters the panel as a comparison unit, even if its treatment is nonzero.
+    # Set it, and override `baselines`, if units are compared with their own starting treatment.
+    compares_with_baseline: ClassVar[bool] = False
+
+    # Its words in summaries and messages, each without a full stop. Every rule must set `meaning`.
+    # Override any other that would be untrue of the rule.
+
+    # What the effective treatment is, as in "once (treated at least once so far)".
+    meaning: ClassVar[str]
+    # Which values of the treatment matter, as in the summary's "union (any nonzero value)".
     reads: ClassVar[str] = "any nonzero value"
+    # What event time counts from, as in an axis label that ends "since first treatment".
     event: ClassVar[str] = "first treatment"
-    for_more_stayers: ClassVar[str] = 'Add untreated units, or try the rule "current"'
+    # The opening of the warning "... positive and negative values of d, so rises and falls may
+    # cancel". Make it empty if the rule needs no such warning.
+    mixed_signs_opening: ClassVar[str] = "The rule pools"
+    # The advice to give when there would be too many cells.
+    fewer_cells_advice: ClassVar[str] = "Use a rule with fewer values (as cap and bins give)"
+    # The advice to give when there are no stayers.
+    more_stayers_advice: ClassVar[str] = 'Add untreated units, or try the rule "current"'
 
     # Effective treatments
 
     @abstractmethod
     def effective(self, panel: Panel) -> Paths:
-        """Each unit's effective treatment in each period, without anticipation."""
+        """Return each unit's effective treatment in each period, ignoring anticipation.
+
+        Read `panel.treatment`, which is (treatments, periods, units) with NaN where it is missing.
+        Return codes of shape (periods, units), which `Paths.of` makes from plain values. The panel
+        may be one shard of the data, so a unit's result must not depend on the other units.
+        """
 
     def paths(self, panel: Panel) -> Paths:
-        """With anticipation k, period t takes the effective treatment of period t + k."""
+        """Return the effective treatments that estimation uses, which allow for anticipation.
+
+        With anticipation k, period t takes the effective treatment of period t + k, so the codes
+        are (periods - k, units). The history is not shifted. Override `effective`, and not this.
+        """
         paths = self.effective(panel)
         return replace(paths, codes=paths.codes[self.anticipation :])
 
-    def for_keeping(self) -> "Rule":
-        """The rule as a result holds it, once the paths are made."""
+    def for_storage(self) -> "Rule":
+        """Return the rule in the form that a result stores, which by default is the rule itself.
+
+        Results can be pickled, so override this if the rule holds something that cannot be.
+        """
         return self
 
     def never_moves(self, panel: Panel) -> Array:
-        """The units that are comparison units in every period in which they are observed."""
-        codes, treated = self.effective(panel).codes, treated_and_unknown(panel.treatment)[0]
-        return np.asarray(~((codes > 0) | ((codes == UNKNOWN) & treated)).any(axis=0))
+        """Return a (units,) mask of the units that may be stayers under stayers="never".
+
+        A unit is ruled out if it ever has a nonzero effective treatment, or is treated in a period
+        whose effective treatment is unknown. Override this if the codes can hide a move.
+        """
+        codes = self.effective(panel).codes
+        treated, _ = treated_and_unknown(panel.treatment)
+        has_moved = (codes > 0) | ((codes == UNKNOWN) & treated)
+        return ~has_moved.any(axis=0)
 
     def baselines(self, panel: Panel) -> Array | None:
-        """What movers and stayers must share exactly: as (1, units), or by base period."""
-        return None
+        """Return a value on which movers and stayers are matched exactly, or by default None.
 
-    @property
-    def moves_once(self) -> bool:
-        """Whether no unit is a mover under two different e."""
-        return self.has_cohorts
+        Override this to compare only units that start from the same treatment. Return (1, units),
+        or (periods, units) if the value depends on the base period, with NaN where it is unknown.
+        """
+        return None
 
     # Which cells exist
 
     def latest_base(self, t: int, e: Array) -> Array:
-        """The last period that can be the base for movers who have reached each e by t."""
+        """Return, for each code in `e`, the last period that can be the base s of a cell (t, s, e).
+
+        By default it is t - 1. Override this if e implies that the move came earlier than t.
+        """
         return np.full(len(e), t - 1)
 
     def can_reach(self, t: int, s: Array, e: Array) -> Array:
-        """Whether a comparison unit of period s can have reached e by t."""
+        """Return whether a comparison unit of period `s[i]` can have the code `e[i]` in period t.
+
+        All three arrays have one shape. By default anything is possible. Override this to leave
+        out of the default cells those that cannot have movers.
+        """
         return np.ones(len(e), dtype=bool)
 
     def last_pretrend(self, s: int, e: int) -> int:
-        """The last period in which a cell's movers are known to be comparison units."""
+        """Return the last period r that a pre-trend cell (t, s, r, e) may test.
+
+        By default it is s, as in Theorem 5.1. Override this if e shows that the movers were still
+        comparison units after s.
+        """
         return s
 
     def start(self, e: Array) -> Array:
-        """The period of event time 0 for each e, under a rule that has event time."""
+        """Return, for each code in `e`, the period of the move, which has event time 0.
+
+        It is the period in which the treatment really changes, whatever the anticipation. A rule
+        with `has_event_time` must override this, and no other rule is asked.
+        """
         raise NotImplementedError
 
     def lead(self, e: Array) -> Array:
-        """How long before that period the move was made, on the periods' clock."""
+        """Return, for each code in `e`, how long before the period `start(e)` the move was made.
+
+        The time is in the periods' own unit, such as years, and by default is 0. Override this if
+        moves can fall between two periods of the panel.
+        """
         return np.zeros(len(e))
 
     def cohort(self, e: Array) -> Array:
-        """The same code for effective treatments that differ only in their direction."""
+        """Return, for each code in `e`, the code under which aggregate("intensity") averages it.
+
+        By default each code stands alone. Override this to join codes that share a label, as the
+        moves up and down of one period do under "switch".
+        """
         return e
 
     def sign(self, e: Array) -> Array:
-        """-1 for each e whose estimates are negated."""
+        """Return, for each code in `e`, 1, or -1 if the estimates of its cells are to be negated.
+
+        Override this if some codes are falls in treatment, whose estimates should read as the
+        effect of more treatment.
+        """
         return np.ones_like(e)
 
-    # Who moves and who stays (Section 3.1 of the paper), as (cells, units)
+    # Who moves and who stays
 
     def movers(self, cells: Cells, paths: Paths) -> Array:
-        """M = 1{E_t = e, E_s = 0}."""
-        moved = paths.codes[cells.t] == cells.e[:, None].astype(paths.codes.dtype)
-        moved &= paths.codes[cells.s] == 0
-        return np.asarray(moved)
+        """Return a (cells, units) mask of the movers: M = 1{E_t = e, E_s = 0} (Section 3.1).
+
+        Override this if the codes in t and s do not settle who moves, and keep what else is needed
+        in `paths.history`. It runs in every pass over the data, so it must be fast. The caller
+        modifies the mask, so it must be a new array.
+        """
+        e = cells.e[:, None].astype(paths.codes.dtype)  # Narrow integers compare faster.
+        is_mover = paths.codes[cells.t] == e
+        is_mover &= paths.codes[cells.s] == 0
+        return is_mover
 
     def stayers(self, cells: Cells, paths: Paths) -> Array:
-        """S = 1{E_t = 0, E_s = 0}."""
-        stayed = paths.codes[cells.t] == 0
-        stayed &= paths.codes[cells.s] == 0
-        return np.asarray(stayed)
+        """Return a (cells, units) mask of the stayers: S = 1{E_t = 0, E_s = 0} (Section 3.2).
 
-    def count_crossers(self, paths: Paths) -> int:
-        """How many movers later leave their cohort, by passing to their baseline's other side."""
-        return 0
+        Override this if the codes in t and s do not settle who stays, and then check that
+        `stayers_key` still holds. The caller modifies the mask, so it must be a new array.
+        """
+        is_stayer = paths.codes[cells.t] == 0
+        is_stayer &= paths.codes[cells.s] == 0
+        return is_stayer
 
     def stayers_key(self, cells: Cells, has_gaps: bool) -> Array | None:
-        """What, besides t, decides a cell's stayers where no unit returns to their group."""
+        """Return a (cells,) array of whatever besides t decides the stayers, or by default None.
+
+        If no unit returns to the comparison group, E_t = 0 implies E_s = 0. Estimation then takes
+        the cells of one t to have the same stayers, and does the work on them only once. Override
+        this if that can be false, or the estimates will be wrong: cells then share that work only
+        if their keys are equal too. `has_gaps` says whether any unit's treatment is ever missing.
+        """
         return None
 
-    # Words
+    def count_crossers(self, paths: Paths) -> int:
+        """Return how many units move, and later pass to the other side of their baseline.
 
-    def direction_of(self, e: int) -> str:
-        """The word that tells apart the effective treatments of one cohort, if any is needed."""
-        return ""
+        Such units drop out of their cohort, which results point out. By default there are none.
+        Override this if `movers` leaves them out, as it does under "switch".
+        """
+        return 0
 
-    def label(self, level: float, periods: Periods) -> object:
-        """An effective treatment as the user sees it."""
-        return plain(level)
-
-    def heading(self, label: object, direction: str = "") -> str:
-        """The title over the cells of one effective treatment."""
-        return f"e = {show(label)}"
-
-    def details(self) -> list[str]:
-        """Its own options, in words."""
-        return []
-
-    def describe(self, brief: bool = False) -> str:
-        """The rule's name and options, and unless `brief` its meaning."""
-        words = self.details() if brief else [self.meaning, *self.details()]
-        if self.anticipation:
-            words.append(f"anticipated by {plural(self.anticipation, 'period')}")
-        return f"{self.title} ({'; '.join(words)})" if words else self.title
+    # Labels and messages
 
     @property
     def title(self) -> str:
-        """What the formula calls it."""
+        """The rule's name in summaries. Override it if that is not the class's `name`."""
         return self.name
+
+    def label(self, level: float, periods: Periods) -> object:
+        """Return one of `Paths.levels` as tables show it in the column e, and as cells= names it.
+
+        By default it is the number itself. Override this if a level stands for something else,
+        such as a period or a bin.
+        """
+        return plain(level)
+
+    def direction_of(self, e: int) -> str:
+        """Return the direction of the move that has the code e, such as "up", or by default "".
+
+        Override this if two codes share a label, and then return a word for every code. Tables
+        gain a column "direction".
+        """
+        return ""
+
+    def heading(self, label: object, direction: str = "") -> str:
+        """Return the title over the cells of one effective treatment, by default as "e = 2".
+
+        The arguments come from `label` and `direction_of`. Override this to say it in words.
+        """
+        return f"e = {show(label)}"
+
+    def details(self) -> list[str]:
+        """Return phrases for `describe` to add, such as "3 or more pooled". By default, none.
+
+        Override this to state the rule's own options and assumptions.
+        """
+        return []
+
+    def describe(self, brief: bool = False) -> str:
+        """Return the rule in words, as "once (treated at least once so far)".
+
+        Any options follow the meaning, which `brief` leaves out. To change the text, override
+        `title`, `meaning` or `details`, and not this.
+        """
+        phrases = self.details() if brief else [self.meaning, *self.details()]
+        if self.anticipation:
+            phrases.append(f"anticipated by {plural(self.anticipation, 'period')}")
+        return f"{self.title} ({'; '.join(phrases)})" if phrases else self.title
 
     @classmethod
     def examples(cls) -> dict[str, "Rule"]:
-        """The forms of the rule that `describe_paths` tries, by what follows the treatment."""
+        """Return the forms of this rule that `describe_paths` compares, by the name of their row.
+
+        By default there is one, without options. Override this if an option changes which units
+        the rule can use.
+        """
         return {cls.name: cls()}
 
     def why_no_movers(self) -> str:
-        """Why no unit leaves the comparison group, if this rule has a reason of its own."""
+        """Return a clause that explains why no unit moves, or by default "" for the usual reasons.
+
+        The usual reasons speak of untreated units that become treated. Override this if the rule
+        means something else by a move.
+        """
         return ""
 
     def looks_continuous(self, levels: Array, movers: Array) -> bool:
-        """Whether these effective treatments, with so many movers in their cells, need bins."""
+        """Return whether the effective treatment seems continuous, and so should be binned.
+
+        `levels` holds its distinct nonzero values. `movers` holds the number of movers in each
+        cell or, before the cells are made, just their mean number per level. True brings a warning,
+        or an error if the levels are very many. Override this if the levels come from the data.
+        """
         return False
 
 
 class EventRule(Rule):
-    """A rule whose effective treatment is the date of a move, which `start` gives."""
+    """A rule whose effective treatment is the date of a move. A subclass must also write `start`.
 
-    has_recent_base = has_cohorts = has_event_time = True
-    for_fewer_cells = "Narrow the event times with window=(-5, 5)"
+    The movers of one date are a cohort, and t less that date is their event time. By default each
+    cohort is compared from the last period before it moves, or anticipates moving.
+    """
+
+    has_recent_base = True
+    has_cohorts = True
+    has_event_time = True
+    fewer_cells_advice = "Narrow the event times with window=(-5, 5)"
 
     def latest_base(self, t: int, e: Array) -> Array:
+        """Return, for each code in `e`, the last period before the move and its anticipation."""
         return self.start(e) - 1 - self.anticipation
 
     def last_pretrend(self, s: int, e: int) -> int:
+        """Return the cohort's last period as comparison units, even if the base s is earlier."""
         return max(s, self.latest_base(s, np.array([e])).item())
 
     def label(self, level: float, periods: Periods) -> object:
-        return periods.labels[self.start(np.array([int(level)])).item()]
+        """Return the label of the period of the move. Each level must be equal to its code."""
+        period = self.start(np.array([int(level)])).item()
+        return periods.labels[period]

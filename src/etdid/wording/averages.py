@@ -1,4 +1,8 @@
-"""What each aggregate says about itself."""
+"""Say what an aggregate of cells averages, and how.
+
+`AVERAGES` holds the fixed words for each kind of aggregate. The functions add what depends on the
+fit: its sampling weights, the options of `Result.aggregate`, and the unit of its periods.
+"""
 
 from dataclasses import dataclass
 
@@ -11,105 +15,153 @@ from etdid.model.study import Study
 
 
 @dataclass(frozen=True)
-class Words:
-    """`axis` titles its plot, and `heading` its rows beside others. `name` is for a single row."""
+class AggregateWords:
+    """The fixed words for one kind of aggregate.
+
+    Attributes
+    ----------
+    meaning
+        The summary's sentence on what is averaged. If it is empty, one is made from the rows.
+    heading
+        The heading over the aggregate's rows, where they share a table with others.
+    axis
+        The title of its plot's axis. `axis_title` fills in any {periods} and {event}.
+    row_name
+        The label of its only row, or "" if the aggregate can have several rows.
+    weighting
+        How that one row is weighted, which follows `row_name` in parentheses.
+    """
 
     meaning: str
     heading: str
     axis: str = ""
-    name: str = ""
-    weighing: str = ""
+    row_name: str = ""
+    weighting: str = ""
 
 
+# The keys are the values of `by` in `Result.aggregate`, and the names of the tables that
+# `Result.average` and `Result.combine` make.
 AVERAGES = {
-    "time": Words("Each period averages its cells by mover share.", "By period", "Period"),
-    "event_time": Words(
-        "Each event time averages its cohorts by mover share.",
-        "By event time",
-        "{periods} since {event}",
+    "time": AggregateWords(
+        meaning="Each period averages its cells by mover share.",
+        heading="By period",
+        axis="Period",
     ),
-    "intensity": Words(
-        "Each effective treatment averages its periods equally.",
-        "By effective treatment",
-        "Effective treatment",
+    "event_time": AggregateWords(
+        meaning="Each event time averages its cohorts by mover share.",
+        heading="By event time",
+        axis="{periods} since {event}",
     ),
-    "direction": Words(
-        "Each direction averages its post-treatment cells by mover count.",
-        "By direction",
-        "Direction of the move",
+    "intensity": AggregateWords(
+        meaning="Each effective treatment averages its periods equally.",
+        heading="By effective treatment",
+        axis="Effective treatment",
     ),
-    "overall": Words(
-        "The overall effect averages cells by mover share, then periods equally.",
-        "Averages",
-        name="Overall effect",
-        weighing="periods weighted equally",
+    "direction": AggregateWords(
+        meaning="Each direction averages its post-treatment cells by mover count.",
+        heading="By direction",
+        axis="Direction of the move",
     ),
-    "pooled": Words(
-        "The pooled effect averages all post-treatment cells by mover count.",
-        "Averages",
-        name="Pooled effect",
-        weighing="movers weighted equally",
+    "overall": AggregateWords(
+        meaning="The overall effect averages cells by mover share, then periods equally.",
+        heading="Averages",
+        row_name="Overall effect",
+        weighting="periods weighted equally",
     ),
-    AVERAGE: Words("", "Averages", name="Average effect"),
-    COMBINATION: Words("Each row combines the estimates of another table.", "Combinations"),
+    "pooled": AggregateWords(
+        meaning="The pooled effect averages all post-treatment cells by mover count.",
+        heading="Averages",
+        row_name="Pooled effect",
+        weighting="movers weighted equally",
+    ),
+    AVERAGE: AggregateWords(meaning="", heading="Averages", row_name="Average effect"),
+    COMBINATION: AggregateWords(
+        meaning="Each row combines the estimates of another table.", heading="Combinations"
+    ),
 }
+
+# A note names at most this many cohorts, and counts the rest.
+_MOST_COHORTS_LISTED = 8
 
 
 def averaging(estimates: Estimates) -> str:
-    """What an aggregate averages."""
-    meaning = AVERAGES[estimates.by or ""].meaning or f"The {weighing(estimates)}."
+    """Return the summary's sentences on what an aggregate averages, and under which options."""
+    meaning = AVERAGES[estimates.by or ""].meaning or f"The {weighting_in_words(estimates)}."
     if estimates.options.weights is not None:
         meaning = meaning.replace("by mover count", "by mover weight")
     return " ".join([meaning, *selection_notes(estimates)])
 
 
 def selection_notes(estimates: Estimates) -> list[str]:
-    """What an aggregate's options did to it."""
-    scheme, selection, notes = estimates.study.scheme, estimates.selection, []
-    used, by_event_time = estimates.study.cells[estimates.cells], estimates.by == "event_time"
+    """Return a sentence for each choice that selects an aggregate's cells or rescales its rows.
+
+    These are anticipation, window=, calendar=, per_dose= and balanced=. For example,
+    window=(0, 3) on a pooled effect gives "Over event times 0 to 3."
+    """
+    study, selection = estimates.study, estimates.selection
+    scheme = study.scheme
+    cells = study.cells[estimates.cells]
+    notes = []
     if estimates.by not in (None, "event_time", COMBINATION):
-        if scheme.is_anticipation(estimates.study.cells).any():
+        if scheme.is_anticipation(study.cells).any():
             notes.append("Anticipation periods are left out.")
         if selection.window or estimates.options.window:
-            lags = scheme.event_times(used, selection.calendar)
-            notes.append(f"Over event times {show(lags.min())} to {show(lags.max())}.")
+            event_times = scheme.event_times(cells, selection.calendar)
+            first, last = show(event_times.min()), show(event_times.max())
+            notes.append(f"Over event times {first} to {last}.")
     if selection.calendar:
         notes.append(f"Event time is in {scheme.periods.unit or 'calendar unit'}s.")
     if divisor := estimates.row_weights.divisor:
-        notes.append(
-            f"Per unit of treatment {'since the move' if divisor.summed else 'in the period'}."
-        )
+        when = "since the move" if divisor.summed else "in the period"
+        notes.append(f"Per unit of treatment {when}.")
     if selection.balanced is not None:
+        names = [scheme.name(e) for e in np.unique(cells.e).tolist()]
+        # A cohort that has a direction has a comma in its own name.
         separator = "; " if scheme.rule.direction_of(1) else ", "
-        cohorts = listing(map(scheme.name, np.unique(used.e).tolist()), 8, separator)
-        last = show(scheme.event_times(used, selection.calendar).max())
-        reach = "" if by_event_time else f", up to event time {last}"
+        cohorts = listing(names, most=_MOST_COHORTS_LISTED, separator=separator)
+        last = show(scheme.event_times(cells, selection.calendar).max())
+        reach = "" if estimates.by == "event_time" else f", up to event time {last}"
         notes.append(f"Balanced on the cohorts {cohorts}{reach}.")
     return notes
 
 
-def weighing(estimates: Estimates) -> str:
-    """What a single row weighs, for its label."""
-    parent, weights = estimates.parent, estimates.options.weights
-    if estimates.by == "pooled" and weights is not None:
-        return f"movers weighted by {weights}"
-    if estimates.by != AVERAGE or parent is None or estimates.rows.weights is None:
-        return AVERAGES[estimates.by or ""].weighing
-    keys = [show(key) for key, w in zip(parent.keys, estimates.rows.weights[0], strict=True) if w]
-    span = keys[0] if len(keys) == 1 else f"{keys[0]} to {keys[-1]}"
-    return {
-        "event_time": f"mean of event times {span}",
-        "time": f"mean of periods {span}",
-        "intensity": "mean of effective treatments, by their movers",
-    }.get(parent.by or "", f"mean of {listing(keys)}")
+def weighting_in_words(estimates: Estimates) -> str:
+    """Return a phrase on how an aggregate of one row is weighted, for that row's label.
+
+    Examples are "movers weighted equally" and "mean of event times 0 to 3".
+    """
+    weight_column = estimates.options.weights
+    if estimates.by == "pooled" and weight_column is not None:
+        return f"movers weighted by {weight_column}"
+    parent, weights_on_parent = estimates.parent, estimates.rows.parent_weights
+    if estimates.by != AVERAGE or parent is None or weights_on_parent is None:
+        return AVERAGES[estimates.by or ""].weighting
+
+    # The row comes from `Result.average`, so name the rows of the parent table that it averages.
+    averaged = [
+        show(key) for key, weight in zip(parent.keys, weights_on_parent[0], strict=True) if weight
+    ]
+    span = averaged[0] if len(averaged) == 1 else f"{averaged[0]} to {averaged[-1]}"
+    if parent.by == "event_time":
+        return f"mean of event times {span}"
+    if parent.by == "time":
+        return f"mean of periods {span}"
+    if parent.by == "intensity":
+        return "mean of effective treatments, by their movers"
+    return f"mean of {listing(averaged)}"
 
 
 def axis_title(study: Study, by: str | None, calendar: bool = False) -> str:
-    """What the rows of an aggregate run over."""
+    """Return the title of the axis on which the rows of the aggregate `by` are plotted.
+
+    `by` is None for a table of cells. Event time takes the name of the periods' unit, as in "Years
+    since first treatment", if the unit is known and event time is in fact counted in it: either
+    `calendar` is set, or the periods are one unit apart.
+    """
     if by is None:
         return "Period"
     periods = study.scheme.periods
-    name = "Time" if calendar else "Periods"
+    counted_in = "Time" if calendar else "Periods"
     if periods.unit and (calendar or np.allclose(np.diff(periods.clock), 1)):
-        name = f"{periods.unit.capitalize()}s"
-    return AVERAGES[by].axis.format(periods=name, event=study.rule.event)
+        counted_in = f"{periods.unit.capitalize()}s"
+    return AVERAGES[by].axis.format(periods=counted_in, event=study.rule.event)

@@ -1,4 +1,11 @@
-"""What might be wrong with a fit: failed cells, poor overlap, dominant weights, thin cells."""
+"""List the reasons to doubt a fit, for its summary.
+
+`cautions` makes the list. It takes the pitfalls from `pitfalls.py`, and adds what is found here:
+failed cells, poor overlap, dominant weights, and intervals that rest on few units. The thresholds
+below are rules of thumb. They decide only what is said, and change no estimate.
+
+Wherever `cells` is an argument, it is a boolean mask with an entry for each cell of the fit.
+"""
 
 from collections import Counter
 
@@ -6,104 +13,277 @@ import numpy as np
 
 from etdid.engine import Array, ratio
 from etdid.errors import Remark, listing, plural
-from etdid.estimation.blocks import MOVERS, POOL, STAYERS
+from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.diagnostics import balance_columns
 from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.inestimable import TRY_WITHIN
 from etdid.treatment.cell_options import why_no_pretrends
-from etdid.wording.pitfalls import changing_movers, fit_pitfalls, lapsed_treatment, table_pitfalls
+from etdid.wording.pitfalls import (
+    aggregate_pitfalls,
+    changing_movers,
+    fit_pitfalls,
+    lapsed_treatment,
+)
 
-_DOMINANT_WEIGHT = 0.25
-_IMBALANCE_AFTER, _IMBALANCE_UNWEIGHTED = 0.25, 1.5
-MOSTLY = 0.5  # of a variance
-_EFFECTIVE_FRACTION = 0.1
-_THIN, _FEW_CLUSTERS, _FEW_STAYERS = 30, 10, 4
+# A standard error is "mostly borrowed" if more than this share of its variance comes from a model
+# of the noise, and not from the clusters' own residuals.
+MOSTLY_BORROWED = 0.5
 
+# A share of a cell's weight is dominant if it exceeds _DOMINANT_SHARE and is also more than
+# _DOMINANT_MULTIPLE times an equal share. Among a handful of units, a large share is normal.
+_DOMINANT_SHARE = 0.25
+_DOMINANT_MULTIPLE = 3
 
-def failures(fit: Fit, cells: Array | None = None) -> str:
-    """One sentence on the failed ones among the marked `cells`, by default all; or nothing."""
-    cells = fit.study.has_movers if cells is None else cells
-    failed = fit.failed & cells
-    reasons = Counter(fit.effects.status[failed]).most_common()
-    if not reasons:
-        return ""
-    counted = listing((f"{reason} ({count})" for reason, count in reasons), 2, "; ")
-    advice = f" {TRY_WITHIN}" if any(text.startswith(NO_OVERLAP) for text, _ in reasons) else ""
-    return (
-        f"{failed.sum():,} of {plural(cells.sum(), 'cell')} could not be estimated: "
-        f"{counted}. See the status column of tidy().{advice}"
-    )
+# The largest acceptable gap between the movers' and the stayers' means of a covariate, in standard
+# deviations: after weighting (IPW and DR), and where the stayers are not reweighted (OR).
+_MOST_IMBALANCE_WEIGHTED = 0.25
+_MOST_IMBALANCE_UNWEIGHTED = 1.5
 
+# Weighting by the odds should leave at least this fraction of the effective number of stayers.
+_LEAST_EFFECTIVE_FRACTION = 0.1
 
-def refusals(estimates: Estimates) -> str:
-    """One sentence on the rows that have an estimate and no interval, or nothing."""
-    reasons = estimates.status[~estimates.ok & ~np.isnan(estimates.estimate) & ~estimates.is_forced]
-    counted = (f"{reason} ({count})" for reason, count in Counter(reasons).items())
-    return f"Some estimates have {listing(counted, 2, '; ')}." if len(reasons) else ""
+# With this many mover clusters or fewer, an interval is for the effect on those clusters alone.
+_VERY_FEW_MOVERS = 2
+
+# Intervals are unreliable with fewer clusters than this in all, or fewer stayer clusters than this
+# in the median cell.
+_FEWEST_CLUSTERS = 10
+_FEWEST_STAYERS = 4
+
+# Inference with no small-sample correction wants this many mover clusters, and as many stayer
+# clusters, in every cell.
+_FEWEST_FOR_ASYMPTOTICS = 30
 
 
 def cautions(estimates: Estimates, average: Estimates) -> list[str]:
-    """Every caution that applies to a table and its average, the most serious first."""
-    fit, study, cells = estimates.fit, estimates.study, estimates.scope
-    pitfalls = fit_pitfalls(fit, cells) + (table_pitfalls(estimates) or table_pitfalls(average))
-    notes = [
-        *map(str, pitfalls + lapsed_treatment(study)),
-        failures(fit, cells),
-        refusals(estimates),
-        *_overlap(fit, cells),
-        *_weights(fit, cells),
-        *map(str, changing_movers(estimates)),
-        *_inference(estimates),
+    """Return every pitfall and caution for a table's summary, the most serious first.
+
+    `average` is the average effect that heads the summary. Its pitfalls are given only if the table
+    has none of its own. The order matters, since a short summary cuts notes from the end.
+    """
+    fit, study = estimates.fit, estimates.study
+    cells = estimates.cells_in_scope
+    pitfalls = [
+        *fit_pitfalls(fit, cells),
+        *(aggregate_pitfalls(estimates) or aggregate_pitfalls(average)),
+        *lapsed_treatment(study),
     ]
-    if forced := np.count_nonzero(estimates.is_forced):
+    notes = [
+        *map(str, pitfalls),
+        failed_cells_message(fit, cells),
+        withheld_intervals_message(estimates),
+        _poor_overlap(fit, cells),
+        _dominant_stayer(fit, cells),
+        _dominant_movers(fit, cells),
+        *map(str, changing_movers(estimates)),
+        *map(str, small_sample_remarks(estimates)),
+        _uncorrected_small_cells(estimates),
+    ]
+    if n_forced := np.count_nonzero(estimates.is_forced):
         notes.append(
-            f"Matching on past outcomes forces {plural(forced, 'pre-trend row')} to zero, and the "
-            "tests leave them out."
+            f"Matching on past outcomes forces {plural(n_forced, 'pre-trend row')} to zero, and "
+            "the tests leave them out."
         )
     dropped = [f"{name} ({plural(count, 'cell')})" for name, count in fit.redundant(cells).items()]
     if dropped:
         notes.append(f"Dropped where redundant: {listing(dropped)}.")
     if study.scheme.reverts and study.options.pretrends:
-        notes.append(
-            f"No pre-trend cells: {why_no_pretrends(study.scheme, study.options.cell_options)}"
+        reason = why_no_pretrends(study.scheme, study.options.cell_options)
+        notes.append(f"No pre-trend cells: {reason}")
+    return [note for note in notes if note]
+
+
+def failed_cells_message(fit: Fit, cells: Array | None = None) -> str:
+    """Return a message on how many of `cells` could not be estimated and why, or "" if all were.
+
+    By default it covers every cell that has movers.
+    """
+    if cells is None:
+        cells = fit.study.has_movers
+    failed = fit.failed & cells
+    reasons = Counter(fit.effects.status[failed]).most_common()
+    if not reasons:
+        return ""
+    counted = [f"{reason} ({count})" for reason, count in reasons]
+    lacks_overlap = any(reason.startswith(NO_OVERLAP) for reason, _ in reasons)
+    advice = f" {TRY_WITHIN}" if lacks_overlap else ""
+    return (
+        f"{failed.sum():,} of {plural(cells.sum(), 'cell')} could not be estimated: "
+        f"{listing(counted, most=2, separator='; ')}. See the status column of tidy().{advice}"
+    )
+
+
+def withheld_intervals_message(estimates: Estimates) -> str:
+    """Return a sentence on the rows that have an estimate but no interval, or "" if none does.
+
+    Pre-trend rows that are zero by construction do not count.
+    """
+    lacks_interval = ~estimates.ok & ~np.isnan(estimates.estimate) & ~estimates.is_forced
+    reasons = Counter(estimates.status[lacks_interval])
+    if not reasons:
+        return ""
+    counted = [f"{reason} ({count})" for reason, count in reasons.items()]
+    return f"Some estimates have {listing(counted, most=2, separator='; ')}."
+
+
+def small_sample_remarks(estimates: Estimates) -> list[Remark]:
+    """Return remarks on intervals that rest on very few movers, stayers or clusters.
+
+    Unlike the cautions, these are also noted under exported tables. They raise no warning.
+    """
+    sample = estimates.study.sample
+    remarks = _borrowed_variance_remarks(estimates)
+    n_clusters = sample.headcount.clusters
+    typical_stayers = np.median(sample.moments.clusters[STAYERS, estimates.row_weights.used])
+    if n_clusters < _FEWEST_CLUSTERS or typical_stayers < _FEWEST_STAYERS:
+        remarks.append(
+            Remark(
+                f"The data hold too few {sample.sampling_unit}s for reliable intervals.",
+                f"There are {n_clusters:,}, and a typical cell has {typical_stayers:.0f} that "
+                "stay, so intervals are wide and lean on the noise being alike in all periods.",
+            )
         )
-    return list(filter(None, notes))
+    return remarks
 
 
-def _where(fit: Fit, cells: Array) -> str:
-    return listing(fit.study.terms(np.flatnonzero(cells)), 2, "; ")
+def _borrowed_variance_remarks(estimates: Estimates) -> list[Remark]:
+    """Return remarks on the rows whose variance comes in part from a model of the noise.
 
-
-def _overlap(fit: Fit, cells: Array) -> list[str]:
-    if not fit.covariates(used_only=True):
+    One is for rows that have only one or two mover clusters, and the other for rows whose variance
+    is mostly borrowed. There are none under a kind of inference that borrows nothing.
+    """
+    uncertainty = estimates.estimate_uncertainty()
+    is_in_tidy = uncertainty.borrowed_share is not None
+    borrowed_share = uncertainty.borrowed_share if is_in_tidy else uncertainty.unseen_share
+    if borrowed_share is None:
         return []
-    effects, shown = fit.effects, fit.effects.ok & cells
-    names, columns = balance_columns(fit.study.sample, effects)
-    modelled = np.isin(names, fit.models()[-1][0].names)
-    gap = np.abs(np.nan_to_num(columns["after"][:, modelled])).max(axis=1, initial=0)
-    if not fit.method.reweights:
-        extrapolates = "movers and stayers differ so much that the regression extrapolates"
-        signs = {extrapolates: shown & (gap > _IMBALANCE_UNWEIGHTED)}
+    if uncertainty.effective_movers is None:
+        n_movers = estimates.variance_support.mover_clusters
     else:
-        unweighted = fit.study.sample.moments.cluster_concentration[STAYERS]
-        concentrated = unweighted < _EFFECTIVE_FRACTION * effects.odds_concentration
-        signs = {
-            "weighting leaves few effective stayers": shown & concentrated,
-            "covariates are out of balance after weighting": shown & (gap > _IMBALANCE_AFTER),
+        n_movers = uncertainty.effective_movers.round()
+
+    remarks = []
+    if n_thin_rows := np.count_nonzero((n_movers <= _VERY_FEW_MOVERS) & (borrowed_share > 0)):
+        remarks.append(
+            Remark(
+                f"Where one or two mover {estimates.study.sample.sampling_unit}s carry a row, its "
+                "interval is for the effect on them alone. It assumes that they are as noisy as "
+                "their past suggests, or with no past, as stayers of their size.",
+                f"That holds for {plural(n_thin_rows, 'row')}.",
+            )
+        )
+    if n_borrowed_rows := np.count_nonzero(borrowed_share > MOSTLY_BORROWED):
+        n_rows = len(borrowed_share)
+        subject, how_many = "The standard error is", ""
+        if n_rows > 1:
+            subject = "Some standard errors are"
+            pointer = "; see borrowed_share in tidy()" if is_in_tidy else ""
+            how_many = f"That is {n_borrowed_rows:,} of {plural(n_rows, 'row')}{pointer}. "
+        remarks.append(
+            Remark(
+                f"{subject} mostly borrowed from a model of the noise.",
+                f"{how_many}Check with permutation_test().",
+            )
+        )
+    return remarks
+
+
+def _uncorrected_small_cells(estimates: Estimates) -> str:
+    """Return a caution if some cell is small and the inference does not allow for that, or ""."""
+    sample = estimates.study.sample
+    clusters = sample.moments.clusters[[MOVERS, STAYERS]][:, estimates.row_weights.used]
+    fewest = clusters.min(initial=_FEWEST_FOR_ASYMPTOTICS)
+    if estimates.fit.inference.allows_for_few_clusters or fewest >= _FEWEST_FOR_ASYMPTOTICS:
+        return ""
+    return (
+        f"Some cells have only {plural(fewest, sample.sampling_unit)} on one side, "
+        'so these intervals may be too narrow. inference="adjusted" corrects for that.'
+    )
+
+
+def _poor_overlap(fit: Fit, cells: Array) -> str:
+    """Return a caution on the cells whose movers and stayers have unlike covariates, or "".
+
+    Under OR the sign is a large standardised difference in some covariate's mean. Under IPW and DR
+    it is a difference that survives weighting, or weights that fall on few of the stayers.
+    """
+    if not fit.covariates(used_only=True):
+        return ""
+    sample, effects = fit.study.sample, fit.effects
+    estimated = effects.ok & cells
+
+    # Judge the covariates of the propensity model, or under OR those of the outcome model.
+    design, _ = fit.models()[-1]
+    names, balance = balance_columns(sample, effects)
+    differences = balance["after"][:, np.isin(names, design.names)]  # (cells, covariate columns)
+    imbalance = np.abs(np.nan_to_num(differences)).max(axis=1, initial=0)
+
+    if fit.method.reweights:
+        # A concentration is the sum of the clusters' squared shares of the weight. Its inverse is
+        # the effective number of clusters.
+        concentration_before = sample.moments.cluster_concentration[STAYERS]
+        few_remain = concentration_before < _LEAST_EFFECTIVE_FRACTION * effects.odds_concentration
+        unbalanced = imbalance > _MOST_IMBALANCE_WEIGHTED
+        cells_by_sign = {
+            "weighting leaves few effective stayers": estimated & few_remain,
+            "covariates are out of balance after weighting": estimated & unbalanced,
         }
-    found = {why: poor for why, poor in signs.items() if poor.any()}
-    if not found:
-        return []
-    poor = np.logical_or.reduce(list(found.values()))
-    where = _where(fit, poor)
-    advice = f"See overlap() and balance().{_try_trimming(fit, poor)}"
-    return [f"Poor overlap in {where}: {', or '.join(found)}. {advice}"]
+    else:
+        sign = "movers and stayers differ so much that the regression extrapolates"
+        cells_by_sign = {sign: estimated & (imbalance > _MOST_IMBALANCE_UNWEIGHTED)}
+
+    signs = [sign for sign, affected in cells_by_sign.items() if affected.any()]
+    if not signs:
+        return ""
+    poor_cells = np.logical_or.reduce(list(cells_by_sign.values()))
+    return (
+        f"Poor overlap in {_cell_names(fit, poor_cells)}: {', or '.join(signs)}. "
+        f"See overlap() and balance().{_trimming_advice(fit, poor_cells)}"
+    )
 
 
-def _try_trimming(fit: Fit, cells: Array) -> str:
-    """Name trim= if these cells have a propensity model, and the user has not trimmed."""
+def _dominant_stayer(fit: Fit, cells: Array) -> str:
+    """Return a caution on the cells in which one stayer has a dominant weight, or "".
+
+    A stayer's weight is its sampling weight times its odds of moving.
+    """
+    stayers = fit.effects.stayers
+    largest_share = ratio(stayers.largest_odds, stayers.total_odds)
+    dominated = fit.effects.ok & cells & (largest_share > _dominance_threshold(fit, STAYERS))
+    if not dominated.any():
+        return ""
+    return (
+        f"A dominant weight in {_cell_names(fit, dominated)}: one stayer carries up to "
+        f"{largest_share[dominated].max():.0%} of the stayers' weight. "
+        f"See overlap().{_trimming_advice(fit, dominated)}"
+    )
+
+
+def _dominant_movers(fit: Fit, cells: Array) -> str:
+    """Return a caution on the cells in which a few movers have most of the sampling weight, or "".
+
+    The measure is the sum of the movers' squared shares of the weight: 1/n for n equal weights.
+    """
+    concentration = fit.study.sample.moments.unit_concentration[MOVERS]
+    dominated = fit.effects.ok & cells & (concentration > _dominance_threshold(fit, MOVERS))
+    if not dominated.any():
+        return ""
+    return f"A dominant weight in {_cell_names(fit, dominated)}: a few movers carry most of it."
+
+
+def _dominance_threshold(fit: Fit, role: int) -> Array:
+    """Return, for each cell, the share of the movers' or stayers' weight that is too large."""
+    n_units = fit.study.sample.moments.units[role]
+    return np.maximum(_DOMINANT_SHARE, ratio(_DOMINANT_MULTIPLE, n_units))
+
+
+def _trimming_advice(fit: Fit, cells: Array) -> str:
+    """Return a sentence that suggests trim=, with a leading space.
+
+    It is "" if the fit is trimmed already, or if none of `cells` has a propensity model.
+    """
     if not fit.effects.kept.propensity[cells].any() or fit.effects.nuisance.trim is not None:
         return ""
     return (
@@ -112,71 +292,6 @@ def _try_trimming(fit: Fit, cells: Array) -> str:
     )
 
 
-def _weights(fit: Fit, cells: Array) -> list[str]:
-    effects, moments = fit.effects, fit.study.sample.moments
-    notes, shown = [], fit.effects.ok & cells
-    # Among a handful of units a large share is only to be expected.
-    largest = ratio(effects.stayers.largest, effects.stayers.odds)
-    heavy = shown & (largest > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[STAYERS])))
-    if heavy.any():
-        advice = f"See overlap().{_try_trimming(fit, heavy)}"
-        notes.append(
-            f"A dominant weight in {_where(fit, heavy)}: one stayer carries up to "
-            f"{largest[heavy].max():.0%} of the stayers' weight. {advice}"
-        )
-    concentration = moments.unit_concentration[MOVERS]
-    heavy = shown & (concentration > np.maximum(_DOMINANT_WEIGHT, ratio(3, moments.units[MOVERS])))
-    if heavy.any():
-        notes.append(f"A dominant weight in {_where(fit, heavy)}: a few movers carry most of it.")
-    return notes
-
-
-def thin_rows(estimates: Estimates) -> list[Remark]:
-    """Where an interval rests on very few movers or stayers. These get a note, and no warning."""
-    sample, notes = estimates.study.sample, []
-    word, error = sample.sampled, estimates.estimate_uncertainty()
-    borrowed = error.unseen_share if error.borrowed_share is None else error.borrowed_share
-    movers = error.effective_movers
-    movers = estimates.support.mover_clusters if movers is None else movers.round()
-    if borrowed is not None and (few := np.count_nonzero((movers <= 2) & (borrowed > 0))):
-        notes.append(
-            Remark(
-                f"Where one or two mover {word}s carry a row, its interval is for the effect on "
-                "them alone. It assumes that they are as noisy as their past suggests, or with no "
-                "past, as stayers of their size.",
-                f"That holds for {plural(few, 'row')}.",
-            )
-        )
-    if borrowed is not None and (most := np.count_nonzero(borrowed > MOSTLY)):
-        rows = "The standard error is" if len(borrowed) == 1 else "Some standard errors are"
-        column = "; see borrowed_share in tidy()" if error.borrowed_share is not None else ""
-        count = f"That is {most:,} of {plural(len(borrowed), 'row')}{column}. "
-        notes.append(
-            Remark(
-                f"{rows} mostly borrowed from a model of the noise.",
-                f"{count if len(borrowed) > 1 else ''}Check with permutation_test().",
-            )
-        )
-    stayers = sample.moments.clusters[STAYERS, estimates.row_weights.used]
-    if sample.headcount.clusters < _FEW_CLUSTERS or np.median(stayers) < _FEW_STAYERS:
-        notes.append(
-            Remark(
-                f"The data hold too few {word}s for reliable intervals.",
-                f"There are {sample.headcount.clusters:,}, and a typical cell has "
-                f"{np.median(stayers):.0f} that stay, so intervals are wide and lean on the noise "
-                "being alike in all periods.",
-            )
-        )
-    return notes
-
-
-def _inference(estimates: Estimates) -> list[str]:
-    fit, notes = estimates.fit, list(map(str, thin_rows(estimates)))
-    fewest = fit.study.sample.moments.clusters[:POOL, estimates.row_weights.used].min(initial=_THIN)
-    if not fit.inference.allows_for_few_clusters and fewest < _THIN:
-        word = fit.study.sample.sampled
-        notes.append(
-            f"Some cells have only {plural(fewest, word)} on one side, so these intervals "
-            'may be too narrow. inference="adjusted" corrects for that.'
-        )
-    return notes
+def _cell_names(fit: Fit, cells: Array) -> str:
+    """Name the first two of `cells`, as in "ATEM(2, 1, 1); ATEM(3, 1, 1) and 4 more"."""
+    return listing(fit.study.terms(np.flatnonzero(cells)), most=2, separator="; ")

@@ -1,4 +1,9 @@
-"""Say in plain words what was estimated, and on which units."""
+"""Say in plain words what was estimated, on which units, and how the data were read.
+
+There are two forms. *Facts* are the labelled lines of a summary, such as "Periods: 8, from 1980 to
+1987"; `fit_facts` gathers them. *Notes* are whole sentences: `data_notes` go at the foot of a
+summary, and `design_notes` and `reading_notes` under an exported table.
+"""
 
 import numpy as np
 
@@ -9,55 +14,105 @@ from etdid.model.fit import Fit
 from etdid.model.study import Study
 from etdid.treatment.scheme import usable_by_switch
 
+# The lines of a summary, each as (label, text).
 Facts = list[tuple[str, str]]
 
-_MANY = 0.1  # of the units
-_FILLS = {"zero": "with 0", "carry": "from the period before", "between": "between equal values"}
+# An option is suggested only if it could help more than this share of the units that were read.
+_SHARE_WORTH_ADVICE = 0.1
 
-
-def pretrends_in_words(estimates: Estimates) -> str:
-    """What the pre-trend rows compare, if there are any."""
-    if not estimates.is_pre.any():
-        return ""
-    long = estimates.options.pretrends == "long"
-    return "contrasts with the base period" if long else "one-period changes"
+# For each value of fill_treatment=, the end of the sentence "Filled 3 missing treatments ...".
+_HOW_FILLED = {
+    "zero": "with 0",
+    "carry": "from the period before",
+    "between": "between equal values",
+}
 
 
 def fit_facts(estimates: Estimates) -> Facts:
-    """The sample that a result used, and how it was estimated."""
+    """Return the summary's lines on the sample, formula, treatment, method and inference.
+
+    A line that does not apply, such as "Weights" in an unweighted fit, is left out.
+    """
     fit, study, options = estimates.fit, estimates.study, estimates.options
     method = f"{fit.method.title} ({fit.method.name})"
     if fit.method.reweights:
         method += f", {options.link} propensity"
-    comparison = [matching_in_words(study)]
+    matching = [_exact_matching_in_words(study)]
     if options.stayers == "never":
-        comparison.append("only with units that never move")
+        matching.append("only with units that never move")
     facts = [
         ("Sample", str(study.variables.subgroup or "")),
         *sample_facts(study, estimates.count_units()),
         ("Formula", study.spec.text),
         *treatment_facts(study),
-        ("Matching", "; ".join(filter(None, comparison))),
-        ("Covariates", _covariates(fit) if fit.covariates() else ""),
+        ("Matching", "; ".join(filter(None, matching))),
+        ("Covariates", _covariates_in_words(fit) if fit.covariates() else ""),
         ("Weights", "" if options.weights is None else f"{options.weights}, from the first period"),
         ("Method", method),
         ("Inference", f"{fit.inference.name} ({fit.inference.describe()})"),
     ]
-    return [(name, text) for name, text in facts if text]
+    return [(label, text) for label, text in facts if text]
 
 
-def matching_in_words(study: Study) -> str:
-    """What movers and stayers share exactly."""
-    names = [str(name) for name in study.options.within]
-    if study.rule.uses_every_unit:
-        names.insert(0, "the baseline treatment")
-    return f"exactly on {' and '.join(names)}" if names else ""
+def sample_facts(study: Study, heads: Headcount) -> Facts:
+    """Return the lines that count periods, units, movers, stayers and clusters.
+
+    `heads` counts the units behind the table in hand, which may use only some of the study's cells.
+    Every unit that was read but enters no cell is counted, with its reason, under "Left out".
+    """
+    tally = study.tally
+    periods = study.scheme.periods.labels
+    n_in_cells = study.sample.headcount.units
+
+    units = f"{tally.units:,}"
+    if tally.units < tally.input_counts.units:
+        units += f" of the {tally.input_counts.units:,} read"
+    units += f", with {plural(tally.rows, 'row')}; {n_in_cells:,} enter a cell"
+    if heads.units < n_in_cells:
+        units += f", and {heads.units:,} are behind these estimates"
+    roles = f"{plural(heads.movers, 'mover')} and {plural(heads.stayers, 'stayer')}"
+    facts = [
+        ("Periods", f"{len(periods)}, from {show(periods[0])} to {show(periods[-1])}"),
+        ("Units", units),
+        ("Roles", f"{roles} (a mover may be a stayer earlier)"),
+    ]
+    if study.sample.clustered:
+        facts.append(("Clusters", f"{heads.clusters:,}, by {study.options.cluster}"))
+    left_out = [
+        f"{plural(count, 'unit')} {reason}"
+        for reason, count in _count_left_out(study).items()
+        if count
+    ]
+    if left_out:
+        facts.append(("Left out", "; ".join(left_out)))
+    return facts
+
+
+def treatment_facts(study: Study) -> Facts:
+    """Return the lines that name the treatment and its effective-treatment rule."""
+    labels = study.variables.labels
+    treatment = " or ".join(labels.get(name, name) for name in study.variables.treatments)
+    return [("Treatment", f"{treatment} ({study.rule.reads})"), ("Rule", study.rule.describe())]
+
+
+def pretrends_in_words(estimates: Estimates) -> str:
+    """Return a phrase for what a table's pre-trend rows compare, or "" if it has no such rows."""
+    if not estimates.is_pre.any():
+        return ""
+    if estimates.options.pretrends == "long":
+        return "contrasts with the base period"
+    return "one-period changes"
 
 
 def design_notes(study: Study) -> list[str]:
-    """The options that say who is compared with whom, for exported tables."""
-    options, notes = study.options, []
-    if matching := matching_in_words(study):
+    """Return a sentence on each option of the design that a table's reader could not assume.
+
+    They cover matching, the choice of stayers, the covariates' period, the link, weights and
+    clusters. The summary has these among its facts, so only exported tables need them.
+    """
+    options = study.options
+    notes = []
+    if matching := _exact_matching_in_words(study):
         notes.append(f"Matched {matching}.")
     if options.stayers == "never":
         notes.append("Only units that never move are stayers.")
@@ -72,101 +127,19 @@ def design_notes(study: Study) -> list[str]:
     return notes
 
 
-def ways_in(study: Study) -> list[str]:
-    """Where many units are left out, the option that would bring them in."""
-    tally, survey, notes = study.tally, study.scheme.survey, []
-    many = _MANY * tally.read.units
-    if survey.treated_at_start + survey.unknown_at_start > many:
-        usable = usable_by_switch(survey.spells)
-        if usable > many:
-            notes.append(
-                f'The rule "switch" can use up to {usable:,} units that start treated or enter '
-                "late."
-            )
-    if tally.lacking_covariates > many:
-        notes.append(
-            f"{tally.lacking_covariates:,} units lack a covariate in their first row. "
-            'covariates_at="base" can use any that have it later.'
-        )
-    if tally.units_with_inner_gaps > many and study.options.fill_treatment is None:
-        notes.append(
-            f'fill_treatment="between" can bridge the gaps in the treatment of up to '
-            f"{tally.units_with_inner_gaps:,} units."
-        )
-    return notes
-
-
-def treatment_facts(study: Study) -> Facts:
-    """The treatment and its rule."""
-    labels = study.variables.labels
-    treatment = " or ".join(labels.get(name, name) for name in study.variables.treatments)
-    return [("Treatment", f"{treatment} ({study.rule.reads})"), ("Rule", study.rule.describe())]
-
-
-def sample_facts(study: Study, heads: Headcount) -> Facts:
-    """Periods, units and rows, with every unit accounted for. `heads` are those behind a table."""
-    tally, labels, entering = study.tally, study.scheme.periods.labels, study.sample.headcount.units
-    units = f"{tally.units:,}"
-    if tally.units < tally.read.units:
-        units += f" of the {tally.read.units:,} read"
-    units += f", with {plural(tally.rows, 'row')}; {entering:,} enter a cell"
-    if heads.units < entering:
-        units += f", and {heads.units:,} are behind these estimates"
-    roles = f"{plural(heads.movers, 'mover')} and {plural(heads.stayers, 'stayer')}"
-    facts = [
-        ("Periods", f"{len(labels)}, from {show(labels[0])} to {show(labels[-1])}"),
-        ("Units", units),
-        ("Roles", f"{roles} (a mover may be a stayer earlier)"),
-    ]
-    if study.sample.clustered:
-        facts.append(("Clusters", f"{heads.clusters:,}, by {study.options.cluster}"))
-    left_out = [f"{plural(n, 'unit')} {why}" for why, n in _left_out(study).items() if n]
-    if left_out:
-        facts.append(("Left out", "; ".join(left_out)))
-    return facts
-
-
-def _left_out(study: Study) -> dict[str, int]:
-    tally, survey, options = study.tally, study.scheme.survey, study.options
-    treated = "treated, or anticipating treatment," if study.rule.anticipation else "treated"
-    unknown = "with treatment unknown from the first period (see fill_treatment)"
-    idle = {
-        f"{treated} from the first period": survey.treated_at_start,
-        unknown: survey.unknown_at_start,
-    }
-    causes = []
-    if tally.units_with_outcome_gaps or tally.units_with_treatment_gaps:
-        causes.append("a gap in a period that their cells need")
-    chosen = (options.base, options.cells, options.window) != (None, None, None)
-    if study.sample.grid.matched is not None:
-        causes.append("no match")
-    if chosen or study.scheme.reverts or options.stayers == "never" or not causes:
-        causes.append("a path outside the cells")
-    rest = tally.units - study.sample.headcount.units - sum(idle.values())
-    return {**tally.dropped, **idle, f"in no cell, because of {' or '.join(causes)}": rest}
-
-
-def _covariates(fit: Fit) -> str:
-    if not fit.covariates(used_only=True):
-        return "none; all were dropped as constant"
-    lists = [", ".join(term.label for term in design.terms) or "none" for design, _ in fit.models()]
-    text = lists[0]
-    if lists[0] != lists[-1]:
-        text = f"{lists[0]} (outcome model); {lists[1]} (propensity model)"
-    study = fit.study
-    if study.sample.by_base:
-        return f"{text}; from each cell's base period"
-    text += f"; from the first period, {show(study.scheme.periods.labels[0])}"
-    if late := study.tally.read.late_entrants:
-        text += f", or the first row of {plural(late, 'late entrant')}"
-    return text
-
-
 def data_notes(study: Study, calendar: bool = False) -> list[str]:
-    """What a reader should know about the data, whatever the method."""
+    """Return the summary's sentences on the data, which hold whatever the method.
+
+    They say how the data were read, which options would keep more units, and what has gaps.
+    `calendar` is whether event time is counted in calendar units, and not in observed periods.
+    """
     tally = study.tally
-    notes = [*reading_notes(study, calendar), *study.variables.file_notes, *ways_in(study)]
-    varying = [name for name, count in tally.read.varying.items() if count]
+    notes = [
+        *reading_notes(study, calendar),
+        *study.variables.file_notes,
+        *_advice_for_more_units(study),
+    ]
+    varying = [name for name, n_units in tally.input_counts.varying.items() if n_units]
     if varying:
         verb = "varies" if len(varying) == 1 else "vary"
         notes.append(f"{listing(varying)} {verb} over time; only each unit's first row is used.")
@@ -182,37 +155,125 @@ def data_notes(study: Study, calendar: bool = False) -> list[str]:
         )
     if study.rule.anticipation:
         notes.append(f"Anticipation drops the last {plural(study.rule.anticipation, 'period')}.")
-    empty = np.count_nonzero(~study.has_movers)
-    if empty and study.options.cells is not None:
-        notes.append(f"No movers, and so no row, in {plural(empty, 'cell')} that cells= lists.")
+    n_empty = np.count_nonzero(~study.has_movers)
+    if n_empty and study.options.cells is not None:
+        notes.append(f"No movers, and so no row, in {plural(n_empty, 'cell')} that cells= lists.")
     return notes
 
 
 def reading_notes(study: Study, calendar: bool = False) -> list[str]:
-    """The readings of the data that shape every estimate. Exported tables repeat them."""
-    scheme, group = study.scheme, study.variables.subgroup
-    notes = list(group.notes) if group else []
-    if filled := study.tally.read.treatments_filled:
-        how = _FILLS[study.options.fill_treatment or ""]
-        notes.append(f"Filled {plural(filled, 'missing treatment')} {how}.")
-    if repeated := study.tally.read.repeated_rows:
-        notes.append(f"Rows of one unit and period are averaged ({plural(repeated, 'repeat')}).")
-    if not scheme.periods.is_even and not calendar:
+    """Return a sentence on each way of reading the data that affects every estimate.
+
+    Examples are filled treatments, averaged rows and unevenly spaced periods. Both the summary and
+    exported tables print them. Uneven spacing needs no note if event time is on the `calendar`.
+    """
+    periods = study.scheme.periods
+    subgroup = study.variables.subgroup
+    notes = list(subgroup.notes) if subgroup else []
+    if n_filled := study.tally.input_counts.treatments_filled:
+        how = _HOW_FILLED[study.options.fill_treatment or ""]
+        notes.append(f"Filled {plural(n_filled, 'missing treatment')} {how}.")
+    if n_repeats := study.tally.input_counts.repeated_rows:
+        notes.append(f"Rows of one unit and period are averaged ({plural(n_repeats, 'repeat')}).")
+    if not periods.is_even and not calendar:
         notes.append("Periods are unevenly spaced; lags and event times count observed ones.")
-    if whole := scheme.periods.whole:
+    if all_periods := periods.whole:
         notes.append(
-            f"This subgroup has no rows in {len(whole) - len(scheme.periods):,} of the "
-            f"{len(whole):,} periods. Event times count them, and a change in treatment there is "
-            "seen only in the next one."
+            f"This subgroup has no rows in {len(all_periods) - len(periods):,} of the "
+            f"{len(all_periods):,} periods. Event times count them, and a change in treatment "
+            "there is seen only in the next one."
         )
-    for first in study.variables.first_periods:
-        if first.read_as("inside"):
+    for since_column in study.variables.first_periods:
+        if since_column.read_as("inside"):
             notes.append(
-                f"A date of {first.name} inside a period makes that period the first treated."
+                f"A date of {since_column.name} inside a period makes that period the first "
+                "treated."
             )
-    if blank := len(scheme.periods) - len(scheme.observed):
+    if n_blank := len(periods) - len(study.scheme.observed):
         notes.append(
-            f"No unit has an outcome in {blank:,} of the {len(scheme.periods):,} periods. Bases "
+            f"No unit has an outcome in {n_blank:,} of the {len(periods):,} periods. Bases "
             "and pre-trends pass over them; event times count them."
         )
     return notes
+
+
+def _advice_for_more_units(study: Study) -> list[str]:
+    """Return a sentence for each option that could bring many unused units into the cells."""
+    tally, survey = study.tally, study.scheme.survey
+    many_units = _SHARE_WORTH_ADVICE * tally.input_counts.units
+    notes = []
+    if survey.treated_at_start + survey.unknown_at_start > many_units:
+        n_usable = usable_by_switch(survey.spells)
+        if n_usable > many_units:
+            notes.append(
+                f'The rule "switch" can use up to {n_usable:,} units that start treated or enter '
+                "late."
+            )
+    if tally.lacking_covariates > many_units:
+        notes.append(
+            f"{tally.lacking_covariates:,} units lack a covariate in their first row. "
+            'covariates_at="base" can use any that have it later.'
+        )
+    if tally.units_with_inner_gaps > many_units and study.options.fill_treatment is None:
+        notes.append(
+            f'fill_treatment="between" can bridge the gaps in the treatment of up to '
+            f"{tally.units_with_inner_gaps:,} units."
+        )
+    return notes
+
+
+def _count_left_out(study: Study) -> dict[str, int]:
+    """Count the units that enter no cell, by a reason that reads on from "12 units".
+
+    First come those dropped as the data were read, and then those that are never in the comparison
+    group. The rest are not traced one by one, so their reason lists the causes that could apply.
+    """
+    tally, survey, options = study.tally, study.scheme.survey, study.options
+    treated = "treated, or anticipating treatment," if study.rule.anticipation else "treated"
+    unknown = "with treatment unknown from the first period (see fill_treatment)"
+    never_compared = {
+        f"{treated} from the first period": survey.treated_at_start,
+        unknown: survey.unknown_at_start,
+    }
+
+    causes = []
+    if tally.units_with_outcome_gaps or tally.units_with_treatment_gaps:
+        causes.append("a gap in a period that their cells need")
+    if study.sample.grid.has_matching:
+        causes.append("no match")
+    user_chose_cells = (options.base, options.cells, options.window) != (None, None, None)
+    if user_chose_cells or study.scheme.reverts or options.stayers == "never" or not causes:
+        causes.append("a path outside the cells")
+    other_reason = f"in no cell, because of {' or '.join(causes)}"
+    n_others = tally.units - study.sample.headcount.units - sum(never_compared.values())
+    return {**tally.dropped, **never_compared, other_reason: n_others}
+
+
+def _exact_matching_in_words(study: Study) -> str:
+    """Return what movers and stayers are matched on, as in "exactly on region", or ""."""
+    names = [str(name) for name in study.options.within]
+    if study.rule.compares_with_baseline:
+        names.insert(0, "the baseline treatment")
+    return f"exactly on {' and '.join(names)}" if names else ""
+
+
+def _covariates_in_words(fit: Fit) -> str:
+    """Return the covariates and their period, as in "educ, exper; from the first period, 1980".
+
+    The outcome model and the propensity model are listed apart only if they differ.
+    """
+    if not fit.covariates(used_only=True):
+        return "none; all were dropped as constant"
+    terms_by_model = [
+        ", ".join(term.label for term in design.terms) or "none" for design, _ in fit.models()
+    ]
+    text = terms_by_model[0]
+    if terms_by_model[0] != terms_by_model[-1]:
+        text = f"{terms_by_model[0]} (outcome model); {terms_by_model[1]} (propensity model)"
+    study = fit.study
+    if study.sample.by_base:
+        return f"{text}; from each cell's base period"
+    text += f"; from the first period, {show(study.scheme.periods.labels[0])}"
+    if n_late := study.tally.input_counts.late_entrants:
+        text += f", or the first row of {plural(n_late, 'late entrant')}"
+    return text

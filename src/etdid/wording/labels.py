@@ -1,4 +1,9 @@
-"""Name a table's rows, and gather what tables and plots say about it."""
+"""Label a table of estimates, so that it can be printed or plotted.
+
+`etdid.report` knows nothing of the estimator. `make_exhibit` hands it all that it needs in one
+`Exhibit`: the numbers, a `Line` that names and places each row, the counts for the footer, and the
+notes that the other files of this package write.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,27 +12,48 @@ from etdid.errors import show
 from etdid.model.estimates import Estimates
 from etdid.panel.periods import Periods
 from etdid.report.exhibit import Exhibit, Line, Stage
-from etdid.wording.averages import AVERAGES, axis_title, selection_notes, weighing
-from etdid.wording.cautions import thin_rows
+from etdid.wording.averages import AVERAGES, axis_title, selection_notes, weighting_in_words
+from etdid.wording.cautions import small_sample_remarks
 from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
-from etdid.wording.pitfalls import changing_movers, fit_pitfalls, lapsed_treatment, table_pitfalls
+from etdid.wording.pitfalls import (
+    aggregate_pitfalls,
+    changing_movers,
+    fit_pitfalls,
+    lapsed_treatment,
+)
 
+# The note that sensitivity analysis and the pre-trend test's power add for uneven periods.
+UNEVEN_PERIODS_NOTE = "Here each step has its true length, and a period is the shortest of them."
+
+# A short summary leaves out the rows of highest `Line.remoteness` first. An average of one row has
+# 0, an event time has its distance from the move, and any other row has this, to rank after them.
 _REMOTE = 1e9
-UNEVEN_STEPS = "Here each step has its true length, and a period is the shortest of them."
+
+# An event time before the move counts as this many times as remote as one equally far after it.
+_PRE_TREND_REMOTENESS = 2
 
 
 def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibit:
-    """Everything needed to show one table. `under` another, it does not repeat its losses."""
+    """Return a table's numbers, with all the labels and notes needed to print or plot them.
+
+    `under` is the table below which this one is printed, as an average is below an event study. If
+    that table is of the same study and has its own notes on lost movers or guessed doses, this one
+    leaves out its notes on those.
+    """
     fit, study, by = estimates.fit, estimates.study, estimates.by
     covariates = fit.covariates(used_only=True)
-    is_said = (
+    noted_above = (
         under is not None
         and under.study is study
-        and bool(table_pitfalls(under) or changing_movers(under))
+        and bool(aggregate_pitfalls(under) or changing_movers(under))
     )
-    remarks = [*selection_notes(estimates), *needed_notes(estimates, is_said), *design_notes(study)]
-    remarks += fit.inference.table_notes()
-    remarks += [pitfall.note for pitfall in thin_rows(estimates)]
+    notes = (
+        *selection_notes(estimates),
+        *essential_notes(estimates, skip_aggregate_notes=noted_above),
+        *design_notes(study),
+        *fit.inference.table_notes(),
+        *(remark.note for remark in small_sample_remarks(estimates)),
+    )
     return Exhibit(
         frame=estimates.tidy(),
         lines=_cell_lines(estimates) if by is None else _aggregate_lines(estimates, by),
@@ -40,104 +66,162 @@ def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibi
         rule=study.rule.describe(brief=True),
         covariates=covariates,
         pretrends=pretrends_in_words(estimates),
-        footer=_footer(estimates, bool(covariates)),
-        remarks=tuple(remarks),
-        reference=_reference(estimates),
+        footer=_footer(estimates, has_covariates=bool(covariates)),
+        remarks=notes,
+        reference=_base_event_time(estimates),
         variable_labels=study.variables.labels,
     )
 
 
-def needed_notes(estimates: Estimates, losses_are_said: bool = False) -> list[str]:
-    """What could change the answer, and so goes under every table that rests on these estimates."""
-    pitfalls = [] if losses_are_said else table_pitfalls(estimates)
+def essential_notes(estimates: Estimates, skip_aggregate_notes: bool = False) -> list[str]:
+    """Return the notes that must go under any table that is built on these estimates.
+
+    They are the things that could change the answer: pitfalls, guesses, and how the data were read.
+    `skip_aggregate_notes` leaves out those that come from averaging cells: lost or changing movers,
+    and guessed doses.
+    """
     study = estimates.study
-    pitfalls += fit_pitfalls(estimates.fit, estimates.scope) + lapsed_treatment(study)
-    notes = [
-        pitfall.note
-        for pitfall in pitfalls + ([] if losses_are_said else changing_movers(estimates))
+    remarks = [*fit_pitfalls(estimates.fit, estimates.cells_in_scope), *lapsed_treatment(study)]
+    if not skip_aggregate_notes:
+        remarks = [*aggregate_pitfalls(estimates), *remarks, *changing_movers(estimates)]
+    return [
+        *(remark.note for remark in remarks),
+        *study.variables.guesses,
+        *reading_notes(study, estimates.selection.calendar),
     ]
-    return [*notes, *study.variables.guesses, *reading_notes(study, estimates.selection.calendar)]
 
 
-def _reference(estimates: Estimates) -> float | None:
+def _base_event_time(estimates: Estimates) -> float | None:
+    """Return the event time of an event study's base period, which is usually -1.
+
+    It is None for any other table, and where the cells' base periods differ in event time.
+    """
     if estimates.by != "event_time":
         return None
-    cells, calendar = estimates.study.cells[estimates.cells], estimates.selection.calendar
-    bases = estimates.study.scheme.base_times(cells, calendar)
-    return None if np.ptp(bases) else float(bases[0])
+    cells = estimates.study.cells[estimates.cells]
+    base_times = estimates.study.scheme.base_times(cells, estimates.selection.calendar)
+    return None if np.ptp(base_times) else float(base_times[0])
 
 
 def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
-    fit, heads = estimates.fit, estimates.count_units()
-    footer = {"Units": heads.units, "Movers": heads.movers, "Stayers": heads.stayers}
-    if estimates.study.sample.clustered:
-        footer["Clusters"] = heads.clusters
-    counts = {name: f"{count:,}" for name, count in footer.items()}
-    if group := estimates.study.variables.subgroup:
-        counts["Sample"] = str(group)
-    return counts | {
-        "Covariates": "Yes" if has_covariates else "No",
-        "Method": fit.method.name,
-        "Inference": fit.inference_options.kind.capitalize(),
+    """Return the rows at the foot of a table in order, as in {"Units": "1,200", ...}."""
+    fit, study = estimates.fit, estimates.study
+    headcount = estimates.count_units()
+    footer = {
+        "Units": f"{headcount.units:,}",
+        "Movers": f"{headcount.movers:,}",
+        "Stayers": f"{headcount.stayers:,}",
     }
-
-
-def _position(periods: Periods, period: int) -> float:
-    """A period's place on an axis that other fits may share: its value, where it has one."""
-    label = periods.labels[period]
-    if isinstance(label, pd.Timestamp | pd.Period):
-        return float(label.timestamp() if isinstance(label, pd.Timestamp) else label.ordinal)
-    rising = pd.Index(periods.labels).is_monotonic_increasing
-    return float(label if isinstance(label, int | float) and rising else period)
-
-
-def _stage(is_pre: bool, before_treatment: bool) -> Stage:
-    if is_pre:
-        return "pre"
-    return "anticipation" if before_treatment else "post"
+    if study.sample.clustered:
+        footer["Clusters"] = f"{headcount.clusters:,}"
+    if subgroup := study.variables.subgroup:
+        footer["Sample"] = str(subgroup)
+    footer["Covariates"] = "Yes" if has_covariates else "No"
+    footer["Method"] = fit.method.name
+    footer["Inference"] = fit.inference_options.kind.capitalize()
+    return footer
 
 
 def _cell_lines(estimates: Estimates) -> tuple[Line, ...]:
+    """Return a `Line` for each row of a table of cells.
+
+    A cell is labelled by the two periods whose outcomes it compares, as in "1982 vs 1980". It is
+    grouped by its effective treatment e, and plotted at the later period.
+    """
     scheme, cells = estimates.study.scheme, estimates.study.cells
-    names = [show(label) for label in scheme.periods.labels]
-    positions = [_position(scheme.periods, period) for period in range(len(names))]
-    # Where one e has several sets of pre-trends, their labels must tell them apart.
-    sets = np.unique(np.c_[cells.e, cells.t, cells.s][cells.is_pre], axis=0)
-    n_sets = np.bincount(sets[:, 0], minlength=cells.e.max() + 1)
-    is_pre, is_anticipation = cells.is_pre, scheme.is_anticipation(cells)
+    period_names = [show(label) for label in scheme.periods.labels]
+    positions = [_axis_position(scheme.periods, period) for period in range(len(period_names))]
+    is_pre = cells.is_pre
+    is_anticipation = scheme.is_anticipation(cells)
+
+    # Each (e, t, s) has its own movers. Where one e has pre-trends for several sets of movers, the
+    # labels must tell them apart.
+    mover_sets = np.unique(np.c_[cells.e, cells.t, cells.s][is_pre], axis=0)
+    n_mover_sets = np.bincount(mover_sets[:, 0], minlength=cells.e.max() + 1)  # by e
+
     lines = []
-    for i, term in zip(estimates.shown, estimates.terms, strict=True):
-        late, intensity = cells.late[i], scheme.intensities[cells.e[i]]
-        label = f"{names[late]} vs {names[cells.early[i]]}"
-        if is_pre[i] and n_sets[cells.e[i]] > 1:
-            label += f", movers of {names[cells.t[i]]}"
-        group = scheme.rule.heading(intensity, scheme.rule.direction_of(cells.e[i]))
-        symbol = f"e = {scheme.name(cells.e[i])}"
-        stage = _stage(is_pre[i], is_anticipation[i])
-        place, base = (names[late], positions[late]), (names[cells.s[i]], positions[cells.s[i]])
-        lines.append(Line(term, label, group, symbol, stage, *place, _REMOTE + is_pre[i], base))
+    for cell, term in zip(estimates.shown, estimates.terms, strict=True):
+        e, base = cells.e[cell], cells.s[cell]
+        late, early = cells.late[cell], cells.early[cell]
+        label = f"{period_names[late]} vs {period_names[early]}"
+        if is_pre[cell] and n_mover_sets[e] > 1:
+            label += f", movers of {period_names[cells.t[cell]]}"
+        lines.append(
+            Line(
+                term=term,
+                label=label,
+                group=scheme.rule.heading(scheme.intensities[e], scheme.rule.direction_of(e)),
+                symbol=f"e = {scheme.name(e)}",
+                stage=_stage(is_pre[cell], is_anticipation[cell]),
+                x=period_names[late],
+                position=positions[late],
+                remoteness=_REMOTE + is_pre[cell],  # Pre-trends are left out before effects.
+                base=(period_names[base], positions[base]),
+            )
+        )
     return tuple(lines)
 
 
 def _aggregate_lines(estimates: Estimates, by: str) -> tuple[Line, ...]:
-    scheme, words = estimates.study.scheme, AVERAGES[by]
+    """Return a `Line` for each row of an aggregate.
+
+    A period or an event time is plotted at its own value, and any other row at 0, 1, 2 and so on.
+    """
+    scheme = estimates.study.scheme
+    row_name = AVERAGES[by].row_name
     lines = []
-    for i, (term, key) in enumerate(zip(estimates.terms, estimates.keys, strict=True)):
-        label = tick = words.name or show(key)
-        position = float(i)
-        if words.name:
-            label += f" ({weighing(estimates)})"
+    for row, (term, key) in enumerate(zip(estimates.terms, estimates.keys, strict=True)):
+        tick = row_name or show(key)
+        label = tick
+        position = float(row)
+        remoteness = _REMOTE
+        is_before_move = False
+        if row_name:
+            label = f"{row_name} ({weighting_in_words(estimates)})"
+            remoteness = 0.0
         elif by == "direction":
             label = f"Moves {key}"
         elif by == "intensity":
             label = scheme.rule.heading(key)
         elif by == "time":
-            position = _position(scheme.periods, scheme.periods.position(key, by))
+            position = _axis_position(scheme.periods, scheme.periods.position(key, by))
         elif by == "event_time":
             position = float(tick)
-        stage = _stage(estimates.is_pre[i], position < 0 and by == "event_time")
-        remoteness = 0.0 if words.name else _REMOTE
-        if by == "event_time":
-            remoteness = 1 + (position if position >= 0 else -2 * position)
-        lines.append(Line(term, label, "", "", stage, tick, position, remoteness))
+            is_before_move = position < 0
+            remoteness = 1 + abs(position) * (_PRE_TREND_REMOTENESS if is_before_move else 1)
+        lines.append(
+            Line(
+                term=term,
+                label=label,
+                group="",
+                symbol="",
+                stage=_stage(estimates.is_pre[row], is_before_move),
+                x=tick,
+                position=position,
+                remoteness=remoteness,
+            )
+        )
     return tuple(lines)
+
+
+def _axis_position(periods: Periods, period: int) -> float:
+    """Return where the period with this index stands on a plot's axis.
+
+    Dates and increasing numbers stand at their own values, so that fits with different periods can
+    share an axis. Any other label, such as "wave 2", stands at its index.
+    """
+    label = periods.labels[period]
+    if isinstance(label, pd.Timestamp):
+        return float(label.timestamp())
+    if isinstance(label, pd.Period):
+        return float(label.ordinal)
+    if isinstance(label, int | float) and pd.Index(periods.labels).is_monotonic_increasing:
+        return float(label)
+    return float(period)
+
+
+def _stage(is_pre: bool, is_before_move: bool) -> Stage:
+    """Class a row as a pre-trend, an anticipation effect before the move, or an effect after it."""
+    if is_pre:
+        return "pre"
+    return "anticipation" if is_before_move else "post"

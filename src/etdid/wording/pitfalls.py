@@ -1,4 +1,12 @@
-"""Right numbers that invite a wrong reading. Each is warned of, and noted in exported tables."""
+"""Find the features of a design that make a correct number easy to misread.
+
+`fit_pitfalls` finds those that come with the fit, and `aggregate_pitfalls` those that averaging its
+cells adds. Callers raise both as warnings, and note them in summaries and exported tables.
+`lapsed_treatment` and `changing_movers` are milder, and are noted with no warning.
+
+Each private check below looks for one pitfall, and yields a `Remark` only if it finds it. Wherever
+`cells` is an argument, it is a boolean mask with an entry for each cell of the fit.
+"""
 
 from collections.abc import Iterator
 
@@ -10,137 +18,54 @@ from etdid.estimation.blocks import MOVERS
 from etdid.estimation.links import LINKS
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
-from etdid.model.inestimable import for_failed_cells, for_more_matches, since_hint
+from etdid.model.inestimable import advice_for_failed_cells, advice_for_more_matches, since_hint
 from etdid.model.study import Study
-from etdid.report.tables.table import share_in_words
+from etdid.report.tables.table import format_share
 
-_MANY_LAPSES = 0.25
+# Movers who leave treatment get a note once they are untreated in more than this share of all the
+# movers' periods from the move on.
+_MOST_UNTREATED_SHARE = 0.25
 
 
 def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
-    """Those that hold for the tables of a fit that take in the marked `cells`, by default all."""
+    """Return the pitfalls of any table that is made from these `cells` of a fit.
+
+    By default they are all the cells that have movers.
+    """
     study = fit.study
-    cells = study.has_movers if cells is None else cells
+    if cells is None:
+        cells = study.has_movers
     return [
         *_mixed_signs(study),
         *_continuous_dose(study),
         *_blended_anticipation(study),
         *_early_base(study, cells),
-        *_identifiers(fit),
+        *_ids_as_covariates(fit),
         *_dropped_covariates(fit),
-        *_trimming(fit, cells),
-        *_sitting_out(study, cells),
+        *_trimmed_stayers(fit, cells),
+        *_movers_sitting_out(study, cells),
         *_lost_never_treated(study),
     ]
 
 
-def table_pitfalls(estimates: Estimates) -> list[Remark]:
-    """Those that an aggregate adds."""
+def aggregate_pitfalls(estimates: Estimates) -> list[Remark]:
+    """Return the pitfalls that averaging adds: movers who are left out, and guessed doses."""
     return [*_lost_movers(estimates), *_guessed_doses(estimates)]
 
 
-def _guessed_doses(estimates: Estimates) -> Iterator[Remark]:
-    divisor = estimates.row_weights.divisor
-    if divisor and divisor.guessed:
-        yield Remark(
-            f"For {plural(divisor.guessed, 'mover')}, the dose carries the last known treatment "
-            "over a gap.",
-            "To say what the gaps hold, complete the data or pass fill_treatment=.",
-        )
-
-
-def _sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
-    absent, post = study.sample.sitting_out, cells & ~study.cells.is_pre
-    everyone = (absent.units + study.sample.moments.units[MOVERS])[post].sum()
-    shared = "stratum" if study.options.within else "baseline treatment"
-    has_lags = any(factor.has_lags for factor in study.spec.covariates.factors)
-    for counts, why, remedy in (
-        (absent.unmatched, f"no stayer shares their {shared}", for_more_matches(study)),
-        (
-            absent.incomplete,
-            "their base period lacks a covariate",
-            "Fewer lags may keep them" if has_lags else "Fill in that column, or leave it out",
-        ),
-    ):
-        if count := counts[post].sum():
-            yield Remark(
-                f"{share_in_words(count / everyone)} of movers sit out because {why}.",
-                f"That is {count:,} of {everyone:,}, summed over cells; see n_unmatched in the "
-                f"fit's tidy(). {remedy}.",
-            )
-
-
-def _lost_never_treated(study: Study) -> Iterator[Remark]:
-    survey = study.scheme.survey
-    if since_hint(study) and not survey.never_moving:
-        yield Remark("No unit is read as never treated.", since_hint(study))
-
-
-def _lost_movers(estimates: Estimates) -> list[Remark]:
-    """Failed cells and unmatched movers leave an average to the others."""
-    lost = estimates.find_lost_share()
-    if not lost.any():
-        return []
-    # Rows that still show a number mislead the most.
-    order = np.lexsort((-lost, np.isnan(estimates.estimate)))
-    shares = (f"{share_in_words(lost[i])} in {estimates.terms[i]}" for i in order if lost[i])
-    most = share_in_words(lost[order[0]] or lost.max())
-    rows = ""
-    if len(lost) > 1:
-        most, rows = f"up to {most} of a row's", f"That is {listing(shares, 3)}. "
-    fit, cells, causes, remedies = estimates.fit, estimates.cells, [], []
-    if (failed := fit.failed & cells & (fit.effects.mover_weight > 0)).any():
-        causes.append("to failed cells")
-        remedies.append(for_failed_cells(fit.study, fit.effects.status[failed].tolist()))
-    if fit.study.sample.sitting_out.units[cells].any():
-        causes.append("for want of a match")
-        if fit.study.sample.sitting_out.unmatched[cells].any():
-            remedies.append(for_more_matches(fit.study))
-    if estimates.selection.balanced is not None and estimates.count_dropouts().any():
-        causes.append(f"to {_why_dropped(fit.study)}")
-        remedies.append(
-            "balanced= fixes the cohorts, and not the units in them. To fix those too, keep in the "
-            "data only the movers who last through the span"
-        )
-    return [
-        Remark(
-            f"Movers lost {' or '.join(causes)}: {most}.",
-            f"{rows}An average describes only the movers that it has left; see lost_share in "
-            f"tidy().{''.join(f' {remedy}.' for remedy in remedies)}",
-        )
-    ]
-
-
-def _why_dropped(study: Study) -> str:
-    causes = ["missing outcomes"] * bool(study.tally.outcome_gaps.any())
-    return " or ".join(causes + ["crossing their baseline"] * bool(study.scheme.survey.crossing))
-
-
-def changing_movers(estimates: Estimates) -> list[Remark]:
-    """Where a cohort's movers differ between rows. Under balanced= that is a pitfall instead."""
-    share = estimates.find_dropout_share()
-    if estimates.selection.balanced is not None or not share.any():
-        return []
-    most = share_in_words(share.max())
-    return [
-        Remark(
-            f"A cohort's movers change over time, through {_why_dropped(estimates.study)}: "
-            f"{'a row lacks up to' if len(share) > 1 else 'its cells lack'} {most} of them.",
-            "A change in the effect may then be a change in who is counted.",
-        )
-    ]
-
-
 def lapsed_treatment(study: Study) -> list[Remark]:
-    """Where the rule counts many periods as treated in which movers are not."""
+    """Return a remark if many movers leave treatment while the rule still counts them as treated.
+
+    The list is empty otherwise. The effects then mix current treatment with past treatment.
+    """
     lapses = study.scheme.survey.lapses
-    if lapses.untreated <= _MANY_LAPSES * lapses.periods:
+    if lapses.untreated <= _MOST_UNTREATED_SHARE * lapses.periods:
         return []
     return [
         Remark(
             "Many movers leave treatment.",
             f"That is {lapses.leavers:,} of {lapses.movers:,}, so "
-            f"{share_in_words(lapses.untreated / lapses.periods)} of the periods that the rule "
+            f"{format_share(lapses.untreated / lapses.periods)} of the periods that the rule "
             "counts as treated are not, which dilutes the effects. For the "
             'effect of being treated now, use the rule "current"; for that of each period of '
             'exposure, "number".',
@@ -148,26 +73,54 @@ def lapsed_treatment(study: Study) -> list[Remark]:
     ]
 
 
+def changing_movers(estimates: Estimates) -> list[Remark]:
+    """Return a remark if some of a cohort's movers are in only some of its cells in an aggregate.
+
+    The list is empty otherwise. It is also empty under balanced=, where the user expects the movers
+    to be fixed, so `aggregate_pitfalls` reports the loss and it is warned of.
+    """
+    dropout_share = estimates.find_dropout_share()  # by row
+    if estimates.selection.balanced is not None or not dropout_share.any():
+        return []
+    what_lacks = "a row lacks up to" if len(dropout_share) > 1 else "its cells lack"
+    return [
+        Remark(
+            f"A cohort's movers change over time, through {_dropout_causes(estimates.study)}: "
+            f"{what_lacks} {format_share(dropout_share.max())} of them.",
+            "A change in the effect may then be a change in who is counted.",
+        )
+    ]
+
+
+# Pitfalls of a fit
+
+
 def _mixed_signs(study: Study) -> Iterator[Remark]:
-    both = np.flatnonzero((study.tally.positive > 0) & (study.tally.negative > 0))
-    if len(both) and study.rule.pools_signs:
-        where, name = study.rule.pools_signs, study.variables.treatments[both[0]]
+    """Yield a remark if a treatment takes both signs, and the rule or its averages pool them."""
+    with_both_signs = np.flatnonzero((study.tally.positive > 0) & (study.tally.negative > 0))
+    opening = study.rule.mixed_signs_opening  # such as "The rule pools"; empty if the rule does not
+    if len(with_both_signs) and opening:
+        treatment = study.variables.treatments[with_both_signs[0]]
         yield Remark(
-            f"{where} positive and negative values of {name}, so rises and falls may cancel.",
+            f"{opening} positive and negative values of {treatment}, so rises and falls may "
+            "cancel.",
             'The rule "switch" keeps them apart.',
         )
 
 
 def _continuous_dose(study: Study) -> Iterator[Remark]:
-    doses, movers = study.scheme.survey.levels, study.sample.moments.units[MOVERS]
-    if study.rule.looks_continuous(doses, movers[study.has_movers]):
+    """Yield a remark if each value of a dose has its own cells, though it looks continuous."""
+    doses = study.scheme.survey.levels
+    movers_by_cell = study.sample.moments.units[MOVERS][study.has_movers]
+    if study.rule.looks_continuous(doses, movers_by_cell):
         yield Remark(
             f"The dose looks continuous, and each of its {len(doses):,} values has its own cells.",
-            f"{study.rule.for_fewer_cells}.",
+            f"{study.rule.fewer_cells_advice}.",
         )
 
 
 def _blended_anticipation(study: Study) -> Iterator[Remark]:
+    """Yield a remark if anticipation is allowed under a rule that does not date the move."""
     rule = study.rule
     if rule.anticipation and not rule.has_event_time:
         yield Remark(
@@ -177,11 +130,19 @@ def _blended_anticipation(study: Study) -> Iterator[Remark]:
         )
 
 
-def _early_base(study: Study, shown: Array) -> Iterator[Remark]:
-    rule, cells = study.rule, study.cells[shown & ~study.cells.is_pre]
+def _early_base(study: Study, cells: Array) -> Iterator[Remark]:
+    """Yield a remark if some effect's base period s is earlier than its cohort needs.
+
+    The latest possible base is the last period with outcomes before the move and any anticipation.
+    """
+    rule = study.rule
     if not rule.has_event_time:
         return
-    if (cells.s < study.scheme.observed_by(rule.start(cells.e) - 1 - rule.anticipation)).any():
+    effect_cells = study.cells[cells & ~study.cells.is_pre]
+    latest_base = study.scheme.last_observed_period(
+        rule.start(effect_cells.e) - 1 - rule.anticipation
+    )
+    if (effect_cells.s < latest_base).any():
         yield Remark(
             "Effects include any drift between the base period and adoption.",
             "Pre-trend rows for those periods measure it. To leave it out, compare each cohort "
@@ -189,55 +150,180 @@ def _early_base(study: Study, shown: Array) -> Iterator[Remark]:
         )
 
 
-def _identifiers(fit: Fit) -> Iterator[Remark]:
-    categories = {
+def _ids_as_covariates(fit: Fit) -> Iterator[Remark]:
+    """Yield a remark for each covariate that is the unit, the period or a numeric cluster id.
+
+    In some regression packages, the names after a formula's | are fixed effects. Here they are not.
+    """
+    categorical_terms = {
         term.label for design, _ in fit.models() for term in design.terms if term.reference
     }
-    for name, role in fit.study.variables.identifiers.items():
-        if role != "cluster":
+    for name, option in fit.study.variables.identifiers.items():
+        if option != "cluster":
             yield Remark(
                 f"{name} enters as a covariate, and not as a fixed effect.",
                 "Covariates follow the |, and unit and period effects are always differenced "
                 f"out. Remove {name} from the formula.",
             )
-        elif name not in categories:
+        elif name not in categorical_terms:
             yield Remark(
                 f"The cluster id {name} enters as a number.", f"For categories, write C({name})."
             )
 
 
 def _dropped_covariates(fit: Fit) -> Iterator[Remark]:
-    """A redundant column is harmless, unless the user counts on it to adjust for something."""
-    variables, used = fit.study.variables, fit.covariates(used_only=True)
-    dropped = [
-        name
-        for name in fit.covariates()
-        if name not in (*used, *variables.identifiers) and (not used or name in variables.varying)
-    ]
-    remedy = "Use covariates that differ between units of one stratum."
-    if not fit.study.sample.by_base:
+    """Yield a remark on covariates that no cell uses, if the user probably counts on them.
+
+    A redundant covariate is usually harmless. It is reported if no covariate at all is left, or if
+    it varies over time, since it may then be constant only in the period in which it is read.
+    """
+    variables = fit.study.variables
+    used = fit.covariates(used_only=True)
+    # `_ids_as_covariates` reports the ids.
+    dropped = [name for name in fit.covariates() if name not in (*used, *variables.identifiers)]
+    if used:
+        dropped = [name for name in dropped if name in variables.varying]
+    if not dropped:
+        return
+    if fit.study.sample.by_base:
+        remedy = "Use covariates that differ between units of one stratum."
+    else:
         remedy = (
             "Covariates come from each unit's first row. Use ones that differ between units "
             'there, or pass covariates_at="base".'
         )
-    if dropped:
-        yield Remark(
-            f"Not adjusted for {listing(dropped)}: constant or redundant in every cell.",
-            remedy,
-        )
+    yield Remark(
+        f"Not adjusted for {listing(dropped)}: constant or redundant in every cell.", remedy
+    )
 
 
-def _trimming(fit: Fit, cells: Array) -> Iterator[Remark]:
+def _trimmed_stayers(fit: Fit, cells: Array) -> Iterator[Remark]:
+    """Yield a remark if trim= left out any stayer, and say what that does to the method."""
     effects = fit.effects
-    trimmed = effects.stayers.trimmed[effects.ok & cells]
-    if trimmed.any():
+    n_trimmed = effects.stayers.n_trimmed[effects.ok & cells]  # by cell
+    if n_trimmed.any():
         harm = "leaves DR resting on its outcome model" if fit.method.regresses else "biases IPW"
         if LINKS[effects.nuisance.link].balances:
             harm += " and undoes the exact balance"
         yield Remark(
             f"Trimming at a propensity of {effects.nuisance.trim:g} drops stayers and keeps their "
             f"movers, which {harm}.",
-            f"It left out {plural(trimmed.sum(), 'stayer')}, summed over "
-            f"{plural(np.count_nonzero(trimmed), 'cell')}. Report the estimate with and without "
+            f"It left out {plural(n_trimmed.sum(), 'stayer')}, summed over "
+            f"{plural(np.count_nonzero(n_trimmed), 'cell')}. Report the estimate with and without "
             "trimming, since a gap between them shows how much rests on those stayers.",
+        )
+
+
+def _movers_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
+    """Yield a remark on movers who have no stayer to match, and one on those who lack a covariate.
+
+    Such movers are left out of a cell. The counts are summed over `cells`, without the pre-trends,
+    so a mover counts once for each of its cells.
+    """
+    sitting_out = study.sample.sitting_out
+    effect_cells = cells & ~study.cells.is_pre
+    n_movers = (sitting_out.units + study.sample.moments.units[MOVERS])[effect_cells].sum()
+
+    def remark(count: int, reason: str, remedy: str) -> Remark:
+        """Return the remark for `count` movers who sit out for one reason."""
+        return Remark(
+            f"{format_share(count / n_movers)} of movers sit out because {reason}.",
+            f"That is {count:,} of {n_movers:,}, summed over cells; see n_unmatched in the "
+            f"fit's tidy(). {remedy}.",
+        )
+
+    if n_unmatched := sitting_out.unmatched[effect_cells].sum():
+        matched_on = "stratum" if study.options.within else "baseline treatment"
+        remedy = advice_for_more_matches(study)
+        yield remark(n_unmatched, f"no stayer shares their {matched_on}", remedy)
+    if n_incomplete := sitting_out.incomplete[effect_cells].sum():
+        has_lags = any(factor.has_lags for factor in study.spec.covariates.factors)
+        remedy = "Fewer lags may keep them" if has_lags else "Fill in that column, or leave it out"
+        yield remark(n_incomplete, "their base period lacks a covariate", remedy)
+
+
+def _lost_never_treated(study: Study) -> Iterator[Remark]:
+    """Yield a remark if a treatment such as et(year >= g) seems to misread the never treated."""
+    hint = since_hint(study)
+    if hint and not study.scheme.survey.never_moving:
+        yield Remark("No unit is read as never treated.", hint)
+
+
+# Pitfalls of an aggregate
+
+
+def _lost_movers(estimates: Estimates) -> Iterator[Remark]:
+    """Yield a remark if an average leaves out some of the movers in its cells.
+
+    Movers are lost when their cell fails, when they sit it out, or under balanced= when they drop
+    out of their cohort. The average is then the effect on the remaining movers only.
+    """
+    lost_share = estimates.find_lost_share()  # by row
+    if not lost_share.any():
+        return
+    # Rows that still show a number mislead the most, so they come first, from the largest loss.
+    order = np.lexsort((-lost_share, np.isnan(estimates.estimate)))
+    # Quote the largest loss among those rows or, if they lost no one, among all the rows.
+    worst_loss = format_share(lost_share[order[0]] or lost_share.max())
+    details = ""
+    if len(lost_share) > 1:
+        worst_loss = f"up to {worst_loss} of a row's"
+        losses = [
+            f"{format_share(lost_share[row])} in {estimates.terms[row]}"
+            for row in order
+            if lost_share[row]
+        ]
+        details = f"That is {listing(losses, most=3)}. "
+    causes, remedies = _explain_lost_movers(estimates)
+    advice = "".join(f" {remedy}." for remedy in remedies)
+    yield Remark(
+        f"Movers lost {' or '.join(causes)}: {worst_loss}.",
+        f"{details}An average describes only the movers that it has left; see lost_share in "
+        f"tidy().{advice}",
+    )
+
+
+def _explain_lost_movers(estimates: Estimates) -> tuple[list[str], list[str]]:
+    """Return the causes of an average's lost movers, and the remedies.
+
+    A cause reads on from "Movers lost". A remedy is a sentence without its full stop.
+    """
+    fit, study, cells = estimates.fit, estimates.study, estimates.cells
+    sitting_out = study.sample.sitting_out
+    causes, remedies = [], []
+    failed = fit.failed & cells & (fit.effects.mover_weight > 0)
+    if failed.any():
+        causes.append("to failed cells")
+        remedies.append(advice_for_failed_cells(study, fit.effects.status[failed].tolist()))
+    if sitting_out.units[cells].any():
+        causes.append("for want of a match")
+        if sitting_out.unmatched[cells].any():
+            remedies.append(advice_for_more_matches(study))
+    if estimates.selection.balanced is not None and estimates.count_dropouts().any():
+        causes.append(f"to {_dropout_causes(study)}")
+        remedies.append(
+            "balanced= fixes the cohorts, and not the units in them. To fix those too, keep in the "
+            "data only the movers who last through the span"
+        )
+    return causes, remedies
+
+
+def _dropout_causes(study: Study) -> str:
+    """Return a phrase for why a mover in these data can be in only some of its cohort's cells."""
+    causes = []
+    if study.tally.outcome_gaps.any():
+        causes.append("missing outcomes")
+    if study.scheme.survey.crossing:
+        causes.append("crossing their baseline")
+    return " or ".join(causes)
+
+
+def _guessed_doses(estimates: Estimates) -> Iterator[Remark]:
+    """Yield a remark if per_dose=True divides by doses that rest on gaps in the treatment."""
+    divisor = estimates.row_weights.divisor
+    if divisor and divisor.guessed:
+        yield Remark(
+            f"For {plural(divisor.guessed, 'mover')}, the dose carries the last known treatment "
+            "over a gap.",
+            "To say what the gaps hold, complete the data or pass fill_treatment=.",
         )

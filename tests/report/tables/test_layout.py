@@ -1,9 +1,12 @@
+import doctest
 import html
+import inspect
 import re
 
 import pytest
 
 from etdid import EtdidError, EtdidWarning, Latex, compare
+from etdid.report.tables.summary import Summary
 from helpers import exported, fit, from_paths, quiet_fit, rich_panel, rows, wage_fit
 
 
@@ -150,3 +153,9 @@ def test_notes_can_be_turned_off(once):
     for text in exported(once, notes=False):
         assert "False" not in text and "Yanagi" not in text and "Notes" not in text
     assert once.to_latex(notes=True) == once.to_latex()
+
+
+@pytest.mark.parametrize("public_class", [Latex, Summary])
+def test_docstring_examples(public_class):
+    outcome = doctest.testmod(inspect.getmodule(public_class))
+    assert outcome.attempted > 0 and outcome.failed == 0

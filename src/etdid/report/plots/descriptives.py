@@ -1,4 +1,8 @@
-"""Plot propensity overlap, covariate balance and treatment paths."""
+"""Plots that describe the data: propensity overlap, covariate balance and treatment paths.
+
+Each `plot_...` function draws on the user's `ax`, or on a new figure if that is None, and returns
+the figure.
+"""
 
 from collections.abc import Sequence
 
@@ -12,55 +16,98 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from etdid.engine import Array, ratio
-from etdid.report.plots.canvas import COLORS, Look, Panels, finish, literal, make_panels, set_ticks
+from etdid.report.plots.canvas import (
+    BLUE,
+    LIGHT_BLUE,
+    RED,
+    Appearance,
+    UserAxes,
+    add_titles_and_legend,
+    make_panels,
+    set_ticks,
+    wrap_label,
+)
 
-_MOVERS: Look = {"fill": False, "edgecolor": "black", "linewidth": 1.3}
-_STAYERS: Look = {"fill": True, "facecolor": "0.75"}
-_MISSING = "#eecc66"
+# The movers' histogram is an outline, so that the stayers' shows through it.
+_MOVER_HISTOGRAM: Appearance = {"fill": False, "edgecolor": "black", "linewidth": 1.3}
+_STAYER_HISTOGRAM: Appearance = {"fill": True, "facecolor": "0.75"}
+# The points of a balance plot, before and after weighting.
+_UNWEIGHTED_POINTS: Appearance = {"marker": "o", "mfc": "none", "color": "black"}
+_WEIGHTED_POINTS: Appearance = {"marker": "D", "color": RED}
+# A balance plot shows at most this many covariates.
 _MOST_COVARIATES = 30
-_MOST_BANDS = 2_000
+# The colour of a missing treatment in a heat map.
+_MISSING_COLOR = "#eecc66"
+# A heat map has at most this many rows, which is more than a figure has pixels to show.
+_MOST_HEAT_MAP_ROWS = 2_000
+# A heat map's colours reach this quantile of the doses, so that an outlier cannot flatten them.
+_TOP_DOSE_QUANTILE = 0.95
 
 
 def plot_overlap(
-    terms: Sequence[str], edges: Array, bins: Array, ax: Panels, title: str | None
+    terms: Sequence[str], edges: Array, bins: Array, ax: UserAxes, title: str | None
 ) -> Figure:
-    """For each cell, the movers' and the stayers' distribution of the propensity score."""
+    """Draw the movers' and the stayers' histograms of the propensity score, a panel to a cell.
+
+    `terms` names the cells. `edges` is (cells, bins + 1). `bins` is (2, cells, bins), with the
+    movers' totals first and the stayers' second; each histogram is rescaled to sum to one.
+    """
     figure, axes = make_panels(len(terms), ax)
-    shares = ratio(bins, bins.sum(axis=2, keepdims=True))
+    mover_shares, stayer_shares = ratio(bins, bins.sum(axis=2, keepdims=True))
     for i, (panel, term) in enumerate(zip(axes, terms, strict=True)):
-        panel.stairs(shares[1, i], edges[i], **_STAYERS)
-        panel.stairs(shares[0, i], edges[i], **_MOVERS)
+        panel.stairs(stayer_shares[i], edges[i], **_STAYER_HISTOGRAM)
+        panel.stairs(mover_shares[i], edges[i], **_MOVER_HISTOGRAM)
         panel.xaxis.set_major_locator(MaxNLocator(4))
-        panel.set_title(literal(term, 30), fontsize=9)
-    handles = [Patch(label="Movers", **_MOVERS), Patch(label="Stayers", **_STAYERS)]
-    return finish(
-        figure, axes, ax is None, ("Propensity score", "Share of the group", title), handles
+        panel.set_title(wrap_label(term, width=30), fontsize=9)
+    return add_titles_and_legend(
+        figure,
+        axes,
+        [Patch(label="Movers", **_MOVER_HISTOGRAM), Patch(label="Stayers", **_STAYER_HISTOGRAM)],
+        xlabel="Propensity score",
+        ylabel="Share of the group",
+        title=title,
+        is_new_figure=ax is None,
     )
 
 
-def plot_balance(balance: pd.DataFrame, ax: Panels, title: str | None) -> Figure:
-    """Each covariate's standardised differences, a point for each cell."""
-    worst = balance["before"].abs().groupby(balance["covariate"], sort=False).max()
-    names = list(worst.index[worst.index.isin(worst.nlargest(_MOST_COVARIATES).index)])
-    figure, (panel,) = make_panels(1, ax, size=(6.5, 1.6 + 0.4 * len(names)))
+def plot_balance(balance: pd.DataFrame, ax: UserAxes, title: str | None) -> Figure:
+    """Draw each covariate's standardised differences, with a point for each cell.
+
+    `balance` has a row for each cell and covariate, and the columns "covariate", "before" and
+    "after" weighting. Of many covariates, those least balanced before weighting are shown.
+    """
+    largest_differences = balance["before"].abs().groupby(balance["covariate"], sort=False).max()
+    all_names = largest_differences.index
+    least_balanced = largest_differences.nlargest(_MOST_COVARIATES).index
+    names = list(all_names[all_names.isin(least_balanced)])
     shown = balance[balance["covariate"].isin(names)]
-    row = shown["covariate"].map(names.index).to_numpy(dtype=float)
+    y = shown["covariate"].map(names.index).to_numpy(dtype=float)
+
+    figure, (panel,) = make_panels(1, ax, size=(6.5, 1.6 + 0.4 * len(names)))
     panel.axvspan(-0.1, 0.1, color="0.92", lw=0)
     panel.axvline(0, color="0.55", lw=0.8)
-    handles: list[Artist] = []
-    looks: tuple[tuple[str, float, Look], ...] = (
-        ("before", -0.15, {"marker": "o", "mfc": "none", "color": "black"}),
-        ("after", 0.15, {"marker": "D", "color": COLORS[1]}),
+    points: Appearance = {"ls": "none", "ms": 4.5}
+    handles: list[Artist] = [
+        *panel.plot(
+            shown["before"], y - 0.15, label="Before weighting", **points, **_UNWEIGHTED_POINTS
+        ),
+        *panel.plot(
+            shown["after"], y + 0.15, label="After weighting", **points, **_WEIGHTED_POINTS
+        ),
+        Patch(color="0.92", label="Within 0.1"),
+    ]
+    panel.set_yticks(range(len(names)), [wrap_label(name, width=32) for name in names])
+    panel.set_ylim(len(names) - 0.5, -0.5)  # The first covariate is at the top.
+    omits_some = len(names) < len(all_names)
+    return add_titles_and_legend(
+        figure,
+        [panel],
+        handles,
+        xlabel="Standardised difference, movers less stayers, in each cell",
+        ylabel=f"The {len(names)} least balanced of {len(all_names)}" if omits_some else "",
+        title=title,
+        is_new_figure=ax is None,
     )
-    for column, shift, look in looks:
-        label = f"{column.capitalize()} weighting"
-        handles += panel.plot(shown[column], row + shift, ls="none", ms=4.5, label=label, **look)
-    panel.set_yticks(range(len(names)), [literal(name, 32) for name in names])
-    panel.set_ylim(len(names) - 0.5, -0.5)
-    handles.append(Patch(color="0.92", label="Within 0.1"))
-    ylabel = f"The {len(names)} least balanced of {len(worst)}" if len(names) < len(worst) else ""
-    labels = ("Standardised difference, movers less stayers, in each cell", ylabel, title)
-    return finish(figure, [panel], ax is None, labels, handles)
 
 
 def plot_paths(
@@ -68,46 +115,82 @@ def plot_paths(
     counts: Array,
     periods: Sequence[str],
     names: Sequence[str],
-    ax: Panels,
+    ax: UserAxes,
     title: str | None,
 ) -> Figure:
-    """A heat map for each treatment. `paths` is (paths, treatments, periods)."""
-    treated = (np.nan_to_num(paths) != 0).any(axis=1)
-    first = np.where(treated.any(axis=1), treated.argmax(axis=1), len(periods))
-    order = np.lexsort((*~treated.T[::-1], -treated.sum(axis=1), first))
-    # A band of the picture is one unit, or an even sample of them in a large panel.
-    total, ends = counts.sum(), np.cumsum(counts[order])
-    bands = order[
-        np.searchsorted(ends, np.linspace(0, total, min(total, _MOST_BANDS), False), "right")
-    ]
+    """Draw a heat map of each treatment, with units down the side and periods across.
+
+    `paths` is (distinct paths, treatments, periods), with NaN where a treatment is missing.
+    `counts` is the number of units on each path. `periods` and `names` label the last two axes.
+    """
+    path_of_row = _heat_map_rows(paths, counts)
+    extent = (-0.5, len(periods) - 0.5, counts.sum(), 0)
     figure, axes = make_panels(len(names), ax)
     handles: list[Artist] = []
     for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        values, extent = paths[bands, i], (-0.5, len(periods) - 0.5, total, 0)
-        binary = np.isin(values[~np.isnan(values)], (0, 1)).all()
-        scale, extend = _scale(values)
-        image = panel.imshow(values, aspect="auto", interpolation="nearest", extent=extent, **scale)
+        doses = paths[path_of_row, i]
+        scale, extend = _color_scale(doses)
+        image = panel.imshow(doses, aspect="auto", interpolation="nearest", extent=extent, **scale)
         panel.spines[:].set_visible(True)
-        set_ticks(panel.xaxis, dict(enumerate(periods)), 64 // len(names))
-        panel.set_title(literal(name, 60 // len(names)), fontsize=10)
-        if binary:
+        set_ticks(panel.xaxis, dict(enumerate(periods)), n_characters=64 // len(names))
+        panel.set_title(wrap_label(name, width=60 // len(names)), fontsize=10)
+        is_binary = np.isin(doses[~np.isnan(doses)], (0, 1)).all()
+        if is_binary:
             handles = [
-                Patch(facecolor=c, edgecolor="black", label=n)
-                for c, n in ((COLORS[0], "Treated"), ("white", "Untreated"))
+                Patch(facecolor=BLUE, edgecolor="black", label="Treated"),
+                Patch(facecolor="white", edgecolor="black", label="Untreated"),
             ]
         else:
             figure.colorbar(image, ax=panel, extend=extend, ticks=MaxNLocator(6, integer=True))
     if np.isnan(paths).any():
-        handles.append(Line2D([], [], marker="s", ms=9, ls="none", color=_MISSING, label="Missing"))
-    return finish(figure, axes, ax is None, ("Period", "Units, by first treatment", title), handles)
+        handles.append(
+            Line2D([], [], marker="s", ms=9, ls="none", color=_MISSING_COLOR, label="Missing")
+        )
+    return add_titles_and_legend(
+        figure,
+        axes,
+        handles,
+        xlabel="Period",
+        ylabel="Units, by first treatment",
+        title=title,
+        is_new_figure=ax is None,
+    )
 
 
-def _scale(values: Array) -> tuple[Look, str]:
-    """Colours that reach all but the largest twentieth of the doses, and which ends run over."""
-    doses = np.abs(values[np.nan_to_num(values) != 0])
-    top = np.quantile(doses, 0.95, method="lower") if len(doses) else 1.0
-    signed = bool((values < 0).any())
-    colours = [COLORS[1], "white", COLORS[0]] if signed else ["white", "#6699cc", COLORS[0]]
-    shades = LinearSegmentedColormap.from_list("treatment", colours).with_extremes(bad=_MISSING)
-    extend = "neither" if not (doses > top).any() else "both" if signed else "max"
-    return {"cmap": shades, "vmin": -top if signed else 0, "vmax": top}, extend
+def _heat_map_rows(paths: Array, counts: Array) -> Array:
+    """Return, for each row of a heat map from the top, the index of the path that it shows.
+
+    Units are ordered by their first treated period, then by most periods treated, then by which
+    is treated sooner where they differ. A row is one unit; of many units, an evenly spaced sample
+    is shown.
+    """
+    is_treated = (np.nan_to_num(paths) != 0).any(axis=1)  # (paths, periods)
+    n_periods = is_treated.shape[1]
+    first_treated = np.where(is_treated.any(axis=1), is_treated.argmax(axis=1), n_periods)
+    # `lexsort` sorts by its last key first.
+    tie_breakers = ~is_treated.T[::-1]
+    order = np.lexsort((*tie_breakers, -is_treated.sum(axis=1), first_treated))
+    n_units = counts.sum()
+    sampled_units = np.linspace(0, n_units, min(n_units, _MOST_HEAT_MAP_ROWS), endpoint=False)
+    return order[np.searchsorted(np.cumsum(counts[order]), sampled_units, side="right")]
+
+
+def _color_scale(doses: Array) -> tuple[Appearance, str]:
+    """Return the colour keywords for a heat map of `doses`, and its colour bar's `extend`.
+
+    Zero is white, positive doses are blue and negative ones red. The colours reach all but the
+    largest twentieth of the nonzero doses, and `extend` says which ends of the bar get an arrow.
+    """
+    sizes = np.abs(doses[np.nan_to_num(doses) != 0])
+    top = np.quantile(sizes, _TOP_DOSE_QUANTILE, method="lower") if len(sizes) else 1.0
+    has_negatives = bool((doses < 0).any())
+    colors = [RED, "white", BLUE] if has_negatives else ["white", LIGHT_BLUE, BLUE]
+    colormap = LinearSegmentedColormap.from_list("treatment", colors)
+    scale = {
+        "cmap": colormap.with_extremes(bad=_MISSING_COLOR),
+        "vmin": -top if has_negatives else 0,
+        "vmax": top,
+    }
+    if not (sizes > top).any():
+        return scale, "neither"
+    return scale, "both" if has_negatives else "max"

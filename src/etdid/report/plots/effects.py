@@ -1,229 +1,463 @@
-"""Plot estimates with their intervals: a panel for each e, with any models overlaid."""
+"""Plot estimates with their pointwise intervals and uniform bands.
+
+Cells get a panel for each effective treatment e, and an aggregate gets one panel. Results that are
+compared share the panels, as one series each. `plot_estimates` assigns every estimate a panel, a
+series and a position, and then draws each series as points with bars. Where bars would crowd a
+time axis, it draws lines inside shaded ribbons instead.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import CARETDOWNBASE, CARETUPBASE
 from matplotlib.patches import Patch
 
+from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice
-from etdid.report.exhibit import Line, Stage, TableColumn, TidyRow
+from etdid.report.exhibit import Exhibit, Line, Stage, TableColumn, TidyRow
 from etdid.report.plots.canvas import (
+    BLUE,
     COLORS,
     DASHES,
     MARKERS,
-    REFERENCE,
-    Look,
-    Panels,
-    finish,
-    literal,
+    NARROW_AXIS_CHARACTERS,
+    REFERENCE_LINE,
+    WIDE_AXIS_CHARACTERS,
+    Appearance,
+    UserAxes,
+    add_titles_and_legend,
     make_panels,
     set_ticks,
+    wrap_label,
 )
 from etdid.report.style import Style
 from etdid.report.tables.table import percent
 
-# The tidy columns, the line's width, and its name.
-_BARS = {
-    "uniform": ("band", 0.9, "uniform band"),
-    "pointwise": ("conf", 2.4, "pointwise interval"),
+
+class _IntervalKind(NamedTuple):
+    """One kind of interval that can be drawn around an estimate.
+
+    Attributes
+    ----------
+    low, high : str
+        The columns of the tidy frame that hold its ends.
+    line_width : float
+        The width of its bar, in points.
+    name : str
+        What the legend calls it.
+    """
+
+    low: str
+    high: str
+    line_width: float
+    name: str
+
+
+# The kinds, by their names in the `intervals` option. The longer one comes first.
+_INTERVAL_KINDS = {
+    "uniform": _IntervalKind("band_low", "band_high", line_width=0.9, name="uniform band"),
+    "pointwise": _IntervalKind("conf_low", "conf_high", line_width=2.4, name="pointwise interval"),
 }
-_Bar = tuple[str, float, str]
-_REACH = 4
-_MOST_BARS, _INK = 45, 0.18
+# Ribbons replace bars if there are more bars across the figure, or more panels, than these limits.
+_MOST_BARS_ACROSS = 45
+_MOST_PANELS_WITH_BARS = 12
+# An axis with fewer ticks than this keeps its bars however crowded it is.
+_FEWEST_TICKS_FOR_RIBBONS = 9
+# Markers and bars have their full size up to this many across the figure. Beyond that they shrink
+# in proportion, down to the smallest scale, which is also the scale of marks among ribbons.
+_MOST_FULL_SIZE_BARS = 50
+_SMALLEST_SCALE = 0.55
+# The opacity of a single series' ribbon.
+_RIBBON_OPACITY = 0.18
+# A y axis that cuts intervals off still reaches this many median half-widths past the estimates.
+_MARGIN_IN_HALF_WIDTHS = 4
 
 
 @dataclass(frozen=True)
-class _Point:
+class _PlottedEstimate:
+    """One estimate, and where it is drawn.
+
+    Attributes
+    ----------
+    panel : str
+        The title of its panel.
+    series : str
+        The name of its series in the legend. It is empty if a single result is drawn as one series.
+    x : float
+        The position of its tick on the x axis.
+    stage : {"pre", "anticipation", "post"}
+        Whether it is a pre-trend, an anticipation effect or an effect.
+    row : TidyRow
+        Its row of the tidy frame, with the estimate, the intervals and the status.
+    pretrends : str
+        What the pre-trends of its result compare, for the legend.
+    reference : float or None
+        The position of its base period, if it has a single one.
+    """
+
     panel: str
     series: str
-    line: Line
+    x: float
+    stage: Stage
     row: TidyRow
     pretrends: str
     reference: float | None
 
 
+@dataclass(frozen=True)
+class _SeriesPainter:
+    """Draws the series of one figure, all in the same manner.
+
+    Attributes
+    ----------
+    names : list of str
+        The series' names. A series' index in this list decides its colour, marker and dashes.
+    interval_kinds : list of _IntervalKind
+        The intervals to draw, the longest first.
+    uses_ribbons : bool
+        Whether a series is a line inside ribbons, rather than points with bars.
+    scale : float
+        The size of markers and bars, as a share of their full size.
+    """
+
+    names: list[str]
+    interval_kinds: list[_IntervalKind]
+    uses_ribbons: bool
+    scale: float
+
+    def draw(self, panel: Axes, points: list[_PlottedEstimate]) -> None:
+        """Draw one panel's estimates. Each stage of each series is drawn separately."""
+        n_series = len(self.names)
+        # Bars at one tick are set side by side, and centred on it.
+        spacing = 0 if self.uses_ribbons else min(0.22, 0.8 / n_series)
+        for index, name in enumerate(self.names):
+            offset = (index - (n_series - 1) / 2) * spacing
+            in_series = [point for point in points if point.series == name]
+            for stage in get_args(Stage):
+                in_stage = [point for point in in_series if point.stage == stage]
+                if not in_stage:
+                    continue
+                x = np.array([point.x + offset for point in in_stage])
+                rows = [point.row for point in in_stage]
+                appearance = self.appearance(index, stage)
+                if self.uses_ribbons:
+                    self._draw_line_in_ribbons(panel, x, rows, appearance)
+                else:
+                    self._draw_points_with_bars(panel, x, rows, appearance)
+                self._mark_failures(panel, x, rows, appearance["color"])
+
+    def appearance(self, index: int, stage: Stage) -> Appearance:
+        """Return the colour, and the marker or the line, of one stage of the series at `index`.
+
+        Points are hollow for pre-trends, grey inside for anticipation and solid for effects. Lines
+        are thicker for effects. A lone series has shapes, dashes and colours to spare, and uses
+        them to tell the stages apart too.
+        """
+        is_alone = len(self.names) == 1
+        color = COLORS[index % len(COLORS)]
+        if not self.uses_ribbons:
+            marker = "s" if is_alone and stage == "pre" else MARKERS[index % len(MARKERS)]
+            fill = {"pre": "white", "anticipation": "0.7", "post": color}[stage]
+            return {"color": color, "marker": marker, "mfc": fill, "ls": "none"}
+        if is_alone and stage == "pre":
+            color = "0.35"
+        dashes = "--" if is_alone and stage == "anticipation" else DASHES[index % len(DASHES)]
+        return {"color": color, "ls": dashes, "lw": 1.5 if stage == "post" else 0.9}
+
+    def _draw_points_with_bars(
+        self, panel: Axes, x: Array, rows: list[TidyRow], appearance: Appearance
+    ) -> None:
+        """Draw a marker for each row's estimate at `x`, with a vertical bar for each interval."""
+        estimates = _values(rows, "estimate")
+        is_known = ~np.isnan(estimates)
+        for kind in self.interval_kinds:
+            self._draw_bars(panel, x, rows, kind, appearance["color"], where=is_known)
+        panel.plot(x, estimates, ms=6 * self.scale, zorder=3, **appearance)
+
+    def _draw_line_in_ribbons(
+        self, panel: Axes, x: Array, rows: list[TidyRow], appearance: Appearance
+    ) -> None:
+        """Draw a line through the rows' estimates at `x`, with a shaded ribbon for each interval.
+
+        An estimate without a neighbour would vanish from a line, so it gets a dot and bars.
+        """
+        estimates = _values(rows, "estimate")
+        is_known = np.pad(~np.isnan(estimates), 1)
+        is_isolated = is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]
+        color = appearance["color"]
+        opacity = _RIBBON_OPACITY / len(self.names) ** 0.5
+        for kind in self.interval_kinds:
+            low = _values(rows, kind.low)
+            high = _values(rows, kind.high)
+            panel.fill_between(x, low, high, color=color, alpha=opacity, lw=0)
+            self._draw_bars(panel, x, rows, kind, color, where=is_isolated)
+        dotted = is_isolated.tolist()
+        panel.plot(x, estimates, ms=5, zorder=3, marker=".", markevery=dotted, **appearance)
+
+    def _draw_bars(
+        self,
+        panel: Axes,
+        x: Array,
+        rows: list[TidyRow],
+        kind: _IntervalKind,
+        color: str,
+        where: Array,
+    ) -> None:
+        """Draw one kind of interval as a vertical bar, for the rows at which `where` is true."""
+        if where.any():
+            low = _values(rows, kind.low)[where]
+            high = _values(rows, kind.high)[where]
+            panel.vlines(x[where], low, high, color=color, lw=kind.line_width * self.scale)
+
+    def _mark_failures(self, panel: Axes, x: Array, rows: list[TidyRow], color: str) -> None:
+        """Draw a cross for each failed estimate at the panel's foot, where it cannot read as 0."""
+        failed_x = x[[row.status != "ok" for row in rows]]
+        if len(failed_x):
+            heights = [0.03] * len(failed_x)  # as shares of the panel's height
+            transform = panel.get_xaxis_transform()
+            panel.plot(failed_x, heights, "x", transform=transform, color=color, ms=5 * self.scale)
+
+
 def plot_estimates(
-    models: Sequence[TableColumn],
-    ax: Panels,
+    columns: Sequence[TableColumn],
+    ax: UserAxes,
     intervals: str | None,
     title: str | None,
     style: Style,
 ) -> Figure:
-    """Draw each model's main exhibit. On a single given axis, the e's are overlaid too."""
+    """Draw the main exhibit of each of the `columns`, and return the figure.
+
+    `intervals` is "both", "uniform", "pointwise" or None. If `ax` is a single Axes, all effective
+    treatments share it, as separate series. Of `style`, only `keep`, `drop` and `rename` apply.
+    """
     check_choice("intervals", intervals, ("both", "uniform", "pointwise", None))
-    first = models[0].main
+    first = columns[0].main
     style = replace(style, labels=first.variable_labels)
-    points, ticks = _points(models, style, one_panel=isinstance(ax, Axes))
-    panels: dict[str, list[_Point]] = {}
+    points, ticks = _place_estimates(columns, style, has_one_panel=isinstance(ax, Axes))
+    points_by_panel: dict[str, list[_PlottedEstimate]] = {}
     for point in points:
-        panels.setdefault(point.panel, []).append(point)
-    series = list(dict.fromkeys(point.series for point in points))
-    figure, axes = make_panels(len(panels), ax, most=np.inf)
-    bars = [bar for name, bar in _BARS.items() if intervals in ("both", name)]
-    crowding = len(ticks) * len(series) * (1 if len(axes) == 1 else 3)
-    in_time = first.by in (None, "time", "event_time")
-    ribbons = in_time and (crowding > _MOST_BARS or len(axes) > 12) and len(ticks) > 8
-    for panel, (name, chosen) in zip(axes, panels.items(), strict=True):
-        _mark_reference(panel, chosen)
-        for i, own in enumerate(series):
-            drawn = [point for point in chosen if point.series == own]
-            _draw(panel, drawn, (i, len(series)), bars, None if ribbons else crowding)
-        set_ticks(panel.xaxis, ticks, 72 if len(axes) == 1 and ax is None else 30)
+        points_by_panel.setdefault(point.panel, []).append(point)
+    figure, axes = make_panels(len(points_by_panel), ax, most_panels=np.inf)
+    painter = _choose_painter(
+        points,
+        intervals,
+        n_ticks=len(ticks),
+        n_panels=len(axes),
+        has_time_axis=first.by in (None, "time", "event_time"),
+    )
+
+    fills_figure = len(axes) == 1 and ax is None
+    axis_characters = WIDE_AXIS_CHARACTERS if fills_figure else NARROW_AXIS_CHARACTERS
+    title_width = 60 if len(axes) == 1 else 28
+    for panel, (name, panel_points) in zip(axes, points_by_panel.items(), strict=True):
+        _draw_reference_lines(panel, panel_points)
+        painter.draw(panel, panel_points)
+        set_ticks(panel.xaxis, ticks, axis_characters)
         panel.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
-        panel.set_title(literal(style.name(name), 60 if len(axes) == 1 else 28), fontsize=10)
-    handles = _handles(points, series, bars, first.level, ribbons)
-    handles += _limit_height(axes, list(panels.values()), bars, arrows=not ribbons)
-    outcomes = {model.main.outcome for model in models}
-    ylabel = f"Effect on {style.name(first.outcome)}" if len(outcomes) == 1 else "Effect"
-    return finish(figure, axes, ax is None, (style.name(first.axis), ylabel, title), handles)
+        panel.set_title(wrap_label(style.name(name), title_width), fontsize=10)
+
+    handles = _legend_handles(points, painter, first.level)
+    handles += _cut_off_long_intervals(axes, list(points_by_panel.values()), painter)
+    has_one_outcome = len({column.main.outcome for column in columns}) == 1
+    return add_titles_and_legend(
+        figure,
+        axes,
+        handles,
+        xlabel=style.name(first.axis),
+        ylabel=f"Effect on {style.name(first.outcome)}" if has_one_outcome else "Effect",
+        title=title,
+        is_new_figure=ax is None,
+    )
 
 
-def _points(
-    models: Sequence[TableColumn], style: Style, one_panel: bool
-) -> tuple[list[_Point], dict[float, str]]:
-    """The estimates in their places, and the ticks of the axis."""
-    exhibits = [model.main for model in models]
+def _place_estimates(
+    columns: Sequence[TableColumn], style: Style, has_one_panel: bool
+) -> tuple[list[_PlottedEstimate], dict[float, str]]:
+    """Return the estimates that `style` keeps, each in its place, and tick labels by position."""
+    exhibits = [column.main for column in columns]
     if len({exhibit.axis for exhibit in exhibits}) > 1:
         raise EtdidError("These results have different axes. Plot fits, or aggregates of one kind.")
     shown = set(style.shown([line for exhibit in exhibits for line in exhibit.lines]))
-    same_rule = len({exhibit.rule for exhibit in exhibits}) == 1
-    overlay = one_panel and len({line.symbol for line in shown}) > 1
-    # Results with different periods share an axis only through their labels.
-    marks = {(line.x, line.position) for line in shown} | {line.base for line in shown if line.base}
-    marks |= {(f"{e.reference:g}", e.reference) for e in exhibits if e.reference is not None}
-    ordered = dict(sorted(marks, key=lambda mark: mark[::-1]))
-    places = {x: float(i) for i, x in enumerate(ordered)}
-    if exhibits[0].by == "event_time":
-        places = ordered
+    have_same_rule = len({exhibit.rule for exhibit in exhibits}) == 1
+    overlays_treatments = has_one_panel and len({line.symbol for line in shown}) > 1
+    positions = _tick_positions(exhibits, shown)
+
     points = []
-    for model, exhibit in zip(models, exhibits, strict=True):
-        name = style.name(model.name) if len(models) > 1 else ""
+    for column, exhibit in zip(columns, exhibits, strict=True):
+        column_name = style.name(column.name) if len(columns) > 1 else ""
         for line, row in zip(exhibit.lines, exhibit.frame.itertuples(), strict=True):
-            if line in shown:
-                panel = "" if overlay else line.group if same_rule else line.symbol
-                series = f"{name} {line.symbol}".strip() if overlay else name
-                reference = places[line.base[0]] if line.base else exhibit.reference
-                placed = replace(line, position=places[line.x])
-                points.append(_Point(panel, series, placed, row, exhibit.pretrends, reference))
-    return points, {place: style.name(x) for x, place in places.items()}
+            if line not in shown:
+                continue
+            if overlays_treatments:
+                panel = ""
+                series = f"{column_name} {line.symbol}".strip()
+            else:
+                panel = line.group if have_same_rule else line.symbol
+                series = column_name
+            point = _PlottedEstimate(
+                panel=panel,
+                series=series,
+                x=positions[line.x],
+                stage=line.stage,
+                row=row,
+                pretrends=exhibit.pretrends,
+                reference=positions[line.base[0]] if line.base else exhibit.reference,
+            )
+            points.append(point)
+    return points, {position: style.name(label) for label, position in positions.items()}
 
 
-def _look(position: int, count: int, stage: Stage, ribbons: bool = False) -> Look:
-    color = COLORS[position % len(COLORS)]
-    marker = "s" if stage == "pre" and count == 1 else MARKERS[position % len(MARKERS)]
-    fill = {"pre": "white", "anticipation": "0.7", "post": color}[stage]
-    if not ribbons:
-        return {"color": color, "marker": marker, "mfc": fill, "ls": "none"}
-    dashes = DASHES[position % len(DASHES)]
-    if count == 1 and stage != "post":
-        color, dashes = ("0.35", "-") if stage == "pre" else (color, "--")
-    return {"color": color, "ls": dashes, "lw": 1.5 if stage == "post" else 0.9}
+def _tick_positions(exhibits: Sequence[Exhibit], lines: set[Line]) -> dict[str, float]:
+    """Return the position on the x axis of each tick label of the `lines` and their base periods.
+
+    Event times stand at their own values. Other ticks stand at 0, 1, 2 and so on, in order. Results
+    with different periods share an axis through these labels.
+    """
+    ticks = {(line.x, line.position) for line in lines}
+    ticks |= {line.base for line in lines if line.base}
+    for exhibit in exhibits:
+        if exhibit.reference is not None:
+            ticks.add((f"{exhibit.reference:g}", exhibit.reference))
+    # Ticks are sorted by position, and ties by label.
+    own_positions = dict(sorted(ticks, key=lambda tick: tick[::-1]))
+    if exhibits[0].by == "event_time":
+        return own_positions
+    return {label: float(i) for i, label in enumerate(own_positions)}
 
 
-def _mark_reference(panel: Axes, points: list[_Point]) -> None:
+def _choose_painter(
+    points: list[_PlottedEstimate],
+    intervals: str | None,
+    n_ticks: int,
+    n_panels: int,
+    has_time_axis: bool,
+) -> _SeriesPainter:
+    """Choose between bars and ribbons, and the size of the marks, by how crowded the figure is."""
+    names = list(dict.fromkeys(point.series for point in points))
+    kinds = [kind for option, kind in _INTERVAL_KINDS.items() if intervals in ("both", option)]
+    # One panel among several is taken to be a third as wide as a single one.
+    bars_across = n_ticks * len(names) * (1 if n_panels == 1 else 3)
+    is_crowded = bars_across > _MOST_BARS_ACROSS or n_panels > _MOST_PANELS_WITH_BARS
+    if has_time_axis and is_crowded and n_ticks >= _FEWEST_TICKS_FOR_RIBBONS:
+        return _SeriesPainter(names, kinds, uses_ribbons=True, scale=_SMALLEST_SCALE)
+    scale = float(np.clip(_MOST_FULL_SIZE_BARS / bars_across, _SMALLEST_SCALE, 1))
+    return _SeriesPainter(names, kinds, uses_ribbons=False, scale=scale)
+
+
+def _draw_reference_lines(panel: Axes, points: list[_PlottedEstimate]) -> None:
+    """Draw a line at zero, and one at the base period if the panel's estimates share one.
+
+    The effect in the base period is zero by construction. A small diamond shows that, unless an
+    estimate stands there.
+    """
     panel.axhline(0, color="0.55", lw=0.8, zorder=1)
     references = {point.reference for point in points}
-    if len(references) == 1 and (reference := references.pop()) is not None:
-        panel.axvline(reference, **REFERENCE)
-        if all(point.line.position != reference for point in points):
-            panel.plot(reference, 0, marker="d", ms=4, color="0.45", zorder=3)
+    reference = references.pop() if len(references) == 1 else None
+    if reference is None:
+        return
+    panel.axvline(reference, **REFERENCE_LINE)
+    if all(point.x != reference for point in points):
+        panel.plot(reference, 0, marker="d", ms=4, color="0.45", zorder=3)
 
 
-def _draw(
-    panel: Axes,
-    points: list[_Point],
-    series: tuple[int, int],
-    bars: list[_Bar],
-    crowding: int | None,
-) -> None:
-    """One series in one panel: as points with bars, or without a `crowding` as lines in ribbons."""
-    (position, count), scale = series, float(np.clip(50 / (crowding or np.inf), 0.55, 1))
-    shift = (position - (count - 1) / 2) * min(0.22, 0.8 / count) if crowding else 0
-    for stage in get_args(Stage):
-        chosen = [point for point in points if point.line.stage == stage]
-        if not chosen:
-            continue
-        x, rows = np.array([p.line.position + shift for p in chosen]), [p.row for p in chosen]
-        estimate = np.array([row.estimate for row in rows])
-        look = _look(position, count, stage, ribbons=not crowding)
-        # A point without a neighbour would vanish from a line.
-        known = np.pad(~np.isnan(estimate), 1)
-        alone = known[1:-1] if crowding else known[1:-1] & ~known[:-2] & ~known[2:]
-        for column, width, _ in bars:
-            low, high = (
-                np.array([getattr(r, f"{column}_{end}") for r in rows]) for end in ("low", "high")
-            )
-            if not crowding:
-                panel.fill_between(x, low, high, color=look["color"], alpha=_INK / count**0.5, lw=0)
-            if alone.any():
-                panel.vlines(
-                    x[alone], low[alone], high[alone], color=look["color"], lw=width * scale
-                )
-        dots = {} if crowding else {"marker": ".", "markevery": alone.tolist()}
-        panel.plot(x, estimate, ms=6 * scale if crowding else 5, zorder=3, **look, **dots)
-        failed = x[[row.status != "ok" for row in rows]]
-        if len(failed):  # At the foot of the panel, where it cannot be read as a zero effect.
-            foot = {
-                "transform": panel.get_xaxis_transform(),
-                "color": look["color"],
-                "ms": 5 * scale,
-            }
-            panel.plot(failed, [0.03] * len(failed), "x", **foot)
-
-
-def _limit_height(
-    axes: list[Axes], panels: list[list[_Point]], bars: list[_Bar], arrows: bool
+def _cut_off_long_intervals(
+    axes: list[Axes], points_by_panel: list[list[_PlottedEstimate]], painter: _SeriesPainter
 ) -> list[Artist]:
-    """Keep a few very wide intervals from flattening the rest. Arrowheads show where bars go on."""
-    rows = [point.row for points in panels for point in points if point.row.status == "ok"]
-    if not bars or not rows:
+    """Limit the y axis if a few very long intervals would flatten the rest.
+
+    Arrowheads show where bars run off the scale. Return their handle for the legend, or [] if
+    nothing is cut off or the intervals are ribbons.
+    """
+    rows = [point.row for points in points_by_panel for point in points if point.row.status == "ok"]
+    if not painter.interval_kinds or not rows:
         return []
-    estimates = np.array([row.estimate for row in rows])
-    ends = f"{bars[0][0]}_low", f"{bars[0][0]}_high"
-    halves = np.array([getattr(row, ends[1]) for row in rows]) - estimates
-    typical = np.median([row.conf_high - row.estimate for row in rows])
-    reach = max(_REACH * typical, np.ptp(estimates), np.quantile(halves, 0.8, method="lower"))
-    if halves.max() <= 2 * reach or reach == 0:
+    longest = painter.interval_kinds[0]
+    limits = _y_limits(rows, longest)
+    if limits is None:
         return []
-    limits = estimates.min() - reach, estimates.max() + reach
     for panel in axes:
         panel.set_ylim(limits)
-    if not arrows:
+    if painter.uses_ribbons:
         return []
-    for panel, points in zip(axes, panels, strict=True):
-        for end, limit, sign, marker in zip(ends, limits, (-1, 1), (11, 10), strict=True):
-            x = [p.line.position for p in points if sign * (getattr(p.row, end) - limit) > 0]
-            y = limit - sign * 0.03 * (limits[1] - limits[0])
-            panel.plot(x, [y] * len(x), ls="none", marker=marker, color="black", ms=4)
-    return [Line2D([], [], label="Runs off the scale", marker=10, color="black", ls="none")]
+
+    bottom, top = limits
+    inset = 0.03 * (top - bottom)
+    down: Appearance = {"marker": CARETDOWNBASE, "ls": "none", "color": "black"}
+    up: Appearance = {"marker": CARETUPBASE, "ls": "none", "color": "black"}
+    for panel, points in zip(axes, points_by_panel, strict=True):
+        below = [point.x for point in points if getattr(point.row, longest.low) < bottom]
+        above = [point.x for point in points if getattr(point.row, longest.high) > top]
+        panel.plot(below, [bottom + inset] * len(below), ms=4, **down)
+        panel.plot(above, [top - inset] * len(above), ms=4, **up)
+    return [Line2D([], [], label="Runs off the scale", **up)]
 
 
-def _handles(
-    points: list[_Point], series: list[str], bars: list[_Bar], level: float, ribbons: bool
+def _y_limits(rows: list[TidyRow], kind: _IntervalKind) -> tuple[float, float] | None:
+    """Return limits for the y axis that cut off outlying intervals, or None if there are none.
+
+    The limits lie a margin beyond the smallest and the largest estimate. The margin is the largest
+    of four median pointwise half-widths, the range of the estimates, and the 80th percentile of the
+    half-widths of this `kind`. An interval is outlying if its half-width exceeds twice the margin.
+    """
+    estimates = _values(rows, "estimate")
+    half_widths = _values(rows, kind.high) - estimates
+    median_pointwise = np.median(_values(rows, "conf_high") - estimates)
+    margin = max(
+        _MARGIN_IN_HALF_WIDTHS * median_pointwise,
+        np.ptp(estimates),
+        np.quantile(half_widths, 0.8, method="lower"),
+    )
+    if half_widths.max() <= 2 * margin or margin == 0:
+        return None
+    return estimates.min() - margin, estimates.max() + margin
+
+
+def _legend_handles(
+    points: list[_PlottedEstimate], painter: _SeriesPainter, level: float
 ) -> list[Artist]:
-    def key(label: str, position: int, stage: Stage) -> Artist:
-        return Line2D([], [], label=literal(label), **_look(position, len(series), stage, ribbons))
+    """Return the legend's entries: the series, stages, failures, intervals and reference line."""
 
-    handles = [key(name or "Effect", i, "post") for i, name in enumerate(series)]
-    kinds = {point.series: point.pretrends for point in points if point.line.is_pre}
-    mixed = len(set(kinds.values())) > 1
-    for name, kind in list(kinds.items())[: None if mixed else 1]:
-        label = f"Pre-trends, {name}: {kind}" if mixed else f"Pre-trends: {kind}"
-        handles.append(key(label, series.index(name), "pre"))
-    if any(point.line.stage == "anticipation" for point in points):
-        handles.append(key("Anticipation", 0, "anticipation"))
+    def series_handle(label: str, index: int, stage: Stage) -> Artist:
+        """Return an entry that looks like one stage of the series at `index`."""
+        return Line2D([], [], label=wrap_label(label), **painter.appearance(index, stage))
+
+    handles = [series_handle(name or "Effect", i, "post") for i, name in enumerate(painter.names)]
+
+    # Pre-trends take one entry, unless what they compare differs between the series.
+    pretrends = {point.series: point.pretrends for point in points if point.stage == "pre"}
+    pretrends_differ = len(set(pretrends.values())) > 1
+    for name, compared in pretrends.items():
+        label = f"Pre-trends, {name}: {compared}" if pretrends_differ else f"Pre-trends: {compared}"
+        handles.append(series_handle(label, painter.names.index(name), "pre"))
+        if not pretrends_differ:
+            break
+    if any(point.stage == "anticipation" for point in points):
+        handles.append(series_handle("Anticipation", 0, "anticipation"))
     if any(point.row.status != "ok" for point in points):
         handles.append(Line2D([], [], label="Not estimated", marker="x", color="black", ls="none"))
-    for layers, (_, width, name) in enumerate(bars, 1):
-        label = f"{percent(level)} {name}"
-        shade = Patch(label=label, color=COLORS[0], alpha=1 - (1 - _INK) ** layers, lw=0)
-        handles.append(shade if ribbons else Line2D([], [], label=label, color=COLORS[0], lw=width))
-    if len({(point.panel, point.reference) for point in points}) == len({p.panel for p in points}):
-        handles += [Line2D([], [], **REFERENCE)] if points[0].reference is not None else []
+
+    for n_layers, kind in enumerate(painter.interval_kinds, start=1):
+        label = f"{percent(level)} {kind.name}"
+        if painter.uses_ribbons:
+            # The shorter interval's ribbon lies over the longer one's, and so looks darker.
+            opacity = 1 - (1 - _RIBBON_OPACITY) ** n_layers
+            handles.append(Patch(label=label, color=BLUE, alpha=opacity, lw=0))
+        else:
+            handles.append(Line2D([], [], label=label, color=BLUE, lw=kind.line_width))
+
+    n_panels = len({point.panel for point in points})
+    has_one_reference_each = len({(point.panel, point.reference) for point in points}) == n_panels
+    if has_one_reference_each and points[0].reference is not None:
+        handles.append(Line2D([], [], **REFERENCE_LINE))
     return handles
+
+
+def _values(rows: Sequence[TidyRow], name: str) -> Array:
+    """Return the tidy column with this `name` for these rows, as an array of shape (rows,)."""
+    return np.array([getattr(row, name) for row in rows])

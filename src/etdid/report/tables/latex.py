@@ -1,6 +1,9 @@
-"""Set a Table on a page or a slide. It needs booktabs and dcolumn, and longtable to run on.
+"""Render a `Table` as LaTeX: a float, a longtable, beamer slides or a bare tabular.
 
-The rows and columns of a Table in LaTeX.
+`to_latex` has `page.fit_to_page` choose the font and the panels, and then picks the environment.
+The first half of this file writes the environments, and the second the rows that they share. Most
+functions return a list of lines of source. The output needs the packages booktabs and dcolumn, and
+also longtable if it runs over pages.
 """
 
 import re
@@ -13,148 +16,50 @@ from etdid.report.tables.escape import IF_UNICODE, escape
 from etdid.report.tables.notes import DAGGER
 from etdid.report.tables.page import (
     NARROWEST_NOTES,
-    Plan,
+    PageFit,
     count_lines,
-    filling_the_first_page,
-    header_lines,
+    fit_to_page,
     label_lines,
-    pages,
-    plan,
+    split_rows,
+    title_lines,
+    with_every_column_on_first_page,
 )
 from etdid.report.tables.plain_text import one_line
 from etdid.report.tables.table import FAILED, Entry, Interval, Latex, Numeral, Row, Table
 
+# A heading with more characters than this wraps, so that it does not widen the table.
 _LONGEST_HEADING = 44
-
-
-def tabular(*panels: Table) -> list[str]:
-    """The panels, one under another."""
-    lines = [rf"\begin{{tabular}}{{{columns(panels)}}}", r"\toprule"]
-    for i, panel in enumerate(panels):
-        if i:
-            lines.append(r"\midrule\addlinespace")
-        lines += head(panel) + body(panel, False)
-    return [*lines, r"\bottomrule", r"\end{tabular}"]
-
-
-def unbreakable_rule(table: Table, thickness: str) -> str:
-    """A longtable may break at booktabs' rules, which would strand its footer and notes."""
-    return (
-        rf"\noalign{{\nobreak\vskip\aboverulesep}}\multispan{{{table.n_columns + 1}}}"
-        rf"\leaders\hrule height{thickness}\hfill\cr\noalign{{\nobreak\vskip\belowrulesep}}"
-    )
-
-
-def columns(panels: Sequence[Table]) -> str:
-    """Columns that align on the decimal point."""
-    columns = []
-    for i in range(panels[0].n_columns):
-        before, after = map(max, zip(*(panel.decimal_widths(i) for panel in panels), strict=True))
-        entries = (entry for panel in panels for entry in panel.column(i))
-        # In maths a minus is half a digit wider than a digit.
-        before += any(
-            isinstance(entry, Numeral) and entry.text.startswith("-") for entry in entries
-        )
-        columns.append(f"D{{.}}{{.}}{{{max(before, 1)}.{max(after - 1, 0)}}}")
-    return f"@{{}}l{''.join(columns)}@{{}}"
-
-
-def head(table: Table) -> list[str]:
-    """The header rows, with a rule under each title that spans others."""
-    lines = []
-    for row in table.header:
-        lines.append(_row(row, table, "") + r" \\")
-        start = 2
-        for _, span in row.spans():
-            if row is not table.header[-1]:
-                lines.append(rf"\cmidrule(lr){{{start}-{start + span - 1}}}")
-            start += span
-    return [*lines, r"\midrule"]
-
-
-def body(table: Table, breakable: bool) -> list[str]:
-    """The sections and the footer. If `breakable`, with the places where a page may end."""
-    lines: list[str] = []
-    rule = unbreakable_rule(table, r"\lightrulewidth") if breakable else r"\midrule"
-    for section in filter(None, (*table.sections, table.footer)):
-        if lines:
-            lines.append(rule)
-        indent = r"\quad " if any(row.kind == "heading" for row in section) else ""
-        for i, row in enumerate(_labels_moved_down(section, table)):
-            following = section[i + 1].kind if i + 1 < len(section) else None
-            glued = (
-                row.kind == "heading" or following in ("detail", None) or section is table.footer
-            )
-            if row.kind == "heading" and i:
-                lines.append(r"\addlinespace")
-            text = (
-                _heading(row, table.n_columns)
-                if row.kind == "heading"
-                else _row(row, table, indent)
-            )
-            lines.append(text + (r" \\*" if glued and breakable else r" \\"))
-    return lines
-
-
-def _heading(row: Row, n_columns: int) -> str:
-    kind = "l" if len(row.label) <= _LONGEST_HEADING else "p{22em}"
-    return rf"\multicolumn{{{n_columns + 1}}}{{@{{}}{kind}}}{{\textit{{{_text(row.label)}}}}}"
-
-
-def _row(row: Row, table: Table, indent: str) -> str:
-    lines = [_text(line) for line in label_lines(row, table)]
-    label = indent + _stacked(lines, "l") if row.label else ""
-    return " & ".join([label, *(_entry(entry, span) for entry, span in row.spans())])
-
-
-def _labels_moved_down(section: Sequence[Row], table: Table) -> list[Row]:
-    """Where a label takes two lines and its estimate has a line beneath, they go side by side."""
-    rows = list(section)
-    for i, (row, below) in enumerate(pairwise(section)):
-        lines = label_lines(row, table)
-        if below.kind == "detail" and len(lines) == 2:
-            rows[i : i + 2] = (
-                replace(r, label=Latex(escape(t))) for r, t in zip((row, below), lines, strict=True)
-            )
-    return rows
-
-
-def _stacked(lines: Sequence[str], alignment: str) -> str:
-    if len(lines) == 1:
-        return lines[0]
-    return rf"\begin{{tabular}}[b]{{@{{}}{alignment}@{{}}}}" + r"\\ ".join(lines) + r"\end{tabular}"
-
-
-def _text(text: str) -> str:
-    """Escaped text, with a true minus in a number such as an event time."""
-    if isinstance(text, Latex):
-        return "{" + text + "}"
-    return f"${text}$" if re.fullmatch(r"-[0-9.]+", text) else escape(text)
-
-
-def _entry(entry: Entry, span: int) -> str:
-    if isinstance(entry, Numeral):
-        marks = entry.stars.replace(DAGGER, r"\dagger")
-        stars = f"^{{{marks}}}" if "." in entry.text else rf"\rlap{{$^{{{marks}}}$}}"
-        return entry.text.replace(",", "{,}") + (stars if marks else "")
-    if not entry and span == 1:
-        return ""
-    if isinstance(entry, Interval):
-        text = f"${entry}$"
-    else:
-        text = "--" if entry == FAILED else _stacked(list(map(_text, header_lines(entry))), "c")
-    return rf"\multicolumn{{{span}}}{{c}}{{{text}}}"
-
-
-_SLIDE_ROWS, _SLIDE_COLUMNS, _LEGIBLE_LINES = 20, 10, 32
-# Fonts that have Chinese and Cyrillic, and then those that have Cyrillic alone.
+# The rows of a table that go on each frame of a beamer document.
+_ROWS_PER_SLIDE = 20
+# On a slide, a table of up to this many columns is scaled down, and a wider one may be split.
+_MOST_SLIDE_COLUMNS = 10
+# A table of more lines than this is too small to read once it is scaled to one slide.
+_MOST_LEGIBLE_LINES = 32
+# The fonts that XeLaTeX and LuaLaTeX try, in order. The first set has Chinese and Cyrillic, and
+# the second has Cyrillic alone.
 _CJK_FONTS = ("Noto Serif CJK SC", "Noto Sans CJK SC", "WenQuanYi Micro Hei", "Songti SC", "SimSun")
-_WIDE_FONTS = ("CMU Serif", "Noto Serif", "Times New Roman", "DejaVu Serif")
+_CYRILLIC_FONTS = ("CMU Serif", "Noto Serif", "Times New Roman", "DejaVu Serif")
+# Text with a character from this point of Unicode on is taken to need one of the CJK fonts.
+_FIRST_CJK_CHARACTER = "\u2e80"
 
 
 @dataclass(frozen=True)
-class Wrapper:
-    """What surrounds the tabular. See `Result.to_latex`."""
+class LatexOptions:
+    r"""The options that only LaTeX has, which say what surrounds a table's rows.
+
+    Attributes
+    ----------
+    label : str or None
+        The table's key for `\ref`.
+    tabular_only : bool
+        Whether to give only the tabular, with the notes as comments.
+    standalone : bool
+        Whether to give a whole document.
+    longtable : bool or None
+        Whether the table may run over pages. With None it does if it is too tall for one.
+    medium : {"paper", "slide"}
+        Whether the table is for an article or for a beamer frame.
+    """
 
     label: str | None = None
     tabular_only: bool = False
@@ -163,6 +68,7 @@ class Wrapper:
     medium: str = "paper"
 
     def __post_init__(self) -> None:
+        """Refuse invalid options, and a label with characters that could break the source."""
         check_choice("tabular_only", self.tabular_only, (False, True))
         check_choice("medium", self.medium, ("paper", "slide"))
         check_choice("standalone", self.standalone, (False, True))
@@ -176,22 +82,28 @@ class Wrapper:
             )
 
 
-def to_latex(table: Table, wrapper: Wrapper) -> str:
-    """A float, a longtable, a slide or a bare tabular, in a font and in panels that fit."""
+def to_latex(table: Table, wrapper: LatexOptions) -> str:
+    """Return a table's LaTeX source, in the environment that `wrapper` asks for or that fits.
+
+    Unless it is a whole document, the source opens with a comment that names its packages.
+    """
     if wrapper.tabular_only and (table.caption or wrapper.label or wrapper.longtable):
         raise EtdidError("A bare tabular has no caption, label or page breaks. Remove one option.")
-    shrinks = wrapper.medium == "slide" and table.n_columns <= _SLIDE_COLUMNS
-    fitted = plan(table, may_split=not (wrapper.tabular_only or shrinks))
+    is_scaled_whole = wrapper.medium == "slide" and table.n_columns <= _MOST_SLIDE_COLUMNS
+    fit = fit_to_page(table, may_split=not (wrapper.tabular_only or is_scaled_whole))
+    runs_over_pages = fit.is_tall if wrapper.longtable is None else wrapper.longtable
+
     packages = "booktabs,dcolumn"
     if wrapper.tabular_only:
-        lines = [*tabular(table), *(f"% {one_line(note)}" for note in table.notes)]
+        lines = [*_tabular([table]), *(f"% {one_line(note)}" for note in table.notes)]
     elif wrapper.medium == "slide":
-        lines = _slides(table, fitted, wrapper)
-    elif fitted.is_tall if wrapper.longtable is None else wrapper.longtable:
-        lines = _longtable(table, fitted, _caption(table, wrapper))
+        lines = _slides(table, fit, wrapper)
+    elif runs_over_pages:
+        lines = _longtable(table, fit, _caption(table, wrapper))
         packages += ",longtable"
     else:
-        lines = _float(table, fitted, _caption(table, wrapper))
+        lines = _table_float(table, fit, _caption(table, wrapper))
+
     if wrapper.standalone:
         lines = _document(lines, packages, wrapper.medium)
     else:
@@ -199,109 +111,319 @@ def to_latex(table: Table, wrapper: Wrapper) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _table_float(table: Table, fit: PageFit, caption: str) -> list[str]:
+    """Return a `table` environment with the `caption` command, the panels and the notes."""
+    lines = [r"\begin{table}[htbp]", r"\centering"]
+    if caption:
+        lines += [caption, r"\smallskip"]
+    lines += [*_boxed_tabular(fit, fit.panels), r"\usebox0\par"]
+    return [*lines, *_notes_minipage(table, width=r"\dimen0"), r"\end{table}"]
+
+
+def _longtable(table: Table, fit: PageFit, caption: str) -> list[str]:
+    """Return a `longtable` for each panel. The first has the caption, and the last the notes.
+
+    Every page repeats the header, under the word "Continued".
+    """
+    lines = [r"\begingroup", _font_and_padding(fit)]
+    panels = [with_every_column_on_first_page(panel) for panel in fit.panels]
+    for i, panel in enumerate(panels):
+        is_first = i == 0
+        full_width = rf"\multicolumn{{{panel.n_columns + 1}}}"
+        continued = full_width + r"{@{}l}{\textit{Continued}} \\"
+        header = [r"\toprule", *_header_rows(panel)]
+        lines.append(rf"\begin{{longtable}}{{{_column_specification([panel])}}}")
+        if not is_first:
+            lines.append(continued)
+        elif caption:
+            lines.append(rf"{caption} \\")
+        lines += [*header, r"\endfirsthead", continued, *header, r"\endhead"]
+        lines += [r"\bottomrule", r"\endfoot", r"\endlastfoot"]
+        lines += _body_rows(panel, in_longtable=True)
+        lines.append(_unbreakable_rule(panel, r"\heavyrulewidth"))
+        if panel is panels[-1] and table.notes:
+            # A longtable cannot be measured in a box, so its notes take the estimated width.
+            notes = _notes_minipage(table, width=f"{max(fit.width - 2, 16):.0f}em")
+            lines += [full_width + r"{@{}c@{}}{\makebox[0pt]{%", *notes[:-1], notes[-1] + r"}} \\"]
+        lines.append(r"\end{longtable}")
+        # Every longtable takes a number, which only a captioned one should keep.
+        if not (is_first and caption):
+            lines.append(r"\addtocounter{table}{-1}")
+    return [*lines, r"\endgroup"]
+
+
+def _slides(table: Table, fit: PageFit, wrapper: LatexOptions) -> list[str]:
+    """Return the table for beamer.
+
+    A standalone document gets as many frames as it needs, each titled by the caption. Otherwise
+    the whole table is scaled to go inside one frame of the user's.
+    """
+    if wrapper.longtable or wrapper.label:
+        raise EtdidError(
+            "A slide has no page breaks and no table number. Remove longtable and label."
+        )
+    if not wrapper.standalone:
+        if sum(map(count_lines, fit.panels)) > _MOST_LEGIBLE_LINES:
+            warn(
+                "This table is shrunk past reading to fit one slide. Show fewer rows with keep= or "
+                "an aggregate, or pass standalone=True for several frames."
+            )
+        return _scaled_to_frame(table, fit, fit.panels, caption=table.caption)
+    lines = []
+    for panel in fit.panels:
+        for part in split_rows(panel, _ROWS_PER_SLIDE):
+            title = rf"\frametitle{{{escape(table.caption)}}}" if table.caption else ""
+            content = _scaled_to_frame(table, fit, [part], caption=None)
+            lines += [r"\begin{frame}" + title, *content, r"\end{frame}"]
+    return lines
+
+
+def _scaled_to_frame(
+    table: Table, fit: PageFit, panels: Sequence[Table], caption: str | None
+) -> list[str]:
+    """Return the caption, the panels and the notes in one box, scaled down if it overruns a frame.
+
+    That box is TeX's box register 2.
+    """
+    lines = [r"\par\begingroup\centering", *_boxed_tabular(fit, panels)]
+    lines.append(r"\sbox2{\begin{minipage}[b]{\dimen0}\centering")
+    if caption:
+        lines.append(escape(caption) + r"\par\smallskip")
+    return [
+        *lines,
+        r"\usebox0\par",
+        *_notes_minipage(table, width=r"\linewidth"),
+        r"\par\vspace{0pt}\end{minipage}}",
+        r"\ifdim\ht2>0.8\textheight\sbox2{\resizebox{!}{0.8\textheight}{\usebox2}}\fi",
+        r"\ifdim\wd2>\linewidth\sbox2{\resizebox{\linewidth}{!}{\usebox2}}\fi",
+        r"\usebox2\par\endgroup",
+    ]
+
+
 def _document(lines: list[str], packages: str, medium: str) -> list[str]:
-    fonts = r"\IfFileExists{lmodern.sty}{\usepackage[T1]{fontenc}\usepackage{lmodern}}{}"
-    text = "".join(lines)
-    if IF_UNICODE in text:
-        choice = ""
-        for font in reversed(_CJK_FONTS if max(text) >= "\u2e80" else _WIDE_FONTS):
-            chosen = rf"\setmainfont{{{font}}}\setsansfont{{{font}}}"
-            choice = rf"\IfFontExistsTF{{{font}}}{{{chosen}}}{{{choice}}}"
-        fonts = rf"{IF_UNICODE}\usepackage{{fontspec}}{choice}\else{fonts}\fi"
-    kind, plain = ("article", r"\pagestyle{empty}")
+    """Return `lines` inside a whole article, or a beamer document, with no page furniture."""
     if medium == "slide":
-        kind, plain = "beamer", r"\setbeamertemplate{navigation symbols}{}\usefonttheme{serif}"
-    preamble = [rf"\documentclass{{{kind}}}", fonts, rf"\usepackage{{{packages}}}", plain]
-    return [*preamble, r"\begin{document}", *lines, r"\end{document}"]
+        document_class = "beamer"
+        page_style = r"\setbeamertemplate{navigation symbols}{}\usefonttheme{serif}"
+    else:
+        document_class = "article"
+        page_style = r"\pagestyle{empty}"
+    return [
+        rf"\documentclass{{{document_class}}}",
+        _font_preamble("".join(lines)),
+        rf"\usepackage{{{packages}}}",
+        page_style,
+        r"\begin{document}",
+        *lines,
+        r"\end{document}",
+    ]
 
 
-def _caption(table: Table, wrapper: Wrapper) -> str:
-    """A label needs a caption, which gives it the table's number."""
+def _font_preamble(source: str) -> str:
+    """Return the line of a preamble that loads fonts for this source.
+
+    It loads Latin Modern if that is installed. If the source has characters that pdflatex cannot
+    print, XeLaTeX and LuaLaTeX load the first installed font of a list instead.
+    """
+    latin_modern = r"\IfFileExists{lmodern.sty}{\usepackage[T1]{fontenc}\usepackage{lmodern}}{}"
+    if IF_UNICODE not in source:
+        return latin_modern
+    fonts = _CJK_FONTS if max(source) >= _FIRST_CJK_CHARACTER else _CYRILLIC_FONTS
+    nested_tests = ""
+    for font in reversed(fonts):
+        use_font = rf"\setmainfont{{{font}}}\setsansfont{{{font}}}"
+        nested_tests = rf"\IfFontExistsTF{{{font}}}{{{use_font}}}{{{nested_tests}}}"
+    return rf"{IF_UNICODE}\usepackage{{fontspec}}{nested_tests}\else{latin_modern}\fi"
+
+
+def _caption(table: Table, wrapper: LatexOptions) -> str:
+    r"""Return the `\caption` and `\label` commands, or "" if the table has neither.
+
+    A label takes its number from a caption, so a labelled table without one gets a default.
+    """
     if not table.caption and not wrapper.label:
         return ""
     caption = rf"\caption{{{escape(table.caption or 'Average treatment effects for movers')}}}"
     return caption + (rf"\label{{{wrapper.label}}}" if wrapper.label else "")
 
 
-def _font(fitted: Plan) -> str:
-    return rf"{fitted.font}\setlength{{\tabcolsep}}{{{fitted.padding}em}}"
-
-
-def _measured(fitted: Plan, *panels: Table) -> list[str]:
-    """The tabular in a box, so that the notes can be set to its width."""
-    lines = [_font(fitted), r"\sbox0{%", *tabular(*panels)]
-    lines[-1] += "}"
-    least = rf"{NARROWEST_NOTES}\linewidth"
-    return [*lines, rf"\dimen0=\wd0 \ifdim\dimen0<{least} \dimen0={least}\fi"]
-
-
-def _float(table: Table, fitted: Plan, caption: str) -> list[str]:
-    lines = [r"\begin{table}[htbp]", r"\centering"]
-    if caption:
-        lines += [caption, r"\smallskip"]
-    lines += [*_measured(fitted, *fitted.panels), r"\usebox0\par"]
-    return [*lines, *_notes(table, r"\dimen0"), r"\end{table}"]
-
-
-def _slides(table: Table, fitted: Plan, wrapper: Wrapper) -> list[str]:
-    """A document has as many frames as it needs, titled by the caption. Otherwise there is one."""
-    if wrapper.longtable or wrapper.label:
-        raise EtdidError(
-            "A slide has no page breaks and no table number. Remove longtable and label."
-        )
-    if not wrapper.standalone:
-        if sum(map(count_lines, fitted.panels)) > _LEGIBLE_LINES:
-            warn(
-                "This table is shrunk past reading to fit one slide. Show fewer rows with keep= or "
-                "an aggregate, or pass standalone=True for several frames."
-            )
-        return _shrunk(table, fitted, table.caption, *fitted.panels)
-    lines = []
-    for part in (part for panel in fitted.panels for part in pages(panel, _SLIDE_ROWS)):
-        title = rf"\frametitle{{{escape(table.caption)}}}" if table.caption else ""
-        lines += [r"\begin{frame}" + title, *_shrunk(table, fitted, None, part), r"\end{frame}"]
-    return lines
-
-
-def _shrunk(table: Table, fitted: Plan, caption: str | None, *panels: Table) -> list[str]:
-    """The tabular and its notes, scaled down if they are taller or wider than a frame."""
-    lines = [r"\par\begingroup\centering", *_measured(fitted, *panels)]
-    lines.append(r"\sbox2{\begin{minipage}[b]{\dimen0}\centering")
-    if caption:
-        lines.append(escape(caption) + r"\par\smallskip")
-    lines += [r"\usebox0\par", *_notes(table, r"\linewidth"), r"\par\vspace{0pt}\end{minipage}}"]
-    lines.append(r"\ifdim\ht2>0.8\textheight\sbox2{\resizebox{!}{0.8\textheight}{\usebox2}}\fi")
-    lines.append(r"\ifdim\wd2>\linewidth\sbox2{\resizebox{\linewidth}{!}{\usebox2}}\fi")
-    return [*lines, r"\usebox2\par\endgroup"]
-
-
-def _longtable(table: Table, fitted: Plan, caption: str) -> list[str]:
-    lines = [r"\begingroup", _font(fitted)]
-    panels = [filling_the_first_page(panel) for panel in fitted.panels]
-    for i, panel in enumerate(panels):
-        span = rf"\multicolumn{{{panel.n_columns + 1}}}"
-        top, continued = [r"\toprule", *head(panel)], span + r"{@{}l}{\textit{Continued}} \\"
-        lines += [rf"\begin{{longtable}}{{{columns([panel])}}}"]
-        if i:
-            lines.append(continued)
-        elif caption:
-            lines.append(rf"{caption} \\")
-        lines += [*top, r"\endfirsthead", continued, *top, r"\endhead"]
-        lines += [r"\bottomrule", r"\endfoot", r"\endlastfoot", *body(panel, True)]
-        lines.append(unbreakable_rule(panel, r"\heavyrulewidth"))
-        if panel is panels[-1] and table.notes:
-            notes = _notes(table, f"{max(fitted.width - 2, 16):.0f}em")
-            lines += [span + r"{@{}c@{}}{\makebox[0pt]{%", *notes[:-1], notes[-1] + r"}} \\"]
-        lines.append(r"\end{longtable}")
-        # Every longtable takes a number, which only a captioned one should keep.
-        if i or not caption:
-            lines.append(r"\addtocounter{table}{-1}")
-    return [*lines, r"\endgroup"]
-
-
-def _notes(table: Table, width: str) -> list[str]:
+def _notes_minipage(table: Table, width: str) -> list[str]:
+    """Return the notes in a minipage whose `width` is a LaTeX length, or [] if there are none."""
     if not table.notes:
         return []
     opening = rf"\begin{{minipage}}[t]{{{width}}}\vspace{{2pt}}\footnotesize\raggedright"
-    notes = (escape(n).replace(r"} p \textless{} ", r"}~p~\textless{}~") for n in table.notes)
+    # Ties keep each "* p < 0.05" on one line.
+    notes = [escape(note).replace(r"} p \textless{} ", r"}~p~\textless{}~") for note in table.notes]
     return [opening + r"\textit{Notes:}", *notes, r"\end{minipage}"]
+
+
+def _font_and_padding(fit: PageFit) -> str:
+    """Return the commands that set the font size and the space between columns."""
+    return rf"{fit.font}\setlength{{\tabcolsep}}{{{fit.padding}em}}"
+
+
+def _boxed_tabular(fit: PageFit, panels: Sequence[Table]) -> list[str]:
+    r"""Return source that stores the tabular in box 0, and a width for its notes in `\dimen0`.
+
+    That width is the tabular's own, unless the tabular is very narrow. Nothing is printed until
+    the caller adds `\usebox0`.
+    """
+    lines = [_font_and_padding(fit), r"\sbox0{%", *_tabular(panels)]
+    lines[-1] += "}"
+    narrowest = rf"{NARROWEST_NOTES}\linewidth"
+    return [*lines, rf"\dimen0=\wd0 \ifdim\dimen0<{narrowest} \dimen0={narrowest}\fi"]
+
+
+def _tabular(panels: Sequence[Table]) -> list[str]:
+    """Return one `tabular` that has the panels one under another, each with its own header."""
+    lines = [rf"\begin{{tabular}}{{{_column_specification(panels)}}}", r"\toprule"]
+    for i, panel in enumerate(panels):
+        if i > 0:
+            lines.append(r"\midrule\addlinespace")
+        lines += _header_rows(panel) + _body_rows(panel, in_longtable=False)
+    return [*lines, r"\bottomrule", r"\end{tabular}"]
+
+
+def _column_specification(panels: Sequence[Table]) -> str:
+    """Return the columns that the panels share: the labels, then numbers aligned on the point.
+
+    "@{}lD{.}{.}{2.3}@{}" has one column with room for two characters before the point and three
+    after it.
+    """
+    specifications = []
+    for position in range(panels[0].n_columns):
+        widths = [panel.decimal_widths(position) for panel in panels]
+        before = max(width.before for width in widths)
+        after = max(width.after for width in widths) - 1  # dcolumn does not count the point.
+        entries = (entry for panel in panels for entry in panel.column(position))
+        if any(isinstance(entry, Numeral) and entry.text.startswith("-") for entry in entries):
+            before += 1  # In maths a minus is half a digit wider than a digit.
+        specifications.append(f"D{{.}}{{.}}{{{max(before, 1)}.{max(after, 0)}}}")
+    return f"@{{}}l{''.join(specifications)}@{{}}"
+
+
+def _header_rows(table: Table) -> list[str]:
+    """Return the header and the rule below it, with a short rule under each title above another."""
+    lines = []
+    for row in table.header:
+        lines.append(_row_source(row, table, indent="") + r" \\")
+        if row is table.header[-1]:
+            continue
+        start = 2  # LaTeX counts columns from 1, and the first holds the labels.
+        for _, span in row.spans():
+            lines.append(rf"\cmidrule(lr){{{start}-{start + span - 1}}}")
+            start += span
+    return [*lines, r"\midrule"]
+
+
+def _body_rows(table: Table, in_longtable: bool) -> list[str]:
+    r"""Return the rows of the sections and the footer, with rules between them.
+
+    In a longtable, `\\*` forbids a page break after a heading, between an estimate and the row
+    beneath it, at the end of a section, and within the footer.
+    """
+    rule = _unbreakable_rule(table, r"\lightrulewidth") if in_longtable else r"\midrule"
+    lines: list[str] = []
+    for section in (*table.sections, table.footer):
+        if not section:
+            continue
+        if lines:
+            lines.append(rule)
+        indent = r"\quad " if any(row.kind == "heading" for row in section) else ""
+        for i, row in enumerate(_with_labels_continued(section, table)):
+            if row.kind == "heading":
+                if i > 0:
+                    lines.append(r"\addlinespace")
+                source = _heading_source(row, table.n_columns)
+            else:
+                source = _row_source(row, table, indent)
+            is_tied_to_next = (
+                row.kind == "heading"
+                or i == len(section) - 1
+                or section[i + 1].kind == "detail"
+                or section is table.footer
+            )
+            lines.append(source + (r" \\*" if in_longtable and is_tied_to_next else r" \\"))
+    return lines
+
+
+def _unbreakable_rule(table: Table, thickness: str) -> str:
+    """Return a rule across a longtable at which the page cannot break.
+
+    A page may break at booktabs' own rules, which would strand the footer or the notes.
+    """
+    return (
+        rf"\noalign{{\nobreak\vskip\aboverulesep}}\multispan{{{table.n_columns + 1}}}"
+        rf"\leaders\hrule height{thickness}\hfill\cr\noalign{{\nobreak\vskip\belowrulesep}}"
+    )
+
+
+def _with_labels_continued(section: Sequence[Row], table: Table) -> list[Row]:
+    """Return the rows, with the second line of a two-line label on the detail row beneath it.
+
+    That row, which holds the standard errors, has no label of its own, so this saves a line.
+    """
+    rows = list(section)
+    for i, (row, beneath) in enumerate(pairwise(section)):
+        lines = label_lines(row, table)
+        if beneath.kind == "detail" and len(lines) == 2:
+            # As raw LaTeX, the halves are neither broken nor escaped again.
+            rows[i] = replace(row, label=Latex(escape(lines[0])))
+            rows[i + 1] = replace(beneath, label=Latex(escape(lines[1])))
+    return rows
+
+
+def _heading_source(row: Row, n_columns: int) -> str:
+    """Return a heading in italics across the whole table, without the row's ending."""
+    column_type = "l" if len(row.label) <= _LONGEST_HEADING else "p{22em}"
+    text = rf"\textit{{{_text_source(row.label)}}}"
+    return rf"\multicolumn{{{n_columns + 1}}}{{@{{}}{column_type}}}{{{text}}}"
+
+
+def _row_source(row: Row, table: Table, indent: str) -> str:
+    """Return a row's label and entries joined by "&", without the row's ending."""
+    label = indent + _stacked(label_lines(row, table), alignment="l") if row.label else ""
+    return " & ".join([label, *(_entry_source(entry, span) for entry, span in row.spans())])
+
+
+def _entry_source(entry: Entry, span: int) -> str:
+    """Return one entry. A number aligns on its point; all else is centred over `span` columns."""
+    if isinstance(entry, Numeral):
+        return _numeral_source(entry)
+    if not entry and span == 1:
+        return ""
+    if isinstance(entry, Interval):
+        text = f"${entry}$"
+    elif entry == FAILED:
+        text = "--"  # Unescaped, LaTeX sets this as one dash.
+    else:
+        text = _stacked(title_lines(entry), alignment="c")
+    return rf"\multicolumn{{{span}}}{{c}}{{{text}}}"
+
+
+def _numeral_source(numeral: Numeral) -> str:
+    """Return a number with its stars raised, for a column that is in maths mode."""
+    number = numeral.text.replace(",", "{,}")  # In maths a bare comma has a space after it.
+    marks = numeral.stars.replace(DAGGER, r"\dagger")
+    if not marks:
+        return number
+    if "." in numeral.text:
+        return f"{number}^{{{marks}}}"
+    # A whole number aligns on its right end, so its stars must take no width.
+    return rf"{number}\rlap{{$^{{{marks}}}$}}"
+
+
+def _stacked(lines: Sequence[str], alignment: str) -> str:
+    """Return lines of text, escaped and set one above another. `alignment` is "l" or "c"."""
+    sources = [_text_source(line) for line in lines]
+    if len(sources) == 1:
+        return sources[0]
+    opening = rf"\begin{{tabular}}[b]{{@{{}}{alignment}@{{}}}}"
+    return opening + r"\\ ".join(sources) + r"\end{tabular}"
+
+
+def _text_source(text: str) -> str:
+    """Return text escaped, with a true minus sign in a negative number such as an event time."""
+    if isinstance(text, Latex):
+        return "{" + text + "}"
+    return f"${text}$" if re.fullmatch(r"-[0-9.]+", text) else escape(text)

@@ -1,6 +1,9 @@
-"""Lay results out as Tables.
+"""Lay results out as a `Table`: which rows it has, in which order, and under which headings.
 
-Which rows a table has, in which order, and under which headings.
+`paper_table` makes the table of estimates that users export, `summary_table` the one in a result's
+summary, and `plain_table` one whose rows the caller has already written. The first two order their
+lines with `_ordered_lines`, format numbers with an `_EstimateFormatter`, and add the headings with
+`_in_sections`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +13,7 @@ from itertools import groupby
 from etdid.errors import EtdidError, listing
 from etdid.report.exhibit import Exhibit, Line, Stage, TableColumn, TidyRow
 from etdid.report.style import Style, as_list
-from etdid.report.tables.notes import Marks, dashes, table_notes
+from etdid.report.tables.notes import SignificanceMarks, failure_notes, table_notes
 from etdid.report.tables.table import (
     FAILED,
     Entry,
@@ -19,71 +22,20 @@ from etdid.report.tables.table import (
     Row,
     Table,
     fixed,
+    format_share,
     percent,
-    share_in_words,
 )
 
+_Header = tuple[Row, ...]
+_Sections = tuple[tuple[Row, ...], ...]
+
+# The words that open a heading, for the stages that are not ordinary effects.
 _STAGE_HEADINGS = {"pre": "Pre-trends", "anticipation": "Anticipation"}
+# The order of the stages in a table of cells, which leads with the effects.
 _STAGE_ORDER = {"post": 0, "anticipation": 1, "pre": 2}
-
-Sections = tuple[tuple[Row, ...], ...]
-
-
-def ordered_lines(exhibits: Sequence[Exhibit]) -> list[Line]:
-    """Every term once, in groups: cells, their pre-trends, then aggregates."""
-    found: dict[str, Line] = {}
-    shared_rule = len({exhibit.rule for exhibit in exhibits if exhibit.by is None}) == 1
-    several = len({exhibit.by for exhibit in exhibits}) > 1
-    # One aggregate with its averages needs no heading to say what it is.
-    has_rows = len({exhibit.by for exhibit in exhibits if len(exhibit.lines) > 1}) > 1
-    rank: dict[str, int] = {}
-    for exhibit in exhibits:
-        for line in exhibit.lines:
-            if exhibit.by is None and not shared_rule:
-                line = replace(line, group=line.symbol)
-            elif exhibit.by is not None and several and (has_rows or len(exhibit.lines) == 1):
-                line = replace(line, group=exhibit.heading)
-            found.setdefault(line.term, line)
-            rank.setdefault(line.group, len(rank))
-
-    def order(line: Line) -> tuple[bool, int, int, float]:
-        is_cell = bool(line.symbol)
-        stage = _STAGE_ORDER[line.stage] if is_cell else 0
-        return not is_cell, stage, rank[line.group], line.position
-
-    return sorted(found.values(), key=order)
-
-
-def in_sections(lines: Sequence[Line], style: Style, rows: Callable[[Line], list[Row]]) -> Sections:
-    """A rule between the stages, and a heading over each group."""
-    sections, headed = [], False
-    for (_, stage), part in groupby(lines, lambda line: (not line.symbol, line.stage)):
-        section: list[Row] = []
-        for group, members in groupby(part, lambda line: line.group):
-            # Once there is a heading, rows without their own would seem to fall under it.
-            heading = _heading(stage, group) or ("Effects" if headed else "")
-            if heading:
-                headed = True
-                section.append(Row(style.name(heading), kind="heading"))
-            section += [row for line in members for row in rows(line)]
-        sections.append(tuple(section))
-    return tuple(sections)
-
-
-def _heading(stage: Stage, group: str) -> str:
-    if stage == "post":
-        return group
-    title = _STAGE_HEADINGS[stage]
-    return f"{title}: {group[:1].lower()}{group[1:]}" if group else title
-
-
-def most_telling(lines: Sequence[Line], count: int) -> list[Line]:
-    """At most `count` of the lines, in their order."""
-    kept = set(sorted(lines, key=lambda line: line.remoteness)[:count])
-    return [line for line in lines if line in kept]
-
-
-_COUNTS = {"Movers": "n_movers", "Stayers": "n_stayers", "Movers lost": "lost_share"}
+# The title of each count that can stand beside an estimate, and its column in the tidy frame.
+_COUNT_COLUMNS = {"Movers": "n_movers", "Stayers": "n_stayers", "Movers lost": "lost_share"}
+# The rows that a footer can have, in their default order.
 _FOOTER_ROWS = (
     "Sample",
     "Units",
@@ -95,211 +47,372 @@ _FOOTER_ROWS = (
     "Inference",
 )
 
-Header = tuple[Row, ...]
-
 
 def paper_table(
-    models: Sequence[TableColumn], style: Style, notes: Sequence[str] = (), most: int | None = None
+    columns: Sequence[TableColumn], style: Style, notes: Sequence[str] = (), most: int | None = None
 ) -> Table:
-    """Estimates with their uncertainty: a column for each model, or for each e.
+    """Return a table of estimates with their uncertainty, a footer and notes.
 
-    With `most`, only that many of the estimates are shown.
+    The long layout sets the `columns` side by side. The wide layout takes a single one, and spreads
+    its cells by effective treatment. `notes` follow the standard notes. If `most` is given, only
+    that many rows of estimates are shown.
     """
-    exhibits = [exhibit for model in models for exhibit in model.exhibits]
-    style = replace(style, labels={k: v for e in exhibits for k, v in e.variable_labels.items()})
-    lines, left_out = _shortened(style.shown(ordered_lines(exhibits)), most)
-    numbers = _Numbers(style, style.decimals(exhibits), Marks.of(style, exhibits))
+    exhibits = [exhibit for column in columns for exhibit in column.exhibits]
+    variable_labels: dict[str, str] = {}
+    for exhibit in exhibits:
+        variable_labels.update(exhibit.variable_labels)
+    style = replace(style, labels=variable_labels)
+
+    lines, omission_notes = _shortened(style.shown(_ordered_lines(exhibits)), most)
+    formatter = _EstimateFormatter.for_table(style, exhibits)
     if style.layout == "wide":
-        header, sections = _wide(models, lines, numbers)
-        notes = [*notes, _wide_note(lines)]
+        header, sections = _wide_layout(columns, lines, formatter)
+        notes = [*notes, _wide_layout_note(lines)]
     else:
-        header, sections = _long(models, lines, numbers)
-    footer = _footer(models, numbers, len(header[-1].entries))
-    notes = style.with_notes([*left_out, *table_notes(models, lines, style, numbers.marks), *notes])
-    return Table(header, sections, footer, notes, style.caption, numbers.width)
-
-
-def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: Style) -> Table:
-    """Rows that are not estimates, under the options that can apply to them."""
-    if style.layout != "long":
-        raise EtdidError('layout="wide" shows the cells of one fit. Remove it.')
-    lines = [Line(row.label, row.label, "", "", "post", "", i) for i, row in enumerate(rows)]
-    kept = (rows[int(line.position)] for line in style.shown(lines))
-    body = tuple(replace(row, label=style.name(row.label)) for row in kept)
-    head = Row(style.name(header.label), tuple(style.name(str(entry)) for entry in header.entries))
-    return Table((head,), (body,), (), style.with_notes(notes), style.caption)
-
-
-def summary_table(exhibit: Exhibit, most: int | None) -> Table:
-    """One line for each estimate, or for the `most` telling, with its interval and its band."""
-    kinds = ("interval", "band") if len(exhibit.lines) > 1 else ("interval",)
-    style, records = Style(beneath=kinds[-1]), _records([exhibit])
-    numbers = _Numbers(style, style.decimals([exhibit]), Marks.of(style, [exhibit]))
-    lines, left_out = _shortened(ordered_lines([exhibit]), most)
-    counts = _count_titles(exhibit)
-
-    def rows(line: Line) -> list[Row]:
-        row = records[line.term]
-        entries: tuple[Entry, ...] = (FAILED, "", *("" for _ in kinds))
-        if row.status == "ok":
-            error = Numeral(fixed(row.std_error, numbers.digits))
-            entries = (numbers.estimate(row), error, *(numbers.error(row, kind) for kind in kinds))
-        return [Row(line.names[-1], entries + _counts(row, counts))]
-
-    titles = (_error_title(kind, exhibit.level) for kind in ("se", *kinds))
-    header = Row("", ("Estimate", *titles, *counts))
-    notes = [*left_out, *numbers.marks.legend(), *dashes([TableColumn("", exhibit)], lines)]
-    caption = exhibit.axis if exhibit.by else None
-    return Table((header,), in_sections(lines, style, rows), (), tuple(notes), caption)
-
-
-def _shortened(lines: list[Line], most: int | None) -> tuple[list[Line], list[str]]:
-    if most is None or len(lines) <= most:
-        return lines, []
-    return most_telling(lines, most), [f"{most} of {len(lines):,} rows; see summary(full=True)."]
-
-
-@dataclass(frozen=True)
-class _Numbers:
-    """Formats an estimate and what goes beneath or beside it."""
-
-    style: Style
-    digits: int
-    marks: Marks
-
-    @property
-    def width(self) -> int:
-        """The columns that one estimate takes."""
-        return 2 if self.style.beside else 1
-
-    def estimate(self, row: TidyRow | None) -> Entry:
-        """With its stars. None leaves a blank."""
-        if row is None or row.status != "ok":
-            return "" if row is None else FAILED
-        return Numeral(fixed(row.estimate, self.digits), self.marks(row))
-
-    def error(self, row: TidyRow | None, kind: str | None) -> Entry:
-        """Its standard error, interval or band."""
-        if row is None or row.status != "ok":
-            return ""
-        if kind == "interval":
-            return Interval(fixed(row.conf_low, self.digits), fixed(row.conf_high, self.digits))
-        if kind == "band":
-            return Interval(fixed(row.band_low, self.digits), fixed(row.band_high, self.digits))
-        return Numeral(f"({fixed(row.std_error, self.digits)})")
-
-    def rows(
-        self, label: str, records: Sequence[TidyRow | None], extra: tuple[Entry, ...] = ()
-    ) -> list[Row]:
-        """The line of estimates, and any line beneath it."""
-        upper = tuple(map(self.estimate, records))
-        lower = tuple(self.error(row, self.style.error) for row in records)
-        if self.style.beside:
-            return [Row(label, sum(zip(upper, lower, strict=True), ()) + extra)]
-        rows = [Row(label, upper + extra), Row("", lower + ("",) * len(extra), "detail")]
-        return rows if self.style.beneath else rows[:1]
-
-    def spread(self, entries: Iterable[str]) -> tuple[str, ...]:
-        """Each entry once for every column that an estimate takes."""
-        return tuple(entry for entry in entries for _ in range(self.width))
-
-
-def _records(exhibits: Iterable[Exhibit]) -> dict[str, TidyRow]:
-    return {row.term: row for exhibit in exhibits for row in exhibit.frame.itertuples()}
-
-
-def _count_titles(exhibit: Exhibit) -> tuple[str, ...]:
-    return tuple(title for title, column in _COUNTS.items() if column in exhibit.frame)
-
-
-def _counts(row: TidyRow, titles: Sequence[str]) -> tuple[Entry, ...]:
-    values = {title: getattr(row, _COUNTS[title], 0) for title in titles}
-    return tuple(
-        share_in_words(value) if title == "Movers lost" else Numeral(f"{value:,}")
-        for title, value in values.items()
+        header, sections = _long_layout(columns, lines, formatter)
+    footer = _footer(columns, formatter, n_entries=len(header[-1].entries))
+    standard_notes = table_notes(columns, lines, style, formatter.marks)
+    return Table(
+        header=header,
+        sections=sections,
+        footer=footer,
+        notes=style.with_notes([*omission_notes, *standard_notes, *notes]),
+        caption=style.caption,
+        columns_per_estimate=formatter.columns_per_estimate,
     )
 
 
-def _long(
-    models: Sequence[TableColumn], lines: Sequence[Line], numbers: _Numbers
-) -> tuple[Header, Sections]:
-    style, main = numbers.style, models[0].main
-    records = [_records(model.exhibits) for model in models]
+def summary_table(exhibit: Exhibit, most: int | None) -> Table:
+    """Return a summary's table, with one row for each estimate, or for `most` of them.
+
+    A row has the estimate, its standard error, its interval, its band if the result has several
+    estimates, and its counts of movers and stayers.
+    """
+    interval_kinds = ("interval", "band") if len(exhibit.lines) > 1 else ("interval",)
+    style = Style(beneath=interval_kinds[-1])  # So the stars follow the band, if there is one.
+    formatter = _EstimateFormatter.for_table(style, [exhibit])
+    records = _records_by_term([exhibit])
+    lines, omission_notes = _shortened(_ordered_lines([exhibit]), most)
+    count_titles = _count_titles(exhibit)
+
+    def rows_for(line: Line) -> list[Row]:
+        """Return the single row of one estimate, under its short name if it has one."""
+        record = records[line.term]
+        is_estimated = record.status == "ok"
+        std_error = Numeral(fixed(record.std_error, formatter.digits)) if is_estimated else ""
+        intervals = [formatter.uncertainty(record, kind) for kind in interval_kinds]
+        counts = _count_entries(record, count_titles)
+        return [Row(line.names[-1], (formatter.estimate(record), std_error, *intervals, *counts))]
+
+    error_titles = [_error_title(kind, exhibit.level) for kind in ("se", *interval_kinds)]
+    failures = failure_notes([TableColumn("", exhibit)], lines)
+    return Table(
+        header=(Row("", ("Estimate", *error_titles, *count_titles)),),
+        sections=_in_sections(lines, style, rows_for),
+        notes=(*omission_notes, *formatter.marks.legend(), *failures),
+        caption=exhibit.axis if exhibit.by else None,
+    )
+
+
+def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: Style) -> Table:
+    """Return a table of ready-made rows, such as a test's statistic and p-value.
+
+    Of the options in `style`, it applies `keep`, `drop`, `rename`, `notes` and `caption`.
+    """
+    if style.layout != "long":
+        raise EtdidError('layout="wide" shows the cells of one fit. Remove it.')
+    # `keep` and `drop` select lines, so each row gets one whose position is the row's index.
+    lines = [
+        Line(term=row.label, label=row.label, group="", symbol="", stage="post", x="", position=i)
+        for i, row in enumerate(rows)
+    ]
+    kept = [rows[int(line.position)] for line in style.shown(lines)]
+    body = tuple(replace(row, label=style.name(row.label)) for row in kept)
+    titles = tuple(style.name(str(entry)) for entry in header.entries)
+    return Table(
+        header=(Row(style.name(header.label), titles),),
+        sections=(body,),
+        notes=style.with_notes(notes),
+        caption=style.caption,
+    )
+
+
+@dataclass(frozen=True)
+class _EstimateFormatter:
+    """Turns rows of a tidy frame into a table's entries.
+
+    Its methods take None for a row that a column lacks, and leave a blank there.
+
+    Attributes
+    ----------
+    style : Style
+        The user's options, which say what goes beneath or beside an estimate.
+    digits : int
+        The number of decimals.
+    marks : SignificanceMarks
+        What decides the stars.
+    """
+
+    style: Style
+    digits: int
+    marks: SignificanceMarks
+
+    @classmethod
+    def for_table(cls, style: Style, exhibits: Sequence[Exhibit]) -> "_EstimateFormatter":
+        """Choose the digits and the stars for a table of these exhibits."""
+        return cls(style, style.decimals(exhibits), SignificanceMarks.for_table(style, exhibits))
+
+    @property
+    def columns_per_estimate(self) -> int:
+        """The printed columns that one estimate takes: two if its uncertainty is beside it."""
+        return 2 if self.style.beside else 1
+
+    def estimate(self, record: TidyRow | None) -> Entry:
+        """Return an estimate with its stars, or dashes if it failed."""
+        if record is None:
+            return ""
+        if record.status != "ok":
+            return FAILED
+        return Numeral(fixed(record.estimate, self.digits), self.marks.for_estimate(record))
+
+    def uncertainty(self, record: TidyRow | None, kind: str | None) -> Entry:
+        """Return an estimate's "interval" or "band", or else its standard error in parentheses."""
+        if record is None or record.status != "ok":
+            return ""
+        digits = self.digits
+        if kind == "interval":
+            return Interval(fixed(record.conf_low, digits), fixed(record.conf_high, digits))
+        if kind == "band":
+            return Interval(fixed(record.band_low, digits), fixed(record.band_high, digits))
+        return Numeral(f"({fixed(record.std_error, digits)})")
+
+    def rows(
+        self, label: str, records: Sequence[TidyRow | None], counts: tuple[Entry, ...] = ()
+    ) -> list[Row]:
+        """Return a row with an estimate for each record and then `counts`, and any row beneath."""
+        estimates = tuple(map(self.estimate, records))
+        errors = tuple(self.uncertainty(record, self.style.error) for record in records)
+        if self.style.beside:
+            pairs = zip(estimates, errors, strict=True)
+            interleaved = tuple(entry for pair in pairs for entry in pair)
+            return [Row(label, interleaved + counts)]
+        rows = [Row(label, estimates + counts)]
+        if self.style.beneath:
+            rows.append(Row("", errors + ("",) * len(counts), kind="detail"))
+        return rows
+
+    def repeat_titles(self, titles: Iterable[str]) -> tuple[str, ...]:
+        """Return each title once for every column that an estimate takes, for a spanning row."""
+        return tuple(title for title in titles for _ in range(self.columns_per_estimate))
+
+
+def _ordered_lines(exhibits: Sequence[Exhibit]) -> list[Line]:
+    """Return one line for each distinct term, in table order and with the heading to go under.
+
+    Cells come first: their effects, then anticipation, then pre-trends. Aggregates follow. Within
+    each of those, groups keep the order in which they first appear, and lines go by position.
+    """
+    cells_share_rule = len({exhibit.rule for exhibit in exhibits if exhibit.by is None}) == 1
+    has_several_kinds = len({exhibit.by for exhibit in exhibits}) > 1
+    multirow_kinds = {exhibit.by for exhibit in exhibits if len(exhibit.lines) > 1}
+    lines_by_term: dict[str, Line] = {}
+    group_ranks: dict[str, int] = {}
+    for exhibit in exhibits:
+        # An aggregate that shares the table only with single averages needs no heading of its own.
+        needs_heading = has_several_kinds and (len(multirow_kinds) > 1 or len(exhibit.lines) == 1)
+        for line in exhibit.lines:
+            if exhibit.by is None and not cells_share_rule:
+                line = replace(line, group=line.symbol)  # "e = 1" reads right under every rule.
+            elif exhibit.by is not None and needs_heading:
+                line = replace(line, group=exhibit.heading)
+            lines_by_term.setdefault(line.term, line)
+            group_ranks.setdefault(line.group, len(group_ranks))
+
+    def sort_key(line: Line) -> tuple[bool, int, int, float]:
+        """Rank a line by whether it is an aggregate, then by stage, group and position."""
+        is_cell = bool(line.symbol)
+        stage_rank = _STAGE_ORDER[line.stage] if is_cell else 0
+        return not is_cell, stage_rank, group_ranks[line.group], line.position
+
+    return sorted(lines_by_term.values(), key=sort_key)
+
+
+def _shortened(lines: list[Line], most: int | None) -> tuple[list[Line], list[str]]:
+    """Return the `most` least remote lines in their given order, and a note if any are left out."""
+    if most is None or len(lines) <= most:
+        return lines, []
+    kept = set(sorted(lines, key=lambda line: line.remoteness)[:most])
+    note = f"{most} of {len(lines):,} rows; see summary(full=True)."
+    return [line for line in lines if line in kept], [note]
+
+
+def _in_sections(
+    lines: Sequence[Line], style: Style, rows_for: Callable[[Line], list[Row]]
+) -> _Sections:
+    """Return a table's body, in which `rows_for` gives the rows of each of the ordered `lines`.
+
+    A section starts where the stage changes, and where cells give way to aggregates. Each group
+    within it gets a heading.
+    """
+    sections = []
+    follows_a_heading = False
+    for (_, stage), section_lines in groupby(lines, lambda line: (not line.symbol, line.stage)):
+        section: list[Row] = []
+        for group, group_lines in groupby(section_lines, lambda line: line.group):
+            # Once there is a heading, rows without their own would seem to fall under it.
+            heading = _heading(stage, group) or ("Effects" if follows_a_heading else "")
+            if heading:
+                follows_a_heading = True
+                section.append(Row(style.name(heading), kind="heading"))
+            for line in group_lines:
+                section += rows_for(line)
+        sections.append(tuple(section))
+    return tuple(sections)
+
+
+def _heading(stage: Stage, group: str) -> str:
+    """Return a group's heading in one stage, such as "Pre-trends: first treated in 1981"."""
+    if stage == "post":
+        return group
+    title = _STAGE_HEADINGS[stage]
+    return f"{title}: {group[:1].lower()}{group[1:]}" if group else title
+
+
+def _long_layout(
+    columns: Sequence[TableColumn], lines: Sequence[Line], formatter: _EstimateFormatter
+) -> tuple[_Header, _Sections]:
+    """Return the header and the body of a table that has a row for each term.
+
+    A table of a single result also gives each estimate's counts of movers and stayers.
+    """
+    style = formatter.style
+    first = columns[0].main
+    records_by_column = [_records_by_term(column.exhibits) for column in columns]
     # The footer of a single estimate has its counts already.
-    counts = _count_titles(main) if len(models) == 1 and len(records[0]) > 1 else ()
+    shows_counts = len(columns) == 1 and len(records_by_column[0]) > 1
+    count_titles = _count_titles(first) if shows_counts else ()
 
-    def rows(line: Line) -> list[Row]:
-        found = [column.get(line.term) for column in records]
+    def rows_for(line: Line) -> list[Row]:
+        """Return the rows that show one term in every column."""
+        records = [by_term.get(line.term) for by_term in records_by_column]
         label = style.name(line.label, *line.names)
-        return numbers.rows(label, found, _counts(found[0], counts))
+        return formatter.rows(label, records, _count_entries(records[0], count_titles))
 
-    names = [style.name(model.name) for model in models]
-    outcomes = [style.name(model.main.outcome) for model in models]
-    titles = numbers.spread(names)
-    if style.beside and len(models) == 1:
-        titles = (names[0], style.name(_error_title(style.beside, main.level)))
-    stubs = {model.main.axis for model in models if model.main.by != "twfe"}
-    stub = style.name(stubs.pop()) if len(stubs) == 1 else ""
-    header = [Row(stub, titles + tuple(map(style.name, counts)), "spanning")]
+    names = [style.name(column.name) for column in columns]
+    if style.beside and len(columns) == 1:
+        titles: tuple[str, ...] = (names[0], style.name(_error_title(style.beside, first.level)))
+    else:
+        titles = formatter.repeat_titles(names)
+    titles += tuple(map(style.name, count_titles))
+    axis_titles = {column.main.axis for column in columns if column.main.by != "twfe"}
+    title_over_labels = style.name(axis_titles.pop()) if len(axis_titles) == 1 else ""
+    header = [Row(title_over_labels, titles, kind="spanning")]
+
+    outcomes = [style.name(column.main.outcome) for column in columns]
     if len(set(outcomes)) > 1 and outcomes != names:
-        header.insert(0, Row("", numbers.spread(outcomes), "spanning"))
-    return tuple(header), in_sections(lines, style, rows)
+        header.insert(0, Row("", formatter.repeat_titles(outcomes), kind="spanning"))
+    return tuple(header), _in_sections(lines, style, rows_for)
 
 
-def _error_title(kind: str, level: float) -> str:
-    return "Std. error" if kind == "se" else f"{percent(level)} {kind}"
+def _wide_layout(
+    columns: Sequence[TableColumn], lines: Sequence[Line], formatter: _EstimateFormatter
+) -> tuple[_Header, _Sections]:
+    """Return the header and the body of a table of periods by effective treatments.
 
-
-def _wide(
-    models: Sequence[TableColumn], lines: Sequence[Line], numbers: _Numbers
-) -> tuple[Header, Sections]:
-    exhibit, style = models[0].main, numbers.style
-    places = {(line.is_pre, line.x, line.symbol): line.term for line in lines}
-    if len(models) > 1 or exhibit.by is not None or len(places) < len(lines):
+    It shows the cells of one fit, with the pre-trends in a section of their own.
+    """
+    style = formatter.style
+    exhibit = columns[0].main
+    # A cell's place is its section, its row and its column.
+    terms_by_place = {(line.is_pre, line.x, line.symbol): line.term for line in lines}
+    if len(columns) > 1 or exhibit.by is not None or len(terms_by_place) < len(lines):
         raise EtdidError(
             'layout="wide" shows one fit, with one cell for each period and e. '
             'Use layout="long" for aggregates, comparisons and several bases.'
         )
-    records, shown = _records([exhibit]), {line.symbol for line in lines}
-    symbols = [s for s in dict.fromkeys(line.symbol for line in exhibit.lines) if s in shown]
+    records = _records_by_term([exhibit])
+    all_symbols = dict.fromkeys(line.symbol for line in exhibit.lines)
+    shown_symbols = {line.symbol for line in lines}
+    symbols = [symbol for symbol in all_symbols if symbol in shown_symbols]
 
-    def rows(line: Line) -> list[Row]:
-        found = [records.get(places.get((line.is_pre, line.x, symbol), "")) for symbol in symbols]
-        return numbers.rows(style.name(line.x), found)
+    def rows_for(line: Line) -> list[Row]:
+        """Return the rows that show one period under every effective treatment."""
+        terms = [terms_by_place.get((line.is_pre, line.x, symbol), "") for symbol in symbols]
+        return formatter.rows(style.name(line.x), [records.get(term) for term in terms])
 
-    # One period's row can hold anticipation under one e and an effect under another.
-    periods = {
-        (line.is_pre, line.position): replace(
-            line, group="", stage="pre" if line.is_pre else "post"
-        )
-        for line in lines
-    }
-    header = Row(style.name("Period"), numbers.spread(map(style.name, symbols)), "spanning")
-    return (header,), in_sections([periods[key] for key in sorted(periods)], style, rows)
+    lines_by_period = {}
+    for line in lines:
+        # One period's row can hold anticipation under one e and an effect under another.
+        stage: Stage = "pre" if line.is_pre else "post"
+        lines_by_period[line.is_pre, line.position] = replace(line, group="", stage=stage)
+    period_lines = [lines_by_period[key] for key in sorted(lines_by_period)]
+
+    titles = formatter.repeat_titles(map(style.name, symbols))
+    header = Row(style.name("Period"), titles, kind="spanning")
+    return (header,), _in_sections(period_lines, style, rows_for)
 
 
-def _wide_note(lines: Sequence[Line]) -> str:
-    """The wide layout drops the base periods from its labels, so give one cell in full."""
-    line = lines[0]
-    note = f"Columns are effective treatments; {line.x} under {line.symbol} is {line.label}."
+def _wide_layout_note(lines: Sequence[Line]) -> str:
+    """Return a note that spells out one cell, since the wide layout omits the base periods."""
+    first = lines[0]
+    note = f"Columns are effective treatments; {first.x} under {first.symbol} is {first.label}."
     if any(line.stage == "anticipation" for line in lines):
         note += " An entry in a period before its e is anticipation."
     return note
 
 
-def _footer(models: Sequence[TableColumn], numbers: _Numbers, n_columns: int) -> tuple[Row, ...]:
-    style, footers = numbers.style, [model.main.footer for model in models]
-    keys = [key for key in _FOOTER_ROWS if any(key in footer for footer in footers)]
-    if not isinstance(style.footer, bool):
-        known = {name.lower(): key for key in keys for name in (key, style.name(key))}
-        for name in as_list(style.footer):
-            if name.lower() not in known:
-                raise EtdidError(f"footer has no row {name!r}. Use some of {listing(keys, 8)}.")
-        keys = [known[name.lower()] for name in as_list(style.footer)]
+def _footer(
+    columns: Sequence[TableColumn], formatter: _EstimateFormatter, n_entries: int
+) -> tuple[Row, ...]:
+    """Return the footer's rows, `n_entries` wide, with each column's value under its estimates."""
+    style = formatter.style
+    footers = [column.main.footer for column in columns]
+    available = [key for key in _FOOTER_ROWS if any(key in footer for footer in footers)]
     rows = []
-    for key in keys if style.footer else ():
-        entries = [""] * n_columns
+    for key in _chosen_footer_rows(available, style):
+        entries = [""] * n_entries
         for i, footer in enumerate(footers):
-            entries[i * numbers.width] = style.name(footer.get(key, ""))
+            entries[i * formatter.columns_per_estimate] = style.name(footer.get(key, ""))
         rows.append(Row(style.name(key), tuple(entries)))
     return tuple(rows)
+
+
+def _chosen_footer_rows(available: list[str], style: Style) -> list[str]:
+    """Return the `available` footer rows that the user wants, in the order asked for.
+
+    A row may be asked for in upper or lower case, by its own label or by its new name.
+    """
+    keys = available
+    if not isinstance(style.footer, bool):
+        keys_by_name = {name.lower(): key for key in available for name in (key, style.name(key))}
+        for name in as_list(style.footer):
+            if name.lower() not in keys_by_name:
+                raise EtdidError(
+                    f"footer has no row {name!r}. Use some of {listing(available, 8)}."
+                )
+        keys = [keys_by_name[name.lower()] for name in as_list(style.footer)]
+    return keys if style.footer else []
+
+
+def _records_by_term(exhibits: Iterable[Exhibit]) -> dict[str, TidyRow]:
+    """Return the rows of the exhibits' tidy frames, keyed by term."""
+    return {record.term: record for exhibit in exhibits for record in exhibit.frame.itertuples()}
+
+
+def _error_title(kind: str, level: float) -> str:
+    """Return the title of a column of uncertainty: "Std. error", "95% interval" or "95% band"."""
+    return "Std. error" if kind == "se" else f"{percent(level)} {kind}"
+
+
+def _count_titles(exhibit: Exhibit) -> tuple[str, ...]:
+    """Return the titles of the counts that an exhibit has, such as ("Movers", "Stayers")."""
+    return tuple(title for title, name in _COUNT_COLUMNS.items() if name in exhibit.frame)
+
+
+def _count_entries(record: TidyRow, titles: Sequence[str]) -> tuple[Entry, ...]:
+    """Return one estimate's counts under these titles. A count that it lacks is shown as zero."""
+    entries: list[Entry] = []
+    for title in titles:
+        value = getattr(record, _COUNT_COLUMNS[title], 0)
+        entries.append(format_share(value) if title == "Movers lost" else Numeral(f"{value:,}"))
+    return tuple(entries)

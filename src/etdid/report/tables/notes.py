@@ -1,6 +1,7 @@
-"""The notes under a table of estimates.
+"""The notes under a table of estimates, and the significance marks that they explain.
 
-Significance marks. One mark never stands for two kinds of test.
+`table_notes` writes the notes. `SignificanceMarks` both marks the estimates and writes the legend,
+so that the two agree.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,121 +12,182 @@ from etdid.report.exhibit import Exhibit, Line, TableColumn, TidyRow
 from etdid.report.style import Style
 from etdid.report.tables.table import Phrase, percent
 
+# The mark of a pointwise test in a table whose stars are uniform.
 DAGGER = "†"
-_USUAL = (0.05, 0.01, 0.001)
+# The conventional p-values for one, two and three stars.
+_USUAL_THRESHOLDS = (0.05, 0.01, 0.001)
+# A note lists up to this many variables. Of a longer list it names a few and counts the rest.
+_MOST_NAMES = 8
+_NAMES_IN_LONG_LIST = 4
 
 
 @dataclass(frozen=True)
-class Marks:
-    """With a "uniform" `basis`, the terms in `alone` are tested on their own, and get daggers."""
+class SignificanceMarks:
+    """How a table marks significance. One mark never stands for two kinds of test.
+
+    Attributes
+    ----------
+    basis : {"uniform", "pointwise", None}
+        Which p-values decide the stars. None means that there are no stars.
+    thresholds : tuple of float
+        An estimate gets one mark for each of these that its p-value is below. They decrease.
+    dagger_terms : frozenset of str
+        The terms that are tested on their own in a table of uniform stars, such as an overall
+        average under an event study. They get daggers in place of stars.
+    """
 
     basis: str | None
-    levels: tuple[float, ...]
-    alone: frozenset[str] = frozenset()
+    thresholds: tuple[float, ...]
+    dagger_terms: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, style: Style, exhibits: Sequence[Exhibit]) -> "Marks":
-        """Stars follow the interval shown. Otherwise they are uniform, if every row's can be."""
-        single = [e for e in exhibits if len(e.lines) == 1 or e.by == "twfe"]
-        mixed = 0 < len(single) < len(exhibits)
-        # The first star is at the fit's own level, so that stars and intervals cannot disagree.
-        alpha = round(1 - exhibits[0].level, 12)
-        levels = (alpha, *(stricter for stricter in _USUAL if stricter < alpha))[:3]
-        basis = style.stars
-        if not isinstance(basis, str | bool | None):
-            levels, basis = tuple(sorted(set(basis), reverse=True)), "auto"
-        if basis == "auto":
-            uniform = style.error == "band" or (style.error != "interval" and not single)
-            basis = "uniform" if uniform else "pointwise"
-        alone = [line.term for e in single for line in e.lines if mixed and basis == "uniform"]
-        return cls(None if basis in ("none", None) else str(basis), levels, frozenset(alone))
+    def for_table(cls, style: Style, exhibits: Sequence[Exhibit]) -> "SignificanceMarks":
+        """Choose the marks for a table of these exhibits.
 
-    def __call__(self, row: TidyRow) -> str:
-        """The marks of one estimate."""
+        Unless `style.stars` names a basis, stars follow what is shown: uniform with bands and
+        pointwise with intervals. With neither, they are uniform if every row's can be.
+        """
+        if isinstance(style.stars, str | None):
+            basis = style.stars
+            # The first star is at the fit's own level, so stars and intervals cannot disagree.
+            alpha = round(1 - exhibits[0].level, 12)
+            stricter = [threshold for threshold in _USUAL_THRESHOLDS if threshold < alpha]
+            thresholds = (alpha, *stricter[:2])
+        else:
+            basis = "auto"
+            thresholds = tuple(sorted(set(style.stars), reverse=True))
+
+        tested_alone = [
+            exhibit for exhibit in exhibits if len(exhibit.lines) == 1 or exhibit.by == "twfe"
+        ]
+        if basis == "auto":
+            is_uniform = style.error == "band" or (style.error != "interval" and not tested_alone)
+            basis = "uniform" if is_uniform else "pointwise"
+        if basis == "uniform" and len(tested_alone) < len(exhibits):
+            terms = frozenset(line.term for exhibit in tested_alone for line in exhibit.lines)
+            return cls(basis, thresholds, dagger_terms=terms)
+        return cls(None if basis in ("none", None) else str(basis), thresholds)
+
+    def for_estimate(self, row: TidyRow) -> str:
+        """Return the marks that follow one estimate, such as "**", or "" if it has none."""
         if self.basis is None:
             return ""
         p_value = row.p_uniform if self.basis == "uniform" else row.p_value
-        mark = DAGGER if row.term in self.alone else "*"
-        return mark * sum(p_value < level for level in self.levels)
+        mark = DAGGER if row.term in self.dagger_terms else "*"
+        return mark * sum(p_value < threshold for threshold in self.thresholds)
 
     def legend(self) -> list[str]:
-        """What the marks mean."""
+        """Return the notes that explain the marks, such as "* p < 0.05, pointwise."."""
         if self.basis is None:
             return []
-        steps = ", ".join(f"{'*' * i} p < {p:g}" for i, p in enumerate(self.levels, 1))
+        steps = ", ".join(
+            f"{'*' * count} p < {threshold:g}" for count, threshold in enumerate(self.thresholds, 1)
+        )
         if self.basis == "pointwise":
             return [f"{steps}, pointwise."]
         legend = [f"{steps}, uniform over rows."]
-        return [*legend, f"{DAGGER} marks the same, pointwise."] if self.alone else legend
-
-
-_MOST_NAMES = 8
+        if self.dagger_terms:
+            legend.append(f"{DAGGER} marks the same, pointwise.")
+        return legend
 
 
 def table_notes(
-    models: Sequence[TableColumn], lines: Sequence[Line], style: Style, marks: Marks
+    columns: Sequence[TableColumn], lines: Sequence[Line], style: Style, marks: SignificanceMarks
 ) -> list[str]:
-    """What the columns are, how to read them, and what a reader must be told."""
-    mains, level = [model.main for model in models], percent(models[0].main.level)
-    has_pre = any(line.is_pre for line in lines)
+    """Return the notes for a table that shows these `lines` of the `columns`.
+
+    They say what was estimated, then how to read the entries, and end with the results' remarks.
+    """
+    mains = [column.main for column in columns]
     notes: list[str] = []
-    if len({main.outcome for main in mains}) == 1:  # Several are in the header.
-        notes.append(Phrase.of("Outcome: ", style.name(mains[0].outcome), "."))
-    for title, parts in (
-        ("Treatment", [main.treatments for main in mains]),
-        ("Rule", [(main.rule,) for main in mains]),
-        ("Covariates", [main.covariates for main in mains]),
-        ("Pre-trends", [(main.pretrends if has_pre else "",) for main in mains]),
-    ):
-        notes += _described(title, models, parts, style)
-    errors = {
-        "se": "Standard errors in parentheses.",
-        "interval": f"Pointwise {level} confidence intervals in brackets.",
-        "band": f"Uniform {level} confidence bands in brackets.",
+    if len({main.outcome for main in mains}) == 1:  # The header names several outcomes.
+        notes.append(Phrase.from_pieces("Outcome: ", style.name(mains[0].outcome), "."))
+
+    shows_pretrends = any(line.is_pre for line in lines)
+    settings: dict[str, list[tuple[str, ...]]] = {
+        "Treatment": [main.treatments for main in mains],
+        "Rule": [(main.rule,) for main in mains],
+        "Covariates": [main.covariates for main in mains],
+        "Pre-trends": [(main.pretrends if shows_pretrends else "",) for main in mains],
     }
-    reading = [errors[style.error]] if style.error else []
-    return [*notes, *reading, *marks.legend(), *dashes(models, lines), *_remarks(models, style)]
+    for title, values in settings.items():
+        notes += _setting_notes(title, columns, values, style)
+
+    if style.error:
+        level = percent(mains[0].level)
+        error_notes = {
+            "se": "Standard errors in parentheses.",
+            "interval": f"Pointwise {level} confidence intervals in brackets.",
+            "band": f"Uniform {level} confidence bands in brackets.",
+        }
+        notes.append(error_notes[style.error])
+    notes += marks.legend()
+    notes += failure_notes(columns, lines)
+    notes += _remark_notes(columns, style)
+    return notes
 
 
-def dashes(models: Sequence[TableColumn], lines: Sequence[Line]) -> list[str]:
-    """Why some of the rows shown have no numbers."""
+def failure_notes(columns: Sequence[TableColumn], lines: Sequence[Line]) -> list[str]:
+    """Return a note on why some of the `lines` show dashes for numbers, or [] if none does.
+
+    Where there are several reasons, each is cut short at its colon.
+    """
     terms = {line.term for line in lines}
-    frames = [e.frame[e.frame["term"].isin(terms)] for model in models for e in model.exhibits]
-    statuses = (status for frame in frames for status in frame["status"] if status != "ok")
-    reasons = list(dict.fromkeys(statuses))
+    failures: list[str] = []
+    for column in columns:
+        for exhibit in column.exhibits:
+            statuses = exhibit.frame["status"][exhibit.frame["term"].isin(terms)]
+            failures += [status for status in statuses if status != "ok"]
+    reasons = list(dict.fromkeys(failures))
     if len(reasons) > 1:
         reasons = list(dict.fromkeys(reason.partition(":")[0] for reason in reasons))
     return [f"Dashes: {listing(reasons, 3, '; ')}."] if reasons else []
 
 
-def _remarks(models: Sequence[TableColumn], style: Style) -> list[str]:
-    """Each remark once, after the titles of its columns unless it holds for all that have any."""
-    columns: dict[str, list[str]] = {}
-    for model in models:
-        for remark in dict.fromkeys(remark for e in model.exhibits for remark in e.remarks):
-            columns.setdefault(remark, []).append(style.name(model.name))
-    everyone = sum(model.main.by != "twfe" for model in models)
+def _setting_notes(
+    title: str, columns: Sequence[TableColumn], values: Sequence[tuple[str, ...]], style: Style
+) -> list[str]:
+    """Return the notes that state one setting, of which `values[i]` is the value in `columns[i]`.
+
+    If the columns that have a value agree, there is one note: "Covariates: age, educ." Otherwise
+    there is one for each distinct value: "Covariates in (1), (2): age." and so on.
+    """
+    column_names_by_value: dict[tuple[str, ...], list[str]] = {}
+    for column, value in zip(columns, values, strict=True):
+        if any(value):
+            column_names_by_value.setdefault(value, []).append(style.name(column.name))
+    columns_agree = len(column_names_by_value) == 1
+    notes: list[str] = []
+    for value, column_names in column_names_by_value.items():
+        where = [] if columns_agree else [" in ", *_with_commas(column_names)]
+        if len(value) > _MOST_NAMES:
+            n_unnamed = len(value) - _NAMES_IN_LONG_LIST
+            value = (*value[:_NAMES_IN_LONG_LIST], f"and {n_unnamed} more")
+        names = _with_commas(map(style.name, value))
+        notes.append(Phrase.from_pieces(title, *where, ": ", *names, "."))
+    return notes
+
+
+def _remark_notes(columns: Sequence[TableColumn], style: Style) -> list[str]:
+    """Return each of the results' remarks once.
+
+    A remark that holds for only some columns opens with their titles: "Heavy: Weighted by hours."
+    A two-way fixed effects column has no remarks, and does not count against one holding for all.
+    """
+    column_names_by_remark: dict[str, list[str]] = {}
+    for column in columns:
+        remarks = [remark for exhibit in column.exhibits for remark in exhibit.remarks]
+        for remark in dict.fromkeys(remarks):
+            column_names_by_remark.setdefault(remark, []).append(style.name(column.name))
+    n_columns = sum(column.main.by != "twfe" for column in columns)
     return [
-        remark if len(names) == everyone else Phrase.of(*_commas(names), ": ", remark)
-        for remark, names in columns.items()
+        remark
+        if len(names) == n_columns
+        else Phrase.from_pieces(*_with_commas(names), ": ", remark)
+        for remark, names in column_names_by_remark.items()
     ]
 
 
-def _described(
-    title: str, models: Sequence[TableColumn], parts: Sequence[tuple[str, ...]], style: Style
-) -> list[str]:
-    """'Title: a, b.' as pieces, so that raw LaTeX stays raw; by column where the models differ."""
-    columns: dict[tuple[str, ...], list[str]] = {}
-    for model, part in zip(models, parts, strict=True):
-        if any(part):
-            columns.setdefault(part, []).append(style.name(model.name))
-    pieces: list[str] = []
-    for part, names in columns.items():
-        where = [] if len(columns) == 1 else [" in ", *_commas(names)]
-        shown = part if len(part) <= _MOST_NAMES else (*part[:4], f"and {len(part) - 4} more")
-        pieces.append(Phrase.of(title, *where, ": ", *_commas(map(style.name, shown)), "."))
-    return pieces
-
-
-def _commas(items: Iterable[str]) -> list[str]:
+def _with_commas(items: Iterable[str]) -> list[str]:
+    """Return the items with commas between them, as pieces for a `Phrase`: ["a", ", ", "b"]."""
     return [piece for item in items for piece in (", ", item)][1:]

@@ -1,144 +1,251 @@
-"""Estimate a Table's printed size, and split it where it would overflow a page.
+"""Fit a `Table` to a LaTeX page, by estimating its printed size without running LaTeX.
 
-Widths are in ems. LaTeX's article class has about 32 across and 38 lines down at its larger
-font sizes, which is the tightest page that a table is likely to meet.
+`fit_to_page` chooses a font and the space between columns, and splits a table that is too wide
+into panels. `split_rows` and `with_every_column_on_first_page` prepare a tall table for slides and
+for a longtable. `label_lines` and `title_lines` break long text, both for the estimates here and
+for the renderer, so that the two agree.
+
+Widths are in ems, and heights in lines of text.
 """
 
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 from etdid.report.tables.table import Entry, Interval, Latex, Row, Table
 
-PAGE_WIDTH, PAGE_LINES = 32.5, 38
-LABEL_CHARACTERS, HEADER_CHARACTERS = 24, 14
-NARROWEST_NOTES = 0.5  # of the line
-# A font command, its size relative to the text, and the least space beside a column in ems.
-_FONTS = (("", 1.0, 0.5), (r"\small", 0.94, 0.4), (r"\footnotesize", 0.84, 0.25))
-# A narrow table is spaced out towards this share of the line, so that its notes are short.
-_COMFORTABLE, _USUAL_PADDING, _MOST_PADDING = 0.8, 0.6, 1.6
-_SLACK = 0.8  # ems, for what the estimate of a width misses
-_FIRST_PAGE = 24  # rows
+
+class _FontSize(NamedTuple):
+    """One of the sizes in which a table may be set.
+
+    Attributes
+    ----------
+    command : str
+        The LaTeX command that selects it. It is empty for the size of the text.
+    scale : float
+        Its size relative to the text.
+    least_padding : float
+        The least space on each side of a column, in ems.
+    """
+
+    command: str
+    scale: float
+    least_padding: float
+
+
+# The sizes to try, largest first.
+_FONT_SIZES = (
+    _FontSize("", scale=1.0, least_padding=0.5),
+    _FontSize(r"\small", scale=0.94, least_padding=0.4),
+    _FontSize(r"\footnotesize", scale=0.84, least_padding=0.25),
+)
+# The page of LaTeX's article class at its larger font sizes, which is the tightest that a table is
+# likely to meet.
+_PAGE_WIDTH = 32.5
+_PAGE_LINES = 38
+# The width that is kept free for whatever an estimate misses.
+_SLACK = 0.8
+# A narrow table is spaced out towards this share of the page, so that its notes take few lines.
+_TARGET_SHARE = 0.8
+# The least and the most space on each side of a column, where the page has room to spare.
+_USUAL_PADDING = 0.6
+_MOST_PADDING = 1.6
+# Notes are as wide as their table, but take at least this share of the page's width.
+NARROWEST_NOTES = 0.5
+# About how many characters of notes, and of a caption, fit across the page.
+_NOTE_CHARACTERS = 95
+_CAPTION_CHARACTERS = 60
+# The characters after which a row's label, and a column's title, break onto another line.
+_LABEL_CHARACTERS = 24
+_TITLE_CHARACTERS = 14
+# The number of rows that are taken to fall on a longtable's first page.
+_FIRST_PAGE_ROWS = 24
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The table as panels that each fit across a page, and the font in which they do."""
+class PageFit:
+    """How a table is to be set so that it fits across a page.
+
+    Attributes
+    ----------
+    panels : tuple of Table
+        The parts to set one under another, each with some of the columns. A table that need not be
+        split is its own single panel.
+    font : str
+        The LaTeX command for the font size. It is empty for the size of the text.
+    padding : float
+        The space on each side of a column, in ems of that font.
+    width : float
+        The estimated width of a panel, in ems of that font.
+    is_tall : bool
+        Whether the panels, the caption and the notes are estimated to overrun one page.
+    """
 
     panels: tuple[Table, ...]
     font: str
     padding: float
-    width: float  # in ems of that font
+    width: float
     is_tall: bool
 
 
-def plan(table: Table, may_split: bool) -> Plan:
-    """Use the largest font in which the table fits, and only then split it or let it run on."""
-    label = max(_label_width(row, table) for row in _rows(table)) + 1
-    widths = [_column_width(table, i) for i in range(table.n_columns)]
+def fit_to_page(table: Table, may_split: bool) -> PageFit:
+    """Choose the panels, the font and the padding with which a table fits a page.
+
+    If `may_split`, a table that is too wide even in the smallest font is split into panels. The
+    font is the largest in which the table fits both across and down. If it is too tall in all, the
+    font is the largest in which it fits across, or failing that the smallest.
+    """
+    # The extra em is for the indent under a heading.
+    label_width = max(_label_width(row, table) for row in _rows_with_entries(table)) + 1
+    column_widths = [_column_width(table, i) for i in range(table.n_columns)]
     panels: tuple[Table, ...] = (table,)
-    _, scale, least = _FONTS[-1]
-    if may_split and label + sum(widths) + 2 * least * len(widths) > PAGE_WIDTH / scale:
-        group = table.together
-        widest = max(sum(widths[i : i + group]) for i in range(0, len(widths), group))
-        across = int((PAGE_WIDTH / scale - label) // (widest + 2 * least * group))
-        panels = _split(table, max(across, 1))
-        widths = [widest / group] * panels[0].n_columns
-    content, gaps = label + sum(widths), 2 * len(widths)
-    plans: list[Plan] = []
-    for font, scale, least in _FONTS:
-        room = (PAGE_WIDTH / scale - content - _SLACK) / gaps
-        spaced = min((_COMFORTABLE * PAGE_WIDTH / scale - content) / gaps, _MOST_PADDING)
-        padding = round(max(min(room, max(spaced, _USUAL_PADDING)), least), 2)
-        if room >= least or (font == _FONTS[-1][0] and not plans):
-            width = content + gaps * padding
-            # Notes are always small, and as wide as the table.
-            across_notes = 95 * max(width * scale / PAGE_WIDTH, NARROWEST_NOTES)
-            around = len(" ".join(table.notes)) / across_notes + len(table.caption or "") / 60 + 3
-            height = sum(map(count_lines, panels)) * scale + around
-            plans.append(Plan(panels, font, padding, width, is_tall=height > PAGE_LINES))
-    return next((found for found in plans if not found.is_tall), plans[0])
+    if may_split:
+        panels, column_widths = _split_if_too_wide(table, label_width, column_widths)
+    content_width = label_width + sum(column_widths)
+    n_paddings = 2 * len(column_widths)
+
+    fits: list[PageFit] = []
+    for size in _FONT_SIZES:
+        available_padding = (_PAGE_WIDTH / size.scale - content_width - _SLACK) / n_paddings
+        is_last_resort = size is _FONT_SIZES[-1] and not fits
+        if available_padding < size.least_padding and not is_last_resort:
+            continue
+        target_padding = (_TARGET_SHARE * _PAGE_WIDTH / size.scale - content_width) / n_paddings
+        wanted_padding = max(min(target_padding, _MOST_PADDING), _USUAL_PADDING)
+        padding = round(max(min(available_padding, wanted_padding), size.least_padding), 2)
+        width = content_width + n_paddings * padding
+        lines_around = _lines_around(table, page_share=width * size.scale / _PAGE_WIDTH)
+        height = sum(map(count_lines, panels)) * size.scale + lines_around
+        fits.append(PageFit(panels, size.command, padding, width, is_tall=height > _PAGE_LINES))
+    return next((fit for fit in fits if not fit.is_tall), fits[0])
 
 
-def filling_the_first_page(table: Table) -> Table:
-    """The table with a group of rows moved to the top for each column that would start blank."""
-    groups = [group for section in table.sections for group in _groups(section)]
-    early = [row for group in groups for row in group][:_FIRST_PAGE]
-    moved: list[tuple[Row, ...]] = []
-    for i in range(table.n_columns):
-        holding = [group for group in groups if _fills(group, i)]
-        if holding and not _fills(early, i) and not any(_fills(group, i) for group in moved):
-            moved.append(min(holding, key=len))
-    rest = (
-        tuple(row for group in _groups(section) if group not in moved for row in group)
-        for section in table.sections
-    )
-    return replace(table, sections=(*moved, *filter(None, rest)))
+def split_rows(table: Table, rows_per_part: int) -> list[Table]:
+    """Split a tall table into even parts of about `rows_per_part` rows or fewer, one to a slide.
 
-
-def pages(table: Table, most: int) -> list[Table]:
-    """The rows in even parts of at most `most` lines. Each repeats the heading that it is under."""
-    count = -(-len(table.body) // most)
-    size = len(table.body) / count
+    An estimate stays with the row beneath it, and a heading with its first row. Each part repeats
+    the heading that it starts under, and only the last has the footer.
+    """
+    body = table.body
+    n_parts = math.ceil(len(body) / rows_per_part)
+    part_length = len(body) / n_parts
     parts: list[list[Row]] = [[]]
-    heading: tuple[Row, ...] = ()
-    for i, row in enumerate(table.body):
-        follows = row.kind == "detail" or table.body[i - 1].kind == "heading"
-        if i >= size * len(parts) and not follows:
-            parts.append([] if row.kind == "heading" else list(heading))
-        heading = (row,) if row.kind == "heading" else heading
+    current_heading: list[Row] = []
+    for i, row in enumerate(body):
+        is_tied_to_previous = row.kind == "detail" or body[i - 1].kind == "heading"
+        if i >= part_length * len(parts) and not is_tied_to_previous:
+            parts.append([] if row.kind == "heading" else current_heading.copy())
+        if row.kind == "heading":
+            current_heading = [row]
         parts[-1].append(row)
     if len(parts) == 1:
         return [table]
-    cut = [replace(table, sections=(tuple(part),)) for part in parts]
-    return [*(replace(part, footer=()) for part in cut[:-1]), cut[-1]]
+    tables = [replace(table, sections=(tuple(part),), footer=()) for part in parts]
+    tables[-1] = replace(tables[-1], footer=table.footer)
+    return tables
 
 
-def _groups(section: tuple[Row, ...]) -> list[tuple[Row, ...]]:
-    starts = [0, *(i for i, row in enumerate(section) if i and row.kind == "heading")]
-    return [section[start:stop] for start, stop in pairwise([*starts, len(section)])]
+def with_every_column_on_first_page(table: Table) -> Table:
+    """Return the table reordered so that no column is blank on a longtable's first page.
 
+    For each column that would be, the shortest group of rows with an entry in it moves to the top.
+    A two-way fixed effects estimate beside many cells is the usual case.
+    """
+    groups = [group for section in table.sections for group in _row_groups(section)]
+    first_page = table.body[:_FIRST_PAGE_ROWS]
+    moved: list[tuple[Row, ...]] = []
+    for position in range(table.n_columns):
+        candidates = [group for group in groups if _has_entry(group, position)]
+        is_filled = any(_has_entry(rows, position) for rows in (first_page, *moved))
+        if candidates and not is_filled:
+            moved.append(min(candidates, key=len))
 
-def _fills(rows: Sequence[Row], column: int) -> bool:
-    return any(row.entries and row.entries[column] for row in rows)
+    sections = moved.copy()
+    for section in table.sections:
+        staying = [row for group in _row_groups(section) if group not in moved for row in group]
+        if staying:
+            sections.append(tuple(staying))
+    return replace(table, sections=tuple(sections))
 
 
 def label_lines(row: Row, table: Table) -> list[str]:
-    """A label as it is set: on one line, unless it is long and the table has many columns."""
-    most = LABEL_CHARACTERS if table.n_columns > 1 else 2 * LABEL_CHARACTERS
-    if isinstance(row.label, Latex) or len(row.label) <= most:
+    """Return a row's label as the lines on which it is set.
+
+    A long label breaks before a parenthesis if that gives two short lines, and otherwise wraps. A
+    table of one column has room for labels twice as long. Raw LaTeX is never broken.
+    """
+    limit = _LABEL_CHARACTERS if table.n_columns > 1 else 2 * _LABEL_CHARACTERS
+    if isinstance(row.label, Latex) or len(row.label) <= limit:
         return [row.label]
-    name, bracket, gloss = row.label.partition(" (")
-    if bracket and max(len(name), len(gloss)) <= most + 4:
-        return [name, f"({gloss}"]
-    return textwrap.wrap(row.label, most if row not in table.header else HEADER_CHARACTERS + 2)
+    name, parenthesis, explanation = row.label.partition(" (")
+    if parenthesis and max(len(name), len(explanation)) <= limit + 4:
+        return [name, f"({explanation}"]
+    return textwrap.wrap(row.label, _TITLE_CHARACTERS + 2 if row in table.header else limit)
 
 
-def _label_width(row: Row, table: Table) -> float:
-    return max(map(text_width, label_lines(row, table)))
+def title_lines(text: str) -> list[str]:
+    """Return a column's title, or any entry of text, as short lines. Raw LaTeX is never broken."""
+    if isinstance(text, Latex):
+        return [text]
+    return textwrap.wrap(text, _TITLE_CHARACTERS, break_on_hyphens=False) or [""]
 
 
 def count_lines(table: Table) -> float:
-    """About how many lines the tabular takes."""
-    wrapped = sum(
-        max(len(label_lines(row, table)), *(_entry_lines(entry) for entry in row.entries))
-        for row in _rows(table)
+    """Return about how many lines the table takes, without its caption and notes."""
+    row_lines = sum(
+        max(len(label_lines(row, table)), *map(_entry_height, row.entries))
+        for row in _rows_with_entries(table)
     )
-    headings = sum(row.kind == "heading" for row in table.body)
-    return wrapped + 1.3 * headings + 0.4 * (len(table.sections) + 3)
+    n_headings = sum(row.kind == "heading" for row in table.body)
+    n_rules = len(table.sections) + 3
+    # A heading has some space above it, and a rule has some on each side.
+    return row_lines + 1.3 * n_headings + 0.4 * n_rules
 
 
-def _entry_lines(entry: Entry) -> int:
-    return len(header_lines(entry)) if isinstance(entry, str) else 1
+def _lines_around(table: Table, page_share: float) -> float:
+    """Return about how many lines the notes, the caption and the space around a table take.
+
+    The notes are always small, and wrap to the table's width, which is `page_share` of the page's.
+    """
+    characters_per_line = _NOTE_CHARACTERS * max(page_share, NARROWEST_NOTES)
+    note_lines = len(" ".join(table.notes)) / characters_per_line
+    caption_lines = len(table.caption or "") / _CAPTION_CHARACTERS
+    return note_lines + caption_lines + 3
 
 
-def _split(table: Table, across: int) -> tuple[Table, ...]:
-    """Panels of equal width. A footer that describes the whole table goes under the last."""
-    estimates = -(-table.n_columns // table.together)
-    count = -(-estimates // across)
-    size = -(-estimates // count) * table.together
-    panels = [_panel(table, start, size) for start in range(0, table.n_columns, size)]
+def _split_if_too_wide(
+    table: Table, label_width: float, column_widths: list[float]
+) -> tuple[tuple[Table, ...], list[float]]:
+    """Return panels that fit across the page in the smallest font, and a panel's column widths.
+
+    Panels share their columns, so once a table is split each estimate is taken to be as wide as
+    the widest.
+    """
+    smallest = _FONT_SIZES[-1]
+    page_width = _PAGE_WIDTH / smallest.scale
+    gap = 2 * smallest.least_padding
+    if label_width + sum(column_widths) + gap * len(column_widths) <= page_width:
+        return (table,), column_widths
+    step = table.columns_per_estimate
+    widest = max(sum(column_widths[i : i + step]) for i in range(0, len(column_widths), step))
+    estimates_across = int((page_width - label_width) // (widest + gap * step))
+    panels = _split_columns(table, most_estimates=max(estimates_across, 1))
+    return panels, [widest / step] * panels[0].n_columns
+
+
+def _split_columns(table: Table, most_estimates: int) -> tuple[Table, ...]:
+    """Split a table into the fewest panels of equal width that have at most this many estimates.
+
+    A footer with entries only in the first panel describes the whole table, so it goes under the
+    last.
+    """
+    n_estimates = math.ceil(table.n_columns / table.columns_per_estimate)
+    n_panels = math.ceil(n_estimates / most_estimates)
+    n_columns = math.ceil(n_estimates / n_panels) * table.columns_per_estimate
+    panels = [_panel(table, start, n_columns) for start in range(0, table.n_columns, n_columns)]
     if not any(panel.footer for panel in panels[1:]):
         footer = panels[0].footer
         panels[0] = replace(panels[0], footer=())
@@ -146,57 +253,78 @@ def _split(table: Table, across: int) -> tuple[Table, ...]:
     return tuple(panels)
 
 
-def header_lines(text: str) -> list[str]:
-    """A long column title as several short lines."""
-    if isinstance(text, Latex):
-        return [text]
-    return textwrap.wrap(text, HEADER_CHARACTERS, break_on_hyphens=False) or [""]
-
-
-def text_width(text: str) -> float:
-    """About how wide text prints. Of raw LaTeX, about half is markup."""
-    width = sum(
-        0.3 if c in " .,:;()[]ilftj" else 0.75 if c.isupper() or c in "=mw-" else 0.5 for c in text
-    )
-    return width / 2 if isinstance(text, Latex) else width
-
-
-def _rows(table: Table) -> list[Row]:
-    return [row for row in (*table.header, *table.body, *table.footer) if row.entries]
-
-
-def _column_width(table: Table, position: int) -> float:
-    before, after = table.decimal_widths(position)
-    return max(0.5 * (before + after), *(_share_of_width(row, position) for row in _rows(table)))
-
-
-def _share_of_width(row: Row, position: int) -> float:
-    entry = row.entries[position]
-    return _entry_width(entry) / (row.entries.count(entry) if row.kind == "spanning" else 1)
-
-
-def _entry_width(entry: Entry) -> float:
-    if isinstance(entry, str):
-        return max(map(text_width, header_lines(entry)))
-    return text_width(str(entry)) if isinstance(entry, Interval) else 0
-
-
-def _panel(table: Table, start: int, size: int) -> Table:
-    """Some of the columns, padded to `size`, without the rows that are blank in them."""
+def _panel(table: Table, start: int, n_columns: int) -> Table:
+    """Return `n_columns` of a table from `start` on, with blank columns if too few remain."""
 
     def cut(rows: tuple[Row, ...]) -> tuple[Row, ...]:
+        """Return the rows in those columns, without blank rows or headings over nothing."""
         kept: list[Row] = []
         for row in rows:
-            entries = (row.entries[start : start + size] + ("",) * size)[:size]
+            entries = row.entries[start : start + n_columns]
             if row.kind == "heading":
-                kept = [*_without_last_heading(kept), row]
+                kept = [*_without_trailing_heading(kept), row]
             elif any(entries):
-                kept.append(replace(row, entries=entries))
-        return tuple(_without_last_heading(kept))
+                blanks = ("",) * (n_columns - len(entries))
+                kept.append(replace(row, entries=entries + blanks))
+        return tuple(_without_trailing_heading(kept))
 
-    sections = tuple(filter(None, map(cut, table.sections)))
+    sections = tuple(rows for rows in map(cut, table.sections) if rows)
     return replace(table, header=cut(table.header), sections=sections, footer=cut(table.footer))
 
 
-def _without_last_heading(rows: list[Row]) -> list[Row]:
+def _without_trailing_heading(rows: list[Row]) -> list[Row]:
+    """Return the rows without the last one, if that is a heading."""
     return rows[:-1] if rows and rows[-1].kind == "heading" else rows
+
+
+def _row_groups(section: tuple[Row, ...]) -> list[tuple[Row, ...]]:
+    """Split a section into groups of rows, with a new group at each heading."""
+    starts = [i for i, row in enumerate(section) if i > 0 and row.kind == "heading"]
+    return [section[start:stop] for start, stop in pairwise([0, *starts, len(section)])]
+
+
+def _has_entry(rows: Sequence[Row], position: int) -> bool:
+    """Return whether any of the rows shows something in the column at this position."""
+    return any(row.entries and row.entries[position] for row in rows)
+
+
+def _rows_with_entries(table: Table) -> list[Row]:
+    """Return the rows of the header, the body and the footer, except for headings."""
+    return [row for row in (*table.header, *table.body, *table.footer) if row.entries]
+
+
+def _entry_height(entry: Entry) -> int:
+    """Return the number of lines on which an entry is set."""
+    return len(title_lines(entry)) if isinstance(entry, str) else 1
+
+
+def _label_width(row: Row, table: Table) -> float:
+    """Return the estimated width of the longest line of a row's label."""
+    return max(map(_text_width, label_lines(row, table)))
+
+
+def _column_width(table: Table, position: int) -> float:
+    """Return the estimated width of one column. A spanning title is shared among its columns."""
+    digits = table.decimal_widths(position)
+    widths = [0.5 * (digits.before + digits.after)]  # A digit is half an em wide.
+    for row in _rows_with_entries(table):
+        entry = row.entries[position]
+        span = row.entries.count(entry) if row.kind == "spanning" else 1
+        if isinstance(entry, str):
+            widths.append(max(map(_text_width, title_lines(entry))) / span)
+        elif isinstance(entry, Interval):
+            widths.append(_text_width(str(entry)) / span)
+    return max(widths)
+
+
+def _text_width(text: str) -> float:
+    """Return about how wide text prints. Of raw LaTeX, half is taken to be markup."""
+    width = sum(map(_character_width, text))
+    return width / 2 if isinstance(text, Latex) else width
+
+
+def _character_width(char: str) -> float:
+    """Return about how wide a character prints: as a narrow, a wide or an ordinary one."""
+    if char in " .,:;()[]ilftj":
+        return 0.3
+    return 0.75 if char.isupper() or char in "=mw-" else 0.5

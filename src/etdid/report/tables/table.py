@@ -1,36 +1,98 @@
-"""The one table model that every format renders."""
+"""The table that every format renders, and the text and numbers that go in it.
+
+A `Table` is made of `Row`s, and a row of entries. An entry is plain text, a `Numeral` or an
+`Interval`. Numbers are already rounded and written out, so a renderer only aligns and escapes.
+"""
 
 import math
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Literal
+from typing import Literal, NamedTuple
+
+# What a table shows in place of a number that could not be estimated.
+FAILED = "--"
 
 
 class Latex(str):
-    """Text that `to_latex` passes through unescaped, as in `caption=Latex(r"$\\tau$ by year")`.
+    r"""Text that `to_latex` passes through unescaped.
 
-    Other formats show it as plain text.
+    `to_latex` escapes all other text, so that "$" or "_" in a name prints as itself. Wrap a
+    caption, a note or a new name in `Latex` to use maths or commands in it. The other formats show
+    it as plain text.
+
+    Parameters
+    ----------
+    object : str
+        LaTeX source, which is not checked. Pass it by position.
+
+    Notes
+    -----
+    String operations such as `+` return a plain `str`, which is escaped. Build the whole text
+    first, and wrap it last.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> result = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+    >>> source = result.to_latex(caption=etdid.Latex(r"Estimates of $\tau$"))
+    >>> print(source.splitlines()[3])
+    \caption{Estimates of $\tau$}
+
+    Without `Latex`, the caption prints as it was typed:
+
+    >>> source = result.to_latex(caption=r"Estimates of $\tau$")
+    >>> print(source.splitlines()[3])
+    \caption{Estimates of \$\textbackslash{}tau\$}
     """
 
     __slots__ = ()
 
 
 class Phrase(str):
-    """Joined text that remembers its `pieces`, some of which may be raw LaTeX."""
+    """Joined text that remembers its pieces, so that any `Latex` among them stays unescaped.
+
+    Attributes
+    ----------
+    pieces : tuple of str
+        The strings that were joined, such as ("Outcome: ", Latex("$y_1$"), ".").
+    """
 
     pieces: tuple[str, ...]
 
     @classmethod
-    def of(cls, *pieces: str) -> "Phrase":
-        """Join the pieces."""
+    def from_pieces(cls, *pieces: str) -> "Phrase":
+        """Join the pieces with nothing between them."""
         phrase = cls("".join(pieces))
         phrase.pieces = pieces
         return phrase
 
 
+class DecimalWidths(NamedTuple):
+    """The characters on each side of a decimal point: "-0.157**" has 2 before and 6 after.
+
+    Attributes
+    ----------
+    before : int
+        The number of characters before the point, with any sign or opening parenthesis.
+    after : int
+        The number from the point on, with the point itself and any stars or closing parenthesis.
+    """
+
+    before: int
+    after: int
+
+
 @dataclass(frozen=True)
 class Numeral:
-    """Finished text that aligns on its decimal point, such as "-0.157" or "(0.095)"."""
+    """A formatted number that is aligned on its decimal point.
+
+    Attributes
+    ----------
+    text : str
+        The number as shown, such as "-0.157", "(0.095)" or "1,200".
+    stars : str
+        The significance marks that follow it, such as "**".
+    """
 
     text: str
     stars: str = ""
@@ -39,15 +101,21 @@ class Numeral:
         return self.text + self.stars
 
     @property
-    def widths(self) -> tuple[int, int]:
-        """The number of characters before the decimal point, and from it on."""
+    def widths(self) -> DecimalWidths:
+        """The characters on each side of the decimal point, or of where a point would stand."""
         before = len(self.text.partition(".")[0].rstrip(")"))
-        return before, len(str(self)) - before
+        return DecimalWidths(before, after=len(str(self)) - before)
 
 
 @dataclass(frozen=True)
 class Interval:
-    """Two finished numbers."""
+    """A formatted interval, shown as "[low, high]".
+
+    Attributes
+    ----------
+    low, high : str
+        Its ends as shown, such as "-0.343" and "0.029".
+    """
 
     low: str
     high: str
@@ -56,15 +124,24 @@ class Interval:
         return f"[{self.low}, {self.high}]"
 
 
+# What one row holds in one column.
 Entry = str | Numeral | Interval
-FAILED = "--"
 
 
 @dataclass(frozen=True)
 class Row:
-    """A "heading" spans the table; a "detail" belongs to the row above it.
+    """One row of a table.
 
-    In a "spanning" header row, equal neighbours show once, over all their columns.
+    Attributes
+    ----------
+    label : str
+        The text at its left.
+    entries : tuple of Entry
+        One entry for each column after the label. A heading has none.
+    kind : {"main", "heading", "detail", "spanning"}
+        A "main" row is an ordinary one. A "heading" runs across the table. A "detail" belongs to
+        the row above it, as a standard error does to its estimate. A "spanning" row is a header
+        row in which equal neighbours show once, over all their columns.
     """
 
     label: str
@@ -72,7 +149,10 @@ class Row:
     kind: Literal["heading", "main", "detail", "spanning"] = "main"
 
     def spans(self) -> list[tuple[Entry, int]]:
-        """The entries that show, and how many columns each covers."""
+        """Return each entry that shows, with the number of columns that it covers.
+
+        A spanning row of ("DR", "DR", "OR") gives [("DR", 2), ("OR", 1)].
+        """
         if self.kind != "spanning":
             return [(entry, 1) for entry in self.entries]
         return [(entry, len(list(run))) for entry, run in groupby(self.entries)]
@@ -80,14 +160,31 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """Header rows, then sections with a rule between them, then footer rows and notes."""
+    """A table of finished text, in no particular format.
+
+    Attributes
+    ----------
+    header : tuple of Row
+        The column titles, in one row or more.
+    sections : tuple of tuples of Row
+        The body, in parts with a rule between them, such as the effects and the pre-trends.
+    footer : tuple of Row
+        The rows under the body that describe the sample and the method.
+    notes : tuple of str
+        The sentences under the table.
+    caption : str or None
+        The title above it.
+    columns_per_estimate : int
+        How many neighbouring columns belong to one estimate, and so are never split: 2 if each
+        estimate has its standard error or interval beside it, and otherwise 1.
+    """
 
     header: tuple[Row, ...]
     sections: tuple[tuple[Row, ...], ...]
     footer: tuple[Row, ...] = ()
     notes: tuple[str, ...] = ()
     caption: str | None = None
-    together: int = 1  # how many neighbouring columns belong to one estimate
+    columns_per_estimate: int = 1
 
     @property
     def n_columns(self) -> int:
@@ -96,31 +193,34 @@ class Table:
 
     @property
     def body(self) -> list[Row]:
-        """The rows of every section."""
+        """The rows of all the sections, in order."""
         return [row for section in self.sections for row in section]
 
     def column(self, position: int) -> list[Entry]:
-        """One column's entries in the body."""
+        """Return the body's entries in one column. Position 0 is the first after the labels."""
         return [row.entries[position] for row in self.body if row.entries]
 
-    def decimal_widths(self, position: int) -> tuple[int, int]:
-        """The most characters before the decimal point, and from it on, in one column."""
+    def decimal_widths(self, position: int) -> DecimalWidths:
+        """Return the most characters on each side of the decimal point in one column's numbers."""
         widths = [entry.widths for entry in self.column(position) if isinstance(entry, Numeral)]
-        return max((w[0] for w in widths), default=0), max((w[1] for w in widths), default=0)
+        return DecimalWidths(
+            before=max((width.before for width in widths), default=0),
+            after=max((width.after for width in widths), default=0),
+        )
 
 
 def fixed(value: float, digits: int) -> str:
-    """A number to fixed decimals, never "-0.000" or "nan"."""
+    """Write a number with `digits` decimals, never as "-0.000". NaN and infinity become "--"."""
     return f"{value:z.{digits}f}" if math.isfinite(value) else FAILED
 
 
 def percent(level: float) -> str:
-    """0.95 as "95%"."""
+    """Write a level as a percentage: 0.95 as "95%", and 0.975 as "97.5%"."""
     return f"{100 * level:.10g}%"
 
 
-def share_in_words(share: float) -> str:
-    """A whole percentage that is 0% or 100% only if the share is."""
+def format_share(share: float) -> str:
+    """Write a share as a whole percentage, with "<1%" and ">99%" for those near but not 0 or 1."""
     if 0 < share < 0.005:
         return "<1%"
     return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
