@@ -1,6 +1,5 @@
 """The code in the README and the docs runs, and the vignettes print what their pages show."""
 
-import doctest
 import inspect
 import re
 import shlex
@@ -75,7 +74,3 @@ def test_the_api_page_names_everything_public():
     members = [name for kind in (etdid.Result, etdid.Comparison) for name in dir(kind)]
     for name in [*etdid.__all__, *members, *inspect.signature(etdid.atem).parameters]:
         assert name.startswith("_") or f"`{name}" in page, name
-
-
-def test_docstring_examples():
-    assert doctest.testmod(etdid.api).failed == 0

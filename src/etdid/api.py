@@ -1,28 +1,111 @@
-"""The functions that users call."""
+"""The functions that users call: `atem`, `describe_paths`, `compare` and `parse_formula`.
+
+Each checks its arguments, hands the work to the stages of the package, and wraps what comes back
+in one of the public classes.
+"""
 
 import inspect
-from collections import ChainMap
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, overload
 
 from etdid.engine import working
 from etdid.errors import EtdidError, warn
 from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
-from etdid.model.estimates import make_table
+from etdid.model.estimates import Estimates, make_table
 from etdid.model.fit import fit_each
 from etdid.model.options import Options
 from etdid.model.read_data import read_data
 from etdid.model.study import prepare
-from etdid.results.comparison import Comparison, ComparisonColumn, column_of_several
-from etdid.results.path_description import PathDescription, describe, reach_of_rules
-from etdid.results.result import Result
+from etdid.option_types import (
+    CovariatesAtChoice,
+    FillTreatmentChoice,
+    InferenceChoice,
+    LinkChoice,
+    MethodChoice,
+    MissingChoice,
+    MultiplierChoice,
+    PretrendsChoice,
+    RepeatsChoice,
+    StayersChoice,
+)
+from etdid.results.comparison import ComparisonColumn, outcome_or_subgroup_column
+from etdid.results.path_description import PathDescription, count_usable_by_rule, describe
+from etdid.results.result import Comparison, Result
 from etdid.treatment.rules import RULES
-from etdid.wording.cautions import failures, refusals
+from etdid.wording.cautions import failed_cells_message, withheld_intervals_message
 from etdid.wording.pitfalls import fit_pitfalls
 
-Shown = Result | Sequence[Result]
+# What `compare` takes for one column: a result, or several that go one under another.
+ColumnResults = Result | Sequence[Result]
+
+
+# The two overloads tell a type checker that by= gives a Comparison. They differ in nothing else.
+@overload
+def atem(
+    formula: str | Spec,
+    data: Any,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    method: MethodChoice = "dr",
+    link: LinkChoice = "logit",
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    inference: InferenceChoice = "adjusted",
+    multiplier: MultiplierChoice = "mammen",
+    n_boot: int = 5000,
+    level: float = 0.95,
+    seed: int | None = 0,
+    base: object = None,
+    cells: Sequence[Sequence[Any]] | None = None,
+    window: tuple[int | None, int | None] | None = None,
+    pretrends: PretrendsChoice = "short",
+    missing: MissingChoice = "pairwise",
+    fill_treatment: FillTreatmentChoice = None,
+    trim: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    within: Hashable | list[Hashable] | None = None,
+    stayers: StayersChoice = "not_yet",
+    covariates_at: CovariatesAtChoice = "first",
+    repeats: RepeatsChoice = "raise",
+    by: None = None,
+) -> Result: ...
+
+
+@overload
+def atem(
+    formula: str | Spec,
+    data: Any,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    method: MethodChoice = "dr",
+    link: LinkChoice = "logit",
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    inference: InferenceChoice = "adjusted",
+    multiplier: MultiplierChoice = "mammen",
+    n_boot: int = 5000,
+    level: float = 0.95,
+    seed: int | None = 0,
+    base: object = None,
+    cells: Sequence[Sequence[Any]] | None = None,
+    window: tuple[int | None, int | None] | None = None,
+    pretrends: PretrendsChoice = "short",
+    missing: MissingChoice = "pairwise",
+    fill_treatment: FillTreatmentChoice = None,
+    trim: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    within: Hashable | list[Hashable] | None = None,
+    stayers: StayersChoice = "not_yet",
+    covariates_at: CovariatesAtChoice = "first",
+    repeats: RepeatsChoice = "raise",
+    by: str | int,
+) -> Comparison: ...
 
 
 def atem(
@@ -31,121 +114,208 @@ def atem(
     *,
     unit: Hashable | None = None,
     time: Hashable | None = None,
-    method: str = "dr",
-    link: str = "logit",
+    method: MethodChoice = "dr",
+    link: LinkChoice = "logit",
     weights: Hashable | None = None,
     cluster: Hashable | None = None,
-    inference: str = "adjusted",
-    multiplier: str = "mammen",
+    inference: InferenceChoice = "adjusted",
+    multiplier: MultiplierChoice = "mammen",
     n_boot: int = 5000,
     level: float = 0.95,
     seed: int | None = 0,
     base: object = None,
     cells: Sequence[Sequence[Any]] | None = None,
     window: tuple[int | None, int | None] | None = None,
-    pretrends: str | None = "short",
-    missing: str = "pairwise",
-    fill_treatment: str | None = None,
+    pretrends: PretrendsChoice = "short",
+    missing: MissingChoice = "pairwise",
+    fill_treatment: FillTreatmentChoice = None,
     trim: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     within: Hashable | list[Hashable] | None = None,
-    stayers: str = "not_yet",
-    covariates_at: str = "first",
-    repeats: str = "raise",
+    stayers: StayersChoice = "not_yet",
+    covariates_at: CovariatesAtChoice = "first",
+    repeats: RepeatsChoice = "raise",
     by: Hashable | None = None,
-) -> Result | Any:
+) -> Result | Comparison:
     """Estimate average treatment effects for movers (Yanagi 2023).
+
+    A rule reduces each unit's treatment path to one number for each period, its effective
+    treatment, where 0 marks the comparison group. The cell (t, s, e) compares the movers, whose
+    effective treatment goes from 0 in period s to e in period t, with the stayers, for whom it is
+    0 in both. ATEM(t, s, e) is the movers' average effect in period t.
 
     Parameters
     ----------
     formula : str or Spec
-        `outcome ~ et(treatment, rule) [| covariates [| propensity covariates]]`. A formula runs
-        as Python code, so it must come from someone you trust. `c(y1, y2) ~ ...` fits each outcome.
+        `outcome ~ et(treatment, rule) [| covariates [| propensity covariates]]`. With one list of
+        covariates, both models use it. `c(y1, y2) ~ ...` fits each outcome. A formula runs as
+        Python code, so it must come from someone you trust. The rules and what they measure are:
+
+        et(d, "event"), or et(d)
+            The period of first treatment. This gives an event study, with pre-trends.
+        et(d, "once")
+            Whether the unit has been treated at least once so far.
+        et(d, "number", cap=3)
+            The number of treated periods so far. The optional `cap` pools that many or more.
+        et(d, "dose", bins=[0, 1, 5])
+            The size of the first treatment. The optional `bins` group it, as (0, 1] and (1, 5].
+        et(d, "current")
+            Whether the unit is treated in the period itself. This assumes no carry-over.
+        et(d, "switch", direction="up", carryover=2)
+            The period and direction of a move from the unit's baseline treatment; it is not in the
+            paper. The optional `direction` keeps only moves "up" or "down". The optional
+            `carryover` assumes that effects last at most that many periods, so units can move
+            again.
+        et(d, my_rule)
+            What your function returns. It maps the treatments, as (units, periods), to discrete
+            numbers of that shape, with 0 for the comparison group.
+
+        `d` is a column or an expression, and any nonzero value is treated. In its place,
+        `since(g)` builds a treatment that starts in the period given by the column `g`, and stays
+        on; a unit is never treated if `g` is 0, missing, infinite or after the last period. Every
+        rule takes `anticipation=k`, which computes period t from the path up to t + k. Every rule
+        but "dose" and "switch" takes several treatments, as in et(d1, d2, "event").
     data : DataFrame, Table or path
         A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
     unit, time : str, optional
-        Columns or index levels. By default, the two levels of the index.
-    method : {"dr", "or", "ipw"}
+        The columns or index levels that name the units and the periods. By default, the two levels
+        of the index.
+    method : {"dr", "or", "ipw"}, default "dr"
         Doubly robust, outcome regression or inverse probability weighting.
-    link : {"logit", "probit", "calibrated"}
+    link : {"logit", "probit", "calibrated"}, default "logit"
         The propensity model. "calibrated" balances the covariates exactly, and under DR weights
         the outcome regression too.
-    weights, cluster : str, optional
-        Columns of sampling weights, and of clusters that nest the units.
-    inference : {"adjusted", "bootstrap", "analytic", "jackknife"}
-        "bootstrap" is the paper's Procedure 4.1, and "analytic" uses the scores' covariance.
+    weights : str, optional
+        The column of sampling weights.
+    cluster : str, optional
+        The column of clusters, which must nest the units. By default each unit is a cluster.
+    inference : {"adjusted", "bootstrap", "analytic", "jackknife"}, default "adjusted"
         "adjusted" is CR2, moderated toward a model of the noise where clusters are few.
-        "jackknife" is CR3, from a refit without each cluster. The estimates are the same.
-    multiplier : {"mammen", "rademacher", "normal", "webb"}
-        The bootstrap's weights.
-    n_boot : int
+        "bootstrap" is the paper's Procedure 4.1. "analytic" uses the covariance of the influence
+        functions. "jackknife" is CR3, from a refit without each cluster. The estimates are the
+        same under all four.
+    multiplier : {"mammen", "rademacher", "normal", "webb"}, default "mammen"
+        The distribution of the bootstrap's weights.
+    n_boot : int, default 5000
         The number of draws behind the bootstrap, or behind the uniform band's critical value.
-    level : float
+    level : float, default 0.95
         The confidence level.
-    seed : int or None
+    seed : int or None, default 0
         The same seed gives the same table. None draws afresh.
     base : period or "previous", optional
-        The period s to compare with. "previous" is the one before each t.
+        The period s to compare with. "previous" is the one before each t. By default the rule
+        chooses it.
     cells : list of (t, s, e), optional
-        Estimate just these cells. A pre-trend cell is (t, s, r, e).
+        Estimate just these cells. A pre-trend cell, for an earlier period r, is (t, s, r, e).
     window : (earliest, latest), optional
-        The event times to estimate, under "event" or "switch". Either end may be None.
-    pretrends : {"short", "long", None}
-        Compare each period before the base with the one before it, or with the base.
-    missing : {"pairwise", "balance", "raise"}
+        The event times to include, under "event" or "switch". Either end may be None.
+    pretrends : {"short", "long", None}, default "short"
+        Compare each period before the base with the one before it, or with the base. None
+        estimates no pre-trends.
+    missing : {"pairwise", "balance", "raise"}, default "pairwise"
         A unit with a gap sits out the cells that need it, or is dropped, or is an error.
-    fill_treatment : {None, "zero", "carry", "between"}
+    fill_treatment : {None, "zero", "carry", "between"}, default None
         Leave a missing treatment unknown, read it as 0, repeat the last known value, or fill a
         gap whose two sides agree.
     trim : float, optional
         Give no weight to stayers whose propensity exceeds this. It can bias IPW and DR.
     n_jobs : int, optional
-        The number of threads; by default, up to 8 if the work is large. It changes no result.
+        The number of threads, or -1 for every core. By default up to 8, if the work is large. It
+        changes no result.
     progress : bool, optional
-        By default, a bar appears when the work is long and a person is watching.
+        Whether to show a progress bar. By default one appears when the work is long, in a terminal
+        or a notebook.
     within : str or list of str, optional
         Compare movers only with stayers who have the same values of these columns. A mover with
         no such stayer sits out that cell.
-    stayers : {"not_yet", "never"}
-        Units that have not moved by t, or only those that never do.
-    covariates_at : {"first", "base"}
+    stayers : {"not_yet", "never"}, default "not_yet"
+        The comparison group: units that have not moved by t, or only those that never do.
+    covariates_at : {"first", "base"}, default "first"
         Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
-    repeats : {"raise", "mean"}
+    repeats : {"raise", "mean"}, default "raise"
         Several rows for one unit and period are an error, or are averaged.
     by : str, optional
         Fit the rows with each value of this column on their own.
 
     Returns
     -------
-    Result
-        Or, with `by` or several outcomes, a Comparison.
+    Result or Comparison
+        A Result has a row for each cell that has movers. With `by`, or with several outcomes, the
+        fits are the columns of a Comparison.
+
+        A type checker sees `by`, but cannot see c(y1, y2) inside the formula, and expects a Result
+        from it. Write `typing.cast(etdid.Comparison, etdid.atem("c(y1, y2) ~ ...", data))`.
 
     Raises
     ------
     EtdidError
         For any input that cannot be used.
 
+    Warns
+    -----
+    EtdidWarning
+        If some cells could not be estimated, or the data or the design need a second look.
+
     Examples
     --------
     >>> import etdid
-    >>> fit = etdid.atem('y ~ et(d, "event") | x', etdid.simulate(), unit="id", time="period")
+    >>> data = etdid.simulate()
+    >>> fit = etdid.atem('y ~ et(d, "once") | x', data, unit="id", time="period")
+    >>> fit.params.round(2).to_dict()
+    {'ATEM(2, 1, 1)': 0.61, 'ATEM(3, 1, 1)': 1.13, 'ATEM(4, 1, 1)': 1.44}
+
+    An event study:
+
+    >>> fit = etdid.atem('y ~ et(d, "event") | x', data, unit="id", time="period")
     >>> fit.aggregate("event_time").tidy()["event_time"].tolist()
     [-2, -1, 0, 1, 2]
+
+    A fit for each subgroup:
+
+    >>> data["half"] = data["id"] % 2
+    >>> halves = etdid.atem("y ~ et(d) | x", data, unit="id", time="period", by="half")
+    >>> halves[1].n_units
+    500
     """
-    options, caller = _options(locals()), _caller()
-    spec = _spec(formula, caller)
+    options = _make_options(
+        unit=unit,
+        time=time,
+        method=method,
+        link=link,
+        weights=weights,
+        cluster=cluster,
+        inference=inference,
+        multiplier=multiplier,
+        n_boot=n_boot,
+        level=level,
+        seed=seed,
+        base=base,
+        cells=cells,
+        window=window,
+        pretrends=pretrends,
+        missing=missing,
+        fill_treatment=fill_treatment,
+        trim=trim,
+        n_jobs=n_jobs,
+        progress=progress,
+        within=within,
+        stayers=stayers,
+        covariates_at=covariates_at,
+        repeats=repeats,
+    )
+    caller_names = _names_visible_to_caller()
+    spec = _read_formula(formula, caller_names)
     with working(n_jobs, progress):
-        titles, fits = zip(*fit_each(spec, data, options, by, caller), strict=True)
+        titles, fits = zip(*fit_each(spec, data, options, by, caller_names), strict=True)
         tables = [make_table(fit) for fit in fits]
-        for title, fit, table in zip(titles, fits, tables, strict=True):
-            failed = f"{failures(fit)} {refusals(table)}".strip()
-            for message in filter(None, [failed, *map(str, fit_pitfalls(fit))]):
-                warn(f"For {title}: {message}" if title else message)
-        if not titles[0]:
+        for title, table in zip(titles, tables, strict=True):
+            _warn_about_fit(table, title)
+        if not titles[0]:  # Only the fit of a subgroup, or of an outcome in c(...), has a title.
             return Result(tables[0])
-    columns = (column_of_several(table, bool(spec.outcomes)) for table in tables)
-    return Comparison(tuple(columns), Result)
+    several_outcomes = bool(spec.outcomes)
+    columns = [outcome_or_subgroup_column(table, several_outcomes) for table in tables]
+    return Comparison(tuple(columns))
 
 
 def describe_paths(
@@ -156,64 +326,129 @@ def describe_paths(
     time: Hashable | None = None,
     base: object = None,
     window: tuple[int | None, int | None] | None = None,
-    missing: str = "pairwise",
-    fill_treatment: str | None = None,
+    missing: MissingChoice = "pairwise",
+    fill_treatment: FillTreatmentChoice = None,
     within: Hashable | list[Hashable] | None = None,
-    stayers: str = "not_yet",
-    covariates_at: str = "first",
-    repeats: str = "raise",
+    stayers: StayersChoice = "not_yet",
+    covariates_at: CovariatesAtChoice = "first",
+    repeats: RepeatsChoice = "raise",
 ) -> PathDescription:
     """List the treatment paths, what the rule makes of them, and each cell's movers and stayers.
 
-    Nothing is estimated. The arguments are those of `atem`.
+    Nothing is estimated, so this is a quick way to choose a rule before calling `atem`.
+
+    Parameters
+    ----------
+    formula : str or Spec
+        `outcome ~ et(treatment, rule) [| covariates [| propensity covariates]]`, with one outcome.
+        A formula runs as Python code, so it must come from someone you trust.
+    data : DataFrame, Table or path
+        A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
+    unit, time : str, optional
+        The columns or index levels that name the units and the periods. By default, the two levels
+        of the index.
+    base : period or "previous", optional
+        The period s to compare with. "previous" is the one before each t. By default the rule
+        chooses it.
+    window : (earliest, latest), optional
+        The event times to include, under "event" or "switch". Either end may be None.
+    missing : {"pairwise", "balance", "raise"}, default "pairwise"
+        A unit with a gap sits out the cells that need it, or is dropped, or is an error.
+    fill_treatment : {None, "zero", "carry", "between"}, default None
+        Leave a missing treatment unknown, read it as 0, repeat the last known value, or fill a
+        gap whose two sides agree.
+    within : str or list of str, optional
+        Compare movers only with stayers who have the same values of these columns. A mover with
+        no such stayer sits out that cell.
+    stayers : {"not_yet", "never"}, default "not_yet"
+        The comparison group: units that have not moved by t, or only those that never do.
+    covariates_at : {"first", "base"}, default "first"
+        Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
+    repeats : {"raise", "mean"}, default "raise"
+        Several rows for one unit and period are an error, or are averaged.
+
+    Returns
+    -------
+    PathDescription
+        It has the tables `paths`, `cells` and `rules`, and the methods `summary` and `plot`.
+
+    Raises
+    ------
+    EtdidError
+        For any input that cannot be used.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(200, 3)
+    >>> description = etdid.describe_paths('y ~ et(d, "once")', data, unit="id", time="period")
+    >>> sorted(description.paths["path"])
+    ['0 0 0', '0 0 1', '0 1 0', '0 1 1']
     """
-    options, caller = _options(locals()), _caller()
-    spec = _spec(formula, caller)
+    options = _make_options(
+        unit=unit,
+        time=time,
+        base=base,
+        window=window,
+        missing=missing,
+        fill_treatment=fill_treatment,
+        within=within,
+        stayers=stayers,
+        covariates_at=covariates_at,
+        repeats=repeats,
+    )
+    caller_names = _names_visible_to_caller()
+    spec = _read_formula(formula, caller_names)
     if spec.outcomes:
         raise EtdidError("describe_paths takes one outcome, whose gaps it counts. Remove c(...).")
-    with working(None, None):
-        read = read_data(spec, data, options, caller)
-        for guess in read.loaded.guesses:
+    with working(None, None):  # The default threads and progress bar.
+        model_data = read_data(spec, data, options, caller_names)
+        for guess in model_data.loaded.guesses:
             warn(str(guess))
-        return describe(prepare(read, options), reach_of_rules(read, options))
+        return describe(prepare(model_data, options), count_usable_by_rule(model_data, options))
 
 
-def compare(results: Sequence[Shown] | Mapping[str, Shown]) -> Comparison:
+def compare(results: Sequence[ColumnResults] | Mapping[str, ColumnResults]) -> Comparison:
     """Put fits or aggregates side by side, with rows aligned by term.
 
     Parameters
     ----------
     results : list or dict of Result
-        A dict's keys are the columns' titles. A list's columns are numbered. Results in a list of
-        their own share a column, as in {"DR": [study, study.average()]}.
+        A dict's keys are the columns' names. A list's columns are named "(1)", "(2)" and so on.
+        Results in a list of their own share a column, as in {"DR": [study, study.average()]}.
+
+    Returns
+    -------
+    Comparison
+        It has a column for each item.
+
+    Raises
+    ------
+    EtdidError
+        If the results differ in their confidence level, or two in one column share a term.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate()
+    >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+    >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+    >>> both = etdid.compare({"Plain": plain, "With x": with_x})
+    >>> both.aggregate("pooled").tidy().set_index("model")["estimate"].round(2).to_dict()
+    {'Plain': 2.95, 'With x': 1.13}
     """
-    named: list[tuple[object, Shown]] = []
+    named_results: list[tuple[object, ColumnResults]] = []
     if isinstance(results, Mapping):
-        named = list(results.items())
+        named_results = list(results.items())
     elif isinstance(results, Iterable):
-        named = [(f"({i})", result) for i, result in enumerate(results, 1)]
-    columns = [_column(name, shown) for name, shown in named or [("", ())]]
-    if len({table.options.level for c in columns for table in (c.main, *c.averages)}) > 1:
+        named_results = [(f"({number})", result) for number, result in enumerate(results, 1)]
+    if not named_results:
+        raise _not_results_error()
+    columns = [_make_column(name, column_results) for name, column_results in named_results]
+    tables = [table for column in columns for table in (column.main, *column.averages)]
+    if len({table.options.level for table in tables}) > 1:
         raise EtdidError("These results have different confidence levels. Refit with one level=.")
-    return Comparison(tuple(columns), Result)
-
-
-def _column(name: object, shown: Shown) -> ComparisonColumn:
-    results = shown if isinstance(shown, list | tuple) else [shown]
-    tables = [result._estimates for result in results if isinstance(result, Result)]
-    if not tables or len(tables) < len(results):
-        raise EtdidError(
-            "compare takes a list or a dict of fits or aggregates, as in compare([fit1, fit2])."
-        )
-    terms = [term for table in tables for term in table.terms]
-    if len(set(terms)) < len(terms):
-        raise EtdidError(
-            f"Two results in the column {name!r} have a row of the same name. Give them a column "
-            "each, or name the rows with combine()."
-        )
-    return ComparisonColumn(
-        name if isinstance(name, str) else str(name), tables[0], tuple(tables[1:])
-    )
+    return Comparison(tuple(columns))
 
 
 def parse_formula(text: str) -> Spec:
@@ -233,24 +468,32 @@ def parse_formula(text: str) -> Spec:
     ------
     EtdidError
         With a caret under the place that could not be read.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> spec = etdid.parse_formula('y ~ et(d, "once") | x')
+    >>> spec
+    Spec('y ~ et(d, "once") | x')
+    >>> etdid.atem(spec, etdid.simulate(), unit="id", time="period").n_units
+    1000
     """
     return parse(text, RULES)
 
 
-def _spec(formula: str | Spec, caller: Mapping[str, Any]) -> Spec:
-    """If the caller has a function named c, then c(...) calls it."""
-    spec = formula if isinstance(formula, Spec) else parse_formula(formula)
-    return replace(spec, outcomes=()) if callable(caller.get("c")) else spec
+def _make_options(**given: Any) -> Options:
+    """Return the checked options, with the default of `atem` for any that is not given."""
+    parameters = inspect.signature(atem).parameters
+    defaults = {field.name: parameters[field.name].default for field in fields(Options)}
+    return Options(**(defaults | given))
 
 
-def _options(given: Mapping[str, Any]) -> Options:
-    """Options from a function's arguments, with `atem`'s defaults for the rest."""
-    values = ChainMap(dict(given), atem.__kwdefaults__ or {})
-    return Options(**{field.name: values[field.name] for field in fields(Options)})
+def _names_visible_to_caller() -> Mapping[str, Any]:
+    """Return the variables at the user's call, whose functions and constants a formula may use.
 
-
-def _caller() -> Mapping[str, Any]:
-    """The names visible where the user called the function that calls this one."""
+    It looks two frames up, so the public function must call it directly. A call from the command
+    line has no variables to offer.
+    """
     frame = inspect.currentframe()
     frame = frame and frame.f_back and frame.f_back.f_back
     if frame is None or frame.f_globals.get("__name__") == "etdid.cli":
@@ -260,3 +503,47 @@ def _caller() -> Mapping[str, Any]:
         frame = frame.f_back  # A comprehension has its own frame, without its function's names.
         names = {**frame.f_locals, **names}
     return {**frame.f_globals, **names}
+
+
+def _read_formula(formula: str | Spec, caller_names: Mapping[str, Any]) -> Spec:
+    """Return the parsed formula.
+
+    An outcome c(...) lists several outcomes, unless the user has a function named c for it to call.
+    """
+    spec = formula if isinstance(formula, Spec) else parse_formula(formula)
+    return replace(spec, outcomes=()) if callable(caller_names.get("c")) else spec
+
+
+def _warn_about_fit(table: Estimates, title: str) -> None:
+    """Warn once of the cells that lack an estimate or an interval, and then of each pitfall.
+
+    `title` says which of several fits this is, as in "hours, black = 1", or is empty.
+    """
+    failed_cells = f"{failed_cells_message(table.fit)} {withheld_intervals_message(table)}".strip()
+    pitfalls = [str(pitfall) for pitfall in fit_pitfalls(table.fit)]
+    for message in [failed_cells, *pitfalls]:
+        if message:
+            warn(f"For {title}: {message}" if title else message)
+
+
+def _make_column(name: object, column_results: ColumnResults) -> ComparisonColumn:
+    """Return one column for `compare`. Of several results, the first is the column's main one."""
+    results = column_results if isinstance(column_results, list | tuple) else [column_results]
+    tables = [result._estimates for result in results if isinstance(result, Result)]
+    if not tables or len(tables) < len(results):
+        raise _not_results_error()
+    terms = [term for table in tables for term in table.terms]
+    if len(set(terms)) < len(terms):
+        raise EtdidError(
+            f"Two results in the column {name!r} have a row of the same name. Give them a column "
+            "each, or name the rows with combine()."
+        )
+    text = name if isinstance(name, str) else str(name)  # str() would unwrap a Latex name.
+    return ComparisonColumn(text, main=tables[0], averages=tuple(tables[1:]))
+
+
+def _not_results_error() -> EtdidError:
+    """Return the error for an argument of `compare` that is empty, or is not made of results."""
+    return EtdidError(
+        "compare takes a list or a dict of fits or aggregates, as in compare([fit1, fit2])."
+    )

@@ -1,4 +1,4 @@
-"""The Monte Carlo design of Yanagi (2023), Appendix D."""
+"""Draw a panel from the Monte Carlo design of Yanagi (2023), Appendix D."""
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,34 @@ def simulate(n_units: int = 1000, n_periods: int = 4, *, seed: int | None = 0) -
     """Draw a panel from the paper's Monte Carlo design.
 
     Nobody is treated in period 1. After that, treatment switches on and off, and is likelier
-    for units with a high `x` or a high unit effect. A unit first treated in period e gains
-    (t + T - e) / T in each period t from e on. The outcome's trend is linear in `x`.
+    for units with a high `x` or a high unit effect. With T periods, a unit first treated in period
+    e gains (t + T - e) / T in each period t from e on. The outcome's trend is linear in `x`, so
+    trends are parallel only given `x`.
 
     Parameters
     ----------
-    n_units, n_periods : int
-        The panel's size.
-    seed : int or None
-        None draws afresh.
+    n_units : int, default 1000
+        The number of units.
+    n_periods : int, default 4
+        The number of periods, 2 or more.
+    seed : int or None, default 0
+        The same seed gives the same panel. None draws afresh.
 
     Returns
     -------
     DataFrame
-        Columns `id`, `period`, `y`, `d`, `x` and `effect`, the true effect in that row.
+        A row for each unit and period, with the columns `id` and `period` (both counted from 1),
+        `y` (the outcome), `d` (the treatment, 0 or 1), `x` (a covariate that is fixed for a unit)
+        and `effect` (the true effect in that row).
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(100, 3)
+    >>> data.shape
+    (300, 6)
+    >>> data.columns.tolist()
+    ['id', 'period', 'y', 'd', 'x', 'effect']
     """
     check_whole("n_units", n_units, 1, allow_bool=True)
     check_whole("n_periods", n_periods, 2)
@@ -32,10 +46,13 @@ def simulate(n_units: int = 1000, n_periods: int = 4, *, seed: int | None = 0) -
     rng = np.random.default_rng(seed)
     period = np.arange(1, n_periods + 1)
     x, unit_effect = rng.standard_normal((2, n_units, 1))
-    choice, noise, extra_noise = rng.standard_normal((3, n_units, n_periods))
-    treated = (x - 1 + unit_effect + period / n_periods >= choice) & (period > 1)
-    first = treated.argmax(axis=1, keepdims=True) + 1
-    effect = (treated.cumsum(axis=1) > 0) * (period + n_periods - first) / n_periods
+    threshold, noise, extra_noise = rng.standard_normal((3, n_units, n_periods))
+
+    treatment_index = x - 1 + unit_effect + period / n_periods
+    treated = (treatment_index >= threshold) & (period > 1)
+    treated_so_far = treated.cumsum(axis=1) > 0
+    first_treated = treated.argmax(axis=1, keepdims=True) + 1
+    effect = treated_so_far * (period + n_periods - first_treated) / n_periods
     outcome = x * period + unit_effect + period + effect + noise + extra_noise
     return pd.DataFrame(
         {

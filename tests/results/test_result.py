@@ -1,5 +1,8 @@
+import ast
 import dataclasses
+import graphlib
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,3 +64,14 @@ def test_an_event_study_never_builds_the_covariance_of_the_cells():
     assert len(result.params) == len(result.cov) > 1400
     assert "_remembered_estimate_full_uncertainty" in vars(result._estimates)
     assert "_remembered_tidy" not in vars(result._estimates)
+
+
+def test_the_modules_of_results_have_no_import_cycle_even_for_type_checking():
+    imports = {}
+    for file in Path(etdid.results.__file__).parent.glob("*.py"):
+        imported = imports[f"etdid.results.{file.stem}"] = set()
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                imported |= {node.module, *(f"{node.module}.{item.name}" for item in node.names)}
+    assert "etdid.results.comparison" in imports["etdid.results.result"]
+    graphlib.TopologicalSorter(imports).prepare()  # It raises CycleError if there is a cycle.

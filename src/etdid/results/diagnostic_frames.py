@@ -1,4 +1,11 @@
-"""Diagnostics of a fit, as labelled DataFrames."""
+"""The diagnostics of a fit, as labelled DataFrames: shares, balance, overlap and influence.
+
+The sums come from `etdid.estimation.diagnostics` and `etdid.inference.scores`. This file keeps the
+cells that have movers, and puts the user's labels beside the numbers. The *labels* of a cell are
+the columns term, t, s, r and e, and direction under a rule that tells moves up from moves down.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,78 +13,127 @@ import pandas as pd
 from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.estimation import diagnostics
+from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.estimator import Effects, estimate_effects
 from etdid.estimation.models import METHODS
 from etdid.inference.scores import scores_by_id
-from etdid.inference.uncertainty import check_rows
+from etdid.inference.uncertainty import check_table_length
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.study import Study
 
+# The number of bins in a histogram of propensity scores.
 _BINS = 20
+# The bins end at this multiple of the largest score, which keeps that score inside the last bin.
+_HEADROOM = 1.02
 
 
-def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.DataFrame:
-    """Some cells' labels and counts, beside columns that are indexed by cell."""
-    counts = dict(zip(("n_movers", "n_stayers"), study.sample.moments.units, strict=False))
-    if study.sample.grid.matched is not None:
-        counts["n_unmatched"] = study.sample.sitting_out.units
-    chosen = {name: values[cells] for name, values in (counts | columns).items()}
-    return pd.DataFrame(study.cell_columns(cells) | chosen)
+class OverlapHistograms(NamedTuple):
+    """The distribution of the propensity score among the movers and the stayers of some cells."""
+
+    cells: Array  # (cells,): their positions among the fit's cells
+    edges: Array  # (cells, bins + 1): the edges of each cell's bins
+    weights: Array  # (2, cells, bins): the weight of the movers, then of the stayers, in each bin
 
 
 def shares(fit: Fit) -> pd.DataFrame:
-    """See `Result.shares`."""
+    """Return, for each cell that has movers, the shares of all units that move and that stay.
+
+    After the cell's labels and counts come mover_share, the ends mover_low and mover_high of its
+    interval, and the same three columns for stayers.
+    """
     study = fit.study
     columns = diagnostics.share_columns(study.sample, study.options.level)
     return cell_frame(study, np.flatnonzero(study.has_movers), columns)
 
 
-def weighted(fit: Fit) -> Effects:
-    """The fit's propensity weights; for OR, which has none, those that IPW would use."""
+def balance(fit: Fit) -> pd.DataFrame:
+    """Return a row for each cell that has movers and each covariate, comparing movers and stayers.
+
+    After the cell's labels come covariate, mover_mean, stayer_mean and weighted_stayer_mean, and
+    the standardised differences before and after the stayers are weighted by their propensity odds.
+    """
+    study = fit.study
+    covariates, columns = diagnostics.balance_columns(study.sample, fit_with_propensity(fit))
+    cells = np.flatnonzero(study.has_movers)
+    labels = study.cell_columns(np.repeat(cells, len(covariates)))
+    numbers = {name: values[cells].ravel() for name, values in columns.items()}
+    return pd.DataFrame({**labels, "covariate": covariates * len(cells), **numbers})
+
+
+def overlap(fit: Fit) -> pd.DataFrame:
+    """Return, for each cell that has movers, how well their propensity scores meet the stayers'.
+
+    After the cell's labels and counts come the range of the score (mover_min, mover_max, stayer_min
+    and stayer_max), max_weight, effective_stayers, n_trimmed and status.
+    """
+    effects = fit_with_propensity(fit)
+    columns = diagnostics.overlap_columns(fit.study.sample, effects)
+    columns |= {"n_trimmed": effects.stayers.n_trimmed, "status": effects.status}
+    return cell_frame(fit.study, np.flatnonzero(fit.study.has_movers), columns)
+
+
+def influence(estimates: Estimates) -> pd.DataFrame:
+    """Return each unit's influence function, divided by the number of units, for each estimate.
+
+    There is a row for each unit, sorted by id, and a column for each term. The column of a term
+    that has no inference is NaN.
+    """
+    check_table_length(len(estimates.shown))
+    sample = estimates.study.sample
+    inputs = estimates.fitted_rows.score_inputs
+    id_parts, scores = scores_by_id(sample, inputs, estimates.shown, by_unit=True)
+    scores[~estimates.ok] = np.nan
+    frame = pd.DataFrame(
+        scores.T,
+        index=id_parts[0].append(id_parts[1:]),
+        columns=pd.Index(estimates.terms, name="term"),
+        copy=False,
+    )
+    # Ids of mixed types, such as numbers and text, can be compared only as text.
+    return frame.sort_index(
+        key=lambda ids: ids.astype(str) if "mixed" in ids.inferred_type else ids
+    )
+
+
+def overlap_histograms(fit: Fit, cells: Array) -> OverlapHistograms:
+    """Return histograms of the propensity score, for those of the `cells` that have a model of it.
+
+    `cells` holds sorted positions. Each cell's bins run from 0 to just past its largest score.
+    """
+    sample = fit.study.sample
+    effects = fit_with_propensity(fit)
+    cells = cells[effects.ok[cells]]
+    if not len(cells):
+        raise EtdidError("None of these cells has a propensity model. See overlap() for why.")
+    ranges = diagnostics.overlap_columns(sample, effects)
+    largest_score = np.maximum(ranges["mover_max"], ranges["stayer_max"])[cells]
+    edges = np.linspace(0, np.minimum(1.0, largest_score * _HEADROOM), _BINS + 1, axis=1)
+    weights = diagnostics.propensity_histograms(sample, effects, cells, edges)
+    return OverlapHistograms(cells, edges, weights)
+
+
+def fit_with_propensity(fit: Fit) -> Effects:
+    """Return the fit's estimated cells, or those of a new IPW fit if it has no propensity model.
+
+    Outcome regression does not reweight the stayers. Its diagnostics show the weights that IPW
+    would use, with a logit model and no trimming.
+    """
     if fit.method.reweights:
         return fit.effects
     return estimate_effects(fit.study.sample, METHODS["ipw"], "logit", None)
 
 
-def balance(fit: Fit) -> pd.DataFrame:
-    """See `Result.balance`."""
-    names, columns = diagnostics.balance_columns(fit.study.sample, weighted(fit))
-    cells = np.flatnonzero(fit.study.has_movers)
-    labels = fit.study.cell_columns(np.repeat(cells, len(names))) | {
-        "covariate": names * len(cells)
-    }
-    return pd.DataFrame(labels | {name: values[cells].ravel() for name, values in columns.items()})
+def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.DataFrame:
+    """Return a row for each of the `cells`, with its labels, its counts and the given `columns`.
 
-
-def overlap(fit: Fit) -> pd.DataFrame:
-    """See `Result.overlap`."""
-    effects = weighted(fit)
-    columns = diagnostics.overlap_columns(fit.study.sample, effects)
-    columns |= {"n_trimmed": effects.stayers.trimmed, "status": effects.status}
-    return cell_frame(fit.study, np.flatnonzero(fit.study.has_movers), columns)
-
-
-def histograms(fit: Fit, cells: Array) -> tuple[Array, Array, Array]:
-    """Those of the cells that have a propensity model, their bins' edges, and the histograms."""
-    sample, effects = fit.study.sample, weighted(fit)
-    cells = cells[effects.ok[cells]]
-    if not len(cells):
-        raise EtdidError("None of these cells has a propensity model. See overlap() for why.")
-    ranges = diagnostics.overlap_columns(sample, effects)
-    top = np.maximum(ranges["mover_max"], ranges["stayer_max"])[cells]
-    edges = np.linspace(0, np.minimum(1.0, top * 1.02), _BINS + 1, axis=1)
-    return cells, edges, diagnostics.propensity_histograms(sample, effects, cells, edges)
-
-
-def influence(estimates: Estimates) -> pd.DataFrame:
-    """See `Result.influence`."""
-    check_rows(len(estimates.shown))
-    sample, inputs = estimates.study.sample, estimates.fitted_rows.score_inputs
-    ids, scores = scores_by_id(sample, inputs, estimates.shown, by_unit=True)
-    units = ids[0].append(ids[1:])
-    scores[~estimates.ok] = np.nan
-    frame = pd.DataFrame(scores.T, units, pd.Index(estimates.terms, name="term"), copy=False)
-    return frame.sort_index(
-        key=lambda ids: ids.astype(str) if "mixed" in ids.inferred_type else ids
-    )
+    `cells` holds positions, and each array in `columns` has an entry for every cell of the study.
+    The counts are n_movers and n_stayers. Strata or base-period covariates add n_unmatched, the
+    movers who are left out of the cell.
+    """
+    sample = study.sample
+    counts = {"n_movers": sample.moments.units[MOVERS], "n_stayers": sample.moments.units[STAYERS]}
+    if sample.grid.has_matching:
+        counts["n_unmatched"] = sample.sitting_out.units
+    numbers = {name: values[cells] for name, values in (counts | columns).items()}
+    return pd.DataFrame(study.cell_columns(cells) | numbers)

@@ -1,40 +1,65 @@
-"""The table methods that results and comparisons share."""
+"""The base classes that give every kind of result its display and its table methods.
+
+A subclass of `Displayed` writes `summary`, and gets its repr and its notebook display. A subclass
+of `Tabulated` also writes `_table`, and gets `to_latex`, `to_markdown` and `to_html`.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import fields, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from etdid.files.write import PathLike, write_file
-from etdid.report.style import Patterns, Stars, Style
-from etdid.report.tables import html, latex
-from etdid.report.tables import plain_text as text
+from etdid.option_types import LayoutChoice, MediumChoice, StarsChoice, UncertaintyChoice
+from etdid.report.style import Patterns, Style
+from etdid.report.tables import html, latex, plain_text
 from etdid.report.tables.summary import Summary
 from etdid.report.tables.table import Table
 
-# A table on a slide that has more rows than this, and few columns, takes one line an estimate.
-_SHORT, _NARROW = 12, 4
+# A slide is short and wide. So a table with more than this many rows has each standard error beside
+# its estimate, which halves its height, provided that it has at most this many columns.
+_MOST_SLIDE_ROWS = 12
+_MOST_COLUMNS_WITH_ERRORS_BESIDE = 4
 
 
 class Displayed(ABC):
-    """Something whose repr, and notebook display, is its summary."""
+    """A result whose repr, and whose display in a notebook, is its summary."""
 
     @abstractmethod
     def summary(self, full: bool = False) -> Summary:
-        """A description in plain words, of at most 70 lines unless it is `full`."""
+        """Return a description of the result in plain words.
+
+        Parameters
+        ----------
+        full : bool, default False
+            Give every row and every note. Otherwise the text has at most 70 lines.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.summary().splitlines()[0]
+        'Average treatment effects for movers: y'
+        """
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, which a notebook asks for."""
         return self.summary()._repr_html_()
 
 
 class Tabulated(Displayed):
-    """Something that can be written as a table for a paper."""
+    """A result that can be written as a table for a paper."""
 
     @abstractmethod
-    def _table(self, style: Style) -> Table: ...
+    def _table(self, style: Style) -> Table:
+        """Return the table's header, rows, footer and notes, ready for any format."""
 
     def to_latex(
         self,
@@ -43,19 +68,19 @@ class Tabulated(Displayed):
         caption: str | None = None,
         label: str | None = None,
         digits: int | None = None,
-        beneath: str | None = "se",
-        stars: Stars = "auto",
+        beneath: UncertaintyChoice = "se",
+        stars: StarsChoice | Sequence[float] = "auto",
         rename: Mapping[str, str] | None = None,
         keep: Patterns = None,
         drop: Patterns = None,
-        layout: str = "long",
+        layout: LayoutChoice = "long",
         notes: Patterns | bool = None,
         footer: Patterns | bool = True,
-        beside: str | None = None,
+        beside: UncertaintyChoice = None,
         tabular_only: bool = False,
         standalone: bool = False,
         longtable: bool | None = None,
-        medium: str = "paper",
+        medium: MediumChoice = "paper",
     ) -> str:
         """Return a LaTeX table, and write it to `path` if one is given.
 
@@ -65,42 +90,88 @@ class Tabulated(Displayed):
         ----------
         path : str or path, optional
             The file to write.
-        caption, label : str, optional
-            The table's caption, and its key for `\\ref`.
+        caption : str, optional
+            The table's caption.
+        label : str, optional
+            The table's key for `\\ref`, as in "tab:union".
         digits : int, optional
-            Decimals. By default three, or more where the standard errors are small.
-        beneath : {"se", "interval", "band", None}
-            What goes under each estimate.
-        stars : {"auto", "uniform", "pointwise", "none", None} or thresholds
-            "auto" is uniform, unless pointwise intervals are shown or some rows are tested on
-            their own. Thresholds, as in (0.1, 0.05, 0.01), apply to those same p-values.
+            The number of decimals. By default three, or more where the standard errors are small,
+            and fewer where they are large.
+        beneath : {"se", "interval", "band", None}, default "se"
+            What goes under each estimate: its standard error, its pointwise interval, its uniform
+            band, or nothing.
+        stars : {"auto", "uniform", "pointwise", "none", None} or tuple of float, default "auto"
+            The p-values that the stars follow. "auto" is uniform, unless pointwise intervals are
+            shown or some rows are tested on their own. Thresholds, as in (0.1, 0.05, 0.01), apply
+            to the p-values of "auto". "none" and None give no stars.
         rename : dict, optional
-            New text for a variable, term, row label, heading, column title or footer label.
+            New text for a variable, term, row label, heading, column title or footer label, as in
+            {"lwage": "Log wage"}.
         keep, drop : str or list of str, optional
-            Rows, by "pre", "post", a label, a heading, or all or part of a term.
-        layout : {"long", "wide"}
-            "wide" has a row for each period and a column for each e.
+            The rows to show, and the rows to leave out. Name them by "pre", "post",
+            "anticipation", a label, a heading, or all or part of a term.
+        layout : {"long", "wide"}, default "long"
+            "wide" shows the cells of one fit with a row for each period and a column for each
+            effective treatment.
         notes : str, list of str or False, optional
             Sentences to add to the notes, or False for no notes at all.
-        footer : bool or list of str
-            Whether to have the footer, or which of its rows.
+        footer : bool or list of str, default True
+            Whether to have the footer, or which of its rows, as in ["Units", "Method"].
         beside : {"se", "interval", "band"}, optional
             Put this next to each estimate, on one line, in place of `beneath`.
-        tabular_only : bool
+        tabular_only : bool, default False
             Give only the tabular, with the notes as comments.
-        standalone : bool
+        standalone : bool, default False
             Give a whole document.
         longtable : bool, optional
             Let the table run over pages. By default it does if it is too tall for one.
-        medium : {"paper", "slide"}
+        medium : {"paper", "slide"}, default "paper"
             "slide" fits a beamer frame. With `standalone`, it gives as many frames as it needs.
+
+        Returns
+        -------
+        str
+            The LaTeX source. It needs the packages booktabs and dcolumn, and longtable if it runs
+            over pages.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> source = study.to_latex(caption="Event study", label="tab:study", digits=2)
+        >>> "label{tab:study}" in source
+        True
         """
-        style = _style(locals())
-        wrapper = latex.Wrapper(label, tabular_only, standalone, longtable, medium)
+        style = Style(
+            caption=caption,
+            digits=digits,
+            beneath=beneath,
+            stars=stars,
+            rename=rename,
+            keep=keep,
+            drop=drop,
+            layout=layout,
+            notes=notes,
+            footer=footer,
+            beside=beside,
+        )
+        wrapper = latex.LatexOptions(
+            label=label,
+            tabular_only=tabular_only,
+            standalone=standalone,
+            longtable=longtable,
+            medium=medium,
+        )
         table = self._table(style)
-        if medium == "slide" and len(table.body) > _SHORT and table.n_columns <= _NARROW:
+        if (
+            medium == "slide"
+            and len(table.body) > _MOST_SLIDE_ROWS
+            and table.n_columns <= _MOST_COLUMNS_WITH_ERRORS_BESIDE
+        ):
+            # `beside` is accepted only with `beneath` at its default.
             table = self._table(replace(style, beneath="se", beside=style.error))
-        return _written(latex.to_latex(table, wrapper), path)
+        return _write_and_return(latex.to_latex(table, wrapper), path)
 
     def to_markdown(
         self,
@@ -108,19 +179,80 @@ class Tabulated(Displayed):
         *,
         caption: str | None = None,
         digits: int | None = None,
-        beneath: str | None = "se",
-        stars: Stars = "auto",
+        beneath: UncertaintyChoice = "se",
+        stars: StarsChoice | Sequence[float] = "auto",
         rename: Mapping[str, str] | None = None,
         keep: Patterns = None,
         drop: Patterns = None,
-        layout: str = "long",
+        layout: LayoutChoice = "long",
         notes: Patterns | bool = None,
         footer: Patterns | bool = True,
-        beside: str | None = None,
+        beside: UncertaintyChoice = None,
     ) -> str:
-        """Return a Markdown table, and write it to `path` if one is given. See `to_latex`."""
-        table = self._table(_style(locals()))
-        return _written(text.to_markdown(table), path)
+        """Return a Markdown table, and write it to `path` if one is given.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The file to write.
+        caption : str, optional
+            The table's caption.
+        digits : int, optional
+            The number of decimals. By default three, or more where the standard errors are small,
+            and fewer where they are large.
+        beneath : {"se", "interval", "band", None}, default "se"
+            What goes under each estimate: its standard error, its pointwise interval, its uniform
+            band, or nothing.
+        stars : {"auto", "uniform", "pointwise", "none", None} or tuple of float, default "auto"
+            The p-values that the stars follow. "auto" is uniform, unless pointwise intervals are
+            shown or some rows are tested on their own. Thresholds, as in (0.1, 0.05, 0.01), apply
+            to the p-values of "auto". "none" and None give no stars.
+        rename : dict, optional
+            New text for a variable, term, row label, heading, column title or footer label, as in
+            {"lwage": "Log wage"}.
+        keep, drop : str or list of str, optional
+            The rows to show, and the rows to leave out. Name them by "pre", "post",
+            "anticipation", a label, a heading, or all or part of a term.
+        layout : {"long", "wide"}, default "long"
+            "wide" shows the cells of one fit with a row for each period and a column for each
+            effective treatment.
+        notes : str, list of str or False, optional
+            Sentences to add to the notes, or False for no notes at all.
+        footer : bool or list of str, default True
+            Whether to have the footer, or which of its rows, as in ["Units", "Method"].
+        beside : {"se", "interval", "band"}, optional
+            Put this next to each estimate, on one line, in place of `beneath`.
+
+        Returns
+        -------
+        str
+            The table, followed by its notes.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> pooled = fit.aggregate("pooled")
+        >>> print(pooled.to_markdown(digits=2, stars=None, notes=False, footer=False).strip())
+        |                                         |   Estimate |
+        |:----------------------------------------|-----------:|
+        | Pooled effect (movers weighted equally) |       1.13 |
+        |                                         |     (0.12) |
+        """
+        style = Style(
+            caption=caption,
+            digits=digits,
+            beneath=beneath,
+            stars=stars,
+            rename=rename,
+            keep=keep,
+            drop=drop,
+            layout=layout,
+            notes=notes,
+            footer=footer,
+            beside=beside,
+        )
+        return _write_and_return(plain_text.to_markdown(self._table(style)), path)
 
     def to_html(
         self,
@@ -128,27 +260,84 @@ class Tabulated(Displayed):
         *,
         caption: str | None = None,
         digits: int | None = None,
-        beneath: str | None = "se",
-        stars: Stars = "auto",
+        beneath: UncertaintyChoice = "se",
+        stars: StarsChoice | Sequence[float] = "auto",
         rename: Mapping[str, str] | None = None,
         keep: Patterns = None,
         drop: Patterns = None,
-        layout: str = "long",
+        layout: LayoutChoice = "long",
         notes: Patterns | bool = None,
         footer: Patterns | bool = True,
-        beside: str | None = None,
+        beside: UncertaintyChoice = None,
     ) -> str:
-        """Return an HTML table, and write it to `path` if one is given. See `to_latex`."""
-        table = self._table(_style(locals()))
+        """Return an HTML table, and write it to `path` if one is given.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The file to write.
+        caption : str, optional
+            The table's caption.
+        digits : int, optional
+            The number of decimals. By default three, or more where the standard errors are small,
+            and fewer where they are large.
+        beneath : {"se", "interval", "band", None}, default "se"
+            What goes under each estimate: its standard error, its pointwise interval, its uniform
+            band, or nothing.
+        stars : {"auto", "uniform", "pointwise", "none", None} or tuple of float, default "auto"
+            The p-values that the stars follow. "auto" is uniform, unless pointwise intervals are
+            shown or some rows are tested on their own. Thresholds, as in (0.1, 0.05, 0.01), apply
+            to the p-values of "auto". "none" and None give no stars.
+        rename : dict, optional
+            New text for a variable, term, row label, heading, column title or footer label, as in
+            {"lwage": "Log wage"}.
+        keep, drop : str or list of str, optional
+            The rows to show, and the rows to leave out. Name them by "pre", "post",
+            "anticipation", a label, a heading, or all or part of a term.
+        layout : {"long", "wide"}, default "long"
+            "wide" shows the cells of one fit with a row for each period and a column for each
+            effective treatment.
+        notes : str, list of str or False, optional
+            Sentences to add to the notes, or False for no notes at all.
+        footer : bool or list of str, default True
+            Whether to have the footer, or which of its rows, as in ["Units", "Method"].
+        beside : {"se", "interval", "band"}, optional
+            Put this next to each estimate, on one line, in place of `beneath`.
+
+        Returns
+        -------
+        str
+            A fragment of HTML, in ASCII, to put in a page.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> fragment = study.to_html(beneath="band", rename={"y": "Earnings"})
+        >>> "<table" in fragment and "Earnings" in fragment
+        True
+        """
+        style = Style(
+            caption=caption,
+            digits=digits,
+            beneath=beneath,
+            stars=stars,
+            rename=rename,
+            keep=keep,
+            drop=drop,
+            layout=layout,
+            notes=notes,
+            footer=footer,
+            beside=beside,
+        )
+        fragment = html.to_html(self._table(style))
         # Character references read the same whatever encoding a browser assumes.
-        return _written(html.to_html(table).encode("ascii", "xmlcharrefreplace").decode(), path)
+        return _write_and_return(fragment.encode("ascii", "xmlcharrefreplace").decode(), path)
 
 
-def _style(arguments: Mapping[str, Any]) -> Style:
-    return Style(**{f.name: arguments[f.name] for f in fields(Style) if f.name in arguments})
-
-
-def _written(content: str, path: PathLike | None) -> str:
+def _write_and_return(text: str, path: PathLike | None) -> str:
+    """Write the text to `path` in UTF-8, unless `path` is None, and return the text."""
     if path is not None:
-        write_file(path, content.encode())
-    return content
+        write_file(path, text.encode())
+    return text

@@ -1,4 +1,8 @@
-"""Gather what each kind of plot needs from a fit. Importing this imports matplotlib."""
+"""Gather from a fit what each kind of plot needs, and hand it to `etdid.report.plots` to draw.
+
+`draw` does the work of `Result.plot`, and `draw_estimates` also that of `Comparison.plot`.
+Importing this file imports matplotlib, so it is imported only when a plot is asked for.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,132 +14,191 @@ from etdid.engine import Array, ratio
 from etdid.errors import EtdidError, show
 from etdid.estimation.diagnostics import Trends, mean_outcomes
 from etdid.model.estimates import Estimates, make_table
+from etdid.model.study import Study
 from etdid.report.exhibit import TableColumn
-from etdid.report.plots.canvas import Panels
+from etdid.report.plots.canvas import UserAxes
 from etdid.report.plots.checks import Trend, plot_trends
 from etdid.report.plots.descriptives import plot_balance, plot_overlap
 from etdid.report.plots.effects import plot_estimates
 from etdid.report.style import Style, as_list
-from etdid.results import diagnostic_frames as diagnostics
+from etdid.results.diagnostic_frames import balance, fit_with_propensity, overlap_histograms
 from etdid.wording.averages import axis_title
 from etdid.wording.labels import make_exhibit
 
+# The most cohorts that get a panel each. More than this are pooled by event time.
 _MOST_COHORTS = 12
+# The values of keep= and drop= that mean the same for an event study as for its cells.
+_STAGE_NAMES = {"pre", "post", "anticipation"}
 
 
 def draw(
     estimates: Estimates,
     kind: str,
-    ax: Panels,
+    ax: UserAxes,
     intervals: str | None,
     title: str | None,
     style: Style,
 ) -> Figure:
-    """See `Result.plot`."""
+    """Return a figure of a table's estimates, or of a diagnostic for the cells behind its rows.
+
+    `kind` is "estimates", "cells", "trends", "overlap" or "balance". The last three cover the cells
+    of the rows that `style` keeps, which by default are the post-treatment rows.
+    """
     fit, study = estimates.fit, estimates.study
     if kind == "estimates":
         return draw_estimates([("", estimates)], ax, intervals, title, style)
     if kind == "cells":
-        cells = estimates if estimates.by is None else make_table(fit)
-        return plot_estimates([TableColumn("", make_exhibit(cells))], ax, intervals, title, style)
+        table = estimates if estimates.by is None else make_table(fit)
+        return plot_estimates([TableColumn("", make_exhibit(table))], ax, intervals, title, style)
+
     if intervals != "both":
         raise EtdidError('intervals applies only to kind="estimates" and "cells". Remove it.')
     style = replace(style, labels=study.variables.labels, keep=style.keep or "post")
-    lines = make_exhibit(estimates).lines
-    shown = set(style.shown(lines))
-    rows = estimates.shown[[line in shown for line in lines]]
-    chosen = np.unique(estimates.members.tocsr()[rows].indices)
+    cells = _cells_of_kept_rows(estimates, style)
     if kind == "trends":
-        return _trends(estimates, chosen, ax, title, style)
+        return _draw_trends(estimates, cells, ax, title, style)
+
     if not any(design.terms for design in study.sample.designs):
         raise EtdidError(f"A plot of {kind} needs covariates. Add some after a | in the formula.")
     if kind == "overlap":
-        chosen, edges, bins = diagnostics.histograms(fit, chosen)
-        terms = [style.name(term) for term in study.terms(chosen)]
-        return plot_overlap(terms, edges, bins, ax, title)
-    balance = diagnostics.balance(fit)
-    balance = balance[balance["term"].isin(study.terms(chosen))]
-    return plot_balance(balance.assign(covariate=balance["covariate"].map(style.name)), ax, title)
+        histograms = overlap_histograms(fit, cells)
+        terms = [style.name(term) for term in study.terms(histograms.cells)]
+        return plot_overlap(terms, histograms.edges, histograms.weights, ax, title)
+    frame = balance(fit)
+    frame = frame[frame["term"].isin(study.terms(cells))]
+    return plot_balance(frame.assign(covariate=frame["covariate"].map(style.name)), ax, title)
 
 
 def draw_estimates(
     tables: Sequence[tuple[str, Estimates]],
-    ax: Panels,
+    ax: UserAxes,
     intervals: str | None,
     title: str | None,
     style: Style,
 ) -> Figure:
-    """Overlay some tables. Fits with many cohorts give event studies, unless cells are named."""
-    fits = [table for _, table in tables if table.by is None and table.study.rule.has_event_time]
-    crowded = any(len(np.unique(fit.study.cells.e[fit.shown])) > _MOST_COHORTS for fit in fits)
-    patterns = {*as_list(style.keep), *as_list(style.drop)} - {"pre", "post", "anticipation"}
-    if (
-        crowded
-        and len(fits) == len(tables)
-        and not patterns
-        and not isinstance(ax, Sequence | np.ndarray)
-    ):
-        tables = [(name, _event_study(table)) for name, table in tables]
-    models = [TableColumn(name, make_exhibit(table)) for name, table in tables]
-    return plot_estimates(models, ax, intervals, title, style)
+    """Return a figure that overlays the estimates of some tables, each given with its name.
+
+    Tables of cells with too many cohorts for a panel each are drawn as event studies.
+    """
+    if _should_pool_cohorts([table for _, table in tables], ax, style):
+        tables = [(name, _pool_by_event_time(table)) for name, table in tables]
+    columns = [TableColumn(name, make_exhibit(table)) for name, table in tables]
+    return plot_estimates(columns, ax, intervals, title, style)
 
 
-def _event_study(estimates: Estimates) -> Estimates:
+def _should_pool_cohorts(tables: Sequence[Estimates], ax: UserAxes, style: Style) -> bool:
+    """Return whether to draw event studies in place of the tables.
+
+    All must be tables of cells that have event time, and one must have too many cohorts. A user who
+    names rows in keep= or drop=, or who gives an array of axes, wants the cells all the same.
+    """
+    if not all(table.by is None and table.study.rule.has_event_time for table in tables):
+        return False
+    names_rows = bool({*as_list(style.keep), *as_list(style.drop)} - _STAGE_NAMES)
+    if names_rows or isinstance(ax, Sequence | np.ndarray):
+        return False
+    return any(len(np.unique(table.study.cells.e[table.shown])) > _MOST_COHORTS for table in tables)
+
+
+def _pool_by_event_time(estimates: Estimates) -> Estimates:
+    """Return the event study of the fit that a table comes from."""
     with estimates.fit.working():
         return make_table(estimates.fit, "event_time")
 
 
-def _trends(
-    estimates: Estimates, chosen: Array, ax: Panels, title: str | None, style: Style
+def _cells_of_kept_rows(estimates: Estimates, style: Style) -> Array:
+    """Return the sorted positions of the cells in the rows that keep= and drop= leave."""
+    lines = make_exhibit(estimates).lines
+    kept_lines = set(style.shown(lines))
+    kept_rows = estimates.shown[[line in kept_lines for line in lines]]
+    return np.unique(estimates.members.tocsr()[kept_rows].indices)
+
+
+def _draw_trends(
+    estimates: Estimates, cells: Array, ax: UserAxes, title: str | None, style: Style
 ) -> Figure:
-    """A panel for each cohort; or, for an aggregate or many cohorts, their mean by event time."""
-    study, effects = estimates.study, diagnostics.weighted(estimates.fit)
-    wanted = np.isin(np.arange(len(study.cells)), chosen) & effects.ok & ~study.cells.is_pre
-    if not wanted.any():
+    """Return a figure of the mean outcomes of movers and of reweighted stayers over time.
+
+    It uses the estimated post-treatment cells among the positions in `cells`. Each cohort gets a
+    panel, against the period. For an event study, or many cohorts, they are pooled by event time.
+    """
+    study = estimates.study
+    periods = study.scheme.periods
+    effects = fit_with_propensity(estimates.fit)
+    is_drawn = np.isin(np.arange(len(study.cells)), cells) & effects.ok & ~study.cells.is_pre
+    if not is_drawn.any():
         raise EtdidError(
             "A plot of trends needs post-treatment cells. Loosen keep, drop or window."
         )
-    scheme, rule = study.scheme, study.rule
-    trends = mean_outcomes(study.sample, effects, wanted, len(scheme.periods))
-    first, periods = study.cells[trends.first], np.arange(len(scheme.periods))
-    origin = rule.start(first.e) if rule.has_event_time else first.s + 1
-    clock = scheme.periods.times(calendar=False)
+    trends = mean_outcomes(study.sample, effects, is_drawn, len(periods))
+
+    # Under a rule without event time, a cohort's time counts from the period after its base.
+    cohorts = study.cells[trends.first]
+    move_period = study.rule.start(cohorts.e) if study.rule.has_event_time else cohorts.s + 1
+    clock = periods.times(calendar=False)
+    event_time = clock - clock[move_period, None]  # (cohorts, periods)
     window = estimates.selection.window or estimates.options.window
     if window and window[0] is not None and not estimates.selection.calendar:
-        trends.weight[clock - clock[origin, None] < window[0] - 1] = 0
+        # The window's first pre-trend is a change from the period before, so that period stays.
+        trends.weight[event_time < window[0] - 1] = 0
+
+    if len(cohorts) <= _MOST_COHORTS and estimates.by != "event_time":
+        panels = _panel_for_each_cohort(study, trends, style)
+        ticks = {float(i): show(label) for i, label in enumerate(periods.labels)}
+        xlabel = "Period"
+    else:
+        panels = _panel_for_each_direction(study, trends, event_time, style)
+        ticks = {time: str(time) for panel in panels for time in panel.x.tolist()}
+        xlabel = axis_title(study, "event_time")
     ylabel = f"Mean {style.name(study.spec.outcome.label)}"
-    if len(first) <= _MOST_COHORTS and estimates.by != "event_time":
-        ticks, panels = [show(label) for label in scheme.periods.labels], []
-        for i, e in enumerate(first.e.tolist()):
-            means = np.where(
-                trends.weight[i] > 0, trends.level[:, i, None] + trends.change[:, i], np.nan
-            )
-            name = style.name(rule.heading(scheme.intensities[e], rule.direction_of(e)))
-            panels.append(Trend(name, periods, means, first.s[i]))
-        return plot_trends(
-            panels, dict(enumerate(ticks)), (style.name("Period"), ylabel, title), ax
-        )
-    words = np.array([rule.direction_of(e) for e in first.e.tolist()])
-    panels = [
-        _pooled(
-            trends,
-            words == word,
-            clock - clock[origin, None],
-            first.s,
-            style.name(f"Moves {word}" if word else ""),
-        )
-        for word in dict.fromkeys(words.tolist())
-    ]
-    ticks_at = {lag: str(lag) for panel in panels for lag in panel.x.tolist()}
-    xlabel = axis_title(study, "event_time")
-    return plot_trends(panels, ticks_at, (style.name(xlabel), ylabel, title), ax)
+    return plot_trends(panels, ticks, (style.name(xlabel), ylabel, title), ax)
 
 
-def _pooled(trends: Trends, cohorts: Array, lag: Array, base: Array, name: str) -> Trend:
-    """`lag` is the event time of each cohort in each period."""
-    cohort, period = np.nonzero(trends.weight * cohorts[:, None])
-    lags, at = np.unique(lag[cohort, period], return_inverse=True)
-    weight, size = trends.weight[cohort, period], trends.weight.max(axis=1) * cohorts
-    changes = [np.bincount(at, weight * change[cohort, period]) for change in trends.change]
-    means = (trends.level @ size / size.sum())[:, None] + ratio(changes, np.bincount(at, weight))
-    return Trend(name, lags, means, int(np.median(lag[cohorts, base[cohorts]])))
+def _panel_for_each_cohort(study: Study, trends: Trends, style: Style) -> list[Trend]:
+    """Return each cohort's mean outcomes by period, with NaN in the periods that are not drawn."""
+    scheme, rule = study.scheme, study.rule
+    cohorts = study.cells[trends.first]
+    periods = np.arange(len(scheme.periods))
+    panels = []
+    for i, e in enumerate(cohorts.e.tolist()):
+        means = trends.level[:, i, None] + trends.change[:, i]  # (movers and stayers, periods)
+        means = np.where(trends.weight[i] > 0, means, np.nan)
+        name = style.name(rule.heading(scheme.intensities[e], rule.direction_of(e)))
+        panels.append(Trend(name, periods, means, cohorts.s[i]))
+    return panels
+
+
+def _panel_for_each_direction(
+    study: Study, trends: Trends, event_time: Array, style: Style
+) -> list[Trend]:
+    """Return the mean outcomes by event time, pooled over the cohorts that move in each direction.
+
+    Most rules have no directions, and get one panel. `event_time` is (cohorts, periods).
+    """
+    cohorts = study.cells[trends.first]
+    directions = np.array([study.rule.direction_of(e) for e in cohorts.e.tolist()])
+    base_time = event_time[np.arange(len(cohorts)), cohorts.s]
+    panels = []
+    for direction in dict.fromkeys(directions.tolist()):
+        is_pooled = directions == direction
+        times, means = _pool_cohorts(trends, is_pooled, event_time)
+        name = style.name(f"Moves {direction}" if direction else "")
+        panels.append(Trend(name, times, means, int(np.median(base_time[is_pooled]))))
+    return panels
+
+
+def _pool_cohorts(trends: Trends, is_pooled: Array, event_time: Array) -> tuple[Array, Array]:
+    """Return the marked cohorts' event times, and their (movers and stayers, times) mean outcomes.
+
+    A mean is the cohorts' average outcome in their base periods, plus the average change from the
+    base among the cohorts seen at that event time. So a cohort that enters or leaves does not shift
+    the line by its level. Both averages weigh the cohorts by their movers.
+    """
+    cohort, period = np.nonzero(trends.weight * is_pooled[:, None])
+    times, time_index = np.unique(event_time[cohort, period], return_inverse=True)
+    weight = trends.weight[cohort, period]
+    sums = [np.bincount(time_index, weight * change[cohort, period]) for change in trends.change]
+    mean_change = ratio(sums, np.bincount(time_index, weight))
+    cohort_size = trends.weight.max(axis=1) * is_pooled
+    base_level = trends.level @ cohort_size / cohort_size.sum()
+    return times, base_level[:, None] + mean_change

@@ -1,4 +1,9 @@
-"""Turn a user's hypothesis about a table into a test of its estimated rows."""
+"""Turn a user's hypothesis about a table into a test of its estimated rows.
+
+`pretrend_test` and `linear_test` do the work of `Result.pretrend_test` and `Result.test`. They
+choose the rows or read the restrictions, and explain what cannot be tested. The statistics and
+their p-values come from `etdid.inference.hypothesis_tests`.
+"""
 
 from typing import Any
 
@@ -6,40 +11,73 @@ import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, plural
-from etdid.inference.hypothesis_tests import TestResult, independent, sup_t_test, t_test, wald_test
+from etdid.inference.hypothesis_tests import (
+    TestResult,
+    drop_redundant,
+    sup_t_test,
+    t_test,
+    wald_test,
+)
 from etdid.inference.restrictions import read_restrictions
 from etdid.model.estimates import Estimates, uncertainty_of_sum
 from etdid.treatment.cell_options import Window, check_window, in_window, why_no_pretrends
 
+# A weighted sum of rows has no sampling error if its standard error is below this share of what it
+# would be if none of the rows' errors cancelled.
+_NOISE_FREE = 1e-6
+
 
 def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> TestResult:
-    """See `Result.pretrend_test`."""
+    """Test that a table's pre-trend rows are all zero, or those at the event times in `window`.
+
+    `kind` is "sup-t" (also spelled "supt" or "sup_t") or "wald".
+    """
     kind = "sup-t" if kind in ("supt", "sup_t") else kind
     check_choice("kind", kind, ("sup-t", "wald"))
-    tested = tested_rows(estimates, window)
-    rows = np.flatnonzero(tested[estimates.ok])
+    is_tested = pretrend_rows(estimates, window)
+    rows = np.flatnonzero(is_tested[estimates.ok])  # Positions among the rows that have inference.
     values = estimates.estimates_for_tests()[rows]
-    null = f"the {plural(len(rows), 'pre-trend estimate')} {'is' if len(rows) == 1 else 'are'} zero"
+    verb = "is" if len(rows) == 1 else "are"
+    null = f"the {plural(len(rows), 'pre-trend estimate')} {verb} zero"
     if kind == "sup-t":
         return sup_t_test(values, estimates.estimate_uncertainty().take(rows), null)
-    matrix = (rows[:, None] == np.arange(estimates.ok.sum())).astype(float)
-    return _wald(estimates, values, matrix, null)
+    selector = (rows[:, None] == np.arange(estimates.ok.sum())).astype(float)
+    return _test_restrictions(estimates, gap=values, matrix=selector, null=null)
 
 
-def tested_rows(estimates: Estimates, window: Window | None) -> Array:
-    """The rows that a pre-trend test takes in."""
-    tested = estimates.is_pre & estimates.ok
-    if not tested.any():
-        raise EtdidError(f"There are no pre-trend estimates to test: {_why_none(estimates)}")
+def linear_test(estimates: Estimates, restrictions: Any, value: Any) -> TestResult:
+    """Return the Wald test of linear restrictions R b = q on a table's estimates b.
+
+    `restrictions` holds equations in the terms' names, weights by term, or the matrix R. `value` is
+    q for the last two, and None means zero. Every row that is involved must have inference.
+    """
+    ok = estimates.ok
+    matrix, null_values = read_restrictions(restrictions, value, estimates.terms)
+    estimates.check_estimated(matrix, ok)
+    gap = matrix[:, ok] @ estimates.estimates_for_tests() - null_values
+    null = "the restriction holds" if len(gap) == 1 else "the restrictions hold"
+    return _test_restrictions(estimates, gap, matrix[:, ok], null)
+
+
+def pretrend_rows(estimates: Estimates, window: Window | None) -> Array:
+    """Return a mask of the pre-trend rows that have inference, and that lie in any `window`.
+
+    If there are none, the error says why.
+    """
+    is_tested = estimates.is_pre & estimates.ok
+    if not is_tested.any():
+        reason = _why_nothing_to_test(estimates)
+        raise EtdidError(f"There are no pre-trend estimates to test: {reason}")
     if window is not None:
-        tested = tested & in_window(_event_times(estimates), check_window(window))
-        if not tested.any():
+        is_tested = is_tested & in_window(_event_times(estimates), check_window(window))
+        if not is_tested.any():
             raise EtdidError(f"No pre-trend estimate lies in window={window!r}. Widen it.")
-    return tested
+    return is_tested
 
 
-def _why_none(estimates: Estimates) -> str:
-    study = estimates.fit.study
+def _why_nothing_to_test(estimates: Estimates) -> str:
+    """Return the end of a sentence that says why no pre-trend row has inference, and what to do."""
+    study = estimates.study
     if estimates.is_pre.any():
         return "they all failed, or are zero by construction. See the status column of tidy()."
     if study.cells.is_pre.any():
@@ -48,7 +86,8 @@ def _why_none(estimates: Estimates) -> str:
 
 
 def _event_times(estimates: Estimates) -> Array:
-    study = estimates.fit.study
+    """Return the event time of each row of an event study, or of a table of cells."""
+    study = estimates.study
     if not study.rule.has_event_time:
         raise EtdidError('window counts event time, so it needs the rule "event" or "switch".')
     if estimates.parent:
@@ -58,25 +97,21 @@ def _event_times(estimates: Estimates) -> Array:
     return study.scheme.event_times(study.cells[estimates.shown])
 
 
-def linear_test(estimates: Estimates, restrictions: Any, value: Any) -> TestResult:
-    """See `Result.test`."""
-    terms, ok = estimates.terms, estimates.ok
-    matrix, values = read_restrictions(restrictions, value, terms)
-    estimates.check_estimated(matrix, ok)
-    gap = matrix[:, ok] @ estimates.estimates_for_tests() - values
-    null = "the restriction holds" if len(gap) == 1 else "the restrictions hold"
-    return _wald(estimates, gap, matrix[:, ok], null)
+def _test_restrictions(estimates: Estimates, gap: Array, matrix: Array, null: str) -> TestResult:
+    """Test R b = q, where `gap` is R b - q and `matrix` is R, over the rows that have inference.
 
-
-def _wald(estimates: Estimates, gap: Array, matrix: Array, null: str) -> TestResult:
-    """One restriction is tested with the standard error that `combine` would give it."""
-    gap, matrix = independent(gap, matrix)
+    Several restrictions get the Wald test. A single one gets a t test, with the standard error that
+    `Result.combine` gives the same weighted sum, so that the two agree.
+    """
+    gap, matrix = drop_redundant(gap, matrix)
     if len(gap) > 1:
-        return wald_test(gap, matrix, estimates.estimate_uncertainty(), estimates.support, null)
-    error = uncertainty_of_sum(estimates, matrix[0])
-    if not error.std_error.item() > 1e-6 * (
-        abs(matrix[0]) @ estimates.estimate_uncertainty().std_error
-    ):
+        return wald_test(
+            gap, matrix, estimates.estimate_uncertainty(), estimates.variance_support, null
+        )
+    weights = matrix[0]
+    error = uncertainty_of_sum(estimates, weights)
+    without_cancelling = abs(weights) @ estimates.estimate_uncertainty().std_error
+    if not error.std_error.item() > _NOISE_FREE * without_cancelling:
         raise EtdidError(
             "The covariance of this restriction is singular: it has no sampling error to test it "
             "by. Test other terms."

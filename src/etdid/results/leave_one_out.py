@@ -1,4 +1,7 @@
-"""How much the estimates depend on any one cluster."""
+"""The result of `Result.leave_one_out`: how much the estimates depend on any one cluster.
+
+The refits are the jackknife's, from `etdid.inference.jackknife`. This file presents them.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,30 +19,61 @@ from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Entry, Numeral, Row, Table, fixed
 from etdid.results.exports import Tabulated
-from etdid.wording.labels import make_exhibit, needed_notes
+from etdid.wording.labels import essential_notes, make_exhibit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from etdid.report.plots.canvas import Panels
+    from etdid.report.plots.canvas import UserAxes
 
+# The most rows in a short summary, which leaves room for its notes.
 _MOST_ROWS = 40
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LeaveOneOut(Tabulated):
-    """The estimates without each cluster in turn, made by `Result.leave_one_out`."""
+    """A result's estimates without each cluster in turn, made by `Result.leave_one_out`.
 
-    _exhibit: Exhibit
-    _ids: pd.Index
-    _refitted: Array  # (rows, clusters)
-    _sampled: str  # "unit" or "cluster"
-    _remarks: tuple[str, ...]
+    If the fit has no `cluster=`, each unit is left out in turn. A refit repeats every step of the
+    estimation. There are no public attributes: `tidy` gives every refit's estimates, and
+    `to_latex`, `to_markdown` and `to_html` export the table that `summary` shows.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(30, 3)
+    >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+    >>> refits = fit.aggregate("pooled").leave_one_out().tidy()
+    >>> refits.nsmallest(1, "estimate").round(2)
+       left_out    term  estimate
+    3         4  pooled      1.55
+    """
+
+    _exhibit: Exhibit  # the whole sample's table, with its labels
+    _ids: pd.Index  # the id of the cluster that each refit leaves out
+    _refitted: Array  # (rows, clusters): the estimates, with NaN where a refit has none
+    _sampled: str  # the word for what is left out: "unit" or "cluster"
+    _remarks: tuple[str, ...]  # further notes for the table
 
     def tidy(self) -> pd.DataFrame:
-        """Return a row for each cluster and term: `left_out`, `term` and `estimate`.
+        """Return every refit's estimates.
 
-        The estimate is NaN where the term cannot be estimated without that cluster.
+        Returns
+        -------
+        DataFrame
+            A row for each cluster and term, with the columns `left_out` (the cluster's id), `term`
+            and `estimate`. The estimate is NaN if the term cannot be estimated without the cluster.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(30, 3)
+        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> fit.aggregate("pooled").leave_one_out().tidy().head(3).round(2)
+           left_out    term  estimate
+        0         1  pooled      1.92
+        1         2  pooled      1.96
+        2         3  pooled      1.98
         """
         terms = self._exhibit.frame["term"].tolist()
         return pd.DataFrame(
@@ -51,48 +85,110 @@ class LeaveOneOut(Tabulated):
         )
 
     def summary(self, full: bool = False) -> Summary:
-        """Return each row's lowest and highest estimate as text."""
-        table = self._table(Style(), None if full else _MOST_ROWS)
-        title = f"Leaving out one {self._sampled} at a time: {self._exhibit.outcome_label}"
-        return make_summary(title, [], [table], [], full)
+        """Return as text each term's lowest and highest estimate, and the cluster left out for it.
 
-    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
-        """Draw every refit's estimates beside those of the whole sample, and their intervals."""
+        Parameters
+        ----------
+        full : bool
+            Whether to show every term, and not only the first 40, with no limit on the width.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(30, 3)
+        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> lines = fit.aggregate("pooled").leave_one_out().summary().splitlines()
+        >>> lines[0]
+        'Leaving out one unit at a time: y'
+        >>> lines[-1]
+        'Effects on y in 30 refits, each without one unit.'
+        """
+        table = self._table(Style(), most_rows=None if full else _MOST_ROWS)
+        title = f"Leaving out one {self._sampled} at a time: {self._exhibit.outcome_label}"
+        return make_summary(title, headline=[], tables=[table], notes=[], full=full)
+
+    def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
+        """Draw every refit's estimates beside the whole sample's estimates and intervals.
+
+        For a result with one row, the refits are drawn in order of their estimate.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(30, 3)
+        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> figure = fit.aggregate("pooled").leave_one_out().plot()
+        >>> figure.axes[0].get_xlabel()
+        'The unit left out, in order of the estimate'
+        """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_left_out
 
         names = [show(name) for name in self._ids]
-        labels = self._sampled, f"Effect on {self._exhibit.outcome_label}", title
+        labels = (self._sampled, f"Effect on {self._exhibit.outcome_label}", title)
         return plot_left_out(self._exhibit, names, self._refitted, labels, ax)
 
-    def _table(self, style: Style, most: int | None = None) -> Table:
-        exhibit, digits, rows = self._exhibit, style.decimals([self._exhibit]), []
-        for line, whole, refits in zip(
-            exhibit.lines[:most], exhibit.frame["estimate"], self._refitted, strict=False
-        ):
-            entries: list[Entry] = [Numeral(fixed(whole, digits))]
-            for find in (np.nanargmin, np.nanargmax):
-                at = 0 if np.isnan(refits).all() else find(refits)
-                name = "" if np.isnan(refits[at]) else show(self._ids[at])
-                entries += [Numeral(fixed(refits[at], digits)), name]
-            rows.append(Row(line.term if line.group else line.label, tuple(entries)))
+    def _table(self, style: Style, most_rows: int | None = None) -> Table:
+        """Return a table of each term's estimate and its extremes, for the first `most_rows`."""
+        exhibit = self._exhibit
+        digits = style.decimals([exhibit])
+        estimates = exhibit.frame["estimate"]
+        rows = []
+        for i, line in enumerate(exhibit.lines[:most_rows]):
+            estimate = Numeral(fixed(estimates.iloc[i], digits))
+            extremes = self._extreme_entries(self._refitted[i], digits)
+            # A cell's label is ambiguous without its cohort's heading, which this table lacks.
+            rows.append(Row(line.term if line.group else line.label, (estimate, *extremes)))
+
         notes = [
             f"Effects on {style.name(exhibit.outcome_label)} in "
             f"{plural(len(self._ids), 'refit')}, each without one {self._sampled}."
         ]
-        fragile = np.isnan(self._refitted).any(axis=1) & exhibit.frame["estimate"].notna()
-        if fragile.any():
-            notes.append(f"Some refits have no estimate for {plural(fragile.sum(), 'row')}.")
-        if hidden := len(exhibit.lines) - len(rows):
-            notes.append(f"And {plural(hidden, 'more row')}; see summary(full=True).")
+        is_lost_in_a_refit = np.isnan(self._refitted).any(axis=1) & estimates.notna()
+        if n_lost := is_lost_in_a_refit.sum():
+            notes.append(f"Some refits have no estimate for {plural(n_lost, 'row')}.")
+        if n_hidden := len(exhibit.lines) - len(rows):
+            notes.append(f"And {plural(n_hidden, 'more row')}; see summary(full=True).")
         header = Row(exhibit.axis, ("Estimate", "Lowest", "Without", "Highest", "Without"))
         return plain_table(header, rows, [*notes, *self._remarks], style)
 
+    def _extreme_entries(self, refits: Array, digits: int) -> list[Entry]:
+        """Return a term's lowest and highest refitted estimates, each followed by its cluster."""
+        if np.isnan(refits).all():
+            return [Numeral(fixed(np.nan, digits)), ""] * 2
+        entries: list[Entry] = []
+        for cluster in (np.nanargmin(refits), np.nanargmax(refits)):
+            entries += [Numeral(fixed(refits[cluster], digits)), show(self._ids[cluster])]
+        return entries
+
 
 def leave_one_out(estimates: Estimates) -> LeaveOneOut:
-    """See `Result.leave_one_out`."""
-    refits = estimates.fit.inference.of_kind(Jackknife).refit_without_each_cluster()
+    """Return a table's estimates without each cluster in turn, whatever its kind of inference."""
+    refits = estimates.fit.inference.as_kind(Jackknife).refit_without_each_cluster()
     refitted = refits.estimates(estimates.fitted_rows)
-    refitted[estimates.is_forced] = 0
-    sampled, remarks = estimates.study.sample.sampled, tuple(needed_notes(estimates))
-    return LeaveOneOut(make_exhibit(estimates), refits.ids, refitted, sampled, remarks)
+    refitted[estimates.is_forced] = 0  # These pre-trends are zero by construction in any sample.
+    remarks = tuple(essential_notes(estimates))
+    return LeaveOneOut(
+        _exhibit=make_exhibit(estimates),
+        _ids=refits.ids,
+        _refitted=refitted,
+        _sampled=estimates.study.sample.sampling_unit,
+        _remarks=remarks,
+    )

@@ -1,21 +1,22 @@
-"""Describe the treatment paths, before any estimation.
+"""The result of `describe_paths`: the treatment paths in a panel, before anything is estimated.
 
-How many units and moves each built-in rule could use.
+A unit's path is its treatment in every period. `describe` counts the units that follow each
+distinct path. `count_usable_by_rule` counts the units and moves that each built-in rule could use,
+which helps in choosing a rule. `PathDescription` presents both.
 """
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array
+from etdid.engine import Array, remembered
 from etdid.errors import EtdidError, plural, require, show
 from etdid.estimation.blocks import MOVERS, STAYERS, Block
-from etdid.estimation.counts import count_heads
+from etdid.estimation.counts import count_units
 from etdid.estimation.models import PerModel
 from etdid.formula.spec import Covariates
 from etdid.model.options import Options
@@ -34,99 +35,184 @@ from etdid.wording.facts import data_notes, sample_facts, treatment_facts
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from etdid.report.plots.canvas import Panels
+    from etdid.report.plots.canvas import UserAxes
 
-
-def reach_of_rules(data: ModelData, options: Options) -> pd.DataFrame:
-    """A row for each rule that can read the data, under its default cells."""
-    data = replace(data, designs=PerModel(Design(Covariates(), (), ())))
-    rows = []
-    for kind in RULES.values():
-        if kind.takes_several or len(data.variables.treatments) == 1:
-            for name, rule in kind.examples().items():
-                rows.append((name, *_reach(replace(data, rule=rule), rule, options)))
-    frame = pd.DataFrame(rows, columns=["rule", "n_units", "n_moves"])
-    return frame.astype({"n_units": "Int64", "n_moves": "Int64"})
-
-
-def _reach(data: ModelData, rule: Rule, options: Options) -> tuple[int | None, int | None]:
-    """The units and the moves in cells that have both roles. A dated move counts on impact."""
-    window = (0, 0) if rule.has_event_time else None
-    try:
-        study = prepare(data, replace(options, base=None, window=window, pretrends=None))
-    except EtdidError:  # It would pass a limit.
-        return None, None
-    units = study.sample.moments.units
-    usable = (units[MOVERS] > 0) & (units[STAYERS] > 0)
-    heads = count_heads(study.sample.blocks, usable)
-    return heads.units, int(units[MOVERS, usable].sum()) if rule.has_recent_base else heads.movers
-
-
-_SHOWN, _LONGEST_PATH = 8, 36
+# The most paths, and the most cells, that a short summary lists.
+_MOST_ROWS = 8
+# A summary abbreviates a path that has more characters than this, so that two fit on a line.
+_LONGEST_PATH = 36
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PathDescription(Displayed):
-    """The distinct treatment paths and the cells they fill, made by `describe_paths`."""
+    """A panel's distinct treatment paths and the cells that they fill, made by `describe_paths`.
 
-    _study: Study
-    _treatments: Array  # (paths, treatments, periods)
-    _codes: Array  # (paths, periods)
-    _counts: Array
-    _rules: pd.DataFrame
+    A path is a unit's treatment in every period. `len()` gives the number of distinct paths.
+
+    Attributes
+    ----------
+    paths : DataFrame
+        Each distinct path, its effective treatment, and the number of units that follow it.
+    cells : DataFrame
+        The number of movers and of stayers in each cell.
+    rules : DataFrame
+        The number of units and of moves that each built-in rule could use.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(100, 3)
+    >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
+    >>> len(description)
+    4
+    >>> description.paths["path"].tolist()
+    ['0 0 0', '0 1 1', '0 0 1', '0 1 0']
+    """
+
+    _study: Study  # the panel under the formula's rule, with its cells
+    _treatments: Array  # (paths, treatments, periods): each distinct path, the commonest first
+    _codes: Array  # (paths, periods): the code of the effective treatment along each path
+    _counts: Array  # (paths,): the number of units that follow each path
+    _rules: pd.DataFrame  # the table that `rules` returns
 
     def __len__(self) -> int:
+        """Return the number of distinct paths."""
         return len(self._counts)
 
     @property
     def paths(self) -> pd.DataFrame:
-        """One row for each path, commonest first: `path`, `effective`, `n_units` and `share`.
+        """Return the distinct treatment paths, the commonest first.
 
-        Periods are separated by spaces and treatments by slashes. A dot is a missing value.
+        Returns
+        -------
+        DataFrame
+            A row for each path, with the columns `path` (the treatment in each period), `effective`
+            (the effective treatment in each period), `n_units` and `share` (of all units). In the
+            first two, spaces separate periods, slashes separate treatments, and a dot is a missing
+            value.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
+        >>> description.paths
+            path effective  n_units  share
+        0  0 0 0     0 0 0       36   0.36
+        1  0 1 1     0 2 2       35   0.35
+        2  0 0 1     0 0 3       21   0.21
+        3  0 1 0     0 2 2        8   0.08
         """
-        return self._paths.copy()
+        return self._write_out_paths().copy()
 
     @property
     def cells(self) -> pd.DataFrame:
-        """One row for each cell that has movers, with `n_movers` and `n_stayers`."""
-        return cell_frame(self._study, np.flatnonzero(self._study.has_movers), {})
+        """Return the number of movers and of stayers in each cell that has movers.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cell, with the columns `term`, `t` (the outcome's period), `s` (the base
+            period), `r` (a pre-trend's period, and otherwise missing), `e` (the effective
+            treatment), `n_movers` and `n_stayers`. A rule that tells moves up from moves down adds
+            `direction`. Strata or base-period covariates add `n_unmatched`: the movers who are left
+            out because their stratum has no stayer, or because they lack a covariate.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
+        >>> description.cells[["term", "n_movers", "n_stayers"]]
+                       term  n_movers  n_stayers
+        0     ATEM(2, 1, 2)        43         57
+        1     ATEM(3, 1, 2)        43         36
+        2  ATEM(3, 2, 2, 3)        21         36
+        3     ATEM(3, 2, 3)        21         36
+        """
+        return cell_frame(self._study, np.flatnonzero(self._study.has_movers), columns={})
 
     @property
     def rules(self) -> pd.DataFrame:
-        """For each built-in rule, the `n_units` and `n_moves` that it could use."""
+        """Return how much of the panel each built-in rule could use.
+
+        Returns
+        -------
+        DataFrame
+            A row for each rule, with the columns `rule`, `n_units` and `n_moves`. They count the
+            units and the moves in cells that have both movers and stayers. The counts are missing
+            for a rule that would be refused on these data.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
+        >>> description.rules.head(3)
+             rule  n_units  n_moves
+        0    once      100       64
+        1   event      100       64
+        2  number      100       64
+        """
         return self._rules.copy()
 
     def summary(self, full: bool = False) -> Summary:
-        """What each rule could use, the commonest paths, and each cell's movers and stayers."""
-        study, cells = self._study, self.cells
-        lone = f"{len(self):,}, of which {(self._counts == 1).sum():,} are followed by one unit"
+        """Return as text what each rule could use, the commonest paths, and the cells' counts.
+
+        Parameters
+        ----------
+        full : bool
+            Whether to list every path and cell. Otherwise it lists up to eight paths, and up to
+            eight cells that are not pre-trends.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
+        >>> description.summary().splitlines()[0]
+        'Treatment paths'
+        """
+        study = self._study
+        n_singletons = (self._counts == 1).sum()
         facts = [
             *treatment_facts(study),
-            ("Paths", lone),
+            ("Paths", f"{len(self):,}, of which {n_singletons:,} are followed by one unit"),
             *sample_facts(study, study.sample.headcount),
         ]
-        paths = [
-            Row(_in_runs(row.path), (_in_runs(row.effective), Numeral(f"{row.n_units:,}")))
-            for row in self._paths[: None if full else _SHOWN].itertuples()
-        ]
-        shown = cells if full else cells[cells["r"].isna()][:_SHOWN]
-        counts = [
-            Row(row.term, (Numeral(f"{row.n_movers:,}"), Numeral(f"{row.n_stayers:,}")))
-            for row in shown.itertuples()
-        ]
-        reach = [
-            Row(name, tuple(FAILED if n is pd.NA else Numeral(f"{n:,}") for n in numbers))
-            for name, *numbers in self._rules.itertuples(index=False)
-        ]
-        tables = [
-            _table(Row("Rule", ("Units it can use", "Moves")), reach, len(reach), "rule"),
-            _table(Row("Path", ("Effective treatment", "Units")), paths, len(self), "path"),
-            _table(Row("Cell", ("Movers", "Stayers")), counts, len(cells), "cell"),
-        ]
+        tables = [self._rule_table(), self._path_table(full), self._cell_table(full)]
         return make_summary("Treatment paths", facts, tables, data_notes(study), full)
 
-    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
-        """A heat map of the treatment, with a row for each unit and a column for each period."""
+    def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
+        """Draw a heat map of each treatment, with a row for each unit and a column for each period.
+
+        Units are sorted by the period of their first treatment.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or array of Axes, optional
+            Where to draw, with one Axes for each treatment. By default a new figure is made.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
+        >>> description.plot().axes[0].get_ylabel()
+        'Units, by first treatment'
+        """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.descriptives import plot_paths
 
@@ -135,62 +221,147 @@ class PathDescription(Displayed):
         names = [study.variables.labels.get(name, name) for name in study.variables.treatments]
         return plot_paths(self._treatments, self._counts, periods, names, ax, title)
 
-    @cached_property
-    def _paths(self) -> pd.DataFrame:
-        scheme = self._study.scheme
-        words = {0: "0", UNKNOWN: "."}
-        words |= {
-            c: scheme.name(c).replace(" ", "") for c in np.unique(self._codes).tolist() if c > 0
-        }
+    @remembered
+    def _write_out_paths(self) -> pd.DataFrame:
+        """Return a row for each path, with the columns path, effective, n_units and share."""
+        names = {0: "0", UNKNOWN: "."}
+        for code in np.unique(self._codes).tolist():
+            if code > 0:  # Spaces separate the periods, so a name may hold none.
+                names[code] = self._study.scheme.name(code).replace(" ", "")
+        effective = [" ".join(names[code] for code in codes) for codes in self._codes.tolist()]
         return pd.DataFrame(
             {
-                "path": [
-                    " ".join("/".join(map(_word, d)) for d in path.T.tolist())
-                    for path in self._treatments
-                ],
-                "effective": [
-                    " ".join(words[code] for code in row) for row in self._codes.tolist()
-                ],
+                "path": [_path_as_text(path) for path in self._treatments],
+                "effective": effective,
                 "n_units": self._counts,
                 "share": self._counts / self._counts.sum(),
             }
         )
 
+    def _rule_table(self) -> Table:
+        """Return the summary's table of the units and moves that each rule could use."""
+        rows = []
+        for name, *counts in self._rules.itertuples(index=False):
+            entries = tuple(FAILED if n is pd.NA else Numeral(f"{n:,}") for n in counts)
+            rows.append(Row(name, entries))
+        header = Row("Rule", ("Units it can use", "Moves"))
+        return _partial_table(header, rows, total=len(rows), noun="rule")
 
-def _in_runs(path: str) -> str:
-    """A long path, with a value that lasts for 12 periods as 1(x12)."""
+    def _path_table(self, full: bool) -> Table:
+        """Return the summary's table of the commonest paths, or of all of them if `full`."""
+        paths = self._write_out_paths()
+        listed = paths if full else paths[:_MOST_ROWS]
+        rows = [
+            Row(_abbreviate(row.path), (_abbreviate(row.effective), Numeral(f"{row.n_units:,}")))
+            for row in listed.itertuples()
+        ]
+        header = Row("Path", ("Effective treatment", "Units"))
+        return _partial_table(header, rows, total=len(paths), noun="path")
+
+    def _cell_table(self, full: bool) -> Table:
+        """Return the summary's table of the first post-treatment cells, or of all if `full`."""
+        cells = self.cells
+        listed = cells if full else cells[cells["r"].isna()][:_MOST_ROWS]
+        rows = [
+            Row(row.term, (Numeral(f"{row.n_movers:,}"), Numeral(f"{row.n_stayers:,}")))
+            for row in listed.itertuples()
+        ]
+        header = Row("Cell", ("Movers", "Stayers"))
+        return _partial_table(header, rows, total=len(cells), noun="cell")
+
+
+def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
+    """Count the units that follow each distinct path, and return the description of the panel.
+
+    `rules` is the table of what each built-in rule could use, as `count_usable_by_rule` makes it.
+    """
+    # Paths are counted by their bytes. A key holds floats: each treatment in every period, and then
+    # the code of the effective treatment in every period.
+    units_by_key = study.sample.blocks.total("Paths", _count_paths)
+    keys = sorted(units_by_key, key=lambda key: (-units_by_key[key], key))
+    values = np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
+    n_treatments = len(study.variables.treatments)
+    n_periods = len(study.scheme.periods)
+    treatments, codes = np.split(values, [n_treatments * n_periods], axis=1)
+    return PathDescription(
+        _study=study,
+        _treatments=treatments.reshape(len(keys), n_treatments, n_periods),
+        _codes=codes.astype(int),
+        _counts=np.array([units_by_key[key] for key in keys]),
+        _rules=rules,
+    )
+
+
+def count_usable_by_rule(data: ModelData, options: Options) -> pd.DataFrame:
+    """Return the units and moves that each built-in rule could use, in its default cells.
+
+    The columns are rule, n_units and n_moves. With several treatments, the rules that take only one
+    are left out.
+    """
+    # Only counts are needed, so the covariates are dropped to spare their sums.
+    data = replace(data, designs=PerModel(Design(Covariates(), (), ())))
+    rows = []
+    for rule_class in RULES.values():
+        if rule_class.takes_several_treatments or len(data.variables.treatments) == 1:
+            for name, rule in rule_class.examples().items():
+                rows.append((name, *_count_usable(data, rule, options)))
+    frame = pd.DataFrame(rows, columns=["rule", "n_units", "n_moves"])
+    return frame.astype({"n_units": "Int64", "n_moves": "Int64"})
+
+
+def _count_usable(data: ModelData, rule: Rule, options: Options) -> tuple[int | None, int | None]:
+    """Return the numbers of units and of moves in a rule's cells that have movers and stayers.
+
+    Under a rule with event time, only the cells at event time 0 count. Both numbers are None if the
+    rule is refused on these data, as when its cells would pass a limit.
+    """
+    window = (0, 0) if rule.has_event_time else None
+    options = replace(options, base=None, window=window, pretrends=None)
+    try:
+        study = prepare(replace(data, rule=rule), options)
+    except EtdidError:
+        return None, None
+    units = study.sample.moments.units
+    is_usable = (units[MOVERS] > 0) & (units[STAYERS] > 0)
+    headcount = count_units(study.sample.blocks, is_usable)
+    # If the base is the period just before the move, each cell holds different moves. If it is the
+    # panel's first period, a mover recurs in the cells of later periods, and counts once.
+    n_moves = int(units[MOVERS, is_usable].sum()) if rule.has_recent_base else headcount.movers
+    return headcount.units, n_moves
+
+
+def _path_as_text(path: Array) -> str:
+    """Return a (treatments, periods) path as text, such as "0/0 1/0 1/." for two treatments."""
+    periods = []
+    for treatments in path.T.tolist():
+        periods.append("/".join("." if np.isnan(value) else show(value) for value in treatments))
+    return " ".join(periods)
+
+
+def _abbreviate(path: str) -> str:
+    """Return a long path with its runs shortened, as in "0(x20) 1(x12)". A short path is kept."""
     if len(path) <= _LONGEST_PATH:
         return path
     runs = [(value, len(list(run))) for value, run in groupby(path.split())]
     return " ".join(f"{value}(x{count})" if count > 1 else value for value, count in runs)
 
 
-def _word(value: float) -> str:
-    return "." if np.isnan(value) else show(value)
+def _partial_table(header: Row, rows: list[Row], total: int, noun: str) -> Table:
+    """Return a table of some of `total` rows, with a note that says where to find any others.
 
-
-def _table(header: Row, rows: list[Row], total: int, noun: str) -> Table:
-    more = f"And {plural(total - len(rows), f'more {noun}')}; see .{noun}s."
-    return Table((header,), (tuple(rows),), notes=(more,) if total > len(rows) else ())
-
-
-def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
-    """Count the distinct paths in every block."""
-    totals = study.sample.blocks.total("Paths", _count_paths)
-    keys = sorted(totals, key=lambda key: (-totals[key], key))
-    rows = np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
-    shape = (len(keys), len(study.variables.treatments), len(study.scheme.periods))
-    treatments, codes = np.split(rows, [shape[1] * shape[2]], axis=1)
-    counts = np.array([totals[key] for key in keys])
-    return PathDescription(study, treatments.reshape(shape), codes.astype(int), counts, rules)
+    `noun` is "rule", "path" or "cell", whose plural is the property that holds every row.
+    """
+    n_hidden = total - len(rows)
+    notes = (f"And {plural(n_hidden, f'more {noun}')}; see .{noun}s.",) if n_hidden else ()
+    return Table((header,), (tuple(rows),), notes=notes)
 
 
 def _count_paths(block: Block) -> Counter[bytes]:
+    """Count one block's units by the bytes of their treatments and effective treatments."""
     counts: Counter[bytes] = Counter()
-    for tile in block.tiles:
-        rows = np.vstack([*tile.treatment, tile.traits.paths.codes]).T.astype(float)
+    for units in block.unit_sets():
+        rows = np.vstack([*units.treatments(), units.effective_treatments()]).T.astype(float)
         # One bit pattern for every NaN and for both zeros, so that equal paths have equal bytes.
-        counts.update(
-            map(bytes, np.ascontiguousarray(np.where(np.isnan(rows), np.nan, rows + 0.0)))
-        )
+        rows = np.where(np.isnan(rows), np.nan, rows + 0.0)
+        counts.update(map(bytes, np.ascontiguousarray(rows)))
     return counts

@@ -1,4 +1,9 @@
-"""A test of no effect that needs no standard error to be right."""
+"""The result of `Result.permutation_test`: a test of no effect that trusts no standard error.
+
+Each draw reassigns whole treatment paths among the clusters at random, and estimates one row again.
+`etdid.inference.permutation` makes the draws. This file chooses the row, ranks its real t statistic
+among the draws', and warns of what limits the test.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +16,7 @@ from etdid import limits
 from etdid.aggregation.groupings import AVERAGE
 from etdid.errors import EtdidError, check_whole, plural, require, warn
 from etdid.inference.bands import pointwise_columns
-from etdid.inference.permutation import Deck, make_deck, permuted_rows
+from etdid.inference.permutation import PathShuffler, make_path_shuffler, permuted_rows
 from etdid.inference.uncertainty import mixed_seed
 from etdid.model.estimates import Estimates, headline_average
 from etdid.report.style import Style
@@ -19,57 +24,138 @@ from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Numeral, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
-from etdid.wording.labels import make_exhibit, needed_notes
+from etdid.wording.labels import essential_notes, make_exhibit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from etdid.report.plots.canvas import Panels
+    from etdid.report.plots.canvas import UserAxes
 
+# The aggregates whose row has a label that is clear on its own. Other rows are named by their term.
 _NAMED_BY_LABEL = ("overall", "pooled", AVERAGE)
-_TIE = 1e-9  # Statistics this close are equal but for rounding error.
+# Two t statistics whose relative difference is below this are equal but for rounding error.
+_TIE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PermutationTest(Tabulated):
-    """Made by `Result.permutation_test`.
+    """A test that treatment affects no unit, made by `Result.permutation_test`.
 
-    `stat` is the row's t statistic. `pval` is the share of the draws, with the real data counted as
-    one, whose t is at least as far from zero. `coverage` is the share of the draws in which the
-    fit's own kind of interval held zero.
+    Each draw reassigns whole treatment paths among the clusters at random, and refits. With t for
+    the real t statistic, and t_1, ..., t_B for those of the B draws that could be estimated,
+
+        pval = (1 + the number of draws with |t_b| >= |t|) / (1 + B).
+
+    `to_latex`, `to_markdown` and `to_html` export the table that `summary` shows.
+
+    Attributes
+    ----------
+    stat : float
+        The t statistic of the tested row in the real data.
+    pval : float
+        The two-sided permutation p-value. It is never below 1 / (1 + B).
+    coverage : float
+        The share of the B draws in which the fit's own kind of interval held zero. A share well
+        below the confidence level says that the interval is too narrow for these data.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(100, 3)
+    >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+    >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
+    >>> round(test.stat, 1), test.pval
+    (6.9, 0.05)
     """
 
     stat: float
     pval: float
     coverage: float
-    _draws: pd.DataFrame
-    _estimate: float
-    _label: str
-    _outcome: str
-    _level: float
-    _notes: tuple[str, ...]
+    _draws: pd.DataFrame  # the table that `tidy` returns
+    _estimate: float  # the tested row's estimate in the real data
+    _label: str  # the tested row's name
+    _outcome: str  # the outcome's label
+    _level: float  # the confidence level of the intervals
+    _notes: tuple[str, ...]  # the notes under the table
 
     def tidy(self) -> pd.DataFrame:
-        """Return a row for each `draw`: `estimate`, `std_error`, `statistic` and the interval.
+        """Return the tested row's estimate and interval in each draw.
 
-        Its ends are `conf_low` and `conf_high`. A draw that could not be estimated has NaNs.
+        Returns
+        -------
+        DataFrame
+            A row for each draw, with the columns `draw` (counted from 1), `estimate`, `std_error`,
+            `statistic`, `conf_low` and `conf_high`. A draw that could not be estimated has NaNs.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
+        >>> draws = test.tidy()
+        >>> len(draws), list(draws.columns)
+        (19, ['draw', 'estimate', 'std_error', 'statistic', 'conf_low', 'conf_high'])
         """
         return self._draws.copy()
 
     def summary(self, full: bool = False) -> Summary:
-        """Return the table as text."""
-        title = f"Permutation test of no effect: {self._outcome}"
-        return make_summary(title, [], [self._table(Style())], [], full)
+        """Return the estimate, its t statistic, the p-value and the coverage as text.
 
-    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
-        """Draw the histogram of the draws' t statistics, and the real one."""
+        Parameters
+        ----------
+        full : bool
+            Whether to lift the limits on the summary's width and length.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
+        >>> test.summary().splitlines()[0]
+        'Permutation test of no effect: y'
+        """
+        title = f"Permutation test of no effect: {self._outcome}"
+        return make_summary(title, headline=[], tables=[self._table(Style())], notes=[], full=full)
+
+    def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
+        """Draw a histogram of the draws' t statistics, with a line at the real one.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(100, 3)
+        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
+        >>> test.plot().axes[0].get_xlabel()
+        't statistic'
+        """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_permutations
 
-        drawn = self._draws["statistic"].to_numpy()
-        return plot_permutations(drawn, self.stat, self.pval, title, ax)
+        statistics = self._draws["statistic"].to_numpy()
+        return plot_permutations(statistics, self.stat, self.pval, title, ax)
 
     def _table(self, style: Style) -> Table:
+        """Return a table of the estimate, its t statistic, the p-value and the coverage."""
         digits = style.digits_for(self._draws["std_error"].dropna().to_numpy())
         values = {
             self._label: fixed(self._estimate, digits),
@@ -83,61 +169,66 @@ class PermutationTest(Tabulated):
 
 
 def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> PermutationTest:
-    """See `Result.permutation_test`."""
+    """Return the permutation test of a table's only row, or else of its average effect.
+
+    The same `seed` gives the same `n_draws` reassignments, and None gives fresh ones.
+    """
     n_draws = check_whole("n_draws", n_draws, 1, limits.DRAWS)
     seed = mixed_seed(None if seed is None else check_whole("seed", seed, 0))
-    tested, study, level = _one_row(estimates), estimates.study, estimates.options.level
-    deck = make_deck(study.sample, study.scheme, study.tally)
-    doubts = _doubts(deck, study.sample.sampled, level)
+    tested = _row_to_test(estimates)
+    study = estimates.study
+    level = estimates.options.level
+    deck = make_path_shuffler(study.sample, study.scheme, study.tally)
+    caveats = _check_reassignments(deck, study.sample.sampling_unit, level)
 
-    only_never, inference = study.options.stayers == "never", tested.fit.inference
-    estimate, std_error, df = permuted_rows(inference, tested.rows, deck, only_never, n_draws, seed)
-    noise_free = std_error <= (round_off := tested.round_off[tested.shown].item())
-    estimate[noise_free & (np.abs(estimate) <= round_off)], std_error[noise_free] = 0, 0
-    numbers, usable = pointwise_columns(estimate, std_error, df, level), ~np.isnan(estimate)
-    draws = pd.DataFrame({"draw": np.arange(1, n_draws + 1), **numbers})
-    draws = draws.drop(columns=["df", "p_value"])
-    holds_zero = (numbers["conf_low"] <= 0) & (numbers["conf_high"] >= 0)
-    if not usable.any():
+    draws = _estimate_draws(tested, deck, n_draws, seed)
+    usable = draws[draws["estimate"].notna()]
+    if usable.empty:
         raise EtdidError(
             f"None of the {n_draws:,} draws could be estimated. Test an average of more cells, as "
             'in aggregate("pooled").permutation_test(), or use fewer covariates.'
         )
-    if failed := n_draws - np.count_nonzero(usable):
-        doubts.append(f"{failed:,} of the draws had no estimate or no interval, and are left out.")
-    for doubt in doubts:
-        warn(doubt)
+    if failed := n_draws - len(usable):
+        caveats.append(f"{failed:,} of the draws had no estimate or no interval, and are left out.")
+    for caveat in caveats:
+        warn(caveat)
 
     stat = float(tested.pointwise_inference()["statistic"].item())
-    as_extreme = np.count_nonzero(draws["statistic"].abs() >= abs(stat) * (1 - _TIE))
+    n_as_extreme = np.count_nonzero(usable["statistic"].abs() >= abs(stat) * (1 - _TIE))
+    holds_zero = (usable["conf_low"] <= 0) & (usable["conf_high"] >= 0)
+
     exhibit = make_exhibit(tested)
-    line, where = exhibit.lines[0], " within strata" if study.options.within else ""
+    line = exhibit.lines[0]
+    where = " within strata" if study.options.within else ""
     method = (
         f"In each of {plural(n_draws, 'draw')}, whole treatment paths are dealt out{where} among "
-        f"the {study.sample.sampled}s that start with the same treatment. Coverage is how often "
-        f"the {inference.name} interval then held zero."
+        f"the {study.sample.sampling_unit}s that start with the same treatment. "
+        f"Coverage is how often the {tested.fit.inference.name} interval then held zero."
     )
     return PermutationTest(
         stat=stat,
-        pval=float((1 + as_extreme) / (1 + usable.sum())),
-        coverage=float(np.mean(holds_zero[usable])),
+        pval=float((1 + n_as_extreme) / (1 + len(usable))),
+        coverage=float(holds_zero.mean()),
         _draws=draws,
         _estimate=tested.estimate.item(),
         _label=line.label if tested.by in _NAMED_BY_LABEL else line.term,
         _outcome=exhibit.outcome_label,
         _level=level,
-        _notes=(method, *doubts, *needed_notes(tested)),
+        _notes=(method, *caveats, *essential_notes(tested)),
     )
 
 
-def _one_row(estimates: Estimates) -> Estimates:
-    """The result itself if it has one row, or else the average that its summary leads with."""
+def _row_to_test(estimates: Estimates) -> Estimates:
+    """Return the table itself if it has one row, or else the average that its summary leads with.
+
+    A table that the test cannot handle is refused, with the reason.
+    """
     if estimates.study.on_dask:
         raise EtdidError(
             "permutation_test() moves treatment paths between all the clusters, which Dask keeps "
             'apart. Fit on a pandas frame, as from data.compute(), or use inference="jackknife".'
         )
-    if estimates.fit.by_period:
+    if estimates.fit.undated:
         raise EtdidError(
             "permutation_test() deals paths over the observed periods, and these rows count from "
             'dates that lie between them. Test aggregate("pooled") of the fit.'
@@ -156,25 +247,50 @@ def _one_row(estimates: Estimates) -> Estimates:
     return tested
 
 
-def _doubts(deck: Deck, sampled: str, level: float) -> list[str]:
-    """What limits the test on these data. It is refused if no path can move at all."""
-    log_deals, doubts = deck.log_deals(), []
-    alike = "strata, first treatment and gaps in the treatment"
-    remedy = "Coarser within= columns, or fill_treatment=, may give them others to swap with."
-    if log_deals < 1e-9:
+def _check_reassignments(deck: PathShuffler, sampled: str, level: float) -> list[str]:
+    """Return a sentence for each way in which the possible reassignments limit the test.
+
+    There may be too few of them for a p-value to reach 1 - level, or some movers may have nobody to
+    swap with. If no path can move at all, the test is refused. `sampled` is "unit" or "cluster".
+    """
+    log_count = deck.log_n_arrangements()
+    must_match = "strata, first treatment and gaps in the treatment"
+    if log_count < 1e-9:  # The real assignment is the only one.
         raise EtdidError(
-            f"No two {sampled}s with different paths have the same {alike}, so there is nothing to "
-            f"deal. {remedy}"
+            f"No two {sampled}s with different paths have the same {must_match}, so there is "
+            "nothing to deal. Coarser within= columns, or fill_treatment=, may give them others to "
+            "swap with."
         )
-    if log_deals < -math.log(1 - level):
-        doubts.append(
-            f"There are only {math.exp(log_deals):.0f} distinct deals, too few for the test to "
+    caveats = []
+    if log_count < -math.log(1 - level):
+        caveats.append(
+            f"There are only {math.exp(log_count):.0f} distinct deals, too few for the test to "
             f"reject at {percent(1 - level)}."
         )
-    if fixed_movers := deck.fixed_movers():
-        doubts.append(
-            f"In every draw {plural(fixed_movers, f'mover {sampled}')} kept the real path, since "
-            f"no other has the same {alike}. That weakens the test, and real effects then lower "
-            "its coverage."
+    if n_fixed := deck.count_fixed_movers():
+        caveats.append(
+            f"In every draw {plural(n_fixed, f'mover {sampled}')} kept the real path, since "
+            f"no other has the same {must_match}. That weakens the test, and real effects then "
+            "lower its coverage."
         )
-    return doubts
+    return caveats
+
+
+def _estimate_draws(tested: Estimates, deck: PathShuffler, n_draws: int, seed: int) -> pd.DataFrame:
+    """Refit under each random reassignment, and return the tested row's numbers in each.
+
+    The columns are draw, estimate, std_error, statistic, conf_low and conf_high. All but the first
+    are NaN in a draw that has no estimate or no interval.
+    """
+    only_never_treated = tested.options.stayers == "never"
+    estimate, std_error, df = permuted_rows(
+        tested.fit.inference, tested.rows, deck, only_never_treated, n_draws, seed
+    )
+    # Without noise, a t statistic would be one rounding error over another. Make both exact zeros.
+    round_off = tested.round_off[tested.shown].item()
+    is_noise_free = std_error <= round_off
+    estimate[is_noise_free & (np.abs(estimate) <= round_off)] = 0
+    std_error[is_noise_free] = 0
+    columns = pointwise_columns(estimate, std_error, df, tested.options.level)
+    draws = pd.DataFrame({"draw": np.arange(1, n_draws + 1), **columns})
+    return draws.drop(columns=["df", "p_value"])

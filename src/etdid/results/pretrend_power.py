@@ -1,4 +1,8 @@
-"""What the pre-trend test could have noticed."""
+"""The result of `Result.pretrend_power`: the linear trend that the pre-trend test could detect.
+
+`pretrend_power` works out what a linear trend would add to each row of a table. It then finds the
+slope at which the sup-t test has the power asked for, and the bias that this slope would cause.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,50 +18,135 @@ from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Numeral, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
-from etdid.results.hypotheses import tested_rows
+from etdid.results.hypotheses import pretrend_rows
 from etdid.sensitivity.power_curve import PowerCurve
-from etdid.wording.labels import UNEVEN_STEPS, needed_notes
-from etdid.wording.pitfalls import table_pitfalls
+from etdid.wording.labels import UNEVEN_PERIODS_NOTE, essential_notes
+from etdid.wording.pitfalls import aggregate_pitfalls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from etdid.report.plots.canvas import Panels
+    from etdid.report.plots.canvas import UserAxes
+
+# The plotted curve runs a tenth past the slope that has this power, so that it is seen to flatten.
+_PLOTTED_POWER = 0.99
+# The number of slopes at which the plotted curve is evaluated.
+_PLOTTED_POINTS = 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PretrendPower(Tabulated):
-    """Made by `Result.pretrend_power`.
+    """The linear trend that the sup-t pre-trend test could detect, made by `Result.pretrend_power`.
 
-    The test would catch a linear trend of `slope` a period with the chance `power`. That trend
-    would add `bias` to the average effect.
+    The trend is a gap between movers and stayers that grows by `slope` each period. If its `bias`
+    is as large as the estimated effect, then passing the pre-trend test says little.
+
+    `to_latex`, `to_markdown` and `to_html` export the table that `summary` shows.
+
+    Attributes
+    ----------
+    power : float
+        The chance that the test rejects, as it was asked for.
+    slope : float
+        The least slope at which the test has that power, in units of the outcome per period. It is
+        found by simulation, and holds for a trend in either direction.
+    bias : float
+        What a trend of that slope would add to the average effect.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(500, 5)
+    >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+    >>> detectable = fit.aggregate("event_time").pretrend_power(0.8)
+    >>> round(detectable.slope, 1), round(detectable.bias, 1)
+    (0.5, 1.3)
     """
 
     power: float
     slope: float
     bias: float
-    _effect: float
-    _level: float
-    _curve: PowerCurve
-    _remarks: tuple[str, ...]
+    _effect: float  # the estimated average effect, to set beside the bias
+    _level: float  # one minus the size of the test
+    _curve: PowerCurve  # the power at every slope
+    _remarks: tuple[str, ...]  # further notes for the table
 
     def tidy(self) -> pd.DataFrame:
-        """One row: `power`, `slope` and `bias`."""
+        """Return the power, the slope and the bias as a table.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns `power`, `slope` and `bias`.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> fit.aggregate("event_time").pretrend_power().tidy().round(1)
+           power  slope  bias
+        0    0.8    0.5   1.3
+        """
         return pd.DataFrame({"power": [self.power], "slope": [self.slope], "bias": [self.bias]})
 
     def summary(self, full: bool = False) -> Summary:
-        """The table as text."""
-        return make_summary("Power of the pre-trend test", [], [self._table(Style())], [], full)
+        """Return the slope, its bias and the estimated average effect as text.
 
-    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
-        """The test's power against the slope."""
+        Parameters
+        ----------
+        full : bool
+            Whether to lift the limits on the summary's width and length.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> fit.aggregate("event_time").pretrend_power().summary().splitlines()[0]
+        'Power of the pre-trend test'
+        """
+        title = "Power of the pre-trend test"
+        return make_summary(title, headline=[], tables=[self._table(Style())], notes=[], full=full)
+
+    def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
+        """Draw the test's power against the trend's slope, with a point at `slope` and `power`.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> figure = fit.aggregate("event_time").pretrend_power().plot()
+        >>> figure.axes[0].get_ylabel()
+        'Chance that the test rejects'
+        """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_power
 
-        slopes = np.linspace(0, self._curve.slope(max(self.power, 0.99)) * 1.1, 60)
-        return plot_power(slopes, self._curve.power(slopes), (self.slope, self.power), title, ax)
+        steepest = self._curve.find_slope(max(self.power, _PLOTTED_POWER)) * 1.1
+        slopes = np.linspace(0, steepest, _PLOTTED_POINTS)
+        return plot_power(slopes, self._curve.power_at(slopes), (self.slope, self.power), title, ax)
 
     def _table(self, style: Style) -> Table:
+        """Return a table of the slope, its bias and the estimated average effect."""
         digits = style.digits_for(np.array([self.slope]))
         values = {
             "Slope, each period": self.slope,
@@ -73,25 +162,44 @@ class PretrendPower(Tabulated):
 
 
 def pretrend_power(estimates: Estimates, power: float) -> PretrendPower:
-    """See `Result.pretrend_power`."""
+    """Return the linear trend that the sup-t test of a table's pre-trends detects with this power.
+
+    Its bias is for the average effect that the table's summary leads with.
+    """
     check_fraction("power", power)
-    tested, level = tested_rows(estimates, None), estimates.options.level
-    uncertainty = estimates.estimate_uncertainty().take(np.flatnonzero(tested[estimates.ok]))
-    signal = _drift(estimates)[tested]
-    if not (uncertainty.std_error > 0).all() or not signal.any():
+    level = estimates.options.level
+    is_tested = pretrend_rows(estimates, window=None)
+    uncertainty = estimates.estimate_uncertainty().take(np.flatnonzero(is_tested[estimates.ok]))
+    drift = _drift(estimates)[is_tested]
+    if not (uncertainty.std_error > 0).all() or not drift.any():
         raise EtdidError("These pre-trends have no noise, or no trend would move them.")
-    curve, average = PowerCurve(uncertainty, signal, level), headline_average(estimates)
-    slope = curve.slope(power)
-    bias = slope * _drift(average).item()
-    remarks = tuple(needed_notes(estimates if table_pitfalls(estimates) else average))
+    curve = PowerCurve(uncertainty, drift, level)
+    slope = curve.find_slope(power)
+
+    average = headline_average(estimates)
+    remarks = essential_notes(estimates if aggregate_pitfalls(estimates) else average)
     if not (estimates.study.scheme.periods.is_even or estimates.selection.calendar):
-        remarks += (UNEVEN_STEPS,)
-    return PretrendPower(power, slope, bias, average.estimate.item(), level, curve, remarks)
+        remarks.append(UNEVEN_PERIODS_NOTE)
+    return PretrendPower(
+        power=power,
+        slope=slope,
+        bias=slope * _drift(average).item(),
+        _effect=average.estimate.item(),
+        _level=level,
+        _curve=curve,
+        _remarks=tuple(remarks),
+    )
 
 
 def _drift(estimates: Estimates) -> Array:
-    """What a trend of 1 a period, in the direction of the movers' effect, adds to each row."""
+    """Return what a linear trend of 1 a period would add to each row of a table.
+
+    A cell that compares Y[late] - Y[early] gains the time from `early` to `late`, and a row gains
+    the weighted sum over its cells. For moves down, whose cells reverse the sign, the trend is
+    taken to be reversed too. Time is in the periods' own units under calendar=True, and otherwise
+    in multiples of the shortest period.
+    """
     cells, periods = estimates.study.cells, estimates.study.scheme.periods
     clock = periods.times(calendar=True) if estimates.selection.calendar else periods.elapsed()
-    added = estimates.row_weights.loadings @ (clock[cells.late] - clock[cells.early])
-    return np.asarray(added[estimates.shown])
+    cell_drift = clock[cells.late] - clock[cells.early]
+    return (estimates.row_weights.loadings @ cell_drift)[estimates.shown]

@@ -1,37 +1,43 @@
-"""The result of a fit or of an aggregate.
+"""`Result` and `Comparison`, the two classes through which users read their estimates.
 
-The members of a result that look beneath its estimates.
+They share a module because each makes the other: `Result.compare_methods` returns a Comparison,
+and `comparison[name]` returns a Result. Both are thin. A Result wraps one `Estimates`, the internal
+table, and a Comparison wraps several; their methods hand those to the neighbouring modules.
 
-The hooks through which maketables reads a result.
+A method that may pass over the data does so inside `fit.working()`, which applies the `n_jobs`
+and `progress` that were given to `atem`.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from etdid.aggregation.groupings import AGGREGATES, AVERAGE
 from etdid.aggregation.selection import Balanced
-from etdid.engine import Array
-from etdid.errors import check_choice, check_fraction, require
+from etdid.engine import Array, remembered
+from etdid.errors import EtdidError, check_choice, check_fraction, listing, require, show, warn
 from etdid.inference.bands import critical_values
 from etdid.inference.hypothesis_tests import TestResult
-from etdid.model import estimates as combinations
-from etdid.model.estimates import Estimates
-from etdid.report.exhibit import TableColumn
+from etdid.model.estimates import Estimates, average, combination, make_table
+from etdid.option_types import (
+    AggregateChoice,
+    AverageChoice,
+    IntervalsChoice,
+    PlotChoice,
+    PretrendTestChoice,
+    RestrictionChoice,
+)
+from etdid.report.exhibit import Exhibit, TableColumn
 from etdid.report.style import Patterns, Style
 from etdid.report.tables.layout import paper_table
-from etdid.report.tables.summary import Summary
+from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Table
-from etdid.results import diagnostic_frames as diagnostics
-from etdid.results import hypotheses as testing
-from etdid.results import method_comparison
-from etdid.results.aggregating import aggregate
-from etdid.results.comparison import Comparison
+from etdid.results import comparison, diagnostic_frames, hypotheses
+from etdid.results.comparison import ComparisonColumn, MethodComparison
 from etdid.results.exports import Tabulated
 from etdid.results.leave_one_out import LeaveOneOut, leave_one_out
 from etdid.results.permutation_test import PermutationTest, permutation_test
@@ -40,275 +46,358 @@ from etdid.results.sensitivity import Sensitivity, sensitivity
 from etdid.results.summaries import overview, summarise
 from etdid.treatment.cell_options import Window
 from etdid.wording.labels import make_exhibit
+from etdid.wording.pitfalls import aggregate_pitfalls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from etdid.report.plots.canvas import Panels
+    from etdid.report.plots.canvas import UserAxes
 
-
-class Diagnosed:
-    """Each method is a further pass over the data."""
-
-    _estimates: Estimates
-
-    def shares(self) -> pd.DataFrame:
-        """For each cell, the shares of all units that move and that stay, with intervals."""
-        with self._estimates.fit.working():
-            return diagnostics.shares(self._estimates.fit)
-
-    def balance(self) -> pd.DataFrame:
-        """For each cell and covariate, the standardised difference `before` and `after` weighting.
-
-        An OR fit has no propensity weights, so it reports those that IPW would use.
-        """
-        with self._estimates.fit.working():
-            return diagnostics.balance(self._estimates.fit)
-
-    def overlap(self) -> pd.DataFrame:
-        """For each cell, the propensity's range, the largest weight and the effective stayers."""
-        with self._estimates.fit.working():
-            return diagnostics.overlap(self._estimates.fit)
-
-    def influence(self) -> pd.DataFrame:
-        """Each unit's score for each estimate, without the small-sample correction.
-
-        A column's sum of squares, after summing within clusters, is the "analytic" variance,
-        except in a row that rests on a lone mover or stayer. Its score cannot show its own noise,
-        so the variance also holds a part borrowed from a model of the noise.
-        This table has a row for each unit, so on Dask it is the one large thing that returns.
-        """
-        with self._estimates.fit.working():
-            return diagnostics.influence(self._estimates)
-
-
-class ReadByMaketables(ABC):
-    """maketables does not escape labels, so those given here have no underscore."""
-
-    _estimates: Estimates
-
-    @property
-    @abstractmethod
-    def _model(self) -> TableColumn: ...
-
-    @abstractmethod
-    def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Pointwise intervals."""
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        table, interval = self._estimates.pointwise_inference(), self.conf_int(0.95)
-        names = {"b": "estimate", "se": "std_error", "t": "statistic", "p": "p_value"}
-        columns = pd.DataFrame({key: table[name] for key, name in names.items()}, interval.index)
-        return columns.assign(ci95l=interval["lower"], ci95u=interval["upper"])
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._model.main.outcome
-
-    @property
-    def __maketables_var_labels__(self) -> dict[str, str]:
-        main = self._model.main
-        names = [main.outcome, *self._estimates.terms]
-        return {name: name.replace("_", " ") for name in names if "_" in name} | dict(
-            main.variable_labels
-        )
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, object]:
-        options = self._estimates.options
-        return {"vcov_type": options.inference, "clustervar": options.cluster}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {name.lower(): name for name in self._model.main.footer}
-
-    def __maketables_stat__(self, key: str) -> object:
-        footer = {name.lower(): text for name, text in self._model.main.footer.items()}
-        return {
-            "N": self._estimates.study.tally.rows,
-            "se_type": footer["inference"],
-            **footer,
-        }.get(key)
+# The most column names that an error message lists.
+_MOST_NAMES_LISTED = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(Tabulated, Diagnosed, ReadByMaketables):
-    """Estimates with their inference, made by `atem` or `Result.aggregate`.
+class Result(Tabulated):
+    """A table of estimated effects, with their standard errors, intervals and tests.
 
-    It is immutable, and every table that it returns is a copy. Standard errors, bands and text are
-    made when first asked for.
+    `atem` returns one with a row for each cell (t, s, e): the effect in period t on the movers, who
+    went from no effective treatment in period s to e. `aggregate`, `average` and `combine` return
+    others, with the same members. A row's name, such as "ATEM(3, 1, 2)" or "event_time(0)", is its
+    term.
+
+    A Result is immutable, and every table that it returns is a copy. Standard errors, bands and
+    text are made when first asked for.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+    >>> study = fit.aggregate("event_time")
+    >>> round(float(study.params["event_time(0)"]), 2)
+    0.79
     """
 
     _estimates: Estimates
 
     def __post_init__(self) -> None:
         if self._estimates.study.on_dask:  # The summary must work after the client closes.
-            _ = self._overview
+            self._make_overview()
+
+    # The numbers.
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each estimate.
+        """Return the estimates and their inference, with a row for each term.
 
-        `conf_low` and `conf_high` are pointwise; `band_low`, `band_high` and `p_uniform` hold
-        for all the rows at once. `status` is "ok", or the reason for the row's NaNs. Under the
-        default inference, `effective_movers` counts the mover clusters as if they were of one size,
-        and `borrowed_share` is the share of the variance that is not the clusters' own.
+        Returns
+        -------
+        DataFrame
+            Its columns are:
+
+            term
+                The row's name.
+            t, s, r, e
+                The cell's period, base period, pre-trend period (missing in other cells) and
+                effective treatment; and under the rule "switch", `direction`. An aggregate has one
+                column in their place, named after its `by`.
+            estimate, std_error, statistic, df
+                The estimate, its standard error, their ratio, and its degrees of freedom.
+            p_value, conf_low, conf_high
+                The pointwise p-value and interval.
+            p_uniform, band_low, band_high
+                The p-value and the band that hold for all the rows at once.
+            n_movers, n_stayers
+                The distinct units in each role.
+            status
+                "ok", or the reason for the row's NaNs.
+            n_unmatched
+                Only for cells with strata or base-period covariates: the movers who sit out.
+            lost_share
+                Only for an aggregate that has lost movers: the share of their weight that is lost.
+            effective_movers, borrowed_share
+                Only under inference="adjusted": how many clusters of one size the movers are
+                worth, and the share of the variance that is not the clusters' own.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("time").tidy()[["time", "estimate", "std_error", "n_movers"]].round(2)
+           time  estimate  std_error  n_movers
+        0     2      0.61       0.18       381
+        1     3      1.12       0.15       554
+        2     4      1.45       0.17       641
         """
         return self._estimates.tidy().copy()
 
     @property
     def params(self) -> pd.Series:
-        """The estimates, by term."""
-        return self._series(self._estimates.estimate, "parameter")
+        """The estimates.
+
+        Returns
+        -------
+        Series
+            Indexed by term, with NaN for a row that could not be estimated.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("time").params.round(2).to_dict()
+        {'time(2)': 0.61, 'time(3)': 1.12, 'time(4)': 1.45}
+        """
+        return self._by_term(self._estimates.estimate, "parameter")
 
     @property
     def std_errors(self) -> pd.Series:
-        """The standard errors."""
-        return self._series(self._estimates.pointwise_inference()["std_error"], "std_error")
+        """The standard errors of the estimates.
+
+        Returns
+        -------
+        Series
+            Indexed by term, with NaN for a row whose status is not "ok".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("time").std_errors.round(2).to_dict()
+        {'time(2)': 0.18, 'time(3)': 0.15, 'time(4)': 0.17}
+        """
+        return self._by_term(self._estimates.pointwise_inference()["std_error"], "std_error")
 
     @property
     def tstats(self) -> pd.Series:
-        """The t statistics."""
-        return self._series(self._estimates.pointwise_inference()["statistic"], "tstat")
+        """The t statistics: each estimate divided by its standard error.
+
+        Returns
+        -------
+        Series
+            Indexed by term, with NaN for a row whose status is not "ok".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("time").tstats.round(1).to_dict()
+        {'time(2)': 3.4, 'time(3)': 7.3, 'time(4)': 8.4}
+        """
+        return self._by_term(self._estimates.pointwise_inference()["statistic"], "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
-        """The pointwise p-values."""
-        return self._series(self._estimates.pointwise_inference()["p_value"], "pvalue")
+        """The two-sided, pointwise p-values for an effect of zero.
+
+        Returns
+        -------
+        Series
+            Indexed by term, with NaN for a row whose status is not "ok".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> round(float(study.pvalues["event_time(-1)"]), 2)
+        0.85
+        """
+        return self._by_term(self._estimates.pointwise_inference()["p_value"], "pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The estimates' covariance. Its diagonal is the squared standard errors."""
-        ok, terms = self._estimates.ok, self.params.index
-        covariance = (
-            self._estimates.estimate_uncertainty().covariance()
-        )  # First, as it may be refused.
+        """The covariance of the estimates. Its diagonal is the squared standard errors.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each term, with NaN for those whose status is not "ok".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("time").cov["time(2)"].round(3).to_dict()
+        {'time(2)': 0.032, 'time(3)': 0.007, 'time(4)': 0.006}
+        """
+        ok = self._estimates.ok
+        terms = self.params.index
+        # A covariance that is too large is refused here, before the full matrix is allocated.
+        covariance_of_ok_rows = self._estimates.estimate_uncertainty().covariance()
         matrix = np.full((len(ok), len(ok)), np.nan)
-        matrix[np.ix_(ok, ok)] = covariance
-        return pd.DataFrame(matrix, terms, terms)
+        matrix[np.ix_(ok, ok)] = covariance_of_ok_rows
+        return pd.DataFrame(matrix, index=terms, columns=terms)
 
     @property
     def nobs(self) -> int:
-        """The number of rows with an outcome, among the `n_units` units."""
+        """The number of observations.
+
+        Returns
+        -------
+        int
+            The unit-periods that have an outcome, among the `n_units` units.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.nobs
+        4000
+        """
         return self._estimates.study.tally.rows
 
     @property
     def n_units(self) -> int:
-        """The number of units in the panel, less those dropped for missing values."""
+        """The number of units.
+
+        Returns
+        -------
+        int
+            The units in the panel, less those dropped for missing values. A unit that joins no
+            cell still counts.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.n_units
+        1000
+        """
         return self._estimates.study.tally.units
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Pointwise intervals (`lower`, `upper`), at the fit's level by default."""
+        """Return pointwise confidence intervals. The uniform band is in `tidy()`.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level, such as 0.9. By default, the one given to `atem`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with the columns `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("overall").conf_int(0.9).loc["overall"].round(2).to_dict()
+        {'lower': 0.86, 'upper': 1.26}
+        """
         level = self._estimates.options.level if level is None else level
         check_fraction("level", level)
-        half = self.std_errors * critical_values(level, self._estimates.pointwise_inference()["df"])
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        df = self._estimates.pointwise_inference()["df"]
+        half_width = self.std_errors * critical_values(level, df)
+        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
 
-    def summary(self, full: bool = False) -> Summary:
-        """The average effect, the event study, the pre-trend test, the sample and any cautions.
-
-        It has at most 70 lines. `full=True` gives every row and every note.
-        """
-        check_choice("full", full, (False, True))
-        with self._working():
-            return summarise(self._estimates, *self._overview, full)
+    # Averages and other linear combinations.
 
     def aggregate(
         self,
-        by: str = "overall",
+        by: AggregateChoice = "overall",
         *,
         balanced: Balanced = None,
-        window: Window | None = None,
+        window: Window | Literal[False] | None = None,
         calendar: bool | None = None,
         per_dose: bool | None = None,
     ) -> "Result":
-        """Average the fit's cells. Inference allows for the estimated mover shares.
+        """Average the fit's cells. Inference allows for the estimated shares of movers.
 
-        An aggregate of an aggregate keeps the options that it is not given. False clears one.
+        Called on an aggregate, it starts again from the fit's cells, and keeps the options that it
+        is not given. False clears an option.
 
         Parameters
         ----------
         by : {"overall", "time", "event_time", "intensity", "pooled", "direction"}
-            "time" and "event_time" average over e by mover share, "intensity" over periods
-            equally, "overall" the "time" rows equally, and "pooled" all cells by mover count.
-            "direction" pools the moves up, and the moves down, of the rule "switch".
-        balanced : int, (int, int) or True, optional
+            "time" has a row for each period, and "event_time" one for each time since the move;
+            both average over the effective treatments by their shares of the movers. "intensity"
+            has a row for each effective treatment, and weighs its periods equally. "overall", the
+            default, is the mean of the "time" rows. "pooled" weighs every post-treatment cell by
+            its movers. "direction" pools the moves up, and the moves down, of the rule "switch".
+        balanced : int, (int, int) or bool, optional
             For "event_time": keep only the cohorts estimated at every event time from 0 to this
             one, or over this span, or (True) at every post-treatment event time.
-        window : (earliest, latest), optional
-            Use only these event times. The band then covers them alone.
+        window : (earliest, latest) or False, optional
+            Use only these event times. The uniform band then covers them alone. Either end may be
+            None.
         calendar : bool, optional
             Count event time in the periods' own units, and not in observed periods.
         per_dose : bool, optional
             Divide by the movers' mean distance from their baseline treatment: for "event_time"
             summed from the move to t, and otherwise in t.
+
+        Returns
+        -------
+        Result
+            A row for each average, with a term such as "overall" or "event_time(2)".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("pooled").params.round(2).to_dict()
+        {'pooled': 1.13}
+        >>> fit.aggregate("event_time", window=(-1, 1)).params.round(2).to_dict()
+        {'event_time(-1)': 0.03, 'event_time(0)': 0.79, 'event_time(1)': 1.17}
         """
-        (estimates,) = aggregate(
-            [self._estimates],
-            by,
-            balanced=balanced,
-            window=window,
-            calendar=calendar,
-            per_dose=per_dose,
-        )
+        (estimates,) = _aggregate_each([self._estimates], by, balanced, window, calendar, per_dose)
         return Result(estimates)
 
     def average(self, *, window: Window | None = None) -> "Result":
-        """The mean of this aggregate's post-treatment rows, or of those event times in `window`.
+        """Return the mean of an aggregate's post-treatment rows.
 
-        Rows weigh equally, except that "intensity" rows weigh their movers.
+        Rows weigh equally, except that "intensity" rows are weighted by their movers.
+
+        Parameters
+        ----------
+        window : (earliest, latest), optional
+            Average only these event times. Either end may be None.
+
+        Returns
+        -------
+        Result
+            One row, with the term "average".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> study.average(window=(0, 1)).params.round(2).to_dict()
+        {'average': 0.98}
         """
         with self._working():
-            return Result(combinations.average(self._estimates, window))
+            return Result(average(self._estimates, window))
 
     def combine(self, rows: Mapping[str, Any]) -> "Result":
-        """A row for each linear combination, as in {"growth": "event_time(2) - event_time(0)"}.
-
-        A combination is text, weights by term, or a weight for each row of `tidy()`.
-        """
-        with self._working():
-            return Result(combinations.combination(self._estimates, rows))
-
-    def sensitivity(
-        self, restriction: str = "relative", *, bounds: Any = None, target: str | float = "average"
-    ) -> Sensitivity:
-        """Rambachan and Roth's (2023) intervals for an event study whose trends are not parallel.
-
-        It works from contrasts with the base period, whatever `pretrends` was.
+        """Return linear combinations of the estimates, with their inference.
 
         Parameters
         ----------
-        restriction : {"relative", "smooth"}
-            Each later step in the violation is at most a bound times the largest one before
-            treatment; or its slope changes by at most a bound each period.
-        bounds : list of float, optional
-            By default five, from 0.
-        target : "average" or an event time
-            The effect to bound.
+        rows : dict
+            Each new row's name, and its combination. That is text in the terms' names, such as
+            "time(3) - time(2)"; or a dict of weights by term; or a weight for each row of `tidy()`.
+
+        Returns
+        -------
+        Result
+            A row for each combination, whose term is its name.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> study.combine({"growth": "event_time(2) - event_time(0)"}).params.round(2).to_dict()
+        {'growth': 0.86}
         """
         with self._working():
-            return sensitivity(self._estimates, restriction, bounds, target)
+            return Result(combination(self._estimates, rows))
 
-    def pretrend_power(self, power: float = 0.8) -> PretrendPower:
-        """The linear trend that `pretrend_test` would catch this often, and the bias it brings."""
-        with self._working():
-            return pretrend_power(self._estimates, power)
-
-    def pretrend_test(self, kind: str = "sup-t", *, window: Window | None = None) -> TestResult:
-        """Test that every pre-trend estimate is zero.
-
-        Parameters
-        ----------
-        kind : {"sup-t", "wald"}
-            The largest t statistic, or the Wald statistic, which needs more movers.
-        window : (earliest, latest), optional
-            The event times to test.
-        """
-        with self._working():
-            return testing.pretrend_test(self._estimates, kind, window)
+    # Tests and robustness checks.
 
     def test(self, restrictions: Any, value: Any = None) -> TestResult:
-        """Wald test of linear restrictions on the estimates.
+        """Test linear restrictions on the estimates, by a Wald test.
 
         Parameters
         ----------
@@ -316,10 +405,123 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
             Equations in the terms' names, such as "time(1981) = time(1982)"; or weights by term;
             or a matrix with a column for each row of `tidy()`.
         value : float or array, optional
-            What the weighted sums equal under the null. By default 0.
+            What the weighted sums equal under the null; by default 0. Equations state their own.
+
+        Returns
+        -------
+        TestResult
+            It has the statistic `stat`, the p-value `pval` and the number of restrictions `df`.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> test = fit.aggregate("time").test("time(3) = time(4)")
+        >>> test.df, round(test.pval, 2)
+        (1, 0.08)
         """
         with self._working():
-            return testing.linear_test(self._estimates, restrictions, value)
+            return hypotheses.linear_test(self._estimates, restrictions, value)
+
+    def pretrend_test(
+        self, kind: PretrendTestChoice = "sup-t", *, window: Window | None = None
+    ) -> TestResult:
+        """Test that every pre-trend in this table is zero.
+
+        Parameters
+        ----------
+        kind : {"sup-t", "wald"}, default "sup-t"
+            Use the most significant t statistic, or the Wald statistic, which needs more movers.
+            "supt" and "sup_t" also mean "sup-t".
+        window : (earliest, latest), optional
+            The event times to test. Either end may be None.
+
+        Returns
+        -------
+        TestResult
+            It has the statistic `stat`, the p-value `pval` and the number of restrictions `df`.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> test = study.pretrend_test()
+        >>> test.df, round(test.stat, 2), test.pval > 0.05
+        (2, 0.53, True)
+        """
+        with self._working():
+            return hypotheses.pretrend_test(self._estimates, kind, window)
+
+    def pretrend_power(self, power: float = 0.8) -> PretrendPower:
+        """Find the linear trend that the sup-t pre-trend test would catch, and the bias it brings.
+
+        If that bias is as large as the estimated effect, passing the test says little.
+
+        Parameters
+        ----------
+        power : float, default 0.8
+            The chance with which the test should reject.
+
+        Returns
+        -------
+        PretrendPower
+            It has the trend's `slope` for each period, the `bias` that the trend would add to the
+            average effect, `tidy()`, `plot()` and the table methods.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> round(study.pretrend_power(0.8).slope, 1)
+        0.4
+        """
+        with self._working():
+            return pretrend_power(self._estimates, power)
+
+    def sensitivity(
+        self,
+        restriction: RestrictionChoice = "relative",
+        *,
+        bounds: Any = None,
+        target: Literal["average"] | float = "average",
+    ) -> Sensitivity:
+        """Return Rambachan and Roth's (2023) intervals, which allow trends not to be parallel.
+
+        Call it on an event study, `fit.aggregate("event_time")`. It works from contrasts with the
+        base period, whatever `pretrends` was.
+
+        Parameters
+        ----------
+        restriction : {"relative", "smooth"}, default "relative"
+            What limits the violation of parallel trends. Under "relative", each later step in it is
+            at most the bound times the largest step before treatment. Under "smooth", its slope
+            changes by at most the bound each period.
+        bounds : list of float, optional
+            The bounds at which to give an interval. By default five, from 0.
+        target : "average" or an event time, default "average"
+            The effect that the intervals are for: the mean from event time 0 on, or that at one
+            event time.
+
+        Returns
+        -------
+        Sensitivity
+            It has `tidy()` (`bound`, `conf_low`, `conf_high`), `breakdown` (the least bound at
+            which the interval holds zero), `plot()` and the table methods.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> study.sensitivity("smooth", bounds=[0, 0.2], target=0).tidy().round(1)
+           bound  conf_low  conf_high
+        0    0.0       0.5        1.2
+        1    0.2       0.3        1.3
+        """
+        with self._working():
+            return sensitivity(self._estimates, restriction, bounds, target)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Refit without each cluster in turn, or without each unit if there are no clusters.
@@ -330,95 +532,651 @@ class Result(Tabulated, Diagnosed, ReadByMaketables):
         Returns
         -------
         LeaveOneOut
-            With `tidy()` (`left_out`, `term`, `estimate`), `plot()` and the table methods.
+            It has `tidy()` (`left_out`, `term`, `estimate`), `plot()` and the table methods.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate()
+        >>> data["state"] = data["id"] % 20
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period", cluster="state")
+        >>> refits = fit.aggregate("pooled").leave_one_out().tidy()
+        >>> refits["estimate"].agg(["min", "max"]).round(2).to_dict()
+        {'min': 1.08, 'max': 1.21}
         """
         with self._working():
             return leave_one_out(self._estimates)
 
     def permutation_test(self, n_draws: int = 999, seed: int | None = 0) -> PermutationTest:
-        """Deal whole treatment paths out among the clusters, within strata, and refit.
+        """Test for no effect by reassigning whole treatment paths among the clusters, at random.
 
-        It tests that treatment has no effect on any unit, by the t statistic of a result that has
-        one row, or else of the average that the summary leads with. Only clusters that start with
-        the same treatment swap paths. It is refused if it would take over an hour.
+        The null is that treatment affects no unit. Each draw is refitted, and the real t statistic
+        is ranked among the draws'. A result with several rows is tested by the average that its
+        summary leads with. Clusters swap paths only within strata, and only if they start with the
+        same treatment. The test is refused on Dask, or if it would take over an hour.
 
         Parameters
         ----------
-        n_draws : int
-            The number of deals.
-        seed : int or None
-            The same seed gives the same deals. None draws afresh.
+        n_draws : int, default 999
+            The number of random reassignments.
+        seed : int or None, default 0
+            The same seed gives the same draws. None draws afresh.
 
         Returns
         -------
         PermutationTest
-            With `pval`, `coverage` (how often the fit's own kind of interval held zero in the
-            deals), `tidy()`, `plot()` and the table methods.
+            It has `stat`, `pval`, `coverage` (how often the fit's own kind of interval held zero in
+            the draws), `tidy()`, `plot()` and the table methods.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.aggregate("pooled").permutation_test(n_draws=19).pval
+        0.05
         """
         with self._working():
             return permutation_test(self._estimates, n_draws, seed)
 
-    def compare_methods(self, twfe: bool = False, *, average: Patterns = "auto") -> Comparison:
-        """OR, IPW and DR on the same sample, with average effects and tests of differences.
+    def compare_methods(
+        self,
+        twfe: bool = False,
+        *,
+        average: Literal["auto"] | AverageChoice | Sequence[AverageChoice] | None = "auto",
+    ) -> "Comparison":
+        """Estimate this table by OR, IPW and DR on the same sample, and test their differences.
 
-        `twfe=True` adds the two-way fixed effects coefficient, which is a different estimand.
-        `average` is "overall", "pooled", "average" (the mean of the table's rows), a list of them,
-        or None. By default it is "overall", after "pooled" under a rule that has event time.
+        Averages are taken over the cells that all three methods can estimate.
+
+        Parameters
+        ----------
+        twfe : bool, default False
+            Add a column for the two-way fixed effects coefficient, which is a different estimand.
+        average : {"auto", "overall", "pooled", "average", None} or list, default "auto"
+            The average effects to show beneath each column. "average" is the mean of an aggregate's
+            rows. "auto" is "overall", after "pooled" under a rule that has event time.
+
+        Returns
+        -------
+        Comparison
+            Its columns are "OR", "IPW" and "DR", and its `differences()` tests whether their
+            overall effects are equal.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> methods = fit.aggregate("overall").compare_methods(twfe=True, average=None)
+        >>> methods.tidy().set_index("model")["estimate"].round(2).to_dict()
+        {'OR': 1.08, 'IPW': 1.15, 'DR': 1.06, 'TWFE': 1.5}
         """
         check_choice("twfe", twfe, (False, True))
         with self._working():
-            return method_comparison.compare_methods(self._estimates, twfe, average, Result)
+            columns, methods = comparison.compare_methods(self._estimates, twfe, average)
+        return Comparison(columns, methods)
+
+    # Diagnostics. Each is a further pass over the data.
+
+    def shares(self) -> pd.DataFrame:
+        """Return the shares of all units that move and that stay, in each of the fit's cells.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cell that has movers. Its columns are the cell's `term`, `t`, `s`, `r`
+            and `e`; `n_movers` and `n_stayers`; `mover_share`, with its Wilson interval from
+            `mover_low` to `mover_high`; and `stayer_share`, `stayer_low` and `stayer_high`. The
+            shares use any sampling weights. `direction` and `n_unmatched` appear where the fit's
+            `tidy()` has them.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.shares()[["term", "mover_share", "stayer_share"]].head(2)
+                    term  mover_share  stayer_share
+        0  ATEM(2, 1, 2)        0.381         0.619
+        1  ATEM(3, 1, 2)        0.381         0.446
+        """
+        with self._working():
+            return diagnostic_frames.shares(self._estimates.fit)
+
+    def balance(self) -> pd.DataFrame:
+        """Compare the covariates of movers and stayers, before and after propensity weighting.
+
+        An OR fit has no propensity weights, so it reports those that IPW would use.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of the fit's cells and each covariate. Its columns are the cell's `term`,
+            `t`, `s`, `r` and `e` (and `direction`, under "switch"); `covariate`; `mover_mean`,
+            `stayer_mean` and `weighted_stayer_mean`; and the standardised differences `before` and
+            `after` weighting. Each is the movers' mean less the stayers', divided by the root of
+            the mean of the two groups' variances.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.balance()[["term", "covariate", "before", "after"]].head(2).round(2)
+                    term covariate  before  after
+        0  ATEM(2, 1, 2)         x    0.99   0.01
+        1  ATEM(3, 1, 2)         x    1.18   0.07
+        """
+        with self._working():
+            return diagnostic_frames.balance(self._estimates.fit)
+
+    def overlap(self) -> pd.DataFrame:
+        """Return the range of the propensity, and how uneven the stayers' weights are, by cell.
+
+        An OR fit has no propensity model, so it reports the one that IPW would use.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of the fit's cells that has movers. Its columns are the cell's `term`,
+            `t`, `s`, `r` and `e`; `n_movers` and `n_stayers`; the propensity's range in each role,
+            as `mover_min`, `mover_max`, `stayer_min` and `stayer_max`; `max_weight`, the largest
+            share of the stayers' weight that one of them has; `effective_stayers`, which is
+            (sum w)^2 / sum w^2 for their weights w; `n_trimmed`, the stayers that `trim` left out;
+            and `status`. `direction` and `n_unmatched` appear where the fit's `tidy()` has them.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.overlap()[["term", "n_stayers", "effective_stayers"]].head(2).round(0)
+                    term  n_stayers  effective_stayers
+        0  ATEM(2, 1, 2)        619              234.0
+        1  ATEM(3, 1, 2)        446              128.0
+        """
+        with self._working():
+            return diagnostic_frames.overlap(self._estimates.fit)
+
+    def influence(self) -> pd.DataFrame:
+        """Return each unit's score for each estimate: its influence function, divided by N.
+
+        The scores have no small-sample correction. A column's sum of squares, after summing within
+        clusters, is the variance under inference="analytic". The exception is an estimate that
+        rests on a lone mover or stayer, whose score cannot show its own noise: that variance also
+        holds a part borrowed from a model of the noise.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and a column for each term, with NaN for a term whose status is not
+            "ok". On Dask, the whole table comes back to this process.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> scores = fit.aggregate("overall").influence()
+        >>> scores.shape
+        (1000, 1)
+        >>> round(float((scores["overall"] ** 2).sum() ** 0.5), 2)
+        0.12
+        """
+        with self._working():
+            return diagnostic_frames.influence(self._estimates)
+
+    # Text and plots. The table methods are inherited.
+
+    def summary(self, full: bool = False) -> Summary:
+        """Return the average effect, the pre-trend test, the estimates, the sample and cautions.
+
+        A fit's cells are shown as an event study under a rule that has event time, and as another
+        aggregate if they are many.
+
+        Parameters
+        ----------
+        full : bool, default False
+            Give every row and every note. Otherwise the text has at most 70 lines.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.summary().splitlines()[0]
+        'Average treatment effects for movers: y'
+        """
+        check_choice("full", full, (False, True))
+        with self._working():
+            short_table, average_effect = self._make_overview()
+            return summarise(self._estimates, short_table, average_effect, full)
 
     def plot(
         self,
-        kind: str = "estimates",
+        kind: PlotChoice = "estimates",
         *,
-        ax: "Panels" = None,
-        intervals: str | None = "both",
+        ax: "UserAxes" = None,
+        intervals: IntervalsChoice = "both",
         title: str | None = None,
         rename: Mapping[str, str] | None = None,
         keep: Patterns = None,
         drop: Patterns = None,
     ) -> "Figure":
-        """Draw a matplotlib Figure.
+        """Draw the estimates, or a diagnostic of the fit. This needs matplotlib.
 
         Parameters
         ----------
-        kind : {"estimates", "cells", "trends", "overlap", "balance"}
-            "cells" has a panel for each e, as "estimates" has up to a dozen cohorts; past that it
-            draws the event study. "trends" shows the mean outcomes of movers and of reweighted
-            stayers. "overlap" has a panel for each post-treatment cell.
+        kind : {"estimates", "cells", "trends", "overlap", "balance"}, default "estimates"
+            "estimates" draws this table. A fit's cells get a panel for each effective treatment,
+            or the event study if there are over a dozen cohorts. "cells" draws those panels
+            however many they are. "trends" shows the mean outcomes of movers and of reweighted
+            stayers. "overlap" shows their propensities, with a panel for each post-treatment cell.
+            "balance" shows the covariates' standardised differences before and after weighting.
         ax : Axes or array of Axes, optional
-            Where to draw. A single Axes takes the estimates of every e together.
-        intervals : {"both", "uniform", "pointwise", None}
-            The bars around estimates.
+            Where to draw: an Axes for each panel, or a single one that takes all the estimates. By
+            default, a new figure.
+        intervals : {"both", "uniform", "pointwise", None}, default "both"
+            The bars around estimates. Under "both", thin bars are uniform and thick ones pointwise.
         title : str, optional
             The figure's title.
-        rename, keep, drop
-            As in `to_latex`.
+        rename : dict, optional
+            New text for a variable, term, row label, heading, column title or footer label, as in
+            {"lwage": "Log wage"}.
+        keep, drop : str or list of str, optional
+            The rows to show, and the rows to leave out. Name them by "pre", "post",
+            "anticipation", a label, a heading, or all or part of a term.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It is made without pyplot: save it with `savefig`, or let a notebook show it.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> len(fit.plot().axes)  # A panel for each cohort.
+        3
+        >>> figure = fit.aggregate("event_time").plot(intervals="uniform", title="Event study")
         """
-        check_choice("kind", kind, ("estimates", "cells", "trends", "overlap", "balance"))
+        check_choice("kind", kind, get_args(PlotChoice))
         require("matplotlib", "plot", "Plotting")
-        from etdid.results import figures
+        from etdid.results.figures import draw
 
         with self._working():
             style = Style(rename=rename, keep=keep, drop=drop)
-            return figures.draw(self._estimates, kind, ax, intervals, title, style)
+            return draw(self._estimates, kind, ax, intervals, title, style)
 
-    @cached_property
-    def _overview(self) -> tuple[Estimates, Estimates | None]:
+    # The hooks through which the maketables package reads a result.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """The estimates with their pointwise inference, under maketables' column names."""
+        numbers = self._estimates.pointwise_inference()
+        interval = self.conf_int(0.95)
+        columns = {
+            "b": numbers["estimate"],
+            "se": numbers["std_error"],
+            "t": numbers["statistic"],
+            "p": numbers["p_value"],
+        }
+        table = pd.DataFrame(columns, index=interval.index)
+        return table.assign(ci95l=interval["lower"], ci95u=interval["upper"])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        """The outcome's name."""
+        return self._make_exhibit().outcome
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        """Labels by name. Spaces replace underscores, which maketables does not escape."""
+        exhibit = self._make_exhibit()
+        names = [exhibit.outcome, *self._estimates.terms]
+        without_underscores = {name: name.replace("_", " ") for name in names if "_" in name}
+        return without_underscores | dict(exhibit.variable_labels)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, object]:
+        """The kind of inference, and the column of clusters."""
+        options = self._estimates.options
+        return {"vcov_type": options.inference, "clustervar": options.cluster}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        """The label of each footer row, by its key in lower case."""
+        return {label.lower(): label for label in self._make_exhibit().footer}
+
+    def __maketables_stat__(self, key: str) -> object:
+        """Return "N", "se_type" or a footer row by its key in lower case, or else None."""
+        footer = {label.lower(): text for label, text in self._make_exhibit().footer.items()}
+        statistics = {"N": self.nobs, "se_type": footer["inference"], **footer}
+        return statistics.get(key)
+
+    # Internals.
+
+    @remembered
+    def _make_overview(self) -> tuple[Estimates, Estimates | None]:
+        """Return the table that the summary shows, and the average effect if there is one."""
         with self._working():
             return overview(self._estimates)
 
-    @cached_property
-    def _model(self) -> TableColumn:
-        return TableColumn("Estimate", make_exhibit(self._estimates))
+    @remembered
+    def _make_exhibit(self) -> Exhibit:
+        """Return the tidy table with the labels, footer and notes that a printed table needs."""
+        return make_exhibit(self._estimates)
 
     def _table(self, style: Style) -> Table:
-        return paper_table([self._model], style)
+        return paper_table([TableColumn("Estimate", self._make_exhibit())], style)
 
-    def _series(self, values: Array, name: str) -> pd.Series:
+    def _by_term(self, values: Array, name: str) -> pd.Series:
+        """Return a copy of the values, one for each row, as a Series indexed by term."""
         return pd.Series(values.copy(), pd.Index(self._estimates.terms, name="term"), name=name)
 
     def _working(self) -> AbstractContextManager[None]:
+        """Return a context in which passes over the data use the fit's threads and progress bar."""
         return self._estimates.fit.working()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Tabulated):
+    """Several results side by side, each in a named column, with rows aligned by term.
+
+    It comes from `compare`, from `Result.compare_methods`, or from `atem` with by= or with several
+    outcomes. It is immutable. `comparison[name]` gives one column's `Result`.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate()
+    >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+    >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+    >>> both = etdid.compare({"Plain": plain, "With x": with_x})
+    >>> both["With x"].aggregate("pooled").params.round(2).to_dict()
+    {'pooled': 1.13}
+    """
+
+    _columns: tuple[ComparisonColumn, ...]
+    _methods: MethodComparison | None = None  # Only `Result.compare_methods` sets this.
+
+    __iter__ = None  # Otherwise Python would iterate by asking for comparison[0], comparison[1]...
+
+    def __getitem__(self, name: object) -> Result:
+        """Return the result in one column, without any averages shown beneath it.
+
+        Parameters
+        ----------
+        name : str, or a value of the `by` column
+            The column's name, as `tidy()` has it in `model`. "TWFE" holds no Result.
+
+        Returns
+        -------
+        Result
+            The column's fit or aggregate.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.compare_methods()["IPW"].aggregate("pooled").params.round(2).to_dict()
+        {'pooled': 1.24}
+        """
+        for column in self._columns:
+            if column.name == show(name):
+                return Result(column.main)
+        names = listing((repr(column.name) for column in self._columns), _MOST_NAMES_LISTED)
+        raise EtdidError(f"No column {name!r} holds a result. Use one of {names}.")
+
+    def tidy(self) -> pd.DataFrame:
+        """Return every column's estimates in one long table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each column and term, including the averages shown beneath. `model` holds the
+            column's name. Then come `term` and the row's labels (`t`, `s`, `r` and `e`, or an
+            aggregate's `by`); `estimate`, `std_error`, `statistic` and `df`; the pointwise
+            `p_value`, `conf_low` and `conf_high`; the uniform `p_uniform`, `band_low` and
+            `band_high`; `n_movers`, `n_stayers` and `status`. Any further column of one result's
+            `tidy()` is kept, with missing values for the others.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate()
+        >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> both = etdid.compare({"Plain": plain, "With x": with_x})
+        >>> both.aggregate("pooled").tidy()[["model", "term", "estimate", "std_error"]].round(2)
+            model    term  estimate  std_error
+        0   Plain  pooled      2.95       0.14
+        1  With x  pooled      1.13       0.12
+        """
+        return comparison.stack_tidy_tables(self._columns, self._make_printable_columns())
+
+    def aggregate(
+        self,
+        by: AggregateChoice = "overall",
+        *,
+        balanced: Balanced = None,
+        window: Window | Literal[False] | None = None,
+        calendar: bool | None = None,
+        per_dose: bool | None = None,
+    ) -> "Comparison":
+        """Average the cells of every column's fit, in the same way.
+
+        A column that is already an aggregate keeps the options that are not given. False clears an
+        option. A comparison of methods is made afresh, with its averages and any TWFE column; in
+        any other, the results that shared a column with the first are dropped.
+
+        Parameters
+        ----------
+        by : {"overall", "time", "event_time", "intensity", "pooled", "direction"}
+            "time" has a row for each period, and "event_time" one for each time since the move;
+            both average over the effective treatments by their shares of the movers. "intensity"
+            has a row for each effective treatment, and weighs its periods equally. "overall", the
+            default, is the mean of the "time" rows. "pooled" weighs every post-treatment cell by
+            its movers. "direction" pools the moves up, and the moves down, of the rule "switch".
+        balanced : int, (int, int) or bool, optional
+            For "event_time": keep only the cohorts estimated at every event time from 0 to this
+            one, or over this span, or (True) at every post-treatment event time.
+        window : (earliest, latest) or False, optional
+            Use only these event times. The uniform band then covers them alone. Either end may be
+            None.
+        calendar : bool, optional
+            Count event time in the periods' own units, and not in observed periods.
+        per_dose : bool, optional
+            Divide by the movers' mean distance from their baseline treatment: for "event_time"
+            summed from the move to t, and otherwise in t.
+
+        Returns
+        -------
+        Comparison
+            The same columns, each with a row for each average.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate()
+        >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> both = etdid.compare({"Plain": plain, "With x": with_x})
+        >>> studies = both.aggregate("event_time", window=(0, 1))
+        >>> studies["Plain"].params.round(2).to_dict()
+        {'event_time(0)': 1.69, 'event_time(1)': 3.01}
+        """
+        methods = self._methods
+        if methods is None:
+            tables = [column.main for column in self._columns]
+            aggregates = _aggregate_each(tables, by, balanced, window, calendar, per_dose)
+            return Comparison(
+                tuple(
+                    replace(column, main=aggregate, averages=())
+                    for column, aggregate in zip(self._columns, aggregates, strict=True)
+                )
+            )
+        (aggregate,) = _aggregate_each([methods.source], by, balanced, window, calendar, per_dose)
+        # The mean of a single row would only repeat that row.
+        has_several_rows = len(aggregate.terms) > 1
+        averages = [name for name in methods.average_names if name != AVERAGE or has_several_rows]
+        has_twfe = methods.twfe is not None
+        with aggregate.fit.working():
+            return Comparison(*comparison.compare_methods(aggregate, has_twfe, averages))
+
+    def differences(self) -> pd.DataFrame:
+        """Return the differences between each pair of columns, with pointwise inference.
+
+        The standard errors allow for the columns' covariance, by joining their influence functions
+        by unit or cluster. So the results must come from one panel, with the same `unit` and
+        `cluster`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair of columns and each term that both have estimated. Its columns are
+            `model` (the pair, as in "A - B"), `term`, `estimate`, `std_error`, `statistic`, `df`,
+            `p_value`, `conf_low` and `conf_high`.
+
+            After `compare_methods`, each pair has one row: the difference in the overall effect.
+            There is then no `model`, and `term` names the pair, as in "OR - IPW".
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate()
+        >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
+        >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> both = etdid.compare({"Plain": plain, "With x": with_x})
+        >>> differences = both.aggregate("pooled").differences()
+        >>> differences[["model", "term", "estimate", "std_error"]].round(2)
+                    model    term  estimate  std_error
+        0  Plain - With x  pooled      1.82       0.13
+        """
+        if self._methods:
+            return self._methods.differences.copy()
+        return comparison.column_differences(self._columns)
+
+    def summary(self, full: bool = False) -> Summary:
+        """Return the table of estimates as text.
+
+        Parameters
+        ----------
+        full : bool, default False
+            Give every row and column. Otherwise the text has at most 70 lines, and a long table of
+            cells gives way to an aggregate, such as the event study.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.compare_methods().summary().splitlines()[0]
+        'Average treatment effects for movers'
+        """
+        columns = self._make_printable_columns() if full else self._make_short_columns()
+        most_rows = None if full else comparison.MOST_SUMMARY_ROWS
+        table = paper_table(columns, Style(), self._notes, most_rows)
+        return make_summary("Average treatment effects for movers", [], [table], [], full)
+
+    def plot(
+        self,
+        *,
+        ax: "UserAxes" = None,
+        intervals: IntervalsChoice = "both",
+        title: str | None = None,
+        rename: Mapping[str, str] | None = None,
+        keep: Patterns = None,
+        drop: Patterns = None,
+    ) -> "Figure":
+        """Draw every column's estimates on the same axes. This needs matplotlib.
+
+        A two-way fixed effects column is a different estimand, and is not drawn.
+
+        Parameters
+        ----------
+        ax : Axes or array of Axes, optional
+            Where to draw: an Axes for each panel, or a single one that takes all the estimates. By
+            default, a new figure.
+        intervals : {"both", "uniform", "pointwise", None}, default "both"
+            The bars around estimates. Under "both", thin bars are uniform and thick ones pointwise.
+        title : str, optional
+            The figure's title.
+        rename : dict, optional
+            New text for a variable, term, row label, heading, column title or footer label, as in
+            {"lwage": "Log wage"}.
+        keep, drop : str or list of str, optional
+            The rows to show, and the rows to leave out. Name them by "pre", "post",
+            "anticipation", a label, a heading, or all or part of a term.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It is made without pyplot: save it with `savefig`, or let a notebook show it.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> study = fit.aggregate("event_time")
+        >>> figure = study.compare_methods().plot(intervals="pointwise")
+        >>> len(figure.axes)
+        1
+        """
+        require("matplotlib", "plot", "Plotting")
+        from etdid.results.figures import draw_estimates
+
+        style = Style(rename=rename, keep=keep, drop=drop)
+        outcomes = {column.main.study.spec.outcome.label for column in self._columns}
+        labelled_tables = []
+        for column in self._columns:
+            # A subgroup's title leaves out the outcome, which the legend needs if there are many.
+            label = column.title if column.title and len(outcomes) == 1 else column.name
+            labelled_tables.append((label, column.main))
+        return draw_estimates(labelled_tables, ax, intervals, title, style)
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        """The sentences that a comparison of methods adds to the table's notes."""
+        return self._methods.notes if self._methods else ()
+
+    @remembered
+    def _make_printable_columns(self) -> list[TableColumn]:
+        """Return the columns with the labels, footers and notes that a printed table needs."""
+        return comparison.printable_columns(self._columns, self._methods)
+
+    @remembered
+    def _make_short_columns(self) -> list[TableColumn]:
+        """Return the printable columns, with an aggregate in place of each long table of cells."""
+        shortened = [comparison.shortened_column(column) for column in self._columns]
+        return comparison.printable_columns(shortened, self._methods)
+
+    def _table(self, style: Style) -> Table:
+        return paper_table(self._make_printable_columns(), style, self._notes)
+
+
+def _aggregate_each(
+    tables: Sequence[Estimates],
+    by: str,
+    balanced: Balanced,
+    window: Window | Literal[False] | None,
+    calendar: bool | None,
+    per_dose: bool | None,
+) -> list[Estimates]:
+    """Return the same aggregate of each table's fit, and warn of the new tables' pitfalls.
+
+    An option that is None keeps the value that the table has, and one that is False is cleared.
+    """
+    check_choice("by", by, tuple(AGGREGATES))
+    aggregates = []
+    with tables[0].fit.working():
+        for table in tables:
+            options = table.selection.updated(by, balanced, window, calendar, per_dose)
+            aggregates.append(make_table(table.fit, by, options))
+    for aggregate in aggregates:
+        for pitfall in aggregate_pitfalls(aggregate):
+            warn(str(pitfall))
+    return aggregates

@@ -1,18 +1,22 @@
-"""What an event study can say if trends are not parallel."""
+"""The result of `Result.sensitivity`: what an event study can say if trends are not parallel.
+
+`sensitivity` checks the request and prepares the event study. The `Sensitivity` that it returns
+finds the intervals when they are first asked for, by the methods in `etdid.sensitivity`.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array
+from etdid.engine import Array, remembered
 from etdid.errors import EtdidError, check_choice, plural, require, show, warn
 from etdid.inference.bands import critical_values
-from etdid.model.contrasts_with_base import event_study, with_base
+from etdid.model.contrasts_with_base import contrasts_with_base, make_event_study
 from etdid.model.estimates import Estimates, uncertainty_of_sum
 from etdid.report.style import Style
 from etdid.report.tables.layout import plain_table
@@ -20,176 +24,340 @@ from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Interval, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
 from etdid.sensitivity.event_study import EventStudy
-from etdid.sensitivity.relative_magnitudes import relative_magnitudes
-from etdid.sensitivity.smoothness import Measure, Smoothness
-from etdid.wording.labels import UNEVEN_STEPS, needed_notes
+from etdid.sensitivity.relative_magnitudes import relative_magnitudes_interval
+from etdid.sensitivity.smoothness import ErrorOfSum, FixedLengthIntervals
+from etdid.wording.labels import UNEVEN_PERIODS_NOTE, essential_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from etdid.report.plots.canvas import Panels
+    from etdid.report.plots.canvas import UserAxes
 
-_AXES = {
-    "relative": "Bound, as a multiple of the largest pre-trend step",
-    "smooth": "Bound on the change in slope",
-}
+# What each restriction assumes, as the note under a table says it.
 _MEANINGS = {
     "relative": "no later step in the violation of parallel trends exceeds the bound times the "
     "largest one before treatment",
     "smooth": "the slope of the violation of parallel trends changes by at most the bound a period",
 }
+# The title of a plot's horizontal axis under each restriction.
+_AXIS_TITLES = {
+    "relative": "Bound, as a multiple of the largest pre-trend step",
+    "smooth": "Bound on the change in slope",
+}
+# The default bounds, as multiples of a bound of a typical size.
+_DEFAULT_MULTIPLES = np.array([0, 0.5, 1, 1.5, 2])
+# Without degrees of freedom, "smooth" warns if it has fewer mover clusters than this for each
+# weight that it is free to choose.
+_MOVERS_PER_WEIGHT = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Tabulated):
-    """Rambachan and Roth's (2023) robust intervals, made by `Result.sensitivity`."""
+    """Intervals for an effect that allow trends not to be parallel, made by `Result.sensitivity`.
 
-    _study: EventStudy
-    _restriction: str
-    _given: tuple[float, ...] | None
-    _level: float
-    _target: str
-    _outcome: str
-    _remarks: tuple[str, ...]
-    _measure: Measure | None
+    These are the intervals of Rambachan and Roth (2023). Each is valid if the violation of parallel
+    trends stays within a bound M:
+
+    - Under "relative", no change per period in the violation after treatment is more than M times
+      the largest one before treatment.
+    - Under "smooth", the violation's slope changes by at most M a period. So M = 0 allows a linear
+      trend.
+
+    `to_latex`, `to_markdown` and `to_html` export the table that `summary` shows.
+
+    Attributes
+    ----------
+    breakdown : float
+        The bound at which the interval first holds zero.
+
+    Examples
+    --------
+    >>> import etdid
+    >>> data = etdid.simulate(500, 5)
+    >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+    >>> robust = fit.aggregate("event_time").sensitivity("relative", bounds=[0.5, 1])
+    >>> robust.tidy().round(1)
+       bound  conf_low  conf_high
+    0    0.5      -0.7        2.8
+    1    1.0      -2.3        4.4
+    >>> round(robust.breakdown, 2)
+    0.27
+    """
+
+    _study: EventStudy  # the contrasts with the base period, and the target's weights
+    _restriction: str  # "relative" or "smooth"
+    _given: tuple[float, ...] | None  # the user's bounds, or None for the default ones
+    _level: float  # the confidence level
+    _target: str  # the target in words, such as "at event time 0"
+    _outcome: str  # the outcome's label
+    _remarks: tuple[str, ...]  # further notes for the table
+    # Under "smooth", finds the error of a weighted sum of the rows. It is None if that error
+    # follows from their covariance.
+    _measure: ErrorOfSum | None
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each `bound`, with `conf_low` and `conf_high`."""
-        return self._frame.copy()
+        """Return the interval at each bound.
 
-    @cached_property
+        Returns
+        -------
+        DataFrame
+            A row for each bound, with the columns `bound`, `conf_low` and `conf_high`.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> fit.aggregate("event_time").sensitivity(bounds=[0.5, 1]).tidy().round(1)
+           bound  conf_low  conf_high
+        0    0.5      -0.7        2.8
+        1    1.0      -2.3        4.4
+        """
+        return self._find_intervals().copy()
+
+    @property
     def breakdown(self) -> float:
-        """The least bound at which the interval holds zero; 0 if it does even at 0."""
-        from scipy.optimize import brentq
+        """Return the bound at which the interval first holds zero.
 
-        def excludes_zero(bound: float) -> float:
-            low, high = self._interval(bound)
-            return max(low, -high)
+        It is found by a search on first use, and does not depend on the bounds in the table.
 
-        low, high = 0.0, self._unit / 8
-        if excludes_zero(low) <= 0:
-            return 0.0
-        while excludes_zero(high) > 0:
-            low, high = high, 2 * high
-        return float(brentq(excludes_zero, low, high, rtol=1e-5))
+        Returns
+        -------
+        float
+            The effect is significant under smaller bounds. It is 0 if the interval holds zero even
+            at a bound of 0.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> round(fit.aggregate("event_time").sensitivity().breakdown, 2)
+        0.27
+        """
+        return self._find_breakdown()
 
     def summary(self, full: bool = False) -> Summary:
-        """The table as text."""
-        title = f"Sensitivity to parallel trends: {self._outcome}"
-        return make_summary(title, [], [self._table(Style())], [], full)
+        """Return the intervals as text, with the restriction and the breakdown bound in a note.
 
-    def plot(self, *, ax: "Panels" = None, title: str | None = None) -> "Figure":
-        """The intervals against the bound, beside the one under parallel trends."""
+        Parameters
+        ----------
+        full : bool
+            Whether to lift the limits on the summary's width and length.
+
+        Returns
+        -------
+        Summary
+            A string that prints as it stands, and shows as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> summary = fit.aggregate("event_time").sensitivity(bounds=[1]).summary()
+        >>> summary.splitlines()[0]
+        'Sensitivity to parallel trends: y'
+        """
+        title = f"Sensitivity to parallel trends: {self._outcome}"
+        return make_summary(title, headline=[], tables=[self._table(Style())], notes=[], full=full)
+
+    def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
+        """Draw the interval at each bound, over the interval under parallel trends.
+
+        A dashed line marks the breakdown bound, unless it is zero or far past the bounds drawn.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        title : str, optional
+            The figure's title.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate(500, 5)
+        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
+        >>> figure = fit.aggregate("event_time").sensitivity("smooth").plot()
+        >>> figure.axes[0].get_xlabel()
+        'Bound on the change in slope'
+        """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_sensitivity
 
-        labels = _AXES[self._restriction], f"Effect on {self._outcome}, {self._target}", title
+        ylabel = f"Effect on {self._outcome}, {self._target}"
+        labels = (_AXIS_TITLES[self._restriction], ylabel, title)
         return plot_sensitivity(
-            self._frame, self._original, self.breakdown, self._level, labels, ax
+            self._find_intervals(),
+            self._parallel_trends_interval,
+            self.breakdown,
+            self._level,
+            labels,
+            ax,
         )
 
     def _table(self, style: Style) -> Table:
+        """Return a table of the interval under parallel trends, and then of one for each bound."""
         digits = style.digits_for(np.array([self._study.std_error]))
-        named = [("Parallel trends", *self._original)]
-        named += [
-            (f"Bound of {bound:.4g}", low, high) for bound, low, high in self._frame.to_numpy()
-        ]
-        rows = [Row(name, (Interval(fixed(a, digits), fixed(b, digits)),)) for name, a, b in named]
-        verdict = f"It excludes zero up to a bound of {self.breakdown:.3g}."
-        notes = [
+
+        def interval_row(label: str, low: float, high: float) -> Row:
+            return Row(label, (Interval(fixed(low, digits), fixed(high, digits)),))
+
+        rows = [interval_row("Parallel trends", *self._parallel_trends_interval)]
+        for bound, low, high in self._find_intervals().to_numpy():
+            rows.append(interval_row(f"Bound of {bound:.4g}", low, high))
+        if self.breakdown:
+            verdict = f"It excludes zero up to a bound of {self.breakdown:.3g}."
+        else:
+            verdict = "It holds zero even at a bound of 0."
+        method = (
             f"Rambachan and Roth's (2023) interval for the effect on {style.name(self._outcome)}, "
-            f"{self._target}, if {_MEANINGS[self._restriction]}.",
-            verdict if self.breakdown else "It holds zero even at a bound of 0.",
-            *self._remarks,
-        ]
-        return plain_table(Row("", (f"{percent(self._level)} interval",)), rows, notes, style)
-
-    @cached_property
-    def _frame(self) -> pd.DataFrame:
-        bounds = self._given or self._unit * np.array([0, 0.5, 1, 1.5, 2])
-        rows = [(bound, *self._interval(bound)) for bound in bounds]
-        return pd.DataFrame(rows, columns=["bound", "conf_low", "conf_high"])
-
-    @cached_property
-    def _unit(self) -> float:
-        """A bound of a useful size. Under smoothness its bias is about one standard error."""
-        if self._restriction == "relative":
-            return 1.0
-        return float(f"{self._study.std_error / self._smoothness.least_bias:.0e}")
-
-    @cached_property
-    def _smoothness(self) -> Smoothness:
-        return Smoothness(self._study)
+            f"{self._target}, if {_MEANINGS[self._restriction]}."
+        )
+        header = Row("", (f"{percent(self._level)} interval",))
+        return plain_table(header, rows, [method, verdict, *self._remarks], style)
 
     @property
-    def _original(self) -> tuple[float, float]:
+    def _parallel_trends_interval(self) -> tuple[float, float]:
+        """Return the ends of the target's usual interval, which assumes parallel trends."""
         study = self._study
-        half = study.std_error * critical_values(self._level, np.array([study.effect_df])).item()
-        return study.effect - half, study.effect + half
+        critical = critical_values(self._level, np.array([study.effect_df])).item()
+        half_width = study.std_error * critical
+        return study.effect - half_width, study.effect + half_width
 
-    def _interval(self, bound: float) -> tuple[float, float]:
+    @remembered
+    def _find_intervals(self) -> pd.DataFrame:
+        """Return a row for each bound, with the columns bound, conf_low and conf_high."""
+        bounds = self._given or self._find_typical_bound() * _DEFAULT_MULTIPLES
+        rows = [(bound, *self._find_interval(bound)) for bound in bounds]
+        return pd.DataFrame(rows, columns=["bound", "conf_low", "conf_high"])
+
+    @remembered
+    def _find_breakdown(self) -> float:
+        """Return the bound at which an end of the interval reaches zero, or 0 if it starts there.
+
+        A small bound is doubled until the interval holds zero, and the last doubling is searched.
+        """
+        from scipy.optimize import brentq
+
+        def distance_from_zero(bound: float) -> float:
+            """Return how far the interval is from zero, which is negative if it holds zero."""
+            conf_low, conf_high = self._find_interval(bound)
+            return max(conf_low, -conf_high)
+
+        if distance_from_zero(0.0) <= 0:
+            return 0.0
+        low, high = 0.0, self._find_typical_bound() / 8
+        while distance_from_zero(high) > 0:
+            low, high = high, 2 * high
+        return float(brentq(distance_from_zero, low, high, rtol=1e-5))
+
+    def _find_interval(self, bound: float) -> tuple[float, float]:
+        """Return the ends of the interval under one bound."""
         if self._restriction == "smooth":
-            return self._smoothness.interval(bound, self._level, self._measure)
-        return relative_magnitudes(self._study, bound, self._level)
+            return self._solve_smoothness().interval(bound, self._level, self._measure)
+        return relative_magnitudes_interval(self._study, bound, self._level)
+
+    def _find_typical_bound(self) -> float:
+        """Return a bound of a useful size, which scales the default bounds.
+
+        Under "relative" it is 1. Under "smooth" it is the bound, to one significant digit, at which
+        the least biased estimator can be off by the target's standard error.
+        """
+        if self._restriction == "relative":
+            return 1.0
+        bound = self._study.std_error / self._solve_smoothness().least_bias
+        return float(f"{bound:.0e}")
+
+    @remembered
+    def _solve_smoothness(self) -> FixedLengthIntervals:
+        """Return the path of estimators from which the interval at every "smooth" bound is made."""
+        return FixedLengthIntervals(self._study)
 
 
 def sensitivity(
     estimates: Estimates, restriction: str, bounds: object, target: object
 ) -> Sensitivity:
-    """See `Result.sensitivity`."""
+    """Return the sensitivity analysis of an event study.
+
+    `restriction` is "relative" or "smooth". `bounds` is a number, several numbers, or None for the
+    default ones. `target` is "average" or an event time.
+    """
     check_choice("restriction", restriction, tuple(_MEANINGS))
-    given, contrasts = _bounds(bounds), with_base(estimates)
-    study = event_study(contrasts, target)
-    where = (
-        "averaged over event times" if isinstance(target, str) else f"at event time {show(target)}"
+    checked_bounds = _check_bounds(bounds)
+    contrasts = contrasts_with_base(estimates)
+    event_study = make_event_study(contrasts, target)
+
+    study = estimates.study
+    remarks = essential_notes(estimates)
+    if not study.scheme.periods.is_even:
+        remarks.append(UNEVEN_PERIODS_NOTE)
+    error_of_sum = None
+    if restriction == "smooth":
+        remarks += _warn_of_overfitting(contrasts, event_study)
+        if not estimates.fit.inference.is_linear:
+            error_of_sum = partial(_error_of_sum, contrasts)
+
+    outcome = study.spec.outcome.label
+    is_average = isinstance(target, str)
+    result = Sensitivity(
+        _study=event_study,
+        _restriction=restriction,
+        _given=checked_bounds,
+        _level=estimates.options.level,
+        _target="averaged over event times" if is_average else f"at event time {show(target)}",
+        _outcome=study.variables.labels.get(outcome, outcome),
+        _remarks=tuple(remarks),
+        _measure=error_of_sum,
     )
-    outcome, labels = estimates.study.spec.outcome.label, estimates.study.variables.labels
-    remarks, measure = needed_notes(estimates), None
-    if not estimates.study.scheme.periods.is_even:
-        remarks.append(UNEVEN_STEPS)
-    if restriction == "smooth" and not estimates.fit.inference.is_linear:
-        measure = partial(_error, contrasts)
-    found = Sensitivity(
-        study,
-        restriction,
-        given,
-        estimates.options.level,
-        where,
-        labels.get(outcome, outcome),
-        tuple(remarks + _overfitting(contrasts, study, restriction)),
-        measure,
-    )
-    if restriction == "smooth" and found._smoothness.is_singular:
+    if restriction == "smooth" and result._solve_smoothness().is_singular:
         raise EtdidError(
             "These estimates rest on too few clusters for so many event times, and a combination "
             "of them would seem free of noise. Narrow window= in aggregate()."
         )
-    if measure and estimates.study.on_dask:  # Its tables must work after the client closes.
-        _ = found._frame, found.breakdown
-    return found
+    if error_of_sum and study.on_dask:
+        # Each interval then reads the data, and the tables must work after the client closes.
+        result._find_intervals()
+        result._find_breakdown()
+    return result
 
 
-def _error(contrasts: Estimates, weights: Array) -> tuple[float, float]:
-    """The standard error and degrees of freedom that `combine` gives a sum of the rows."""
-    error = uncertainty_of_sum(contrasts, weights)
-    return error.std_error.item(), error.df.item()
-
-
-def _overfitting(contrasts: Estimates, study: EventStudy, restriction: str) -> list[str]:
-    """Without degrees of freedom, "smooth" trusts the covariance on which it picks weights."""
-    movers = int(contrasts.support.mover_clusters.max())
-    if restriction != "smooth" or np.isfinite(study.least_df) or 5 * (study.n_pre - 1) <= movers:
-        return []
-    few = plural(movers, f"mover {contrasts.study.sample.sampled}")
-    note = f"With {study.n_pre} earlier periods for {few}, these intervals are too narrow."
-    warn(f'{note} Refit with inference="adjusted", which allows for that.')
-    return [note]
-
-
-def _bounds(bounds: Any) -> tuple[float, ...] | None:
+def _check_bounds(bounds: Any) -> tuple[float, ...] | None:
+    """Return the user's bound or bounds as a tuple of finite numbers, 0 or more, or else None."""
     if bounds is None:
         return None
     listed = list(bounds) if isinstance(bounds, Iterable) else [bounds]
     if not listed or not all(isinstance(b, Real) and 0 <= float(b) < np.inf for b in listed):
         raise EtdidError(f"bounds must be numbers, 0 or more, as in [0.5, 1, 2], not {bounds!r}.")
     return tuple(map(float, listed))
+
+
+def _error_of_sum(contrasts: Estimates, weights: Array) -> tuple[float, float]:
+    """Return the standard error and degrees of freedom of a weighted sum of the estimated rows.
+
+    They are those that `Result.combine` gives the same sum.
+    """
+    error = uncertainty_of_sum(contrasts, weights)
+    return error.std_error.item(), error.df.item()
+
+
+def _warn_of_overfitting(contrasts: Estimates, event_study: EventStudy) -> list[str]:
+    """Warn if the "smooth" intervals will be too narrow, and return any note for their table.
+
+    The method chooses n_pre - 1 weights to minimise an estimated variance. Under a kind of
+    inference that has no degrees of freedom it trusts that estimate fully, which needs many movers.
+    """
+    n_movers = int(contrasts.variance_support.mover_clusters.max())
+    n_free_weights = event_study.n_pre - 1
+    if np.isfinite(event_study.least_df) or _MOVERS_PER_WEIGHT * n_free_weights <= n_movers:
+        return []
+    movers = plural(n_movers, f"mover {contrasts.study.sample.sampling_unit}")
+    note = f"With {event_study.n_pre} earlier periods for {movers}, these intervals are too narrow."
+    warn(f'{note} Refit with inference="adjusted", which allows for that.')
+    return [note]
