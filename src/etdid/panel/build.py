@@ -20,7 +20,7 @@ from etdid.panel.covariate_rows import CovariateRows
 from etdid.panel.evaluate import Evaluator, FactorValues
 from etdid.panel.periods import Periods
 from etdid.panel.since import treated_since
-from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, count_units, screen_units
+from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, make_tally, screen_units
 from etdid.panel.unit_rows import RowLayout, check_for_lookalike_ids, encode_ids, find_layout
 from etdid.panel.values import factorize, id_keys, integer_codes, is_dated, joined_keys, to_numbers
 
@@ -137,7 +137,7 @@ def build_panel(
         within=covariates.within,
         weight=weight,
         cluster=cluster,
-        tally=count_units(no_outcome[kept], treatments.values[:, :, kept], input_counts, dropped),
+        tally=make_tally(no_outcome[kept], treatments.values[:, :, kept], input_counts, dropped),
         lead=treatments.lead,
     )
     return panel if keep.all() else panel.take(keep)

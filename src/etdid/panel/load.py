@@ -133,9 +133,7 @@ def load(
         *table.guesses,
         swapped,
         order_guess,
-        *tally.input_counts.lookalike_ids[
-            :1
-        ],  # Each shard may have found a pair, and one is enough.
+        *tally.input_counts.lookalike_ids[:1],  # One of the shards' pairs is enough.
         *column_guesses,
         *(guess for dates in first_periods for guess in dates.guesses()),
     ]

@@ -1,6 +1,6 @@
 """Choose the units that can be used, and count what became of every unit and row.
 
-`screen_units` says which units to drop and why, and `count_units` makes the `Tally` of the rest.
+`screen_units` says which units to drop and why, and `make_tally` makes the `Tally` of the rest.
 The tallies of the parts of the data add up to that of the whole, which the summary reports.
 """
 
@@ -63,7 +63,7 @@ class Tally(Record):
 
     Attributes
     ----------
-    read
+    input_counts
         The counts over all the units in the user's table, dropped or not.
     dropped
         The number of units dropped, by reason. Each is counted under its first reason only.
@@ -161,7 +161,7 @@ def screen_units(
     return keep, dropped
 
 
-def count_units(
+def make_tally(
     no_outcome: Array, treatment: Array, input_counts: InputCounts, dropped: Counter[str]
 ) -> Tally:
     """Return the tally, given the arrays of the units that are kept.
