@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -148,7 +150,7 @@ def test_no_overlap_names_the_level_even_if_it_is_the_reference(culprit, method)
             {},
             "starts for 100 units, but none is observed in the two periods",
         ),
-        (lambda d: d.assign(d=1 - d["d"]), {}, r"only turns off, for 100 units.*et\(1 - d\)"),
+        (lambda d: d.assign(d=1 - d["d"]), {}, r"only turns off, for 100 units.*et\(d == 0\)"),
         (lambda d: d, {"window": (-10, -8)}, "starts for 100 units.*run from -2 to 2"),
         (lambda d: d, {"base": 5}, "no movers in the cells that base= gives"),
     ],
@@ -173,3 +175,46 @@ def test_a_stratum_whose_weight_underflows_counts_as_empty():
     grams = Grams(np.array([[[2.0, 0.0], [0.0, 4.0]]]), np.array([[[2.0, 0.0], [1e-320, 0.0]]]))
     solved = grams.inverse(np.array([[True]])).solve(np.array([[1.0, 1e-300, 1.0]]))
     np.testing.assert_allclose(solved, [[0.5, 0, 0.25]])
+
+
+def suggested_treatments(treatment, data):
+    with pytest.raises(EtdidError, match="Nothing is estimable") as caught:
+        fit(f"y ~ et({treatment})", data)
+    return re.findall(r"(?:as in|write) et\((.*?)\)(?:\.|, or)", str(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("treatment", "expected"),
+    [
+        ("period >= g", "since(g)"),
+        ("period >= `first year`", "since(`first year`)"),
+        ("group > 0", "(group > 0) * post"),
+        ("d < 1", "(d < 1) == 0"),
+        ("dose", "dose == 0"),
+        ("dose, 1 - d", "(dose == 0) & ((1 - d) == 0)"),
+    ],
+)
+def test_suggested_treatments_are_written_as_the_formula_needs(treatment, expected):
+    data = staggered_panel([0, 4], range(1, 7), effect=1.0)
+    meant = fit("y ~ et(d)", data)
+    data = data.assign(group=data["g"], post=data["period"] >= 4, dose=2 - 2 * data["d"], g=0)
+    data["first year"] = 0
+    assert suggested_treatments(treatment, data) == [expected]
+    data["g"] = data["first year"] = data["group"]
+    assert_same(fit(f"y ~ et({expected})", data), meant)
+
+
+@pytest.mark.parametrize("rule", ["once", "event", "number", "switch"])
+@pytest.mark.parametrize(
+    ("path", "anticipation"),
+    [([0, 1, 1, 1], 1), ([0, 1, 0, 0], 1), ([0, 1, 1, 1], 2), ([0, 0, 1, 1], 2)],
+)
+def test_an_anticipation_that_leaves_no_base_period_is_named(rule, path, anticipation):
+    data = from_paths([path, [0, 0, 0, 0]])
+    with pytest.raises(EtdidError, match=f"anticipation={anticipation} leaves no base .* 4 units"):
+        fit(f'y ~ et(d, "{rule}", anticipation={anticipation})', data)
+
+
+def test_a_treatment_that_turns_off_is_not_blamed_on_anticipation():
+    with pytest.raises(EtdidError, match="only turns off, for 4 units"):
+        fit("y ~ et(d, anticipation=1)", from_paths([[1, 1, 1, 0], [0, 0, 0, 0]]))

@@ -239,3 +239,30 @@ def test_a_refusal_among_labels_is_warned_of_only_as_a_number(tmp_path):
     assert_same(fit("y ~ et(d) | k", tmp_path / "a.dta"), fit("y ~ et(d) | C(k)", data))
     with pytest.warns(EtdidWarning, match="In k, the labelled 9"):
         fit("y ~ et(d) | I(k)", tmp_path / "a.dta")
+
+
+def test_a_frame_can_be_chosen_inside_an_archived_workspace(tmp_path):
+    rdata.write_rda(tmp_path / "two.RData", {"a": PLAIN[:3], "b": PLAIN})
+    workspace = (tmp_path / "two.RData").read_bytes()
+    alone, mixed = tmp_path / "alone.zip", tmp_path / "mixed.zip"
+    zipped(alone, **{"two.RData": workspace, "README.txt": "Two frames."})
+    zipped(mixed, **{"in/two.RData.gz": gzip.compress(workspace), "other.csv": CSV})
+    assert len(read_panel(alone, member="a")) == 3
+    for archive, file in ((alone, "two.RData"), (mixed, "in/two.RData.gz")):
+        for member in (file, f"{file}/c"):
+            with pytest.raises(EtdidError, match=f"{file}/a, {file}/b"):
+                read_panel(archive, member=member)
+        assert len(read_panel(archive, member=f"{file}/a")) == 3
+        assert len(read_panel(archive, member=f"{file}/b")) == len(PLAIN)
+    for archive, member in ((mixed, "a"), (mixed, "other.csv/a"), (alone, "tow.RData")):
+        with pytest.raises(EtdidError, match="holds no file"):
+            read_panel(archive, member=member)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.xlsx", "an Excel"), ("a.sav", "an SPSS"), ("a.dta", "a Stata")]
+)
+def test_a_damaged_file_is_named_with_its_article(tmp_path, name, kind):
+    (tmp_path / name).write_bytes(b"PK\x03\x04 cut short")
+    with pytest.raises(EtdidError, match=f"as {kind} file"):
+        read_panel(tmp_path / name)

@@ -128,3 +128,12 @@ def test_without_pretrends_the_error_says_how_to_get_them(once, event):
         event.aggregate("time").pretrend_test()
     with pytest.raises(EtdidError, match="Widen it"):
         event.pretrend_test(window=(0, 3))
+
+
+@pytest.mark.parametrize("name", ["_term99", "_term0", "_\uff54erm0"])
+def test_the_parsers_placeholders_are_not_terms(event, name):
+    study = event.aggregate("event_time")
+    with pytest.raises(EtdidError, match="Cannot read the restrictions"):
+        study.test(f"event_time(0) = {name}")
+    renamed = study.combine({name: "event_time(0)"})
+    assert renamed.test(f"{name} = 0").pval == pytest.approx(study.pvalues["event_time(0)"])

@@ -136,6 +136,23 @@ def test_the_power_of_a_single_pretrend_is_the_normals():
     assert found.plot().axes[0].lines[0].get_ydata()[0] == pytest.approx(0.05, abs=0.005)
 
 
+def test_a_row_without_drift_still_rejects():
+    data = staggered_panel([0, 6], range(1, 7), noise=1)
+    study = fit("y ~ et(d)", data, inference="analytic", n_boot=100_000).aggregate("event_time")
+    rows = study.combine(
+        {"a": "event_time(-1)", "b": "event_time(-2) - event_time(-3)", "c": "event_time(0)"}
+    )
+    found = rows.pretrend_power(0.5)
+    assert found.plot().axes[0].lines[0].get_ydata()[0] == pytest.approx(0.05, abs=0.003)
+
+    errors = rows.std_errors.to_numpy()[:2]
+    correlation = np.asarray(rows.cov)[:2, :2] / np.outer(errors, errors)
+    noise = np.random.default_rng(0).multivariate_normal([0, 0], correlation, 400_000)
+    critical = np.quantile(np.abs(noise).max(axis=1), 0.95)
+    shifted = noise + np.array([found.slope / errors[0], 0])
+    assert (np.abs(shifted).max(axis=1) > critical).mean() == pytest.approx(0.5, abs=0.008)
+
+
 @pytest.mark.parametrize("pretrends", ["short", "long"])
 def test_adding_the_slope_to_the_data_adds_the_bias(pretrends):
     data = staggered_panel([0, 5], range(1, 8), 1.0, noise=1)

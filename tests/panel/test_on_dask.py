@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import designs
 import etdid
 from etdid import EtdidError
-from helpers import INFERENCES, KEYS, assert_same, fit, rich_panel
+from helpers import INFERENCES, KEYS, assert_same, fit, from_paths, rich_panel, words
 
 
 def start_cluster(**options):
@@ -183,3 +183,10 @@ def test_the_jackknife_equals_that_in_memory_and_the_permutation_test_is_refused
     pd.testing.assert_frame_equal(local.leave_one_out().tidy(), remote.leave_one_out().tidy())
     with pytest.raises(EtdidError, match=r"data\.compute\(\)"):
         remote.permutation_test()
+
+
+def test_a_borrowed_error_is_not_sent_to_a_test_that_dask_refuses(client):
+    data = from_paths([[0, 1]] + [[0, 0]] * 60, copies=1)
+    assert "Check with permutation_test()" in words(fit("y ~ et(d)", data))
+    text = words(fit("y ~ et(d)", scattered(data)))
+    assert "refit on a pandas frame and use permutation_test()" in text and "Check with" not in text

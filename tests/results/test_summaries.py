@@ -67,3 +67,12 @@ def test_dates_before_1677():
     data = rich_panel()
     data["period"] = (1500 + data["period"] - 1970).to_numpy().astype("M8[Y]").astype("M8[s]")
     assert "1502-01-01 vs 1501-01-01" in quiet_fit("y ~ et(d)", data).summary(full=True)
+
+
+def test_every_summary_checks_full():
+    data = staggered_panel([0, 3], range(1, 5), copies=20)
+    study = quiet_fit("y ~ et(d)", data).aggregate("event_time")
+    paths = etdid.describe_paths("y ~ et(d)", data, **KEYS)
+    for shown in (study, study.compare_methods(), study.pretrend_power(), paths):
+        with pytest.raises(etdid.EtdidError, match="full='no' is not an option"):
+            shown.summary(full="no")

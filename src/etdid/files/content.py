@@ -29,6 +29,8 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
 }
 # The endings of a tar archive's name.
 _TAR_ENDING = re.compile(r"\.(tgz|tar|tar\.(gz|bz2|xz))$", re.IGNORECASE)
+# The extensions of R's files. These can hold several data frames, and `member` chooses one.
+R_EXTENSIONS = (".rds", ".rdata", ".rda")
 # The names of what archives hold beside the data: hidden files, Excel's lock files, the World
 # Bank's Metadata files, a README and a licence.
 _COMPANION_NAME = re.compile(
@@ -67,11 +69,14 @@ class FileContent:
         The file's path, or the bytes themselves.
     notes
         Sentences for the user on how the bytes were obtained, such as which file of an archive.
+    path_in_archive
+        Its name in the archive that it came from, or "" if it came from none.
     """
 
     name: str
     source: Path | bytes
     notes: tuple[str, ...] = ()
+    path_in_archive: str = ""
 
     @property
     def extension(self) -> str:
@@ -93,12 +98,12 @@ def unpack(file: Path, member: str | None, extensions: Collection[str]) -> FileC
     In an archive, the files with one of the `extensions` count as data, and `member` chooses
     among them.
     """
-    if is_archive(file):
+    if _is_archive(file):
         return _decompress(_extract(file, member, extensions))
     return _decompress(FileContent(file.name, file))
 
 
-def is_archive(file: Path) -> bool:
+def _is_archive(file: Path) -> bool:
     """Return whether the name is that of a zip or tar archive, which can hold several files."""
     return file.suffix.lower() == ".zip" or bool(_TAR_ENDING.search(file.name))
 
@@ -128,22 +133,31 @@ def _extract(archive: Path, member: str | None, extensions: Collection[str]) -> 
             name = _choose_data_file(names, member, extensions)
             data = (tarred.extractfile(name) or io.BytesIO()).read()
     notes = (f"The data are from {name!r} in the archive.",) if len(names) > 1 else ()
-    return FileContent(name, data, notes)
+    return FileContent(name, data, notes, path_in_archive=name)
 
 
 def _choose_data_file(names: list[str], member: str | None, extensions: Collection[str]) -> str:
     """Return which of an archive's files to read.
 
-    A README or the like is read only if `member` names it, or if nothing else is readable.
+    A README or the like is read only if `member` names it, or if nothing else is readable. `member`
+    may also name a data frame inside an R file, as "panels.RData/wages" does. If that is the only
+    data file, "wages" is enough.
     """
-    readable = [name for name in names if _extension(_decompressed_name(name)) in extensions]
+    readable = [name for name in names if _data_extension(name) in extensions]
     if not readable:
         raise EtdidError(
             f"The archive holds no data file, only: {listing(names) or 'nothing'}. "
             "Check the download."
         )
+    data_files = [name for name in readable if not _is_companion(name, readable)] or readable
     if member is None:
-        readable = [name for name in readable if not _is_companion(name, readable)] or readable
+        return choose_member(data_files, None, "file")
+    if isinstance(member, str) and member not in readable:
+        r_files = [name for name in readable if _data_extension(name) in R_EXTENSIONS]
+        for name in r_files:
+            is_implied = data_files == [name] and _data_extension(member) not in extensions
+            if is_implied or member.startswith(f"{name}/"):
+                return name
     return choose_member(readable, member, "file")
 
 
@@ -164,7 +178,7 @@ def _decompress(content: FileContent) -> FileContent:
     if content.extension not in _DECOMPRESSORS:
         return content
     data = _DECOMPRESSORS[content.extension](content.read_bytes())
-    return FileContent(_decompressed_name(content.name), data, content.notes)
+    return replace(content, name=_decompressed_name(content.name), source=data)
 
 
 def _decompress_zstd(packed: bytes) -> bytes:
@@ -182,6 +196,11 @@ def _decompressed_name(name: str) -> str:
         return name
     stem = name.rpartition(".")[0]
     return stem if _extension(stem) else f"{stem}.csv"
+
+
+def _data_extension(name: str) -> str:
+    """Return the extension that gives a file's format: ".dta" for "a.dta" and for "a.dta.gz"."""
+    return _extension(_decompressed_name(name))
 
 
 def _extension(name: str) -> str:

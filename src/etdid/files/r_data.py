@@ -54,7 +54,12 @@ class RFile(Reader):
         frames = {name: stored for name, stored in objects.items() if stored.is_frame}
         if not frames:
             raise EtdidError("It holds no data frame. Save one, as in saveRDS(panel, file).")
-        self.frame = frames[choose_member(list(frames), options.member, "data frame")]
+        member = options.member
+        if content.path_in_archive:  # A frame's full name is then like "panels.RData/wages".
+            prefix = f"{content.path_in_archive}/"
+            frames = {prefix + name: frame for name, frame in frames.items()}
+            member = None if member is None else prefix + member.removeprefix(prefix)
+        self.frame = frames[choose_member(list(frames), member, "data frame")]
         self.columns = list(_flat_columns(self.frame))
         self.names = tuple(name for name, _ in self.columns)
 

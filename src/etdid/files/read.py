@@ -17,7 +17,7 @@ import pandas as pd
 from etdid.engine import working
 from etdid.errors import EtdidError, listing, suggestion, warn
 from etdid.files.columnar import FeatherFile, ParquetFile, ParquetFolder
-from etdid.files.content import FileContent, is_archive, unpack
+from etdid.files.content import R_EXTENSIONS, FileContent, unpack
 from etdid.files.csv_text import TextFile
 from etdid.files.excel import ExcelFile
 from etdid.files.r_data import RFile
@@ -70,7 +70,7 @@ _FORMATS = (
     _FileFormat("Feather", FeatherFile, (".feather", ".arrow")),
     _FileFormat("SPSS", ReadstatFile, (".sav", ".zsav"), ("encoding",)),
     _FileFormat("SAS", ReadstatFile, (".sas7bdat", ".xpt"), ("encoding",)),
-    _FileFormat("R", RFile, (".rds", ".rdata", ".rda"), ("encoding", "member")),
+    _FileFormat("R", RFile, R_EXTENSIONS, ("encoding", "member")),
 )
 _FORMAT_BY_EXTENSION = {
     extension: file_format for file_format in _FORMATS for extension in file_format.extensions
@@ -114,6 +114,7 @@ def read_panel(
         categories too, and only a blank or one of `na_values` is missing.
     member : str, optional
         The file in an archive, or the data frame in an .RData file, if there are several.
+        To choose both, write ``"panels.RData/wages"``.
 
     Returns
     -------
@@ -209,7 +210,8 @@ class DataFile(Reader):
             with self._explaining_errors("compressed"):
                 content = unpack(self.file, options.member, _FORMAT_BY_EXTENSION)
             self.format = self._find_format(content.extension)
-        if is_archive(self.file):  # `member` has chosen the file, so the reader must not see it.
+        if content.path_in_archive and options.member == content.path_in_archive:
+            # `member` has chosen the file, so the reader must not see it.
             options = replace(options, member=None)
         self._check_options_apply(options)
 
@@ -272,7 +274,8 @@ class DataFile(Reader):
         except Warning:  # The user has asked for warnings to be raised. The file is not damaged.
             raise
         except Exception as error:  # Each library has its own types for a damaged file.
+            article = "an" if kind in ("Excel", "R", "SPSS") else "a"
             raise EtdidError(
-                f"Cannot read {self.file} as a {kind} file ({error}). Check that it is complete, "
-                "that you may read it, and that its extension is right."
+                f"Cannot read {self.file} as {article} {kind} file ({error}). Check that it is "
+                "complete, that you may read it, and that its extension is right."
             ) from error

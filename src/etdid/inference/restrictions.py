@@ -13,6 +13,7 @@ all of those into one message that shows what it accepts.
 
 import ast
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -111,6 +112,9 @@ def _with_placeholders(text: str, terms: Sequence[str]) -> str:
     pattern = "|".join(r"\s*".join(map(re.escape, name)) for name in names)
     if not pattern:
         raise ValueError("no term is named")
+    # Python's parser reads identifiers in the normal form NFKC.
+    if _PLACEHOLDER in unicodedata.normalize("NFKC", re.sub(pattern, " ", text)):
+        raise ValueError("a placeholder is not a term")
 
     def placeholder(match: re.Match[str]) -> str:
         return f" {_PLACEHOLDER}{position[_without_spaces(match[0])]} "

@@ -8,6 +8,7 @@ The advice on failed cells, unmatched movers and since() is public, since `etdid
 too when only a part of a fit is lost.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from etdid.errors import EtdidError, listing, plural, show
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.screening import NO_OVERLAP
+from etdid.formula.spec import Expression
 from etdid.model.study import Study
 from etdid.panel.unit_rows import ROUND_DATES
 from etdid.treatment.cell_options import event_time_range, in_window
@@ -105,9 +107,11 @@ def since_hint(study: Study) -> str:
     column = study.variables.dated_by
     if column is None or not (survey.treated_at_start or survey.unknown_at_start):
         return ""
+    is_plain_name = re.fullmatch(r"[^\W\d][\w.]*", str(column))
+    in_formula = column if is_plain_name else f"`{column}`"
     return (
         f"If {column} is the first treatment period, and 0 or missing for the never treated, "
-        f"write et(since({column}))."
+        f"write et(since({in_formula}))."
     )
 
 
@@ -146,17 +150,25 @@ def _why_no_movers(study: Study) -> str:
         return cause
     if not (tally.positive.any() or tally.negative.any()):
         return "there are no movers, because no unit is ever treated. Check the treatment's coding"
+    # A rule that compares with the baseline counts the anticipating units as entering too.
+    n_early_entries = survey.anticipating if study.rule.compares_with_baseline else 0
+    if survey.anticipating and survey.entering == n_early_entries:
+        return (
+            f"there are no movers, because anticipation={study.rule.anticipation} leaves no base "
+            f"period for the {plural(survey.anticipating, 'unit')} whose treatment changes by "
+            f"period {show(study.scheme.periods.labels[study.rule.anticipation])}. Lower or remove "
+            "anticipation=, or add earlier periods to the data"
+        )
     if survey.entering:
         return _why_moves_miss_the_cells(study)
     if reason := study.rule.why_no_movers():
         return f"there are no movers, because {reason}"
     if survey.leaving:
-        treatment = study.spec.treatment.variables[0].text
         or_switch = ', or use the rule "switch"' if usable_by_switch(survey.spells) > 0 else ""
         return (
             f"there are no movers, because the treatment only turns off, for "
             f"{plural(survey.leaving, 'unit')}. For the effect of its removal, code that as the "
-            f"treatment, as in et(1 - {treatment}){or_switch}"
+            f"treatment, as in et({_untreated_indicator(study)}){or_switch}"
         )
     if tally.units_with_treatment_gaps:
         return (
@@ -227,18 +239,27 @@ def _treated_from_the_start(study: Study) -> str:
     compare those that change with others of the same first dose.
     """
     survey = study.scheme.survey
-    treatment = study.spec.treatment.variables[0].text
+    treatment = study.spec.treatment.variables[0]
     opening = (
         f"there are no movers. Of {study.tally.units:,} units, {survey.treated_at_start:,} are "
         "treated from the first period"
     )
     if not survey.changing:
-        return (
-            f"{opening}, and {treatment} never changes within a unit. If it marks the treated "
-            "group, multiply it by an indicator of the later periods, as in "
-            f"et({treatment} * post). If it holds each unit's first treatment period, write "
-            f"et(since({treatment}))"
+        cause = f"{opening}, and {treatment.text} never changes within a unit"
+        if study.variables.dated_by is not None:
+            return f"{cause}. Check the values of {study.variables.dated_by} against the periods"
+        if study.variables.first_periods:
+            return f"{cause}. Check the first treatment periods"
+        remedy = (
+            "If it marks the treated group, multiply it by an indicator of the later periods, as "
+            f"in et({_as_operand(treatment)} * post)"
         )
+        if treatment.is_column and not treatment.has_lags:  # since() takes nothing else.
+            remedy += (
+                ". If it holds each unit's first treatment period, write "
+                f"et(since({treatment.text}))"
+            )
+        return f"{cause}. {remedy}"
     if usable_by_switch(survey.spells) > 0:
         return (
             f'{opening}. Use the rule "switch" for changes of dose, or code the untreated state '
@@ -246,6 +267,26 @@ def _treated_from_the_start(study: Study) -> str:
         )
     return (
         f"{opening}, and no unit keeps the dose that another moves from. For the effect of a "
-        f"first change, make a column of {treatment} less each unit's first value of it, and give "
-        'that to the rule "switch"'
+        f"first change, make a column of {treatment.text} less each unit's first value of it, and "
+        'give that to the rule "switch"'
     )
+
+
+# Pieces of the formulas that the remedies suggest
+
+
+def _untreated_indicator(study: Study) -> str:
+    """Return an expression that is 1 where every treatment is 0, such as "d == 0".
+
+    Unlike 1 - d, it also suits a dose.
+    """
+    treatments = study.spec.treatment.variables[: len(study.variables.treatments)]
+    conditions = [f"{_as_operand(treatment)} == 0" for treatment in treatments]
+    if len(conditions) == 1:
+        return conditions[0]
+    return " & ".join(f"({condition})" for condition in conditions)
+
+
+def _as_operand(expression: Expression) -> str:
+    """Return an expression's text, in brackets unless it is one column, to go by an operator."""
+    return expression.text if expression.is_column else f"({expression.text})"

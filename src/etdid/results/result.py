@@ -746,7 +746,6 @@ class Result(Tabulated):
         >>> fit.summary().splitlines()[0]
         'Average treatment effects for movers: y'
         """
-        check_choice("full", full, (False, True))
         with self._working():
             short_table, average_effect = self._make_overview()
             return summarise(self._estimates, short_table, average_effect, full)

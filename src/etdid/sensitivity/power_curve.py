@@ -27,7 +27,8 @@ class PowerCurve:
     S_i = sqrt(chi2(df_i) / df_i) is the ratio of the estimated standard error to the true one.
 
     Each inequality holds over an interval of g. So each draw of Z and S passes over one interval,
-    and the ends of those intervals give the power at every slope. Rows without drift are left out.
+    and the ends of those intervals give the power at every slope. A row without drift passes at
+    every slope or at none, and in the second case the draw's interval is empty.
 
     Parameters
     ----------
@@ -46,11 +47,13 @@ class PowerCurve:
         limit = critical[:, None] * error_ratios
 
         # Flip the sign of the rows that drift down, so that the trend raises every t statistic.
-        noise *= np.sign(drift)[:, None]
+        noise[drift < 0] *= -1
         shift = ratio(np.abs(drift), uncertainty.std_error)[:, None]
         drifts = shift[:, 0] > 0
         self._lowest_passing = ((-limit - noise)[drifts] / shift[drifts]).max(axis=0)
         self._highest_passing = ((limit - noise)[drifts] / shift[drifts]).min(axis=0)
+        always_rejects = (np.abs(noise[~drifts]) > limit[~drifts]).any(axis=0)
+        self._highest_passing[always_rejects] = -np.inf
 
     def power_at(self, slopes: Array) -> Array:
         """Return the share of the draws in which the test rejects, for each of the slopes."""

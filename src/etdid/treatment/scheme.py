@@ -101,8 +101,10 @@ class PathSurvey(Record):
         Units that are comparison units at some time, and never have a nonzero effective treatment.
     entering : int
         Units that go from the comparison group to a nonzero effective treatment: possible movers.
+    anticipating : int
+        Units that have a nonzero effective treatment in the first period only by anticipation.
     leaving : int
-        Units with a nonzero effective treatment in the first period that are ever seen untreated.
+        Units with a nonzero effective treatment in the first period whose treatment turns off.
     changing : int
         Units with a nonzero effective treatment in the first period whose treatment then changes.
     crossing : int
@@ -124,6 +126,7 @@ class PathSurvey(Record):
     unknown_at_start: int
     never_moving: int
     entering: int
+    anticipating: int
     leaving: int
     changing: int
     crossing: int
@@ -314,7 +317,10 @@ def _survey_paths(shard: PanelWithPaths, rule: Rule) -> PathSurvey:
     treatment = shard.panel.treatment
     starts_treated = codes[0] > 0
     starters_treatment = treatment[:, :, starts_treated]
-    is_untreated = (starters_treatment == 0).all(axis=0)
+    treated, unknown = treated_and_unknown(starters_treatment)
+    untreated = ~treated & ~unknown
+    turns_off = untreated & np.logical_or.accumulate(treated, axis=0)
+    starts_as_comparison = untreated[0] | rule.compares_with_baseline
     has_changed = (starters_treatment != starters_treatment[:, :1]) & ~np.isnan(starters_treatment)
     never_comparison = ~was_comparison
     return PathSurvey(
@@ -322,7 +328,8 @@ def _survey_paths(shard: PanelWithPaths, rule: Rule) -> PathSurvey:
         unknown_at_start=int(((codes[0] == UNKNOWN) & never_comparison).sum()),
         never_moving=int((was_comparison & ~was_treated).sum()),
         entering=int(has_entered.sum()),
-        leaving=int(is_untreated.any(axis=0).sum()),
+        anticipating=int(starts_as_comparison.sum()) if rule.anticipation else 0,
+        leaving=int(turns_off.any(axis=0).sum()),
         changing=int(has_changed.any(axis=(0, 1)).sum()),
         crossing=rule.count_crossers(shard.paths),
         reverting=int(has_reverted.sum()),

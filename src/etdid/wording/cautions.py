@@ -181,10 +181,13 @@ def _borrowed_variance_remarks(estimates: Estimates) -> list[Remark]:
             subject = "Some standard errors are"
             pointer = "; see borrowed_share in tidy()" if is_in_tidy else ""
             how_many = f"That is {n_borrowed_rows:,} of {plural(n_rows, 'row')}{pointer}. "
+        advice = "Check with permutation_test()."
+        if estimates.study.on_dask:
+            advice = "To check, refit on a pandas frame and use permutation_test()."
         remarks.append(
             Remark(
                 f"{subject} mostly borrowed from a model of the noise.",
-                f"{how_many}Check with permutation_test().",
+                f"{how_many}{advice}",
             )
         )
     return remarks

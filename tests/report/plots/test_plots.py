@@ -5,6 +5,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.markers import CARETUPBASE
 
 import etdid
 from etdid import EtdidError
@@ -84,6 +85,20 @@ def test_very_wide_bands_do_not_flatten_the_rest():
     figure = result.plot()
     assert figure.axes[0].get_ylim()[1] < result.tidy()["band_high"].max()
     assert "Runs off the scale" in [text.get_text() for text in figure.legends[0].texts]
+
+
+def test_arrowheads_stand_on_the_bars_that_run_off_the_scale():
+    data = from_paths([[0, 1, 1, 1]] * 20 + [[0, 0, 0, 1]] + [[0, 0, 0, 0]] * 40, copies=2)
+    data["wild"] = data["y"].mask(data["id"] == 40, 30 * data["y"])
+    figure = fit("c(y, wild) ~ et(d)", data).plot(intervals="uniform")
+    n_arrowheads = 0
+    for panel in figure.axes:
+        bars = [bar for collection in panel.collections for bar in collection.get_segments()]
+        cut_off = {x for (x, _), (_, high) in bars if high > panel.get_ylim()[1]}
+        (arrowheads,) = (line for line in panel.lines if line.get_marker() == CARETUPBASE)
+        assert set(arrowheads.get_xdata()) == cut_off
+        n_arrowheads += len(cut_off)
+    assert n_arrowheads
 
 
 def test_drawing_on_given_axes(number):

@@ -1,5 +1,7 @@
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from etdid import EtdidError, EtdidWarning, compare
@@ -77,3 +79,11 @@ def test_a_doubtful_reading_is_noted_in_every_table():
     assert all(re.search(r"share\S* .*%", text) for text in exported(result))
     data["share"] = data["id"] % 40
     assert "%" not in fit("y ~ et(d, once) | share", data, method="or").to_markdown()
+
+
+@pytest.mark.parametrize("container", [np.array, pd.Series, pd.Index])
+def test_footer_rows_may_come_in_an_array(once, container):
+    names = ["Units", "Method"]
+    assert once.to_markdown(footer=container(names)) == once.to_markdown(footer=names)
+    with pytest.raises(EtdidError, match="no row 'R2'"):
+        once.to_markdown(footer=container(["Units", "R2"]))

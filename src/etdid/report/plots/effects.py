@@ -133,17 +133,13 @@ class _SeriesPainter:
 
     def draw(self, panel: Axes, points: list[_PlottedEstimate]) -> None:
         """Draw one panel's estimates. Each stage of each series is drawn separately."""
-        n_series = len(self.names)
-        # Bars at one tick are set side by side, and centred on it.
-        spacing = 0 if self.uses_ribbons else min(0.22, 0.8 / n_series)
         for index, name in enumerate(self.names):
-            offset = (index - (n_series - 1) / 2) * spacing
             in_series = [point for point in points if point.series == name]
             for stage in get_args(Stage):
                 in_stage = [point for point in in_series if point.stage == stage]
                 if not in_stage:
                     continue
-                x = np.array([point.x + offset for point in in_stage])
+                x = np.array([self.position(point) for point in in_stage])
                 rows = [point.row for point in in_stage]
                 appearance = self.appearance(index, stage)
                 if self.uses_ribbons:
@@ -151,6 +147,12 @@ class _SeriesPainter:
                 else:
                     self._draw_points_with_bars(panel, x, rows, appearance)
                 self._mark_failures(panel, x, rows, appearance["color"])
+
+    def position(self, point: _PlottedEstimate) -> float:
+        """Return the x at which to draw an estimate. Bars stand side by side around their tick."""
+        n_series = len(self.names)
+        spacing = 0 if self.uses_ribbons else min(0.22, 0.8 / n_series)
+        return point.x + (self.names.index(point.series) - (n_series - 1) / 2) * spacing
 
     def appearance(self, index: int, stage: Stage) -> Appearance:
         """Return the colour, and the marker or the line, of one stage of the series at `index`.
@@ -391,8 +393,10 @@ def _cut_off_long_intervals(
     down: Appearance = {"marker": CARETDOWNBASE, "ls": "none", "color": "black"}
     up: Appearance = {"marker": CARETUPBASE, "ls": "none", "color": "black"}
     for panel, points in zip(axes, points_by_panel, strict=True):
-        below = [point.x for point in points if getattr(point.row, longest.low) < bottom]
-        above = [point.x for point in points if getattr(point.row, longest.high) > top]
+        x = np.array([painter.position(point) for point in points])
+        panel_rows = [point.row for point in points]
+        below = x[_values(panel_rows, longest.low) < bottom]
+        above = x[_values(panel_rows, longest.high) > top]
         panel.plot(below, [bottom + inset] * len(below), ms=4, **down)
         panel.plot(above, [top - inset] * len(above), ms=4, **up)
     return [Line2D([], [], label="Runs off the scale", **up)]

@@ -382,16 +382,14 @@ def _chosen_footer_rows(available: list[str], style: Style) -> list[str]:
 
     A row may be asked for in upper or lower case, by its own label or by its new name.
     """
-    keys = available
-    if not isinstance(style.footer, bool):
-        keys_by_name = {name.lower(): key for key in available for name in (key, style.name(key))}
-        for name in as_list(style.footer):
-            if name.lower() not in keys_by_name:
-                raise EtdidError(
-                    f"footer has no row {name!r}. Use some of {listing(available, 8)}."
-                )
-        keys = [keys_by_name[name.lower()] for name in as_list(style.footer)]
-    return keys if style.footer else []
+    if isinstance(style.footer, bool):
+        return available if style.footer else []
+    keys_by_name = {name.lower(): key for key in available for name in (key, style.name(key))}
+    names = [str(name) for name in as_list(style.footer)]  # NumPy's strings have another repr.
+    for name in names:
+        if name.lower() not in keys_by_name:
+            raise EtdidError(f"footer has no row {name!r}. Use some of {listing(available, 8)}.")
+    return [keys_by_name[name.lower()] for name in names]
 
 
 def _records_by_term(exhibits: Iterable[Exhibit]) -> dict[str, TidyRow]:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
+from etdid.errors import check_choice
 from etdid.report.tables.html import paragraph, to_html
 from etdid.report.tables.plain_text import WIDTH, to_text, wrap
 from etdid.report.tables.table import Row, Table
@@ -79,6 +80,7 @@ def make_summary(
     Unless it is `full`, tables are narrowed to fit a console and the text is held to 70 lines. The
     last notes are the first thing to go.
     """
+    check_choice("full", full, (False, True))
     if not full:
         title = _clipped(title, WIDTH)
         tables = [_narrowed(table) for table in tables]
