@@ -38,6 +38,20 @@ _ROWS_FOR_THREADS = 3_000_000
 
 
 @dataclass(frozen=True)
+class Respondents:
+    """The usable rows of repeated cross-sections. Each array has an entry for each respondent."""
+
+    ids: pd.Index  # integers that no other row of the user's table has, in any shard or subgroup
+    unit: Array  # the position of the respondent's unit, such as its state, in `Panel.units`
+    period: Array  # the position of its period
+    outcome: Array
+    weight: Array | None  # after any rescaling; None if all are 1
+    eligible: Array | None  # booleans, in a triple difference
+    factors: tuple[FactorValues, ...]  # the values of each covariate expression
+    within: Array | None  # a hash of the values of the within= columns
+
+
+@dataclass(frozen=True)
 class Panel:
     """The data of some units, as arrays with NaN for what is missing.
 
@@ -69,6 +83,14 @@ class Panel:
         If the first treatment is since(g), and a unit's g lies between two periods: how long before
         its first treated period that is, in the units of `Periods.clock`. Shape (units,), with 0
         for the other units, or None if it is 0 for all.
+    eligible
+        In a triple difference on a panel, whether each unit is eligible, shape (units,). Else None.
+    respondents
+        Under repeats="respondents", the rows themselves. They then hold the covariates, strata,
+        weights and eligibility, and the units only the treatment, the cluster and a mean outcome.
+    period
+        Only once `Panel.of_respondents` has made each respondent a unit: its period, shape
+        (units,).
     """
 
     units: pd.Index
@@ -81,6 +103,33 @@ class Panel:
     cluster: pd.Index | None
     tally: Tally
     lead: Array | None = None
+    eligible: Array | None = None
+    respondents: Respondents | None = None
+    period: Array | None = None
+
+    def of_respondents(self, clustered: bool) -> "Panel":
+        """Return the panel in which each respondent is a unit, with the treatment path of its own.
+
+        The outcome is then (respondents, 1), and `period` says when it was observed. If
+        `clustered`, respondents are in their unit's cluster, which by default is the unit itself.
+        """
+        people = self.respondents
+        assert people is not None
+        clusters = self.units if self.cluster is None else self.cluster
+        return Panel(
+            units=people.ids,
+            outcome=people.outcome[:, None],
+            treatment=self.treatment.take(people.unit, axis=2),
+            factors=people.factors,
+            complete=np.ones((len(people.ids), 1), dtype=bool),
+            within=None if people.within is None else people.within[:, None],
+            weight=people.weight,
+            cluster=_repeat_ids(clusters, people.unit) if clustered else None,
+            tally=self.tally,
+            lead=None if self.lead is None else self.lead[people.unit],
+            eligible=people.eligible,
+            period=people.period,
+        )
 
     def take(self, chosen: Array) -> "Panel":
         """Return a `Panel` of the units in the boolean mask `chosen`. The tally is not changed."""
@@ -98,6 +147,12 @@ class Panel:
             cluster=None if self.cluster is None else self.cluster[chosen],
             lead=None if self.lead is None else self.lead[chosen],
         )
+
+
+def _repeat_ids(ids: pd.Index, positions: Array) -> pd.Index:
+    """Return `ids[positions]` as categories, which take little memory and are quick to group."""
+    codes, distinct = pd.factorize(ids)
+    return pd.CategoricalIndex(pd.Categorical.from_codes(codes[positions], distinct), name=ids.name)
 
 
 def build_panel(
