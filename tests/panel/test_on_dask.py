@@ -190,3 +190,18 @@ def test_a_borrowed_error_is_not_sent_to_a_test_that_dask_refuses(client):
     assert "Check with permutation_test()" in words(fit("y ~ et(d)", data))
     text = words(fit("y ~ et(d)", scattered(data)))
     assert "refit on a pandas frame and use permutation_test()" in text and "Check with" not in text
+
+
+@pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
+@pytest.mark.parametrize("n_between", [200, 2])  # With 2, most shards have no date between periods.
+def test_clusters_keep_the_dates_between_periods(n_between):
+    data = etdid.simulate(200, 4)
+    g = np.array([0, 2009, 2012, 2014])[data["id"] % 4]
+    g = np.where(data["id"] < data["id"].min() + n_between, g, np.ceil(g / 4) * 4)
+    data = data.assign(period=2000 + 4 * data["period"], g=g, town=data["id"] % 21)
+    local, remote = (
+        fit("y ~ et(since(g), event)", form, cluster="town").aggregate("event_time", calendar=True)
+        for form in (data, scattered(data, 5))
+    )
+    assert local.tidy()["event_time"].tolist() == remote.tidy()["event_time"].tolist()
+    assert_same(local, remote)

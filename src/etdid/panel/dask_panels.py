@@ -173,6 +173,9 @@ def _join_pieces(pieces: list[Any], shard: int) -> Panel:
     panels = [piece for piece in pieces if len(piece.units)] or pieces[:1]
     first, *rest = panels
     parts_by_factor = zip(*(panel.factors for panel in panels), strict=True)
+    # A piece has no leads if they are 0 for all the units of the shard that it came from.
+    leads = [np.zeros(len(panel.units)) if panel.lead is None else panel.lead for panel in panels]
+    lead = np.concatenate(leads)
     return Panel(
         units=first.units.append([panel.units for panel in rest]),
         outcome=np.concatenate([panel.outcome for panel in panels]),
@@ -183,6 +186,7 @@ def _join_pieces(pieces: list[Any], shard: int) -> Panel:
         weight=None if first.weight is None else np.concatenate([panel.weight for panel in panels]),
         cluster=first.cluster.append([panel.cluster for panel in rest]),
         tally=tally,
+        lead=lead if lead.any() else None,
     )
 
 
