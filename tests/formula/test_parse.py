@@ -111,3 +111,9 @@ def test_any_text_gives_a_spec_or_an_etdid_error(start, middle, end):
         assert isinstance(parse_formula(start + middle + end), Spec)
     except EtdidError as error:
         assert str(error)
+
+
+@pytest.mark.parametrize("power", ["**x", "^x", "**(x)", "**log(x)"])
+def test_the_power_of_a_group_must_be_a_number(power):
+    with pytest.raises(EtdidError, match="must be a whole number"):
+        parse_formula(f"y ~ et(d) | (a+b){power}")

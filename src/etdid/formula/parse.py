@@ -410,8 +410,13 @@ def _count_terms(node: Any, operand_terms: list[int], fault: Token) -> int:
     if symbol in _POWER_OPERATORS:
         if left == 1:
             raise fault.error("A power of one term vanishes in a formula. Write I(x**2).")
-        exponent = int(getattr(node.args[1], "token", _UNKNOWN_EXPONENT))
-        return int(left**exponent)
+        exponent = str(getattr(node.args[1], "token", _UNKNOWN_EXPONENT))
+        if not exponent.isdecimal():
+            raise fault.error(
+                "The power of a group must be a whole number, as in (a + b)**2. "
+                "For arithmetic write I((a + b)**x)."
+            )
+        return int(left ** int(exponent))
     if symbol == "*":
         return left + right + left * right
     if symbol == ":":
