@@ -118,3 +118,13 @@ def test_uneven_spacing_gets_a_note():
 def test_uncertain_orders_are_refused(labels, kind, message):
     with pytest.raises(EtdidError, match=message):
         fit("y ~ et(d)", relabelled(labels).astype({"period": kind}))
+
+
+@pytest.mark.parametrize("start", ["1985-11-30", "1999-11-30", "2011-11-30"])
+def test_two_digit_years_meet_real_dates(start):
+    data = rich_panel()
+    dates = pd.date_range(start, periods=4, freq="ME")  # The second run ends on 29/02/00.
+    data["period"] = dates[data["period"] - 1]
+    data["g"] = data["period"].where(data["d"] > 0).groupby(data["id"]).transform("min")
+    written = data.assign(period=data["period"].dt.strftime("%d/%m/%y"))
+    assert_same(fit("y ~ et(since(g))", written), fit("y ~ et(d)", data))

@@ -588,7 +588,7 @@ def _full_years(texts: list[str], allow_two_digits: bool) -> list[int]:
     """Return the years as four-digit numbers, or raise ValueError if the texts are not years.
 
     Two-digit years must all lie within half a century, which settles their order. Their century is
-    not known, so the earliest is put in the 2000s: "99" and "00" give 2099 and 2100.
+    not known, so the latest is put in 1950 to 2049: "99" and "00" give 1999 and 2000.
     """
     years = [int(text) for text in texts]
     if all(len(text) == 4 for text in texts):
@@ -597,5 +597,7 @@ def _full_years(texts: list[str], allow_two_digits: bool) -> list[int]:
         for earliest in sorted(set(years)):
             years_since = [(year - earliest) % 100 for year in years]
             if max(years_since) < _HALF_CENTURY:
-                return [2000 + earliest + since for since in years_since]
+                latest = earliest + max(years_since)
+                century = 2000 if latest < _HALF_CENTURY else 1900
+                return [century + earliest + since for since in years_since]
     raise ValueError("not years")
