@@ -19,6 +19,7 @@ from etdid.model.options import Options
 from etdid.model.read_data import read_data
 from etdid.model.study import prepare
 from etdid.option_types import (
+    CompositionChoice,
     CovariatesAtChoice,
     FillTreatmentChoice,
     InferenceChoice,
@@ -47,7 +48,7 @@ def atem(
     formula: str | Spec,
     data: Any,
     *,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | list[str] | None = None,
     time: Hashable | None = None,
     method: MethodChoice = "dr",
     link: LinkChoice = "logit",
@@ -71,6 +72,7 @@ def atem(
     stayers: StayersChoice = "not_yet",
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
+    composition: CompositionChoice = None,
     by: None = None,
 ) -> Result: ...
 
@@ -80,7 +82,7 @@ def atem(
     formula: str | Spec,
     data: Any,
     *,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | list[str] | None = None,
     time: Hashable | None = None,
     method: MethodChoice = "dr",
     link: LinkChoice = "logit",
@@ -104,6 +106,7 @@ def atem(
     stayers: StayersChoice = "not_yet",
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
+    composition: CompositionChoice = None,
     by: str | int,
 ) -> Comparison: ...
 
@@ -112,7 +115,7 @@ def atem(
     formula: str | Spec,
     data: Any,
     *,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | list[str] | None = None,
     time: Hashable | None = None,
     method: MethodChoice = "dr",
     link: LinkChoice = "logit",
@@ -136,6 +139,7 @@ def atem(
     stayers: StayersChoice = "not_yet",
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
+    composition: CompositionChoice = None,
     by: Hashable | None = None,
 ) -> Result | Comparison:
     """Estimate average treatment effects for movers (Yanagi 2023).
@@ -176,11 +180,16 @@ def atem(
         on; a unit is never treated if `g` is 0, missing, infinite or after the last period. Every
         rule takes `anticipation=k`, which computes period t from the path up to t + k. Every rule
         but "dose" and "switch" takes several treatments, as in et(d1, d2, "event").
+
+        Every rule takes `eligible=q`, which makes a triple difference: only those with q = 1 can be
+        affected by their treatment. `q` is a 0/1 column or a condition, such as `age < 20`. It is
+        fixed for a unit or, with respondents, is each row's own.
     data : DataFrame, Table or path
         A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
     unit, time : str, optional
         The columns or index levels that name the units and the periods. By default, the two levels
-        of the index.
+        of the index. `unit` may be a list of columns that together name a unit, such as
+        ["state", "age"].
     method : {"dr", "or", "ipw"}, default "dr"
         Doubly robust, outcome regression or inverse probability weighting.
     link : {"logit", "probit", "calibrated"}, default "logit"
@@ -188,8 +197,10 @@ def atem(
         the outcome regression too.
     weights : str, optional
         The column of sampling weights.
-    cluster : str, optional
-        The column of clusters, which must nest the units. By default each unit is a cluster.
+    cluster : str or False, optional
+        The column of clusters, which must nest the units. By default each unit is a cluster. With
+        respondents, False makes them independent, which assumes that units have no shocks of
+        their own.
     inference : {"adjusted", "bootstrap", "analytic", "jackknife"}, default "adjusted"
         "adjusted" is CR2, moderated toward a model of the noise where clusters are few.
         "bootstrap" is the paper's Procedure 4.1. "analytic" uses the covariance of the influence
@@ -233,8 +244,14 @@ def atem(
         The comparison group: units that have not moved by t, or only those that never do.
     covariates_at : {"first", "base"}, default "first"
         Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
-    repeats : {"raise", "mean"}, default "raise"
-        Several rows for one unit and period are an error, or are averaged.
+    repeats : {"raise", "mean", "respondents"}, default "raise"
+        Several rows for one unit and period are an error, or are averaged, or are respondents:
+        different people in each period, each with its own covariates and weight. `unit` is then
+        the group that is treated, such as the state, and needs respondents in every period.
+    composition : {None, "changing", "fixed"}, default None
+        With respondents, whether the mix of their covariates may change between periods. None
+        means "changing", which also holds each unit's total weight at its first period's, unless
+        respondents are taken to be independent.
     by : str, optional
         Fit the rows with each value of this column on their own.
 
@@ -303,6 +320,7 @@ def atem(
         stayers=stayers,
         covariates_at=covariates_at,
         repeats=repeats,
+        composition=composition,
     )
     caller_names = _names_visible_to_caller()
     spec = _read_formula(formula, caller_names)
@@ -322,7 +340,7 @@ def describe_paths(
     formula: str | Spec,
     data: Any,
     *,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | list[str] | None = None,
     time: Hashable | None = None,
     base: object = None,
     window: tuple[int | None, int | None] | None = None,
@@ -332,6 +350,7 @@ def describe_paths(
     stayers: StayersChoice = "not_yet",
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
+    composition: CompositionChoice = None,
 ) -> PathDescription:
     """List the treatment paths, what the rule makes of them, and each cell's movers and stayers.
 
@@ -346,7 +365,8 @@ def describe_paths(
         A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
     unit, time : str, optional
         The columns or index levels that name the units and the periods. By default, the two levels
-        of the index.
+        of the index. `unit` may be a list of columns that together name a unit, such as
+        ["state", "age"].
     base : period or "previous", optional
         The period s to compare with. "previous" is the one before each t. By default the rule
         chooses it.
@@ -364,8 +384,14 @@ def describe_paths(
         The comparison group: units that have not moved by t, or only those that never do.
     covariates_at : {"first", "base"}, default "first"
         Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
-    repeats : {"raise", "mean"}, default "raise"
-        Several rows for one unit and period are an error, or are averaged.
+    repeats : {"raise", "mean", "respondents"}, default "raise"
+        Several rows for one unit and period are an error, or are averaged, or are respondents:
+        different people in each period, each with its own covariates and weight. `unit` is then
+        the group that is treated, such as the state, and needs respondents in every period.
+    composition : {None, "changing", "fixed"}, default None
+        With respondents, whether the mix of their covariates may change between periods. None
+        means "changing", which also holds each unit's total weight at its first period's, unless
+        respondents are taken to be independent.
 
     Returns
     -------
@@ -396,6 +422,7 @@ def describe_paths(
         stayers=stayers,
         covariates_at=covariates_at,
         repeats=repeats,
+        composition=composition,
     )
     caller_names = _names_visible_to_caller()
     spec = _read_formula(formula, caller_names)

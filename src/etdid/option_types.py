@@ -16,7 +16,8 @@ MissingChoice = Literal["pairwise", "balance", "raise"]
 FillTreatmentChoice = Literal[None, "zero", "carry", "between"]
 StayersChoice = Literal["not_yet", "never"]
 CovariatesAtChoice = Literal["first", "base"]
-RepeatsChoice = Literal["raise", "mean"]
+RepeatsChoice = Literal["raise", "mean", "respondents"]
+CompositionChoice = Literal[None, "changing", "fixed"]
 
 # Options of a result's methods: by= of `aggregate`, average= of `compare_methods`, restriction= of
 # `sensitivity`, and kind= of `pretrend_test`, where "supt" and "sup_t" are spellings of "sup-t".

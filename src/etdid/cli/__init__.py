@@ -78,8 +78,10 @@ def _run_fit(given: flags.GivenFlags) -> None:
     spec = parse_formula(given["formula"])
     flags.refuse_conflicts(given, has_several_fits=bool(spec.outcomes) or "by" in given)
 
+    file = flags.data_file(given)
+
     # Each step may return another class of result.
-    result: Any = atem(spec, flags.data_file(given), **flags.model_options(given, atem))
+    result: Any = atem(spec, file, **flags.model_options(given, atem, file))
     if "aggregate" in given:
         result = result.aggregate(given["aggregate"], **aggregate_options)
     if "compare_methods" in given:
@@ -95,8 +97,9 @@ def _run_paths(given: flags.GivenFlags) -> None:
     """Run `etdid paths`: describe the treatment paths, and write the description."""
     output = plan_output(given, PATH_FORMATS)
     spec = parse_formula(given["formula"])
-    options = flags.model_options(given, describe_paths)
-    output.write(describe_paths(spec, flags.data_file(given), **options))
+    file = flags.data_file(given)
+    options = flags.model_options(given, describe_paths, file)
+    output.write(describe_paths(spec, file, **options))
 
 
 def _make_parser() -> flags.CommandLineParser:

@@ -19,6 +19,7 @@ from etdid.errors import EtdidError
 from etdid.files.read import DataFile
 from etdid.files.reader import Mark, ReadOptions
 from etdid.model.options import CHOICES
+from etdid.panel.source import open_source
 
 # The values of the flags that were typed, by their Python names: --n-boot 99 is {"n_boot": 99}.
 GivenFlags = dict[str, Any]
@@ -65,12 +66,24 @@ def add_model_flags(command: CommandLineParser, function: Callable[..., object])
         spellings = [_flag(name), f"--{name}"] if "_" in name else [_flag(name)]
         group.add_argument(*spellings, help=help_text, **options)
 
-    add("unit", "the column of unit ids", metavar="COLUMN")
+    add(
+        "unit",
+        "the column of unit ids; for several, repeat the flag or write state,age",
+        action="append",
+        metavar="COLUMN",
+    )
     add("time", "the column of periods", metavar="COLUMN")
     add("method", "outcome regression, weighting, or doubly robust")
     add("link", "the propensity model")
     add("weights", "the column of sampling weights", metavar="COLUMN")
     add("cluster", "the column of clusters", metavar="COLUMN")
+    if "cluster" in defaults:
+        group.add_argument(
+            "--no-cluster",
+            "--no_cluster",
+            action="store_true",
+            help="take respondents to be independent, as cluster=False does",
+        )
     add("inference", "bootstrap is the paper's procedure")
     add("multiplier", "the bootstrap's weights")
     add("n_boot", "the number of draws", type=int, metavar="N")
@@ -100,22 +113,33 @@ def add_model_flags(command: CommandLineParser, function: Callable[..., object])
     add("stayers", "who can be a stayer")
     add("covariates_at", "the period in which covariates are read")
     add("repeats", "what to do with several rows of one unit and period")
+    add("composition", "whether the mix of respondents may change (default: changing)")
     add("by", "fit each value of this column on its own", metavar="COLUMN")
     add("trim", "leave out stayers above this propensity", type=float, metavar="P")
     add("n_jobs", "the number of threads", type=int, metavar="N")
     add("progress", "show a progress bar", action=argparse.BooleanOptionalAction)
 
 
-def model_options(given: GivenFlags, function: Callable[..., object]) -> dict[str, Any]:
+def model_options(
+    given: GivenFlags, function: Callable[..., object], file: DataFile
+) -> dict[str, Any]:
     """Return the keyword arguments for `function`, which is `atem` or `describe_paths`.
 
     The choice "none" becomes None. --within and --window take values that are separated by commas,
-    spaces or both, and each becomes one flat list.
+    spaces or both, and each becomes one flat list. A --unit with commas lists several columns,
+    unless the `file` has a column of that very name.
     """
     options = {name: given[name] for name in _keyword_defaults(function) if name in given}
     for name in CHOICES:
         if options.get(name) == "none":
             options[name] = None
+    if "no_cluster" in given:
+        if "cluster" in given:
+            raise EtdidError("--cluster and --no-cluster contradict each other. Remove one.")
+        options["cluster"] = False
+    if "unit" in options:
+        columns = [name for text in options["unit"] for name in _column_names(text, file)]
+        options["unit"] = columns if len(columns) > 1 else columns[0]
     if "within" in options:
         options["within"] = [column for columns in options["within"] for column in columns]
     if "window" in options:
@@ -269,6 +293,12 @@ def _flag(name: str) -> str:
 def _split_at_commas(text: str) -> list[str]:
     """Split text at commas, except inside a bin: "3,1,(0, 1]" gives ["3", "1", "(0, 1]"]."""
     return [part.strip() for part in _SEPARATING_COMMA.split(text)]
+
+
+def _column_names(text: str, file: DataFile) -> list[str]:
+    """Return the names in "state,age", or the text itself if it is the name of a column."""
+    is_one_name = "," not in text or open_source(file).find(text) is not None
+    return [text] if is_one_name else _split_at_commas(text)
 
 
 def _parse_whole_or_none(text: str) -> int | None:

@@ -182,6 +182,7 @@ def _parse_treatment(tokens: Tokens, rules: RulesByName) -> Treatment:
             variables.append(parse_expression(argument))
     if not variables:
         raise tokens[0].error('et() needs a treatment, as in et(d, "event").')
+    eligible = options.pop("eligible", None)  # It reads the data, and belongs to no one rule.
     last_may_name_a_rule = rule is None and len(variables) > 1 and variables[-1].is_column
     if not last_may_name_a_rule:
         _check_arguments_suit_rule(tokens, variables, rule or DEFAULT_RULE, options, rules)
@@ -190,6 +191,7 @@ def _parse_treatment(tokens: Tokens, rules: RulesByName) -> Treatment:
         variables=tuple(variables),
         rule=rule,
         options=tuple(sorted(options.items())),
+        eligible=eligible,
     )
 
 
@@ -219,7 +221,7 @@ def _parse_rule_name(token: Token, rules: RulesByName) -> str:
 
 
 def _parse_option(argument: Tokens, already_given: Iterable[str], rules: RulesByName) -> Expression:
-    """Return the value in `name=value`, where the name must be an option of some rule.
+    """Return the value in `name=value`, where the name must be eligible or a rule's option.
 
     A literal value, as in `cap=0`, is checked at once, so that the error can point at it. Any
     other value is checked once it has been evaluated.
@@ -227,15 +229,16 @@ def _parse_option(argument: Tokens, already_given: Iterable[str], rules: RulesBy
     key = argument[0]
     value_tokens = argument[2:]
     checks = {name: check for rule in rules.values() for name, check in rule.accepts.items()}
-    if key.text not in checks:
+    names = [*checks, "eligible"]
+    if key.text not in names:
         raise key.error(
-            f"et() has no option {key.text!r}.{suggestion(key.text, checks)} "
-            f"Its options are {', '.join(checks)}; to compare, write ==."
+            f"et() has no option {key.text!r}.{suggestion(key.text, names)} "
+            f"Its options are {', '.join(names)}; to compare, write ==."
         )
     if key.text in already_given or not value_tokens:
         raise key.error(f"Give {key.text} one value, once.")
     value = parse_expression(value_tokens)
-    if not value.names:
+    if not value.names and key.text in checks:
         try:
             checks[key.text](ast.literal_eval(value.code))
         except EtdidError as error:

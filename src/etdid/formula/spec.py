@@ -108,12 +108,15 @@ class Treatment:
         The name of the built-in rule, if one is given in quotes.
     options : tuple of (str, Expression)
         The name and the unevaluated value of each option, sorted by name.
+    eligible : Expression or None
+        The q of `eligible=q`, which makes the design a triple difference.
     """
 
     text: str = field(compare=False)
     variables: tuple[Expression, ...]
     rule: str | None
     options: tuple[tuple[str, Expression], ...] = ()
+    eligible: Expression | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -168,10 +168,15 @@ def fit_each(
     if spec.outcomes or by is not None:
         names = needed_columns(specs, source, options, caller)
         source = source.narrowed(names if by is None else [*names, by])
+        if options.has_respondents:
+            source = source.with_row_numbers()
     groups: list[tuple[Subgroup | None, Source]] = [(None, source)]
     if by is not None:
-        unit, time = source.keys(options.unit, options.time)
-        groups = list(split_by(source, by, None if options.repeats == "mean" else unit, time))
+        unit_columns, time = source.keys(options.unit, options.time)
+        # Where a unit has several rows in a period, `by` may be a trait of the row.
+        groups = list(
+            split_by(source, by, unit_columns if options.repeats == "raise" else (), time)
+        )
 
     fits, warned_of = [], set()
     for one_outcome in specs:

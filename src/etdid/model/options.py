@@ -24,7 +24,8 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "fill_treatment": (None, "zero", "carry", "between"),
     "stayers": ("not_yet", "never"),
     "covariates_at": ("first", "base"),
-    "repeats": ("raise", "mean"),
+    "repeats": ("raise", "mean", "respondents"),
+    "composition": (None, "changing", "fixed"),
     "progress": (None, True, False),
 }
 _FEWEST_DRAWS = 20  # so that a 95% band has a draw beyond it
@@ -38,7 +39,7 @@ class Options:
     become tuples.
     """
 
-    unit: Hashable
+    unit: Hashable | list[Hashable]
     time: Hashable
     method: str
     link: str
@@ -62,6 +63,7 @@ class Options:
     stayers: str
     covariates_at: str
     repeats: str
+    composition: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -69,9 +71,12 @@ class Options:
         within: Any = self.within
         listed = within if isinstance(within, list | tuple) else [within]
         object.__setattr__(self, "within", () if within is None else tuple(listed))
+        if isinstance(self.unit, list):  # The caller may change the list later.
+            object.__setattr__(self, "unit", list(self.unit))
         self._check_numbers()
         self._check_cells()
         self._check_combinations()
+        self._check_respondents()
 
     def _check_numbers(self) -> None:
         check_fraction("level", self.level)
@@ -115,6 +120,35 @@ class Options:
         for name, (clash, other) in clashes.items():
             if clash:
                 raise EtdidError(f"{name} cannot apply with {other}. Remove one of them.")
+
+    def _check_respondents(self) -> None:
+        """Refuse an option that needs respondents on a panel, and one that needs a panel."""
+        if self.composition is not None and not self.has_respondents:
+            raise EtdidError(
+                'composition applies only with repeats="respondents", since a panel follows the '
+                "same units. Remove it, or add that if the rows are different people each period."
+            )
+        if self.covariates_at != "first" and self.has_respondents:
+            raise EtdidError(
+                f'covariates_at="{self.covariates_at}" cannot apply with repeats="respondents": a '
+                "respondent is seen once, and its covariates are read in that row. Remove "
+                "covariates_at."
+            )
+
+    @property
+    def has_respondents(self) -> bool:
+        """Whether the rows are different people in each period."""
+        return self.repeats == "respondents"
+
+    @property
+    def respondent_composition(self) -> str | None:
+        """With respondents, "changing" or "fixed". It is None for a panel."""
+        return (self.composition or "changing") if self.has_respondents else None
+
+    @property
+    def independent_respondents(self) -> bool:
+        """Whether cluster=False makes each respondent a draw of its own."""
+        return self.has_respondents and self.cluster is False
 
     @property
     def cell_options(self) -> CellOptions:

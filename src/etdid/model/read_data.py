@@ -30,9 +30,10 @@ class Variables:
     dated_by: Hashable | None  # a column that the treatment compares with the time column
     file_notes: tuple[str, ...]  # for the summary: what was skipped, assumed or guessed
     guesses: tuple[str, ...]  # a sentence for each warned-of guess that could change an estimate
-    sampled_by: Hashable  # the column of clusters, or else of units
+    sampled_by: Hashable  # the column of clusters, or else of units; None under cluster=False
     subgroup: Subgroup | None  # under by=
     first_periods: tuple[FirstPeriods, ...]  # for each treatment that is given as since(g)
+    eligible: str | None = None  # the label of q, in a triple difference
 
 
 @dataclass(frozen=True)
@@ -66,18 +67,19 @@ def read_data(
     request = _make_request(spec, treatments, factors, source, options, caller)
     loaded = load(source, request, subgroup.all_periods if subgroup else None)
     levels_by_shard = loaded.panels.collect(factor_levels)
-    check_not_ids(request, levels_by_shard, loaded.tally.units)
+    check_not_ids(request, levels_by_shard, loaded.tally)
     designs = covariates.map(lambda model: plan_design(model, factors, levels_by_shard))
     if not source.is_dask:
         covariate_periods = len(loaded.periods) if request.every_period else 1
-        check_covariates(designs, loaded.tally.units * covariate_periods)
+        n_readings = loaded.tally.respondents or loaded.tally.units * covariate_periods
+        check_covariates(designs, n_readings)
     return ModelData(
         spec=spec,
         rule=rule,
         loaded=loaded,
         designs=designs,
-        variables=_describe_variables(request, loaded, subgroup),
-        clustered=request.is_clustered,
+        variables=_describe_variables(request, loaded, subgroup, options),
+        clustered=options.cluster is not False if request.has_respondents else request.is_clustered,
         on_dask=source.is_dask,
     )
 
@@ -89,7 +91,7 @@ def needed_columns(
     _, treatments = resolve_rule(specs[0].treatment, source, caller)
     _, factors = _covariates(specs[0])
     requests = [_make_request(spec, treatments, factors, source, options, caller) for spec in specs]
-    return list(dict.fromkeys(name for request in requests for name in request.columns))
+    return list(dict.fromkeys(name for request in requests for name in request.source_columns))
 
 
 def _covariates(spec: Spec) -> tuple[PerModel[Covariates], list[Expression]]:
@@ -108,17 +110,23 @@ def _make_request(
     caller: Mapping[str, Any],
 ) -> Request:
     """Return which columns play which part, with every name in the formula looked up."""
-    unit, time = source.keys(options.unit, options.time)
+    unit_columns, time = source.keys(options.unit, options.time)
     weights = None if options.weights is None else source.column(options.weights, "weights=")
-    cluster = None if options.cluster is None else source.column(options.cluster, "cluster=")
+    cluster = _cluster_column(source, options)
+    eligible = spec.treatment.eligible
     for factor in factors:
+        if factor.has_lags and options.has_respondents:
+            raise EtdidError(
+                f'{factor.text} cannot be read with repeats="respondents": a respondent is seen '
+                "once, and has no earlier row. Remove lag(), or add the earlier value as a column."
+            )
         if factor.has_lags and options.covariates_at == "first":
             raise EtdidError(
                 f"{factor.text} is blank in each unit's first row, where covariates are read. "
                 'Pass covariates_at="base", so that each cell reads them in its own base period.'
             )
     return Request(
-        unit=unit,
+        unit=source.unit_name(unit_columns),
         time=time,
         outcome=bind(spec.outcome, source, caller),
         treatments=tuple(bind_treatment(treatment, source, caller) for treatment in treatments),
@@ -129,12 +137,30 @@ def _make_request(
         fill_treatment=options.fill_treatment,
         within=tuple(dict.fromkeys(source.column(name, "within=") for name in options.within)),
         every_period=options.covariates_at == "base",
-        may_repeat=options.repeats == "mean",
+        may_repeat=options.repeats != "raise",
+        unit_parts=unit_columns if len(unit_columns) > 1 else (),
+        eligible=None if eligible is None else bind(eligible, source, caller),
+        has_respondents=options.has_respondents,
+        steadies_weights=(
+            options.respondent_composition == "changing" and not options.independent_respondents
+        ),
     )
 
 
+def _cluster_column(source: Source, options: Options) -> Hashable | None:
+    """Return the name of the column of clusters, or None if there is none."""
+    if options.cluster is None or options.independent_respondents:
+        return None
+    if options.cluster is False and source.find(False) is None:
+        raise EtdidError(
+            'cluster=False applies only with repeats="respondents". On a panel, a unit\'s rows '
+            "are never independent: remove it, and each unit is its own cluster."
+        )
+    return source.column(options.cluster, "cluster=")
+
+
 def _describe_variables(
-    request: Request, loaded: LoadedPanels, subgroup: Subgroup | None
+    request: Request, loaded: LoadedPanels, subgroup: Subgroup | None, options: Options
 ) -> Variables:
     """Return what summaries and warnings need to know of the columns."""
     id_options = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
@@ -151,6 +177,7 @@ def _describe_variables(
     treatment_columns, dated_by = request.treatments[0].columns, None
     if len(treatment_columns) == 2 and request.time in treatment_columns:
         dated_by = next(name for name in treatment_columns if name != request.time)
+    sampled_by = request.cluster if request.is_clustered else request.unit
     return Variables(
         treatments=tuple(bound.expression.label for bound in request.treatments),
         labels=loaded.descriptions,
@@ -159,7 +186,8 @@ def _describe_variables(
         dated_by=dated_by,
         file_notes=(*loaded.notes, *map(str, loaded.guesses)),
         guesses=tuple(guess.note for guess in loaded.guesses),
-        sampled_by=request.cluster if request.is_clustered else request.unit,
+        sampled_by=None if options.independent_respondents else sampled_by,
         subgroup=subgroup,
         first_periods=loaded.first_periods,
+        eligible=request.eligible.expression.label if request.eligible else None,
     )

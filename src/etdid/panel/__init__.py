@@ -13,6 +13,7 @@ The data pass through the files in this order. `load.py` runs steps 4 to 7.
 3. With by=, split the rows. The later steps then run once for each subgroup.
    subgroups.py        Yields the rows of each subgroup.
 4. Survey all the rows.
+   joined_ids.py       First makes one column of unit ids, if several columns name a unit.
    load.py             Collects the surveys, and hands the decisions to each shard.
    column_kinds.py     Decides whether each column holds numbers or categories.
    periods.py          Puts the period labels in time order.
@@ -25,6 +26,8 @@ The data pass through the files in this order. `load.py` runs steps 4 to 7.
    covariate_rows.py   Picks the rows in which covariates are read, and averages repeated rows.
    evaluate.py         Evaluates the outcome, the treatments and the covariates on those rows.
    since.py            Makes a treatment from first treatment dates, for since(g).
+   eligibility.py      Reads and checks who is eligible, in a triple difference.
+   respondents.py      Holds and screens the rows of repeated cross-sections.
 7. Drop the units that cannot be used.
    tally.py            Chooses them, and counts what was dropped and what was kept.
 8. Expand the covariates.

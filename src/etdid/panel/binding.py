@@ -122,7 +122,8 @@ class Request:
     Attributes
     ----------
     unit, time
-        The names of the columns that identify a row.
+        The names of the columns that identify a row. If there are `unit_parts`, the unit column is
+        not in the data, and is made from them.
     outcome, treatments
         The expression for the outcome, and one for each treatment variable.
     factors
@@ -140,7 +141,16 @@ class Request:
         Whether covariates and `within` columns are read in every period, for covariates_at="base".
         Otherwise they are read in each unit's first period.
     may_repeat
-        Whether a unit may have several rows in one period, which are then averaged.
+        Whether a unit may have several rows in one period, which are averaged unless they are
+        respondents.
+    unit_parts
+        The names of the columns that together name a unit, if there are several.
+    eligible
+        The expression for who is eligible in a triple difference, or None.
+    has_respondents
+        Whether the rows are different people in each period.
+    steadies_weights
+        Whether the respondents' weights are rescaled to give each group one total in all periods.
     """
 
     unit: Hashable
@@ -155,6 +165,10 @@ class Request:
     within: tuple[Hashable, ...] = ()
     every_period: bool = False
     may_repeat: bool = False
+    unit_parts: tuple[Hashable, ...] = ()
+    eligible: BoundExpression | None = None
+    has_respondents: bool = False
+    steadies_weights: bool = False
 
     @property
     def columns(self) -> list[Hashable]:
@@ -162,24 +176,32 @@ class Request:
         return _distinct_names(self.unit, self.time, self.cluster, *self.value_columns)
 
     @property
+    def source_columns(self) -> list[Hashable]:
+        """Return the columns to take from the user's table: `columns`, with the unit in parts."""
+        return _distinct_names(*(self.unit_parts or [self.unit]), *self.columns[1:])
+
+    @property
     def value_columns(self) -> list[Hashable]:
         """Return the columns that are read as values, and not merely as ids."""
-        names = [name for bound in (self.outcome, *self.treatments) for name in bound.columns]
+        names = [name for _, bound in self.roles_and_expressions for name in bound.columns]
         return _distinct_names(*names, *self._characteristic_columns)
 
     @property
     def first_period_columns(self) -> list[Hashable]:
         """Return the columns of which only the value in each unit's first period is used."""
+        if self.has_respondents:
+            return []
         if self.every_period:
             return _distinct_names(self.weights)
         return self._characteristic_columns
 
     @property
     def roles_and_expressions(self) -> list[tuple[str, BoundExpression]]:
-        """Return each expression with its role, which is "outcome", "treatment" or "covariate"."""
+        """Return each expression with its role, such as "outcome" or "covariate"."""
         return [
             ("outcome", self.outcome),
             *(("treatment", bound) for bound in self.treatments),
+            *([("eligibility", self.eligible)] if self.eligible else []),
             *(("covariate", bound) for bound in self.factors),
         ]
 

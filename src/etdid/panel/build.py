@@ -2,7 +2,8 @@
 
 `build_panel` works on a frame that has all the rows of its units: the whole table, or one shuffled
 Dask partition. It evaluates the outcome, treatments, covariates, weights and clusters in turn, each
-with a helper below, and then drops and counts the units that cannot be used.
+with a helper below, and then drops and counts the units that cannot be used. Under
+repeats="respondents" it does the same for each row, and keeps the rows beside their units.
 """
 
 from collections import Counter
@@ -17,9 +18,18 @@ from etdid.engine import Array, each
 from etdid.errors import EtdidError
 from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.covariate_rows import CovariateRows
+from etdid.panel.eligibility import count_eligibility, eligibility_of_units, read_eligibility
 from etdid.panel.evaluate import Evaluator, FactorValues
 from etdid.panel.periods import Periods
+from etdid.panel.respondents import (
+    ZERO_WEIGHT,
+    Respondents,
+    empty_group_error,
+    find_empty_groups,
+    screen_respondents,
+)
 from etdid.panel.since import treated_since
+from etdid.panel.source import ROW_NUMBER
 from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, make_tally, screen_units
 from etdid.panel.unit_rows import RowLayout, check_for_lookalike_ids, encode_ids, find_layout
 from etdid.panel.values import factorize, id_keys, integer_codes, is_dated, joined_keys, to_numbers
@@ -35,20 +45,6 @@ _SHORT_DECIMAL_TOLERANCE = 1e-15
 _MOST_DECIMAL_PLACES = 22
 # From so many rows, it pays to check the columns for changes over time on several threads.
 _ROWS_FOR_THREADS = 3_000_000
-
-
-@dataclass(frozen=True)
-class Respondents:
-    """The usable rows of repeated cross-sections. Each array has an entry for each respondent."""
-
-    ids: pd.Index  # integers that no other row of the user's table has, in any shard or subgroup
-    unit: Array  # the position of the respondent's unit, such as its state, in `Panel.units`
-    period: Array  # the position of its period
-    outcome: Array
-    weight: Array | None  # after any rescaling; None if all are 1
-    eligible: Array | None  # booleans, in a triple difference
-    factors: tuple[FactorValues, ...]  # the values of each covariate expression
-    within: Array | None  # a hash of the values of the within= columns
 
 
 @dataclass(frozen=True)
@@ -146,6 +142,8 @@ class Panel:
             weight=None if self.weight is None else self.weight[chosen],
             cluster=None if self.cluster is None else self.cluster[chosen],
             lead=None if self.lead is None else self.lead[chosen],
+            eligible=None if self.eligible is None else self.eligible[chosen],
+            respondents=None if self.respondents is None else self.respondents.of_units(chosen),
         )
 
 
@@ -159,6 +157,8 @@ def build_panel(
     frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
 ) -> Panel:
     """Return the `Panel` of the usable units in a long frame, which must hold all their rows."""
+    if request.has_respondents:
+        return _build_from_respondents(frame, request, periods, evaluator)
     covariate_rows = find_covariate_rows(frame, request, periods, evaluator)
     all_rows = replace(covariate_rows, every_period=True)
     first_rows = replace(covariate_rows, every_period=False)
@@ -172,17 +172,26 @@ def build_panel(
         weight = first_rows.total(_read_weights(frame, request, evaluator, first_rows))
     cluster = _read_clusters(frame, request, layout)
     input_counts = _count_input(frame, request, layout, treatments)
+    units_to_drop, eligible = dict(covariates.units_to_drop), None
+    if bound := request.eligible:
+        q = eligibility_of_units(read_eligibility(frame, bound, evaluator, layout), bound, layout)
+        units_to_drop[f"missing the eligibility {bound.expression.label}"] = np.isnan(q)
+        eligible = q == 1
 
     no_outcome = np.isnan(outcome)
     keep, dropped = screen_units(
         no_outcome=no_outcome,
         treatment=treatments.values,
-        missing_covariates=covariates.units_to_drop,
+        missing_covariates=units_to_drop,
         weight=weight,
         missing=request.missing,
         layout=layout,
     )
     kept = slice(None) if keep.all() else keep  # A slice copies nothing.
+    tally = make_tally(no_outcome[kept], treatments.values[:, :, kept], input_counts, dropped)
+    if eligible is not None:
+        has_kind = np.column_stack([~eligible, eligible])
+        tally = replace(tally, eligibility=count_eligibility(has_kind[kept]))
     panel = Panel(
         units=layout.units,
         outcome=outcome,
@@ -192,10 +201,106 @@ def build_panel(
         within=covariates.within,
         weight=weight,
         cluster=cluster,
-        tally=make_tally(no_outcome[kept], treatments.values[:, :, kept], input_counts, dropped),
+        tally=tally,
         lead=treatments.lead,
+        eligible=eligible,
     )
     return panel if keep.all() else panel.take(keep)
+
+
+def _build_from_respondents(
+    frame: pd.DataFrame, request: Request, periods: Periods, evaluator: Evaluator
+) -> Panel:
+    """Return the `Panel` of the units in repeated cross-sections, with their usable rows."""
+    layout = find_layout(frame, request.unit, request.time, periods, may_repeat=True)
+    all_rows = CovariateRows(layout, every_period=True, of_respondents=True)
+    treatments = _read_treatments(frame, request, evaluator, all_rows)
+    cluster = _read_clusters(frame, request, layout)
+    people, rows_by_reason = _read_respondents(frame, request, evaluator, all_rows)
+    usable, dropped_people = screen_respondents(
+        rows_by_reason, request.missing, layout.describe_row
+    )
+    people = people.take(usable)
+
+    counts = people.group_totals(None, layout.shape)  # (units, kinds, periods)
+    is_empty = find_empty_groups(counts)
+    if is_empty.any() and request.missing != "balance":
+        raise empty_group_error(is_empty, rows_by_reason, layout)
+    no_outcome = is_empty.any(axis=1)
+    keep, dropped = screen_units(no_outcome, treatments.values, {}, None, request.missing, layout)
+    if request.steadies_weights:
+        people = people.with_steady_totals(layout.shape)
+
+    n_kept = int(counts[keep].sum())
+    dropped_people["in a unit that was dropped"] = len(people.ids) - n_kept
+    input_counts = _count_input(frame, request, layout, treatments)
+    tally = make_tally(no_outcome[keep], treatments.values[:, :, keep], input_counts, dropped)
+    tally = replace(tally, rows=n_kept, respondents=n_kept, dropped_respondents=+dropped_people)
+    if request.eligible:
+        has_kind = counts[keep].any(axis=2)
+        tally = replace(tally, eligibility=count_eligibility(has_kind, layout.units[keep]))
+    panel = Panel(
+        units=layout.units,
+        outcome=people.mean_outcome(layout.shape),
+        treatment=treatments.values,
+        factors=(),
+        complete=np.ones((len(layout.units), 1), dtype=bool),
+        within=None,
+        weight=None,
+        cluster=cluster,
+        tally=tally,
+        lead=treatments.lead,
+        respondents=people,
+    )
+    return panel if keep.all() else panel.take(keep)
+
+
+def _read_respondents(
+    frame: pd.DataFrame, request: Request, evaluator: Evaluator, all_rows: CovariateRows
+) -> tuple[Respondents, dict[str, Array]]:
+    """Return every row as a respondent, and for each reason a mask of the rows that it drops."""
+    layout = all_rows.layout
+    outcome = evaluator.numbers(request.outcome, frame, "outcome", layout.describe_row)
+    rows_by_reason = {"missing the outcome": np.isnan(outcome)}
+
+    factors = []
+    for bound in request.factors:
+        factors.append(evaluator.covariate(bound, frame, layout.describe_row))
+        rows_by_reason[f"{NO_COVARIATE} {bound.expression.label}"] = _is_missing(factors[-1])
+    within = None
+    for name in request.within:
+        codes, hash_of_code = _encode_within(frame[name])
+        hashes = hash_of_code[integer_codes(codes)]
+        within = hashes if within is None else joined_keys(within, hashes)
+        rows_by_reason[f"missing the within= column {name}"] = np.isnan(codes)
+    eligible = None
+    if request.eligible:
+        q = read_eligibility(frame, request.eligible, evaluator, layout)
+        rows_by_reason[f"missing the eligibility {request.eligible.expression.label}"] = np.isnan(q)
+        eligible = q == 1
+    weight = None
+    if request.weights is not None:
+        weight = _read_weights(frame, request, evaluator, all_rows)
+        rows_by_reason["missing the weight"] = np.isnan(weight)
+        rows_by_reason[ZERO_WEIGHT] = weight == 0
+
+    n_periods = len(layout.periods)
+    slots = layout.row_slots()
+    unit = slots // n_periods
+    period_type = np.int16 if n_periods <= np.iinfo(np.int16).max else np.int32
+    people = Respondents(
+        ids=pd.Index(frame[ROW_NUMBER].to_numpy()) if ROW_NUMBER in frame else frame.index,
+        unit=unit.astype(np.int32),
+        period=(slots - unit * n_periods).astype(period_type),
+        outcome=outcome.astype(
+            float
+        ),  # This is a copy, so later edits of the data cannot reach it.
+        weight=weight,
+        eligible=eligible,
+        factors=tuple(factors),
+        within=within,
+    )
+    return people, rows_by_reason
 
 
 def find_covariate_rows(
@@ -274,7 +379,10 @@ def _evaluate_treatment(
     from_float32 = any(str(frame[name].dtype).lower() == "float32" for name in bound.columns)
     values = evaluator.numbers(bound, frame, "treatment", all_rows.describe_row)
     values = _without_round_off(values, _FLOAT32_TOLERANCE if from_float32 else _FLOAT64_TOLERANCE)
-    remedy = "Choose units within which everyone has the same treatment."
+    remedy = (
+        "Choose units within which everyone has the same treatment, if need be by several "
+        'columns, as in unit=["state", "age"].'
+    )
     values = all_rows.common_value(values, f"the treatment {bound.expression.label}", remedy)
     return values.reshape(all_rows.layout.shape)
 
@@ -371,10 +479,7 @@ def _read_covariates(
         label = bound.expression.label
         factor = rows.reduce_factor(evaluator.covariate(bound, inputs, rows.describe_row), label)
         factors.append(factor)
-        is_missing = pd.isna(factor)
-        if is_missing.ndim > 1:
-            is_missing = is_missing.any(axis=1)
-        missing_by_reason[f"{NO_COVARIATE} {label}"] = is_missing
+        missing_by_reason[f"{NO_COVARIATE} {label}"] = _is_missing(factor)
 
     n_units, n_periods = rows.layout.shape
     shape = (n_units, n_periods if request.every_period else 1)
@@ -393,6 +498,12 @@ def _read_covariates(
     return _CovariateArrays(tuple(factors), within, complete, units_to_drop={})
 
 
+def _is_missing(factor: FactorValues) -> Array:
+    """Return whether a covariate, or any of its columns, is missing in each row."""
+    is_missing: Array = pd.isna(factor)
+    return np.any(is_missing, axis=1) if is_missing.ndim > 1 else is_missing
+
+
 def _hash_within_column(
     frame: pd.DataFrame, name: Hashable, rows: CovariateRows
 ) -> tuple[Array, Array]:
@@ -400,14 +511,21 @@ def _hash_within_column(
 
     Both have shape (units * covariate periods,). The hash of a missing value is 0.
     """
-    row_codes, values = factorize(rows.column(frame, name))
+    row_codes, hash_of_code = _encode_within(rows.column(frame, name))
+    remedy = (
+        "Match on something that is the same for the whole unit. If the rows are different "
+        'people, repeats="respondents" matches each on its own value.'
+    )
+    codes = rows.common_value(row_codes, f"the within= column {name}", remedy)
+    return hash_of_code[integer_codes(codes)], np.isnan(codes)
+
+
+def _encode_within(column: pd.Series) -> tuple[Array, Array]:
+    """Return each row's code, or NaN if it is missing or blank, and the hash of each code."""
+    codes, values = factorize(column)
     # A missing value has the code -1, which picks what is appended to an array.
     is_filled_in = np.append([str(value).strip() != "" for value in values], False).astype(bool)
-    row_codes = np.where(is_filled_in[row_codes], row_codes, np.nan)
-    remedy = "Match on something that is the same for the whole unit."
-    codes = rows.common_value(row_codes, f"the within= column {name}", remedy)
-    hash_of_code = np.append(id_keys(values), np.uint64(0))
-    return hash_of_code[integer_codes(codes)], np.isnan(codes)
+    return np.where(is_filled_in[codes], codes, np.nan), np.append(id_keys(values), np.uint64(0))
 
 
 def _read_weights(
@@ -455,16 +573,18 @@ def _count_input(
         """Return the number of units for which this column changes over time."""
         return len(layout.varying_units(frame[name]))
 
-    n_units, n_periods = layout.shape
     names = request.first_period_columns
     n_varying = each(count_varying_units, names, light=len(frame) < _ROWS_FOR_THREADS)
     # Two spellings of one id would leave each with only some of the periods.
-    has_absent_rows = len(frame) < n_units * n_periods
+    has_absent_rows = layout.rows is not None and bool((layout.rows < 0).any())
+    n_averaged = 0
+    if layout.rows is not None and not request.has_respondents:
+        n_averaged = len(frame) - int(np.count_nonzero(layout.rows >= 0))
     return InputCounts(
-        units=n_units,
+        units=len(layout.units),
         treatments_filled=treatments.n_filled,
         late_entrants=int(np.count_nonzero(layout.entry_periods())),
-        repeated_rows=0 if layout.slots is None else len(frame) - len(np.unique(layout.slots)),
+        repeated_rows=n_averaged,
         varying=Counter(dict(zip(names, n_varying, strict=True))),
         lookalike_ids=check_for_lookalike_ids(layout.units) if has_absent_rows else [],
         since_values=treatments.since_values,

@@ -7,8 +7,8 @@ categorical. It does not rest on how a library stores them, so it is the same fo
 frame and for every partition.
 
 In this file a *number* is a value such as 1.5 or "1.5". A *word* is any other value that is not
-missing, such as "South", "5%" or "1,200". An expression's `role` is "outcome", "treatment" or
-"covariate".
+missing, such as "South", "5%" or "1,200". An expression's `role` is "outcome", "treatment",
+"eligibility" or "covariate".
 """
 
 import re

@@ -37,11 +37,14 @@ class CovariateRows:
         Whether the rows of every period are selected, and not only those of each unit's first.
     row_weights
         The weight of each row of the whole frame in a mean of repeated rows, or None if equal.
+    of_respondents
+        Whether repeated rows are respondents, which changes only the words of an error.
     """
 
     layout: RowLayout
     every_period: bool
     row_weights: Array | None = None
+    of_respondents: bool = False
 
     def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
         """Return one column of the frame in the selected rows."""
@@ -101,6 +104,11 @@ class CovariateRows:
         common = np.full(self._n_unit_periods, np.nan)
         common[unit_period[is_known]] = values[is_known]
         disagreeing_rows = np.flatnonzero(is_known & (values != common[unit_period]))
+        if len(disagreeing_rows) and self.of_respondents:
+            raise EtdidError(
+                f"The respondents of {self.describe_row(disagreeing_rows[0])} differ in "
+                f"{description}. {remedy}"
+            )
         if len(disagreeing_rows):
             raise EtdidError(
                 f'repeats="mean" cannot average {description}, which differs between the rows of '
@@ -148,7 +156,10 @@ class CovariateRows:
 
     def _common_category(self, values: pd.Categorical, label: str) -> pd.Categorical:
         """Return the category that each unit-period's rows share, or refuse rows that disagree."""
-        remedy = 'For a category\'s share, write I(column == "value").'
+        remedy = (
+            'For a category\'s share, write I(column == "value"). If the rows are different '
+            'people, repeats="respondents" keeps the category of each.'
+        )
         codes = self.common_value(codes_with_nan(values), label, remedy)
         return pd.Categorical.from_codes(integer_codes(codes), values.categories)
 

@@ -17,6 +17,7 @@ import pandas as pd
 from dask.dataframe import DataFrame
 from pandas.api.types import union_categoricals
 
+from etdid.engine import Array
 from etdid.engine.dask_shards import FAN_IN, DaskShards, compute, kept
 from etdid.errors import EtdidError
 from etdid.files.column_types import as_seen
@@ -26,6 +27,8 @@ from etdid.panel.build import Panel, build_panel, find_covariate_rows
 from etdid.panel.evaluate import Evaluator, FactorValues, TransformState
 from etdid.panel.partition_types import TEXT, StorageSurvey, common_type, with_types
 from etdid.panel.periods import Periods
+from etdid.panel.respondents import Respondents
+from etdid.panel.source import ROW_NUMBER
 from etdid.panel.values import id_keys
 
 # The shuffle makes enough partitions that they average no more rows than this.
@@ -64,6 +67,9 @@ def with_common_types(
     types = {
         name: common_type(survey, is_id=name in id_columns) for name, survey in storage.items()
     }
+    if request.has_respondents:
+        types[ROW_NUMBER] = "int64"
+    frame = frame[list(types)]  # The parts of a unit's id have been joined, and need not travel.
     if types[request.time] == TEXT and storage[request.time].value_types != {"string"}:
         raise EtdidError(
             f"On Dask, the time column {request.time!r} must be all numbers, all dates or all "
@@ -134,7 +140,7 @@ def _expression_inputs(
     evaluator: Evaluator,
 ) -> pd.DataFrame:
     """Return the columns that an expression reads, in the partition's rows where it is used."""
-    if role == "covariate":
+    if role == "covariate" and not request.has_respondents:
         return find_covariate_rows(frame, request, periods, evaluator).inputs(frame, [bound])
     return frame[list(bound.columns)]
 
@@ -182,12 +188,35 @@ def _join_pieces(pieces: list[Any], shard: int) -> Panel:
         treatment=np.concatenate([panel.treatment for panel in panels], axis=2),
         factors=tuple(map(_join_factor, parts_by_factor)),
         complete=np.concatenate([panel.complete for panel in panels]),
-        within=None if first.within is None else np.concatenate([panel.within for panel in panels]),
-        weight=None if first.weight is None else np.concatenate([panel.weight for panel in panels]),
+        within=_join_optional([panel.within for panel in panels]),
+        weight=_join_optional([panel.weight for panel in panels]),
         cluster=first.cluster.append([panel.cluster for panel in rest]),
         tally=tally,
+        eligible=_join_optional([panel.eligible for panel in panels]),
+        respondents=None if first.respondents is None else _join_respondents(panels),
         lead=lead if lead.any() else None,
     )
+
+
+def _join_respondents(panels: list[Any]) -> Respondents:
+    """Return the respondents of these panels, whose units are put end to end."""
+    parts = [panel.respondents for panel in panels]
+    starts = np.cumsum([0, *(len(panel.units) for panel in panels[:-1])]).tolist()
+    return Respondents(
+        ids=parts[0].ids.append([part.ids for part in parts[1:]]),
+        unit=np.concatenate([part.unit + start for part, start in zip(parts, starts, strict=True)]),
+        period=np.concatenate([part.period for part in parts]),
+        outcome=np.concatenate([part.outcome for part in parts]),
+        weight=_join_optional([part.weight for part in parts]),
+        eligible=_join_optional([part.eligible for part in parts]),
+        factors=tuple(map(_join_factor, zip(*(part.factors for part in parts), strict=True))),
+        within=_join_optional([part.within for part in parts]),
+    )
+
+
+def _join_optional(parts: list[Any]) -> Array | None:
+    """Return the parts of an array end to end, or None if they are all None."""
+    return None if parts[0] is None else np.concatenate(parts)
 
 
 def _join_factor(parts: Sequence[FactorValues]) -> FactorValues:

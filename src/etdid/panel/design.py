@@ -27,6 +27,7 @@ from etdid.formula.spec import Covariates, Expression
 from etdid.panel.binding import Request
 from etdid.panel.build import Panel
 from etdid.panel.evaluate import FactorValues
+from etdid.panel.tally import Tally
 
 # A categorical factor's levels, or a numeric factor's number of columns.
 FactorLevels = list[Any] | int
@@ -185,25 +186,29 @@ def plan_design(
 
 
 def factor_levels(panel: Panel) -> list[FactorLevels]:
-    """Return, for each factor, its levels among these units or else its number of columns.
+    """Return, for each factor, its levels in this panel's rows or else its number of columns.
 
-    A list of levels is cut off just past the limit on a model's columns.
+    A list of levels is cut off just past the limit on a model's columns. A panel with no units
+    returns [], since a factor that was evaluated on no rows shows neither its kind nor its width.
     """
+    if not len(panel.units):
+        return []
     most_listed = limits.COVARIATE_COLUMNS + 2  # The reference level makes no column.
     return [
         factor.remove_unused_categories().categories[:most_listed].tolist()
         if isinstance(factor, pd.Categorical)
         else math.prod(factor.shape[1:])
-        for factor in panel.factors
+        for factor in (panel.respondents or panel).factors
     ]
 
 
 def check_not_ids(
-    request: Request, levels_by_shard: Sequence[list[FactorLevels]], n_units: int
+    request: Request, levels_by_shard: Sequence[list[FactorLevels]], tally: Tally
 ) -> None:
-    """Refuse a categorical covariate with a level for each unit, which leaves no one to compare.
+    """Refuse a categorical covariate with a level for each unit, or for each respondent.
 
-    `levels_by_shard` holds the result of `factor_levels` for each part of the data.
+    It leaves no one to compare. `levels_by_shard` holds the result of `factor_levels` for each
+    part of the data.
     """
     for position, bound in enumerate(request.factors):
         levels = _merge_levels(levels_by_shard, position)
@@ -211,8 +216,14 @@ def check_not_ids(
             continue
         # The unit column, bare or in one call such as C(id).
         is_unit_id = bound.columns == (request.unit,) and bound.expression.code in ("_0", "_0(_1)")
-        # A covariate that is read in every period may have as many levels as units by chance.
-        has_level_per_unit = len(levels) == n_units > 1 and (is_unit_id or not request.every_period)
+        if len(levels) == tally.respondents > 1 and not is_unit_id:
+            raise EtdidError(
+                f"{bound.expression.text} gives each respondent a category of its own, so nobody "
+                "has anyone to be compared with. Remove it from the formula."
+            )
+        # A covariate that is read in many rows of a unit may have as many levels by chance.
+        is_read_once = not (request.every_period or request.has_respondents)
+        has_level_per_unit = len(levels) == tally.units > 1 and (is_unit_id or is_read_once)
         # A list past the limit may have been cut off, so its length cannot be compared.
         if has_level_per_unit or (is_unit_id and len(levels) > limits.COVARIATE_COLUMNS):
             raise EtdidError(
@@ -224,7 +235,7 @@ def check_not_ids(
 
 def _merge_levels(levels_by_shard: Sequence[list[Any]], position: int) -> FactorLevels:
     """Return the sorted levels in all the data of the factor at `position`, or its width."""
-    parts = [shard_levels[position] for shard_levels in levels_by_shard]
+    parts = [shard_levels[position] for shard_levels in levels_by_shard if shard_levels]
     if isinstance(parts[0], int):
         return parts[0]
     levels = {level for part in parts for level in part}

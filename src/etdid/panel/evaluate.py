@@ -5,7 +5,7 @@ missing input gives a missing result, even in `d > 0`, while a NaN that the expr
 makes, as log(-1) does, is an error that names the row.
 
 `Evaluator` does this for the outcome, the treatments and the covariates. An expression's `role`
-is "outcome", "treatment" or "covariate". The function `evaluate` only runs the code.
+is "outcome", "treatment", "eligibility" or "covariate". The function `evaluate` only runs the code.
 """
 
 import copy
@@ -168,6 +168,8 @@ class Evaluator:
         remedy = "Convert it to numbers."
         if role == "treatment" and words:
             remedy = f'Say which value is the treatment, as in et({text} == "yes", ...).'
+        if role == "eligibility" and words:
+            remedy = f"Say which value is eligible, as in eligible={text} == {str(words[0])!r}."
         return EtdidError(f"The {role} {text} must be one numeric column, but {problem}. {remedy}")
 
 

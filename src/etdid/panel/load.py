@@ -16,12 +16,14 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import LocalShards, Record, Shards, merged_by, total
-from etdid.errors import EtdidError, Guess
+from etdid.errors import EtdidError, Guess, listing
 from etdid.files.labelled import Label
 from etdid.panel.binding import Request
 from etdid.panel.build import Panel, build_panel
 from etdid.panel.column_kinds import ColumnKind, ValueSurvey, decide_kind, survey_values
+from etdid.panel.eligibility import check_eligibility
 from etdid.panel.evaluate import Evaluator
+from etdid.panel.joined_ids import with_joined_ids
 from etdid.panel.partition_types import StorageSurvey, survey_storage
 from etdid.panel.periods import Periods, check_for_lost_digits, order_periods
 from etdid.panel.since import FirstPeriods
@@ -92,8 +94,12 @@ def load(
 
     If the source is one subgroup, `all_periods` gives the periods of all the subgroups together.
     """
-    table = source.select(request.columns)
-    shards = _as_shards(table.frame, source.is_dask)
+    source = source.narrowed(request.source_columns)
+    table = (source.with_row_numbers() if request.has_respondents else source).table
+    frame = table.frame
+    if request.unit_parts:
+        frame = with_joined_ids(frame, request.unit_parts, request.unit)
+    shards = _as_shards(frame, source.is_dask)
     time_name = str(request.time)
 
     with explained_by(*table.guesses):
@@ -116,12 +122,14 @@ def load(
         if source.is_dask:
             from etdid.panel.dask_panels import build_panels, with_common_types
 
-            frame = with_common_types(table.frame, survey.storage, request)
+            frame = with_common_types(frame, survey.storage, request)
             panels = build_panels(frame, n_rows, request, periods, evaluator)
         else:
             panels = shards.map(build_panel, request, periods, evaluator)
         tally: Tally = total(panels.collect(attrgetter("tally")))
         _check_is_panel(tally, request)
+        if request.eligible:
+            check_eligibility(tally.eligibility, request)
 
     first_periods = tuple(
         FirstPeriods.of(values, periods, str(bound.columns[0]))
@@ -294,6 +302,13 @@ def _order_surveyed_periods(survey: _TimeColumnSurvey, name: str) -> OrderedPeri
 
 def _check_is_panel(tally: Tally, request: Request) -> None:
     """Refuse data in which no unit can be compared with another, or with itself over time."""
+    if not tally.units and request.has_respondents:
+        rows = listing(f"{n:,} {reason}" for reason, n in tally.dropped_respondents.items())
+        raise EtdidError(
+            f"Nothing is estimable, because every unit was left out: {tally.dropped_in_words()}. "
+            f"The respondents dropped are {rows}. Leave out the periods that units lack, or check "
+            "that unit= names the groups that are treated."
+        )
     if not tally.units:
         remedy = "Drop that covariate or option, or complete the data."
         if tally.lacking_covariates:
@@ -307,11 +322,17 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
             f"No two units share a period: each value of {request.time!r} has one outcome at "
             f"most. {ROUND_DATES}"
         )
+    if not tally.units_seen_twice and request.has_respondents:
+        raise EtdidError(
+            f"{request.time!r} has one value, and etdid needs two periods or more. Check time=, "
+            "and any filter that was applied to the data."
+        )
     if not tally.units_seen_twice:
         raise EtdidError(
             f"Each unit has an outcome in one period only, and etdid needs a panel. Check that "
             f"{request.unit!r} names the same unit over time. For repeated cross-sections, make "
-            'the units a group, such as the state, and pass repeats="mean".'
+            'the units a group, such as the state, and pass repeats="respondents", or '
+            'repeats="mean" to average its rows.'
         )
 
 

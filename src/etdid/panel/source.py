@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
+import numpy as np
 import pandas as pd
 
 from etdid.errors import EtdidError, listing, require, suggestion
@@ -37,6 +38,10 @@ _PERIOD_NAME = re.compile(rf"{_YEAR}(?:[-/ ]?[QqMm]?[0-9]{{1,2}}| \[YR[0-9]+\]|-
 _NUMBERED_NAME = re.compile(r"(.*?[^\W\d_])([_. ]?)([0-9]{1,4})")
 # The World Bank's files have a row for each country and variable, which these columns name.
 _INDICATOR_COLUMNS = ("Indicator Code", "Series Code")
+# The column in which `Source.with_row_numbers` numbers the rows of a Dask frame.
+ROW_NUMBER = "etdid: row number"
+# The numbers of each partition's rows start so far apart.
+_ROW_NUMBERS_PER_PARTITION = 2**36
 
 
 def open_source(data: Any) -> "Source":
@@ -125,31 +130,54 @@ class Source:
             f"{suggestion(name, self.names)} The columns are {listing(self.names, 20)}."
         )
 
-    def keys(self, unit: Any, time: Any) -> tuple[Hashable, Hashable]:
-        """Return the names of the unit and time columns, given the user's unit= and time=.
+    def keys(self, unit: Any, time: Any) -> tuple[tuple[Hashable, ...], Hashable]:
+        """Return the names of the unit columns and of the time column, given unit= and time=.
 
-        A two-level index supplies whichever of them is None.
+        A two-level index supplies whichever of them is None. A list names several unit columns.
         """
+        listed = unit if isinstance(unit, list) else [unit]
+        if not listed:
+            raise EtdidError('unit= is an empty list. Name a column, as in unit="id".')
         if len(self.index) == 2:
-            unused_levels = [level for level in self.index if level not in (unit, time)]
-            unit = unused_levels[0] if unit is None else unit
-            time = unused_levels[-1] if time is None else time
+            unused_levels = [level for level in self.index if level not in (*listed, time)]
+            if unit is None:
+                unit = listed[0] = unused_levels[0]
+            if time is None and unused_levels:
+                time = unused_levels[-1]
         try:
             if unit is None or time is None:
                 raise EtdidError(
                     'Name the unit and time columns, as in unit="id", time="year", '
                     "or give the data a two-level (unit, time) index."
                 )
-            unit_column = self.column(unit, "unit=")
+            if not all(isinstance(name, Hashable) for name in listed) or (
+                len(listed) > len(self.names)
+            ):
+                raise EtdidError(
+                    "unit= must be the name of one column, or a list of names. "
+                    "Add the values to the data as a column and pass its name."
+                )
+            unit_columns = tuple(dict.fromkeys(self.column(name, "unit=") for name in listed))
             time_column = self.column(time, "time=")
         except EtdidError as error:
             if not isinstance(time, Hashable) or self.find(time) is not None:
                 raise
             # There is no time column, so the periods may be in the names of the columns.
             raise EtdidError(f"{error}{_reshaping_advice(self.names, unit, time)}") from None
-        if unit_column == time_column:
-            raise EtdidError(f"unit and time are both {unit!r}. Name two different columns.")
-        return unit_column, time_column
+        if unit_columns == (time_column,):
+            raise EtdidError(f"unit and time are both {time!r}. Name two different columns.")
+        if time_column in unit_columns:
+            raise EtdidError(f"unit= lists the time column {time!r}. Remove it from the list.")
+        return unit_columns, time_column
+
+    def unit_name(self, unit_columns: tuple[Hashable, ...]) -> Hashable:
+        """Return the one unit column's name or, for several, a new one such as "(state, age)"."""
+        if len(unit_columns) == 1:
+            return unit_columns[0]
+        name = f"({', '.join(map(str, unit_columns))})"
+        while name in self.names:
+            name = f"({name})"
+        return name
 
     def select(self, wanted: Iterable[Hashable]) -> FileTable:
         """Return just these columns, in a pandas or Dask frame, with any notes from their file.
@@ -161,7 +189,8 @@ class Source:
             if self.names.count(name) > 1:
                 raise EtdidError(f"The data have two columns named {name!r}. Rename or drop one.")
         if isinstance(self.table, FileTable):
-            return replace(self.table, frame=self.table.frame[names])
+            numbers = [ROW_NUMBER] if ROW_NUMBER in self.table.frame.columns else []
+            return replace(self.table, frame=self.table.frame[names + numbers])
         if self.is_dask:
             needs_index = any(name not in self.table.columns for name in names)
             frame = self.table.reset_index() if needs_index else self.table
@@ -181,9 +210,28 @@ class Source:
         """Return a source in which these columns have been read, so that fits can share them."""
         return replace(self, table=self.select(wanted))
 
+    def with_row_numbers(self) -> "Source":
+        """Return a source whose rows have numbers that survive `filter_rows` and `select`.
+
+        This one must be `narrowed`. In memory, the frame's index already holds each row's position.
+        A Dask frame gets the column `ROW_NUMBER`.
+        """
+        frame = self.table.frame
+        if not self.is_dask or ROW_NUMBER in frame.columns:
+            return self
+        meta = _number_rows(frame._meta)
+        numbered = frame.map_partitions(_number_rows, meta=meta, enforce_metadata=False)
+        return replace(self, table=replace(self.table, frame=numbered))
+
     def filter_rows(self, mask: Any) -> "Source":
         """Return a source with only the rows in a boolean mask. This one must be `narrowed`."""
         return replace(self, table=replace(self.table, frame=self.table.frame[mask]))
+
+
+def _number_rows(frame: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
+    """Return a partition with the column `ROW_NUMBER`. Dask supplies `partition_info`."""
+    start = partition_info["number"] * _ROW_NUMBERS_PER_PARTITION if partition_info else 0
+    return frame.assign(**{ROW_NUMBER: start + np.arange(len(frame), dtype=np.int64)})
 
 
 def _all_names(columns: Collection[Hashable], index: tuple[Hashable, ...]) -> tuple[Hashable, ...]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from etdid import limits
 from etdid.errors import EtdidError, plural, show, warn
+from etdid.panel.joined_ids import with_joined_ids
 from etdid.panel.load import OrderedPeriods, find_periods
 from etdid.panel.source import Source
 from etdid.panel.unit_rows import encode_ids
@@ -38,12 +39,12 @@ class Subgroup:
 
 
 def split_by(
-    source: Source, by: Hashable, unit: Hashable | None, time: Hashable
+    source: Source, by: Hashable, unit_columns: tuple[Hashable, ...], time: Hashable
 ) -> Iterator[tuple[Subgroup, Source]]:
     """Yield each subgroup with its rows, in the order of the values of the column `by`.
 
     The source must have been `narrowed`. Rows with no value are left out, with a warning. Unless
-    `unit` is None, there is also a warning of units whose value changes over time.
+    `unit_columns` is empty, there is also a warning of units whose value changes over time.
     """
     frame = source.table.frame
     column = frame[by]
@@ -58,8 +59,11 @@ def split_by(
         n_blank = int(counts[is_blank].sum())
         notes.append(f"{plural(n_blank, 'row')} with no {by} fall in no subgroup.")
         warn(f"{notes[-1]} To keep them, give them a value.")
-    if unit is not None and unit != by:
-        n_changing = _count_changing_units(frame[has_value], by, unit, time, source.is_dask)
+    if unit_columns and by not in unit_columns:
+        rows, unit = frame[has_value], source.unit_name(unit_columns)
+        if len(unit_columns) > 1:
+            rows = with_joined_ids(rows, unit_columns, unit)
+        n_changing = _count_changing_units(rows, by, unit, time, source.is_dask)
         if n_changing:
             notes.append(f"{by} changes over time for {plural(n_changing, 'unit')}, split by row.")
             warn(f"{notes[-1]} To keep units whole, use each one's first value.")

@@ -6,7 +6,7 @@ The tallies of the parts of the data add up to that of the whole, which the summ
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -58,6 +58,17 @@ class InputCounts(Record):
 
 
 @dataclass(frozen=True)
+class EligibilityCounts(Record):
+    """The kept units of a triple difference, by whom they hold. All are 0 in any other design."""
+
+    eligible: int = 0  # units that are eligible, or whose respondents all are
+    ineligible: int = 0
+    both: int = 0  # units with respondents of both kinds
+    # Among respondents: a unit and the kind that it lacks, at most one from each part of the data.
+    lacking: list[tuple[str, str]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Tally(Record):
     """Counts of the units that were dropped, and counts over those that were kept.
 
@@ -70,7 +81,7 @@ class Tally(Record):
     units
         The number of units kept. Every field below is about these units.
     rows
-        The number of unit-periods with an outcome.
+        The number of unit-periods with an outcome, or else of respondents.
     outcome_gaps
         The number of units with no outcome in each period, shape (periods,).
     units_with_outcome_gaps, units_with_treatment_gaps
@@ -81,6 +92,12 @@ class Tally(Record):
         The number of units with an outcome in two periods or more.
     positive, negative
         The number of each treatment's values above zero, and below zero, shape (treatments,).
+    respondents
+        The number of respondents kept, which is 0 for a panel.
+    dropped_respondents
+        The number of respondents dropped, each under its first reason, with those of dropped units.
+    eligibility
+        In a triple difference, the number of units of each kind.
     """
 
     input_counts: InputCounts
@@ -94,6 +111,9 @@ class Tally(Record):
     units_seen_twice: int
     positive: Array
     negative: Array
+    respondents: int = 0
+    dropped_respondents: Counter[str] = field(default_factory=Counter)
+    eligibility: EligibilityCounts = field(default_factory=EligibilityCounts)
 
     @property
     def outcomes(self) -> Array:

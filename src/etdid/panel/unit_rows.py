@@ -189,7 +189,8 @@ def find_layout(
     raise EtdidError(
         f"Some ({unit}, {time}) pairs are repeated in more than one row ({len(repeated_slots):,} "
         f'in all): {examples}. Drop the duplicates, average them with repeats="mean", '
-        "or check unit= and time=."
+        'or check unit= and time=. If the rows are different people, pass repeats="respondents". '
+        'If it takes several columns to name a unit, list them, as in unit=["state", "age"].'
     )
 
 
