@@ -10,6 +10,8 @@ CELLS = 20_000
 # The cells of one fit under a rule with event time. It is higher because their number depends only
 # on the periods, so a large one comes from a long panel and not from a mistaken treatment.
 EVENT_CELLS = 150_000
+# The comparisons of one triple difference, which has two for each cell and cohort of stayers.
+LEGS = 300_000
 # The rows of a table with standard errors. Their covariance grows as the square of this.
 TABLE_ROWS = 20_000
 # The covariate columns of one model, after categories and interactions are expanded.

@@ -24,7 +24,7 @@ from etdid.aggregation.row_weights import (
 from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
 from etdid.errors import EtdidError
-from etdid.estimation.counts import count_units_by_row
+from etdid.estimation.counts import sum_mover_weight
 from etdid.treatment.cell_options import Window, in_window
 
 
@@ -172,7 +172,7 @@ class Mean(Derived):
     def _weighted_by_movers(self, rows: TableRows, wanted: Array, chosen: Array) -> TableRows:
         """Make one pass, and return the mean of the `chosen` rows by their distinct movers."""
         members = sparse.csc_array(sparse.diags_array(chosen * 1.0) @ rows.row_weights.members)
-        mover_weight = count_units_by_row(rows.cells.blocks, members).mover_weight
+        mover_weight = sum_mover_weight(rows.cells.blocks, rows.cells.legs, members)
         share = mover_weight / mover_weight.sum()
         mean = rows.combined(self, (AVERAGE,), share[None], covers=wanted[None])
         group_weights = rows.row_weights.group_weights

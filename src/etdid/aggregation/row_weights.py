@@ -15,6 +15,7 @@ from scipy import sparse
 from etdid.engine import Array, Blocks, Record, ratio
 from etdid.estimation.blocks import MOVERS, Block
 from etdid.treatment.cells import Cells
+from etdid.treatment.legs import Legs
 from etdid.treatment.scheme import Scheme
 
 LEFT_OUT = -1  # the group of a cell that is in no row
@@ -25,11 +26,16 @@ class CellEstimates:
     """All that a table needs to know of a fit, or of a refit. Arrays are indexed by cell."""
 
     scheme: Scheme
-    cells: Cells
+    legs: Legs
     has_movers: Array
     estimate: Array  # NaN where the cell failed
     mover_weight: Array  # the total weight of the cell's movers
     blocks: Blocks  # the data, which only doses and counts of distinct movers need
+
+    @property
+    def cells(self) -> Cells:
+        """Every cell, with or without movers."""
+        return self.legs.cells
 
     @property
     def ok(self) -> Array:
@@ -77,6 +83,8 @@ class RowWeights:
     estimate: Array  # by row; NaN where no cell is left
     divisor: Divisor | None = None
     reweighting: Reweighting | None = None
+    # Only after `on_legs`: each cell's share of its group's movers, at its first leg.
+    first_leg_shares: sparse.csc_array | None = None
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -107,6 +115,34 @@ class RowWeights:
     def members(self) -> sparse.csc_array:
         """1 for each cell that has a weight in each row, as (rows, cells)."""
         return sparse.csc_array(abs(self.loadings).sign())
+
+    def on_legs(self, legs: Legs, leg_weight: Array) -> "RowWeights":
+        """Return the same rows with the cells' legs in the place of the cells.
+
+        A leg's share is its cell's times `leg_weight`. What a mover adds through the mover shares
+        and the doses is kept at its cell's first leg, whose weight is 1.
+        """
+        if legs.plan.is_plain:
+            return self
+        shares = self.cell_shares
+        if shares is None:
+            shares = sparse.csc_array(sparse.diags_array(self.used * 1.0))
+        divisor, reweighting = self.divisor, self.reweighting
+        if divisor is not None:
+            divisor = replace(divisor, effect=legs.on_first_legs(divisor.effect))
+        if reweighting is not None:
+            members = legs.spread(reweighting.members, legs.is_first)
+            reweighting = replace(reweighting, members=members)
+        return replace(
+            self,
+            used=self.used[legs.cell] & (leg_weight != 0),
+            group=self.group[legs.cell],
+            cell_shares=legs.spread(shares, leg_weight),
+            excess=legs.on_first_legs(self.excess),
+            divisor=divisor,
+            reweighting=reweighting,
+            first_leg_shares=legs.spread(shares, legs.is_first),
+        )
 
     def picking(self, rows: Array) -> sparse.csr_array:
         """Return the (len(rows), all rows) matrix that picks out these rows, for `combined`."""
@@ -187,7 +223,7 @@ def per_dose(
     division goes into the group weights, and the score of b into `excess` and the `Divisor`.
     """
     assert rows.cell_shares is not None
-    doses = cells.blocks.total("Doses", _sum_doses, rows.used, summed)
+    doses = cells.blocks.total("Doses", _sum_doses, cells.legs, rows.used, summed)
     cell_dose = ratio(doses.total, cells.mover_weight)
     row_dose = rows.loadings @ cell_dose
     round_off = 1e-12 * (rows.loadings @ ratio(doses.absolute_total, cells.mover_weight))
@@ -215,12 +251,12 @@ class _DoseSums(Record):
     n_guessed: int  # the movers with a dose that rests on a gap in their treatment
 
 
-def _sum_doses(block: Block, used: Array, summed: bool) -> _DoseSums:
+def _sum_doses(block: Block, legs: Legs, used: Array, summed: bool) -> _DoseSums:
     total, absolute_total = np.zeros((2, len(used)))
-    n_guessed = 0
+    n_guessed, first_legs = 0, legs.on_first_legs(used)
     for units in block.unit_sets():
         has_guess = np.zeros(len(units), dtype=bool)
-        for side in units.sides(MOVERS, used):
+        for side in units.sides(MOVERS, first_legs):
             doses, is_guess = side.doses(summed)
             side.apply_weights(doses)
             total[side.cells] += doses.sum(axis=1)

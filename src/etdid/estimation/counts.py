@@ -1,6 +1,6 @@
 """Count the distinct units and clusters behind some cells, however many of them a unit is in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 from etdid.engine import Array, Blocks, Record, row_counts
 from etdid.engine.sparse_rows import RowSum, combine
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, Side
+from etdid.treatment.legs import Legs
 
 # Marks the (cells, units) of a side that count, such as the stayers who are not trimmed.
 IsCounted = Callable[[Side], Array]
@@ -36,20 +37,33 @@ class RowCounts(Record):
 def count_units(
     blocks: Blocks, wanted: Array | None = None, is_counted: IsCounted = Side.members
 ) -> Headcount:
-    """Make one pass, and count the units and clusters that are in any of the `wanted` cells."""
+    """Make one pass, and count the units and clusters that are in any of the `wanted` legs.
+
+    The movers are the legs' targets. Other movers, such as the ineligible, count only as units.
+    """
     return blocks.total("Counts", _count_units, wanted, is_counted, light=True)
 
 
 def count_units_by_row(
-    blocks: Blocks, cells_of_row: sparse.csc_array, is_counted: IsCounted | None = None
+    blocks: Blocks, legs_of_row: Sequence[sparse.csc_array], is_counted: IsCounted | None = None
 ) -> RowCounts:
-    """Make one pass, and count each row's movers and stayers. `cells_of_row` is (rows, cells)."""
-    return blocks.total("Counts", _count_units_by_row, cells_of_row, is_counted, light=True)
+    """Make one pass, and count each row's movers and stayers.
+
+    `legs_of_row` holds a (rows, legs) matrix for the movers, and if they are wanted one for the
+    stayers. Each is nonzero for the legs in which that role is counted.
+    """
+    return blocks.total("Counts", _count_units_by_row, legs_of_row, is_counted, light=True)
 
 
-def count_mover_clusters(blocks: Blocks, cells_of_row: sparse.csc_array) -> Array:
+def sum_mover_weight(blocks: Blocks, legs: Legs, cells_of_row: sparse.csc_array) -> Array:
+    """Make one pass, and return the weight of the distinct movers in some cell of each row."""
+    return count_units_by_row(blocks, [legs.spread(cells_of_row, legs.is_first)]).mover_weight
+
+
+def count_mover_clusters(blocks: Blocks, legs: Legs, cells_of_row: sparse.csc_array) -> Array:
     """Make one pass, and return how many clusters hold a mover in some cell of each row."""
-    return blocks.total("Counts", _count_mover_clusters, cells_of_row, light=True)
+    legs_of_row = legs.spread(cells_of_row, legs.is_first)
+    return blocks.total("Counts", _count_mover_clusters, legs_of_row, light=True)
 
 
 def list_clusters(blocks: Blocks) -> pd.Index:
@@ -62,21 +76,25 @@ def list_clusters(blocks: Blocks) -> pd.Index:
 def _count_units(block: Block, wanted: Array | None, is_counted: IsCounted) -> Headcount:
     counts = np.zeros(4, dtype=int)
     for clusters in block.cluster_sets():
-        moves = clusters.has_role(MOVERS, wanted, is_counted)
-        stays = clusters.has_role(STAYERS, wanted, is_counted)
+        legs = clusters.grid.legs
+        wanted = np.ones(len(legs), dtype=bool) if wanted is None else wanted
+        moves = clusters.has_role(MOVERS, wanted & legs.is_first, is_counted)
+        stays = clusters.has_role(STAYERS, wanted & ~legs.source_moves, is_counted)
         either = moves | stays
+        if not legs.plan.is_plain:
+            either |= clusters.has_role(STAYERS, wanted & legs.source_moves, is_counted)
         counts += [np.count_nonzero(x) for x in (either, moves, stays, clusters.total(either))]
     return Headcount(*counts.tolist())
 
 
 def _count_units_by_row(
-    block: Block, cells_of_row: sparse.csc_array, is_counted: IsCounted | None
+    block: Block, legs_of_row: Sequence[sparse.csc_array], is_counted: IsCounted | None
 ) -> RowCounts:
-    n_rows = cells_of_row.shape[0]
+    n_rows = legs_of_row[MOVERS].shape[0]
     counts, mover_weight = np.zeros((2, n_rows), dtype=int), np.zeros(n_rows)
     for units in block.unit_sets():
-        for role in ROLES:
-            in_row = units.has_role_in_rows(role, cells_of_row, is_counted)
+        for role, matrix in zip(ROLES, legs_of_row, strict=False):
+            in_row = units.has_role_in_rows(role, matrix, is_counted)
             n_columns = in_row.shape[1]  # One column may stand for all the units.
             counts[role] += row_counts(in_row) * (len(units) // n_columns)
             if role == MOVERS:

@@ -1,16 +1,21 @@
-"""The numbers behind shares(), balance(), overlap(), and the plots of overlap and of raw trends."""
+"""The numbers behind shares(), balance(), overlap(), and the plots of overlap and of raw trends.
+
+Balance and overlap concern one comparison of two groups, so their "cells" are the sample's legs.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from etdid.engine import Array, Record, merged_by, ratio, row_dots
+from etdid.engine.sparse_rows import RowSum, combine
 from etdid.estimation.blocks import MOVERS, ROLES, STAYERS, Block, Side
-from etdid.estimation.estimator import Effects
+from etdid.estimation.estimator import LegEffects
 from etdid.estimation.first_steps import FirstSteps
 from etdid.estimation.links import LINKS
 from etdid.estimation.sample import Sample
+from etdid.treatment.legs import Legs
 
 _ROLE_NAMES = {"mover": MOVERS, "stayer": STAYERS}
 _BALANCE_COLUMNS = ("mover_mean", "stayer_mean", "weighted_stayer_mean", "before", "after")
@@ -25,13 +30,10 @@ def share_columns(sample: Sample, level: float) -> dict[str, Array]:
     The keys are mover_share, mover_low and mover_high, and the same for stayers. The intervals are
     Wilson's, at the size of a simple random sample that would have the share's clustered variance.
     """
-    moments, roles = sample.moments, list(ROLES)
-    sums = sample.blocks.total("Shares", _sum_cluster_weights, len(sample.grid))
-    share = moments.weight[roles] / sums.total
+    sums = sample.blocks.total("Shares", _sum_cluster_weights, sample.legs)
+    share = sums.in_role / sums.total
     # The sum over clusters of (weight in the role - share * whole weight)^2.
-    squared_errors = (
-        moments.cluster_squares[roles] - 2 * share * sums.products + share**2 * sums.squares
-    )
+    squared_errors = sums.squares_in_role - 2 * share * sums.products + share**2 * sums.squares
     effective_size = ratio(share * (1 - share) * sums.total**2, np.maximum(squared_errors, 0))
     effective_size = np.where(effective_size > 0, effective_size, sums.total**2 / sums.squares)
     z2_over_n = special.ndtri((1 + level) / 2) ** 2 / effective_size
@@ -55,25 +57,35 @@ class _ClusterWeights(Record):
 
     total: float
     squares: float
-    products: Array  # (roles, cells): of the whole weight times the weight in that role and cell
+    # The rest are (roles, cells), with w the cluster's weight in that role and cell.
+    in_role: Array  # of w
+    squares_in_role: Array  # of w^2
+    products: Array  # of w times the whole weight
 
 
-def _sum_cluster_weights(block: Block, n_cells: int) -> _ClusterWeights:
-    total, squares, products = 0.0, 0.0, np.zeros((2, n_cells))
+def _sum_cluster_weights(block: Block, legs: Legs) -> _ClusterWeights:
+    n_cells, total, squares = len(legs.cells), 0.0, 0.0
+    in_role, squares_in_role, products = np.zeros((3, 2, n_cells))
+    each_cell = sparse.eye_array(n_cells, format="csc")
     for clusters in block.cluster_sets():
         whole = clusters.total(clusters.unit_weights())
         total += whole.sum()
         squares += float(whole @ whole)
-        for role in ROLES:
-            for cells, in_role in clusters.sum_by_cell(role, Side.weights):
-                products[role, cells] += in_role @ whole
-    return _ClusterWeights(total, squares, products)
+        for role, counted in ((MOVERS, legs.is_first), (STAYERS, ~legs.source_moves)):
+            legs_of_cell, by_cell = legs.spread(each_cell, counted), RowSum(n_cells, len(clusters))
+            for some_legs, weights in clusters.sum_by_cell(role, Side.weights, counted):
+                by_cell.add(*combine(legs_of_cell, some_legs, weights))
+            cells, weights = by_cell.total()
+            in_role[role, cells] += weights.sum(axis=1)
+            squares_in_role[role, cells] += row_dots(weights, weights)
+            products[role, cells] += weights @ whole
+    return _ClusterWeights(total, squares, in_role, squares_in_role, products)
 
 
 # Balance
 
 
-def balance_columns(sample: Sample, effects: Effects) -> tuple[list[str], dict[str, Array]]:
+def balance_columns(sample: Sample, effects: LegEffects) -> tuple[list[str], dict[str, Array]]:
     """Return the covariates' names, and their means and differences as (cells, covariates).
 
     The keys are mover_mean, stayer_mean, weighted_stayer_mean, before and after. The last two are
@@ -112,7 +124,7 @@ def balance_columns(sample: Sample, effects: Effects) -> tuple[list[str], dict[s
 # Overlap
 
 
-def overlap_columns(sample: Sample, effects: Effects) -> dict[str, Array]:
+def overlap_columns(sample: Sample, effects: LegEffects) -> dict[str, Array]:
     """Make one pass, and return by cell the propensity's range and the spread of the odds.
 
     The keys are mover_min, mover_max, stayer_min and stayer_max; max_weight, the largest share of
@@ -152,7 +164,7 @@ def _sum_overlap(block: Block, nuisance: FirstSteps, n_cells: int) -> _OverlapSu
     return _OverlapSums(squared_odds, lowest, highest)
 
 
-def propensity_histograms(sample: Sample, effects: Effects, cells: Array, edges: Array) -> Array:
+def propensity_histograms(sample: Sample, effects: LegEffects, cells: Array, edges: Array) -> Array:
     """Make one pass, and return the weight in each bin of the propensity, as (roles, cells, bins).
 
     `cells` must be sorted, and `edges` has a row of the bins' edges for each.
@@ -191,7 +203,7 @@ class Trends:
     weight: Array  # (cohorts, periods): the weight of the movers behind each change
 
 
-def mean_outcomes(sample: Sample, effects: Effects, wanted: Array, n_periods: int) -> Trends:
+def mean_outcomes(sample: Sample, effects: LegEffects, wanted: Array, n_periods: int) -> Trends:
     """Make one pass, and return the trends in the `wanted` cells, which must not be pre-trends."""
     cells = sample.grid.cells
     chosen = np.flatnonzero(wanted)

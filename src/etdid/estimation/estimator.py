@@ -14,6 +14,9 @@ stayers' mean residual is zero, and DR is OR. If the outcome model is, m cancels
 
 Exact matching gives each stratum its own intercept in both models, so that whatever the units of a
 stratum have in common cancels under every method.
+
+Other designs use the same formulas several times for each cell, once for each of its *legs*: see
+`treatment/legs.py`. Here every leg counts as a cell, and `cell_effects.py` adds them up.
 """
 
 from dataclasses import dataclass, replace
@@ -43,10 +46,10 @@ from etdid.estimation.screening import (
 
 
 @dataclass(frozen=True)
-class Effects:
-    """The estimate of each cell, and all that its influence function needs.
+class LegEffects:
+    """The estimate of each leg, which in the paper's design is a cell, and all that its scores need.
 
-    Arrays have the cells on their first axis, except `residual_means`.
+    Arrays have the legs on their first axis, except the two that begin with the roles.
     """
 
     estimate: Array  # the ATEM, or NaN where the cell failed
@@ -60,7 +63,8 @@ class Effects:
     residual_means: Array  # (roles, cells): E[wM u] and E[wS u]
     inverse_gram: InverseGrams  # of X, among the units on which m(X) is fitted
     inverse_gram_m1: Array  # that times the paper's M1, which is minus the gradient in gamma
-    inverse_hessian_m2: Array  # the inverse Hessian times M2, which is minus the gradient in pi
+    # (roles, cells, coefficients): the inverse Hessian times M2, minus the gradient in pi
+    inverse_hessian_m2: Array
 
     @property
     def odds_concentration(self) -> Array:
@@ -68,20 +72,7 @@ class Effects:
         return ratio(self.stayers.cluster_squares, self.stayers.total_odds**2)
 
 
-@dataclass(frozen=True)
-class Estimator:
-    """The choices that turn a sample into estimates, which a refit repeats on another sample."""
-
-    method: Method
-    link: str
-    trim: float | None
-
-    def estimate(self, sample: Sample) -> Effects:
-        """Return the estimates of every cell of the sample."""
-        return estimate_effects(sample, self.method, self.link, self.trim)
-
-
-def estimate_effects(sample: Sample, method: Method, link: str, trim: float | None) -> Effects:
+def estimate_legs(sample: Sample, method: Method, link: str, trim: float | None) -> LegEffects:
     """Estimate every cell by the two-step procedure of Section 4.1.
 
     A cell that cannot be estimated gets NaN and a status that says why.
@@ -116,7 +107,12 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
     total_odds = stayers.total_odds[:, None]
     m1 = mover_x - ratio(stayers.covariates.outcome, total_odds)
     m2 = ratio(stayers.residual_gradient - stayer_u[:, None] * stayers.odds_gradient, total_odds)
-    return Effects(
+    inverse_hessian_m2 = for_stayers = propensity.inverse_hessian.solve(m2)
+    partner = sample.legs.partner
+    if sample.legs.plan.composition == "fixed":
+        # Two legs of opposite signs share one model, so a stayer of either moves them both.
+        for_stayers = inverse_hessian_m2 - inverse_hessian_m2[partner]
+    return LegEffects(
         estimate=np.where(status.ok, mover_u - stayer_u, np.nan),
         status=status.reasons,
         ok=status.ok,
@@ -128,7 +124,7 @@ def estimate_effects(sample: Sample, method: Method, link: str, trim: float | No
         residual_means=np.stack([mover_u, stayer_u]),
         inverse_gram=inverse_gram,
         inverse_gram_m1=inverse_gram.solve(m1),
-        inverse_hessian_m2=propensity.inverse_hessian.solve(m2),
+        inverse_hessian_m2=np.stack([inverse_hessian_m2, for_stayers]),
     )
 
 

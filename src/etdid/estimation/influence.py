@@ -21,7 +21,7 @@ import numpy as np
 
 from etdid.engine import Array, ratio
 from etdid.estimation.blocks import MOVERS, STAYERS, Side, outcome_free
-from etdid.estimation.estimator import Effects
+from etdid.estimation.estimator import LegEffects
 from etdid.estimation.links import LINKS
 
 
@@ -34,27 +34,27 @@ class StayerWeights(NamedTuple):
     implied: Array
 
 
-def mover_shares(effects: Effects, side: Side) -> Array:
+def mover_shares(effects: LegEffects, side: Side) -> Array:
     """Return wM: each mover's share of the weight of its cell's movers."""
     return side.weights() / effects.mover_weight[side.cells, None]
 
 
-def mover_scores(effects: Effects, side: Side, shares: Array) -> Array:
+def mover_scores(effects: LegEffects, side: Side, shares: Array) -> Array:
     """Return the movers' scores psi_M - psi_pi' M2, given their `shares` wM."""
     scores = effects.nuisance.residuals(side, less=effects.residual_means[MOVERS])
     scores *= shares
-    if effects.kept.propensity.any():
-        from_propensity = side.z.predict(effects.inverse_hessian_m2[side.cells])
+    if effects.kept.propensity[side.cells].any():
+        from_propensity = side.z.predict(effects.inverse_hessian_m2[MOVERS, side.cells])
         from_propensity *= _mover_likelihood_slopes(effects, side)
         scores -= from_propensity
     return scores
 
 
-def stayer_scores(effects: Effects, side: Side) -> Array:
+def stayer_scores(effects: LegEffects, side: Side) -> Array:
     """Return the scores -psi_S - psi_gamma' M1 - psi_pi' M2 of units in the pool of stayers."""
     share, implied, loss_slope = _stayer_score_weights(effects, side)
     # -psi_pi' M2. A stayer's log-likelihood falls as its index rises, so l is minus `loss_slope`.
-    scores = side.z.predict(effects.inverse_hessian_m2[side.cells])
+    scores = side.z.predict(effects.inverse_hessian_m2[STAYERS, side.cells])
     scores *= loss_slope
     # psi_S + psi_gamma' M1 = implied * u - wS E[wS u]
     residuals = effects.nuisance.residuals(side)
@@ -66,12 +66,12 @@ def stayer_scores(effects: Effects, side: Side) -> Array:
 
 
 @outcome_free
-def stayer_weights(effects: Effects, side: Side) -> StayerWeights:
+def stayer_weights(effects: LegEffects, side: Side) -> StayerWeights:
     """Return the share wS, and the implied weight in the estimate, of each unit in the pool."""
     return _weights_from_odds(effects, side, effects.nuisance.untrimmed_odds(side).value)
 
 
-def _weights_from_odds(effects: Effects, side: Side, odds: Array) -> StayerWeights:
+def _weights_from_odds(effects: LegEffects, side: Side, odds: Array) -> StayerWeights:
     """Return the stayers' weights, given their untrimmed odds, which are overwritten."""
     nuisance = effects.nuisance
     share = nuisance.trim_in_place(odds)
@@ -95,7 +95,7 @@ class _StayerScoreWeights(NamedTuple):
 
 
 @outcome_free
-def _stayer_score_weights(effects: Effects, side: Side) -> _StayerScoreWeights:
+def _stayer_score_weights(effects: LegEffects, side: Side) -> _StayerScoreWeights:
     odds = effects.nuisance.untrimmed_odds(side)
     loss_slope = LINKS[effects.nuisance.link].slope(odds)
     is_matched = side.stratum_has_mover()
@@ -106,7 +106,7 @@ def _stayer_score_weights(effects: Effects, side: Side) -> _StayerScoreWeights:
 
 
 @outcome_free
-def _mover_likelihood_slopes(effects: Effects, side: Side) -> Array:
+def _mover_likelihood_slopes(effects: LegEffects, side: Side) -> Array:
     """Return w times the derivative of each mover's log-likelihood in its index."""
     slopes = LINKS[effects.nuisance.link].mover_slope(np.negative(effects.nuisance.index(side)))
     side.apply_weights(slopes)

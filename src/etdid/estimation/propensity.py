@@ -1,7 +1,8 @@
 """Fit the propensity model of every cell by Newton's method. Each step is one pass over the data.
 
 Cells that have the same movers and stayers, such as the pre-trends of one cohort, have the same
-model, so arrays here have a row for each distinct model and not for each cell.
+model, so arrays here have a row for each distinct model and not for each cell. So do two legs that
+are partners, whose model is fitted to their one target and both of their sources.
 """
 
 from dataclasses import dataclass
@@ -53,8 +54,11 @@ def fit_propensity(
     (cells, covariates).
     """
     link = LINKS[link_name]
-    cell_of_model, model_of_cell = grid.distinct(MOVERS, np.arange(len(grid)))
+    every_cell, partner = np.arange(len(grid)), grid.legs.partner
+    cell_of_model, model_of_cell = grid.distinct(MOVERS, np.minimum(every_cell, partner))
     movers, stayers = grams[MOVERS, cell_of_model], grams[STAYERS, cell_of_model]
+    if grid.legs.plan.composition == "fixed":
+        stayers += grams[STAYERS, partner[cell_of_model]]
     keep = keep[cell_of_model] & (np.bincount(model_of_cell, usable) > 0)[:, None]
     n_models, n_strata, n_columns = movers.by_stratum.shape
     smaller_side = np.minimum(movers.weight, stayers.weight)
@@ -71,8 +75,16 @@ def fit_propensity(
             break
         wanted = np.zeros(len(grid), dtype=bool)
         wanted[cell_of_model[active]] = True
+        partners = wanted[partner] & ~wanted
         sums = blocks.total(
-            "Propensity", _sum_loss, link_name, coefficients, wanted, model_of_cell, n_strata
+            "Propensity",
+            _sum_loss,
+            link_name,
+            coefficients,
+            wanted,
+            partners,
+            model_of_cell,
+            n_strata,
         )
 
         # Where the last step raised the loss, go half of the way back.
@@ -121,16 +133,21 @@ def _sum_loss(
     link_name: str,
     coefficients: Array,
     wanted: Array,
+    partners: Array,
     model_of_cell: Array,
     n_strata: int,
 ) -> _LossSums:
-    """Return one block's part of the loss and its derivatives, in the `wanted` cells' models."""
+    """Return one block's part of the loss and its derivatives, in the `wanted` cells' models.
+
+    The stayers of the cells that are marked in `partners` are taken in as well.
+    """
     link = LINKS[link_name]
     n_models, n_coefficients = coefficients.shape
     hessian = Grams.zeros((n_models,), n_strata, n_coefficients - n_strata + 1)
     sums = _LossSums(np.zeros(n_models), np.zeros_like(coefficients), hessian)
-    for role, sign, loss_of in ((MOVERS, -1, link.mover_loss), (STAYERS, 1, link.loss)):
-        for side in block.sides(role, wanted):
+    for role, cells in ((MOVERS, wanted), (STAYERS, wanted), (STAYERS, partners)):
+        sign, loss_of = (-1, link.mover_loss) if role == MOVERS else (1, link.loss)
+        for side in block.sides(role, cells) if cells.any() else ():
             models = model_of_cell[side.cells]
             against = side.z.predict(sign * coefficients[models])
             loss = loss_of(against, side.weights_or_none())

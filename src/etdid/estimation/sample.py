@@ -1,16 +1,19 @@
 """The sample: the data in the form that the estimator needs, with the sums that it starts from."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from etdid import limits
-from etdid.engine import Array, Record, Shards, merged_by, total
+from etdid.engine import Array, Record, Shards, merged_by, ratio, total
 from etdid.errors import EtdidError
 from etdid.estimation.basis import Basis, ColumnSums, make_basis, r_factors
 from etdid.estimation.blocks import (
     MOVERS,
+    POOL,
+    STAYERS,
     Block,
     Grid,
     Moments,
@@ -28,9 +31,18 @@ from etdid.estimation.strata import SittingOut, find_strata, match, number_strat
 from etdid.panel.design import Design
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
+from etdid.treatment.legs import ANY, LegPlan, Legs, stayer_cohorts
 from etdid.treatment.scheme import PanelWithPaths, Scheme
 
 _ROUND_OFF = 1e-14  # the relative error of an outcome after a few operations
+
+
+class CellCounts(NamedTuple):
+    """The movers and the stayers of each cell, as (roles, cells). Movers means the cell's target."""
+
+    units: Array
+    clusters: Array  # of the stayers, only those that give a cohort its size are counted
+    concentration: Array  # the sum over those clusters of their squared share of the weight
 
 
 @dataclass(frozen=True)
@@ -38,10 +50,10 @@ class Sample:
     """The units with their roles in each cell. It is the same for every method."""
 
     blocks: Shards[list[Block]]  # the data, for passes to sum over
-    grid: Grid  # the cells
+    grid: Grid  # the legs of the cells
     designs: PerModel[Design]  # the names and terms of the covariates
     bases: PerModel[Basis]  # the map between those covariates and the columns in the blocks
-    moments: Moments  # counts, Gram matrices and cross-products, by role and cell
+    moments: Moments  # counts, Gram matrices and cross-products, by role and leg
     headcount: Headcount  # of the units that are in any cell
     sitting_out: SittingOut  # the movers who could not be matched
     n_strata: int
@@ -51,14 +63,46 @@ class Sample:
     largest_outcome: float  # in absolute value
 
     @property
+    def legs(self) -> Legs:
+        """The comparisons that are estimated. In the paper's design, each cell is one."""
+        return self.grid.legs
+
+    @property
+    def cells(self) -> Cells:
+        """Every cell, with or without movers."""
+        return self.legs.cells
+
+    @cached_property
+    def counts(self) -> CellCounts:
+        """The number of each cell's movers and stayers, and of their clusters."""
+        legs, moments = self.legs, self.moments
+        first_legs, sizes = slice(len(legs.cells)), legs.gives_cohort_size
+        n_stayers = legs.sum_by_cell(moments.units[STAYERS] * ~legs.source_moves)
+        stayer_clusters = legs.sum_by_cell(moments.clusters[STAYERS] * sizes)
+        stayer_concentration = ratio(
+            legs.sum_by_cell(moments.cluster_squares[STAYERS] * sizes),
+            legs.sum_by_cell(moments.weight[STAYERS] * sizes) ** 2,
+        )
+        return CellCounts(
+            units=np.array([moments.units[MOVERS, first_legs], n_stayers]),
+            clusters=np.array([moments.clusters[MOVERS, first_legs], stayer_clusters]),
+            concentration=np.array(
+                [moments.cluster_concentration[MOVERS, first_legs], stayer_concentration]
+            ),
+        )
+
+    @property
     def has_movers(self) -> Array:
-        """Whether each cell has movers, even if they all sit out. Those cells get a row."""
-        return self.moments.units[MOVERS] + self.sitting_out.units > 0
+        """Whether each cell has movers, even if none is eligible or matched. Those get a row."""
+        in_sources = self.legs.sum_by_cell(self.moments.units[POOL] * self.legs.source_moves)
+        return self.counts.units[MOVERS] + self.sitting_out.units + in_sources > 0
 
     @property
     def sampling_unit(self) -> str:
-        """The word for what is sampled independently: "cluster" or "unit"."""
-        return "cluster" if self.clustered else "unit"
+        """The word for what is sampled independently: "cluster", "unit" or "respondent"."""
+        if self.clustered:
+            return "cluster"
+        return "respondent" if self.legs.plan.has_respondents else "unit"
 
     @property
     def round_off(self) -> float:
@@ -88,18 +132,25 @@ def make_sample(
     tally: Tally,
     designs: PerModel[Design],
     clustered: bool,
+    composition: str | None,
 ) -> Sample:
-    """Build the covariates, cut the shards into blocks, match, and take the first sums."""
+    """Build the covariates, cut the shards into blocks, match, and take the first sums.
+
+    `composition` is None for a panel. Otherwise each respondent becomes a unit of the sample.
+    """
+    plan = _plan_legs(shards, scheme, composition)
+    if plan.has_respondents:
+        shards = shards.map(_of_respondents, clustered)
     strata = find_strata(shards)
     n_columns = designs.map(lambda design: len(design.names))
-    _check_size(len(cells), max(n_columns), len(strata))
+    _check_size(_count_legs(cells, plan), max(n_columns), len(strata))
     units = shards.map(_add_covariates, scheme.survey.levels, designs, strata)
     summary = total(units.collect(_summarise_shard))
     bases = summary.columns.map(make_basis, total(units.collect(_r_factors, summary.columns)))
-    grid = make_grid(cells, scheme, tally, by_base=summary.strata_by_base)
+    grid = make_grid(cells, plan, scheme, tally, by_base=summary.strata_by_base)
     mean_weight = summary.total_weight / summary.n_units
     blocks = units.map(make_blocks, grid, bases, mean_weight)
-    del units  # So that Dask's workers can free it.
+    del units, shards  # So that Dask's workers can free it.
     sums = _match_and_sum(blocks, grid, n_columns, len(strata), summary.covariates_by_base)
     return Sample(
         **sums._asdict(),
@@ -124,7 +175,7 @@ def with_blocks(sample: Sample, blocks: Shards[list[Block]], grid: Grid) -> Samp
 
 def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sample:
     """Return the sample of the same units in other cells."""
-    grid = make_grid(cells, scheme, tally, sample.grid.by_base)
+    grid = make_grid(cells, sample.legs.plan, scheme, tally, sample.grid.by_base)
     return with_blocks(sample, sample.blocks.map(on_grid, grid), grid)
 
 
@@ -161,12 +212,57 @@ def _match_and_sum(
     blocks: Shards[list[Block]], grid: Grid, n_columns: PerModel[int], n_strata: int, by_base: bool
 ) -> _MatchedSums:
     """Match movers with stayers if there is anything to match on, and take the first sums."""
-    sitting_out = SittingOut.nobody(len(grid))
+    sitting_out = SittingOut.nobody(len(grid.legs.cells))
     if by_base or n_strata > 1:
         grid, sitting_out = match(blocks, grid, n_strata)
         blocks = blocks.map(on_grid, grid)
     moments = sum_moments(blocks, grid, n_columns, n_strata)
     return _MatchedSums(blocks, grid, moments, count_units(blocks), sitting_out)
+
+
+def _plan_legs(shards: Shards[PanelWithPaths], scheme: Scheme, composition: str | None) -> LegPlan:
+    """Return the fit's design, with the cohorts of its stayers if it is a triple difference."""
+    by_shard = shards.collect(_list_stayer_cohorts)
+    if by_shard[0] is None:
+        return LegPlan(composition=composition)
+    cohorts = sorted({cohort for listed in by_shard for cohort in listed or ()})
+    returns = scheme.reverts or scheme.rule.has_returning_stayers
+    return LegPlan(True, composition, tuple(cohorts) or (ANY,), has_returning_stayers=returns)
+
+
+def _list_stayer_cohorts(shard: PanelWithPaths) -> list[int] | None:
+    """Return the cohorts of one shard's possible stayers, or None without eligible=."""
+    if (shard.panel.respondents or shard.panel).eligible is None:
+        return None
+    cohorts = stayer_cohorts(shard.paths)
+    return np.unique(cohorts if shard.may_stay is None else cohorts[shard.may_stay]).tolist()
+
+
+def _count_legs(cells: Cells, plan: LegPlan) -> int:
+    """Return about how many legs the cells have, or refuse if a triple difference has too many."""
+    first_stayer_period = np.zeros_like(cells.t) if plan.has_returning_stayers else cells.t + 1
+    n_cohorts = len(plan.cohorts) - np.searchsorted(plan.cohorts, first_stayer_period)
+    n_legs = int((2 * n_cohorts + 1).sum()) if plan.is_triple else len(cells)
+    n_legs *= 3 if plan.has_respondents else 1
+    if plan.is_triple and n_legs > limits.LEGS:
+        raise EtdidError(
+            f"A triple difference compares the movers with each cohort of stayers in turn, which "
+            f"makes {n_legs:,} comparisons, and the limit is {limits.LEGS:,}. Use "
+            'stayers="never", or ask for fewer cells with window= or cells=.'
+        )
+    return n_legs
+
+
+def _of_respondents(shard: PanelWithPaths, clustered: bool) -> PanelWithPaths:
+    """Return a shard in which each respondent is a unit, with the path of its own unit."""
+    assert shard.panel.respondents is not None
+    unit = shard.panel.respondents.unit
+    return PanelWithPaths(
+        panel=shard.panel.of_respondents(clustered),
+        paths=shard.paths.take(unit),
+        baselines=None if shard.baselines is None else shard.baselines[:, unit],
+        may_stay=None if shard.may_stay is None else shard.may_stay[unit],
+    )
 
 
 def _check_size(n_cells: int, n_columns: int, n_strata: int) -> None:
@@ -235,6 +331,6 @@ def _r_factors(units: ShardUnits, sums: PerModel[ColumnSums]) -> PerModel[list[A
 
 def _outline(sample: Sample) -> tuple[object, ...]:
     """Return what can be compared of two samples without a pass over their data."""
-    cells = [column.tolist() for column in sample.grid.cells.columns()]
+    cells = [column.tolist() for column in sample.cells.columns()]
     rule = sample.grid.rule.describe()
-    return type(sample.blocks), cells, rule, sample.headcount, sample.n_strata
+    return type(sample.blocks), cells, rule, sample.legs.plan, sample.headcount, sample.n_strata

@@ -70,22 +70,34 @@ def screen_cells(sample: Sample, method: Method) -> tuple[CellStatus, KeptColumn
     )
     status.fail(no_movers, "no movers")
     status.fail(n_units[STAYERS] == 0, "no stayers")
-    if not sample.stratified:  # Within strata, one matching stayer is enough.
+    if _needs_two_stayers(sample):
         status.fail(n_units[STAYERS] == 1, "too few stayers: 1")
         status.fail(sample.moments.clusters[STAYERS] == 1, "too few stayers: all in one cluster")
 
     models = _covariates(sample)
     outcome = np.zeros((len(sample.grid), sample.n_columns.outcome - 1), dtype=bool)
     propensity = np.zeros((len(sample.grid), sample.n_columns.propensity - 1), dtype=bool)
+    # A leg within the target needs no reweighting. As in Sant'Anna and Zhao (2020), only DR adjusts it.
+    compares_groups = ~sample.legs.source_is_in_target
     if method.regresses:
-        outcome = _screen_columns(models.outcome, n_units[POOL], status)
+        outcome = _screen_columns(
+            models.outcome, n_units[POOL], status, compares_groups | method.reweights
+        )
     if method.reweights and sample.stratified:
         # A stratum's few stayers need not span its movers. Separation shows in the fit itself.
         grams = models.propensity.grams
-        propensity = (grams[MOVERS] + grams[STAYERS]).independent()
+        propensity = (grams[MOVERS] + grams[STAYERS]).independent() & compares_groups[:, None]
     elif method.reweights:
-        propensity = _screen_columns(models.propensity, n_units[POOL], status)
-    return status, KeptColumns(outcome, propensity)
+        propensity = _screen_columns(models.propensity, n_units[POOL], status, compares_groups)
+    return status, KeptColumns(outcome, propensity | propensity[sample.legs.partner])
+
+
+def _needs_two_stayers(sample: Sample) -> bool:
+    """Return whether a comparison with one stayer cluster fails.
+
+    Within strata one matching stayer is enough, and one of several legs may be a single state.
+    """
+    return not sample.stratified and sample.legs.plan.is_plain
 
 
 def screen_propensity(sample: Sample, link: str, fitted: Propensity, status: CellStatus) -> None:
@@ -114,7 +126,7 @@ def screen_propensity(sample: Sample, link: str, fitted: Propensity, status: Cel
 def screen_weights(sample: Sample, stayers: StayerSums, status: CellStatus) -> None:
     """Fail the cells in which weighting by the odds leaves one stayer cluster or none."""
     status.fail(stayers.total_odds == 0, "no stayers left after trimming")
-    if not sample.stratified:
+    if _needs_two_stayers(sample):
         concentration = ratio(stayers.cluster_squares, stayers.total_odds**2)
         status.fail(concentration > 1 - 1e-6, "too few stayers: one carries all the weight")
 
@@ -176,15 +188,18 @@ def _covariates(sample: Sample) -> PerModel[_ModelCovariates]:
     return sample.designs.map(_ModelCovariates, sample.bases, sample.moments.grams)
 
 
-def _screen_columns(model: _ModelCovariates, n_stayers: Array, status: CellStatus) -> Array:
+def _screen_columns(
+    model: _ModelCovariates, n_stayers: Array, status: CellStatus, is_fitted: Array
+) -> Array:
     """Return the columns that each cell keeps in one model, and fail the cells that cannot fit it.
 
     A column that is collinear among movers and stayers together is harmless, and is dropped. One
-    that is collinear among the stayers alone marks movers who have no counterpart.
+    that is collinear among the stayers alone marks movers who have no counterpart. A cell that is not
+    marked in `is_fitted` keeps no column.
     """
     pool = model.grams[POOL]
-    among_all = (model.grams[MOVERS] + pool).independent()
-    among_stayers = pool.independent()
+    among_all = (model.grams[MOVERS] + pool).independent() & is_fitted[:, None]
+    among_stayers = pool.independent() & is_fitted[:, None]
     n_slopes = among_all.sum(axis=1)
     n_coefficients = n_slopes + np.count_nonzero(pool.sizes, axis=1)
 

@@ -12,6 +12,7 @@ import pandas as pd
 from etdid.engine import Array, Shards
 from etdid.estimation.blocks import NO_STRATUM, Block, Grid, count_by_stratum
 from etdid.panel.values import id_keys, joined_keys
+from etdid.treatment.legs import Legs
 from etdid.treatment.scheme import PanelWithPaths
 
 
@@ -61,13 +62,37 @@ def match(blocks: Shards[list[Block]], grid: Grid, n_strata: int) -> tuple[Grid,
     if n_strata == 1:  # Then a cell without stayers fails as such, and keeps its movers.
         matched[:] = True
     matched[:, NO_STRATUM] = False
-    left_out = np.where(matched, 0, counts.movers).astype(int)
+    if n_strata > 1 and not grid.legs.plan.is_plain:
+        matched = _matched_in_every_leg(grid.legs, matched, counts.mover_weight)
+    first_legs = slice(len(grid.legs.cells))
+    left_out = np.where(matched, 0, counts.movers)[first_legs].astype(int)
     sitting_out = SittingOut(
         unmatched=left_out[:, :NO_STRATUM].sum(axis=1),
         incomplete=left_out[:, NO_STRATUM],
-        weight=np.where(matched, 0, counts.mover_weight).sum(axis=1),
+        weight=np.where(matched, 0, counts.mover_weight)[first_legs].sum(axis=1),
     )
     return grid.with_matches(matched), sitting_out
+
+
+def _matched_in_every_leg(legs: Legs, matched: Array, mover_weight: Array) -> Array:
+    """Narrow each leg's matched strata, so that all the legs of a cell have the same target.
+
+    A cell keeps the strata that are matched in its mover legs, and in the legs of the stayer cohort
+    that covers most of its movers. A cohort that lacks one of those strata is matched in none. The
+    arrays are (legs, strata).
+    """
+    group, cell_of_group = legs.cohort_groups()
+    n_cells = len(legs.cells)
+    covered = np.ones((len(cell_of_group), matched.shape[1]), dtype=bool)
+    np.logical_and.at(covered, group, matched)
+    covered &= covered[cell_of_group]  # Group k holds the mover legs of cell k.
+
+    coverage = (covered * mover_weight[cell_of_group]).sum(axis=1)
+    cohorts = n_cells + np.argsort(coverage[n_cells:], kind="stable")
+    kept = np.zeros((n_cells, matched.shape[1]), dtype=bool)
+    kept[cell_of_group[cohorts]] = covered[cohorts]  # The last, and so the best, cohort stands.
+    covers_all = (covered | ~kept[cell_of_group]).all(axis=1)
+    return kept[legs.cell] & covers_all[group, None]
 
 
 def _distinct_keys(shard: PanelWithPaths) -> Array:

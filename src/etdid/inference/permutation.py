@@ -94,6 +94,10 @@ def make_path_shuffler(sample: Sample, scheme: Scheme, tally: Tally) -> PathShuf
     )
     gap_pattern = np.packbits(is_unknown.reshape(-1, n_clusters), axis=0)
     must_share = [_number_rows(gap_pattern.T), _number_rows(baseline.T)]
+    for trait in (panel.eligible, panel.period):
+        if trait is not None:  # Clusters swap only with those that hold the same kinds of unit.
+            for extreme in (np.minimum, np.maximum):
+                must_share.append(extreme.reduceat(trait[order], starts))
     if panel.within is not None:
         pairs = pd.DataFrame(
             {"cluster": cluster.repeat(panel.within.shape[1]), "stratum": panel.within.ravel()}

@@ -7,6 +7,7 @@ it in `kinds.py`. If it works from the clusters' scores, subclass `ScoreBased` i
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -15,10 +16,10 @@ from etdid.aggregation.recipes import Recipe, TableRows
 from etdid.aggregation.row_weights import CellEstimates
 from etdid.engine import Array
 from etdid.estimation.blocks import MOVERS
+from etdid.estimation.cell_effects import Effects, Estimator
 from etdid.estimation.counts import count_mover_clusters
-from etdid.estimation.estimator import Effects, Estimator
 from etdid.estimation.sample import Sample
-from etdid.inference.scores import ScoreInputs
+from etdid.inference.scores import ScoreInputs, make_score_inputs
 from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 from etdid.treatment.scheme import Scheme
 
@@ -40,7 +41,7 @@ class FittedCells:
         """The parts of the fit from which the rows of a table are made."""
         return CellEstimates(
             scheme=self.scheme,
-            cells=self.sample.grid.cells,
+            legs=self.sample.legs,
             has_movers=self.sample.has_movers,
             estimate=self.effects.estimate,
             mover_weight=self.effects.mover_weight,
@@ -69,17 +70,17 @@ class FittedCells:
 
     def count_movers_behind(self, rows: TableRows) -> "FittedRows":
         """Return rows of this fit with their mover clusters counted, which may take a pass."""
-        row_weights, blocks = rows.row_weights, self.sample.blocks
+        row_weights, blocks, legs = rows.row_weights, self.sample.blocks, self.sample.legs
         if row_weights.cell_shares is None:
-            mover_clusters = self.sample.moments.clusters[MOVERS] * self.effects.ok
+            mover_clusters = self.sample.counts.clusters[MOVERS] * self.effects.ok
         else:
-            mover_clusters = count_mover_clusters(blocks, row_weights.cell_shares)
+            mover_clusters = count_mover_clusters(blocks, legs, row_weights.cell_shares)
         lone_mover = row_weights.used & (mover_clusters[row_weights.group] == 1)
         if lone_mover.any() and row_weights.reweighting:
             # If one cluster makes up a whole row of those that are averaged, then its distance
             # from the other rows is in the scores, and shows its noise.
             members = row_weights.reweighting.members
-            clusters_by_row = count_mover_clusters(blocks, members)
+            clusters_by_row = count_mover_clusters(blocks, legs, members)
             if np.count_nonzero(clusters_by_row) > 1:
                 lone_mover &= members.T @ (clusters_by_row == 1) == 0
         return FittedRows(self, rows, mover_clusters, lone_mover)
@@ -101,10 +102,12 @@ class FittedRows:
         """The number of rows in `rows.row_weights`, whether or not the table shows them."""
         return len(self.rows.row_weights)
 
-    @property
+    @cached_property
     def score_inputs(self) -> ScoreInputs:
         """What the rows' scores are made from."""
-        return ScoreInputs(self.fitted.effects, self.rows.row_weights, self.lone_mover)
+        return make_score_inputs(
+            self.fitted.sample, self.fitted.effects, self.rows.row_weights, self.lone_mover
+        )
 
     @property
     def most_movers(self) -> Array:

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array
-from etdid.estimation.blocks import STAYERS
 from etdid.estimation.sample import compare_samples, with_outcome_difference
 from etdid.inference.adjusted.model_variance import lone_cluster_variance
 from etdid.inference.adjusted.working_model import WorkingModel
 from etdid.inference.protocol import FittedCells, FittedRows, Inference
-from etdid.inference.scores import ScoreInputs, Terms
+from etdid.inference.scores import ScoreInputs, Terms, make_score_inputs
 from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 
 NOTHING_TO_BORROW = "no interval: a lone mover or stayer, and no residuals to borrow"
@@ -41,14 +40,10 @@ class ScoreBased(Inference):
     def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
         return self.from_scores([table.score_inputs])
 
-    @property
-    def lone_stayer(self) -> Array:
-        """Whether each cell has a single stayer cluster."""
-        return self.fitted.sample.moments.clusters[STAYERS] == 1
-
     def reasons_to_withhold(self, table: FittedRows) -> Array | None:
         """Withhold the rows that rest on a lone cluster, if no model of its noise can be fitted."""
-        rests_on_one = table.rows.row_weights.members @ (table.lone_mover | self.lone_stayer) > 0
+        inputs = table.score_inputs
+        rests_on_one = inputs.row_weights.members @ (inputs.lone_mover | inputs.lone_stayer) > 0
         if not rests_on_one.any() or self.working_model.fit_size_factors().has_residuals:
             return None
         return np.where(rests_on_one, NOTHING_TO_BORROW, "")
@@ -60,11 +55,11 @@ class ScoreBased(Inference):
         None if no row rests on a lone cluster.
         """
         has_lone = any(
-            (term.row_weights.used & (term.lone_mover | self.lone_stayer)).any() for term in terms
+            (term.row_weights.used & (term.lone_mover | term.lone_stayer)).any() for term in terms
         )
         if not has_lone or not self.working_model.fit_size_factors().has_residuals:
             return None
-        return lone_cluster_variance(self.working_model, terms, self.lone_stayer, joint)
+        return lone_cluster_variance(self.working_model, terms, joint)
 
     def uncertainty_of_difference(
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
@@ -120,4 +115,5 @@ def _as_one_combination(
     if roots[0].recipe != roots[1].recipe:
         return None
     row_weights = roots[0].row_weights.combined(weights[0] - weights[1])
-    return ScoreInputs(first.fitted.effects, row_weights, first.lone_mover | second.lone_mover)
+    lone_mover = first.lone_mover | second.lone_mover
+    return make_score_inputs(first.fitted.sample, first.fitted.effects, row_weights, lone_mover)

@@ -17,26 +17,62 @@ import pandas as pd
 from scipy import sparse
 
 from etdid.aggregation.row_weights import Reweighting, RowWeights
-from etdid.engine import Array, Record
+from etdid.engine import Array, Record, ratio
 from etdid.engine.arrays import add_products
 from etdid.engine.sparse_rows import RowSum, SparseRows, combine, drain_into_matrix
-from etdid.estimation.blocks import MOVERS, POOL, Block, ClusterSet, Side
-from etdid.estimation.estimator import Effects
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS, Block, ClusterSet, Side
+from etdid.estimation.cell_effects import Effects
+from etdid.estimation.estimator import LegEffects
 from etdid.estimation.influence import mover_scores, mover_shares, stayer_scores
 from etdid.estimation.sample import Sample
 
 
 @dataclass(frozen=True)
 class ScoreInputs:
-    """One method's estimates of the cells, and the weights that make a table's rows of them."""
+    """One method's estimates, and the weights that make a table's rows of them.
 
-    effects: Effects
+    Everything here is by leg. In the paper's design each cell is one leg, and the scores call it
+    a cell.
+    """
+
+    effects: LegEffects
     row_weights: RowWeights
-    lone_mover: Array  # by cell: whether its group has one mover cluster, whose score is then zero
+    # Whether the leg's movers, or its stayers, are a single cluster whose noise no score shows.
+    lone_mover: Array
+    lone_stayer: Array
+    # The next two are None in the paper's design. What a unit of weight in the source adds to the
+    # leg's score, through the shares of the stayer cohorts:
+    share_effect: Array | None = None
+    # The source's share of the like sources that a row pools: its cohort's share of the stayers, or
+    # its cell's share of the movers. The spread between them shows the rest of its mean's error.
+    pooled_share: Array | None = None
 
     def combined(self, weights: sparse.csr_array) -> "ScoreInputs":
         """Return the inputs of the new rows `weights` @ these rows."""
         return replace(self, row_weights=self.row_weights.combined(weights))
+
+
+def make_score_inputs(
+    sample: Sample, effects: Effects, row_weights: RowWeights, lone_mover: Array
+) -> ScoreInputs:
+    """Return the inputs of some rows of cells. `lone_mover` marks cells with one mover cluster."""
+    legs = sample.legs
+    lone_stayer = sample.moments.clusters[STAYERS] == 1
+    if legs.plan.is_plain:
+        return ScoreInputs(effects.legs, row_weights, lone_mover, lone_stayer)
+    cell_share = np.ones(len(legs.cells))
+    if row_weights.cell_shares is not None:
+        cell_share = np.where(lone_mover, 1, row_weights.cell_shares.sum(axis=0))
+    pooled_share = np.where(legs.source_moves, cell_share[legs.cell], abs(effects.leg_weight))
+    share_effect = effects.share_effect
+    return ScoreInputs(
+        effects=effects.legs,
+        row_weights=row_weights.on_legs(legs, effects.leg_weight),
+        lone_mover=lone_mover[legs.cell],
+        lone_stayer=lone_stayer & np.isclose(pooled_share, 1),
+        share_effect=None if share_effect is None else ratio(share_effect, effects.leg_weight),
+        pooled_share=pooled_share,
+    )
 
 
 # A table's rows are the sum of one or more terms, each with as many rows. An ordinary table has one
@@ -67,8 +103,11 @@ def cluster_scores(clusters: ClusterSet, terms: Terms) -> SparseRows:
 
 
 def _of_stayers(term: ScoreInputs, side: Side) -> Array:
-    """Return the stayers' scores in each cell, as (cells, units)."""
-    return stayer_scores(term.effects, side)
+    """Return the stayers' scores in each cell, with their effect on any cohorts' shares."""
+    scores = stayer_scores(term.effects, side)
+    if term.share_effect is not None and term.share_effect[side.cells].any():
+        scores += side.weights() * term.share_effect[side.cells, None]
+    return scores
 
 
 def _of_movers(term: ScoreInputs, side: Side) -> Array:
@@ -76,7 +115,7 @@ def _of_movers(term: ScoreInputs, side: Side) -> Array:
     row_weights = term.row_weights
     shares = mover_shares(term.effects, side)
     scores = mover_scores(term.effects, side, shares)
-    if row_weights.excess.any():
+    if row_weights.excess[side.cells].any():
         scores += shares * row_weights.excess[side.cells, None]
     if row_weights.divisor is not None:
         doses, _ = side.doses(row_weights.divisor.summed)

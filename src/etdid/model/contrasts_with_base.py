@@ -13,7 +13,6 @@ import numpy as np
 from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
 from etdid.errors import EtdidError, is_whole, listing
-from etdid.estimation.blocks import ROLES
 from etdid.estimation.sample import with_cells
 from etdid.model.estimates import Estimates, make_table, uncertainty_of_sum
 from etdid.model.fit import fit_study
@@ -94,7 +93,7 @@ def make_event_study(contrasts: Estimates, target: object) -> EventStudy:
     is_after_base = np.arange(len(event_times)) >= n_pre
     scale = np.where(is_after_base, target_std_error / np.sqrt(implied_variance), 1)
 
-    cell_concentration = contrasts.study.sample.moments.cluster_concentration[list(ROLES)]
+    cell_concentration = contrasts.study.sample.counts.concentration
     row_concentration = contrasts.row_weights.loadings.power(2) @ cell_concentration.sum(axis=0)
     return EventStudy(
         beta=contrasts.estimate[contrasts.ok],

@@ -28,8 +28,8 @@ from etdid.aggregation.row_weights import RowWeights
 from etdid.aggregation.selection import AggregateOptions, need_event_time
 from etdid.engine import Array, ratio, remembered
 from etdid.errors import EtdidError, PanelGoneError, listing, warn
-from etdid.estimation.blocks import MOVERS, ROLES, STAYERS
-from etdid.estimation.counts import Headcount, count_units, count_units_by_row
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.counts import Headcount, count_units, count_units_by_row, sum_mover_weight
 from etdid.estimation.screening import FORCED, OK
 from etdid.inference.bands import band_columns, pointwise_columns
 from etdid.inference.hypothesis_tests import VarianceSupport, satterthwaite_df
@@ -233,19 +233,25 @@ class Estimates:
     @remembered
     def count_units(self) -> Headcount:
         """Return the number of distinct units, movers, stayers and clusters behind the table."""
-        is_counted = self.fit.effects.nuisance.is_counted
+        sample, effects = self.study.sample, self.fit.effects
+        used = effects.used_legs(sample.legs, self.row_weights.used)
         with self.fit.working():
-            return count_units(self.study.sample.blocks, self.row_weights.used, is_counted)
+            return count_units(sample.blocks, used, effects.legs.nuisance.is_counted)
 
     @remembered
     def count_units_by_row(self) -> Array:
         """Return the distinct movers and untrimmed stayers of all rows, as (roles, all rows)."""
         sample, effects = self.study.sample, self.fit.effects
         if self.by is None:
-            return sample.moments.units[list(ROLES)] - np.outer([0, 1], effects.stayers.n_trimmed)
-        is_counted = None if effects.nuisance.trim is None else effects.nuisance.is_counted
+            return np.array([sample.counts.units[MOVERS], effects.n_stayers])
+        legs, members, nuisance = sample.legs, self.row_weights.members, effects.legs.nuisance
+        legs_of_row = [
+            legs.spread(members, legs.is_first),
+            legs.spread(members, effects.used_legs(legs) & ~legs.source_moves),
+        ]
+        is_counted = None if nuisance.trim is None else nuisance.is_counted
         with self.fit.working():
-            return count_units_by_row(sample.blocks, self.row_weights.members, is_counted).counts
+            return count_units_by_row(sample.blocks, legs_of_row, is_counted).counts
 
     @remembered
     def count_dropouts(self) -> Array:
@@ -258,6 +264,8 @@ class Estimates:
         may_drop_out = study.tally.outcome_gaps.any() or study.scheme.survey.crossing
         spans_pretrends = isinstance(self.selection.balanced, Sequence)
         is_counted = self.cells & (~study.cells.is_pre | spans_pretrends)
+        # Each period has other respondents, so the cells of a cohort never had the same ones.
+        may_drop_out = may_drop_out and not sample.legs.plan.has_respondents
         if self.by is None or not (study.rule.has_cohorts and may_drop_out and is_counted.any()):
             return np.zeros(len(is_counted))
         cells = np.flatnonzero(is_counted)
@@ -266,7 +274,7 @@ class Estimates:
             (np.ones(len(cells)), (cohort, cells)), (cohort.max() + 1, len(is_counted))
         )
         with self.fit.working():
-            cohort_weight = count_units_by_row(sample.blocks, cells_of_cohort).mover_weight
+            cohort_weight = sum_mover_weight(sample.blocks, sample.legs, cells_of_cohort)
         whole = cells_of_cohort.T @ cohort_weight
         missing = whole - self.fit.effects.mover_weight - sample.sitting_out.weight
         return missing * (missing > 1e-9 * whole) * is_counted

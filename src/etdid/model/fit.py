@@ -10,7 +10,7 @@ import numpy as np
 
 from etdid.engine import Array, remembered, working
 from etdid.errors import EtdidError, warn
-from etdid.estimation.estimator import Effects, Estimator
+from etdid.estimation.cell_effects import Effects, Estimator
 from etdid.estimation.models import METHODS, Method
 from etdid.estimation.screening import FORCED
 from etdid.formula.spec import Spec, each_outcome
@@ -80,14 +80,16 @@ class Fit:
     def models(self, cells: Array | bool = True) -> list[tuple[Design, Array]]:
         """Return each model that the method uses, and the columns that it kept.
 
-        The second part is (cells, columns), for those of the marked cells that have an estimate.
+        The second part is (cells, columns), for the legs of those marked cells that have an estimate.
         """
-        designs, kept = self.study.sample.designs, self.effects.kept
+        sample, kept = self.study.sample, self.effects.legs.kept
+        designs = sample.designs
+        legs = self.effects.used_legs(sample.legs, cells) & ~sample.legs.source_is_in_target
         models = []
         if self.method.regresses:
-            models.append((designs.outcome, kept.outcome[self.effects.ok & cells]))
+            models.append((designs.outcome, kept.outcome[legs]))
         if self.method.reweights:
-            models.append((designs.propensity, kept.propensity[self.effects.ok & cells]))
+            models.append((designs.propensity, kept.propensity[legs]))
         return models
 
     def with_method(self, method: Method) -> "Fit":
@@ -145,7 +147,7 @@ def fit_study(study: Study, method: Method, inference_options: InferenceOptions)
     if method.reweights:
         estimator = Estimator(method, study.options.link, study.options.trim)
     else:
-        estimator = Estimator(method, link="logit", trim=None)
+        estimator = Estimator(method)
     effects = estimator.estimate(study.sample)
     post = study.has_movers & ~study.cells.is_pre
     needed = post if post.any() else study.has_movers

@@ -123,7 +123,7 @@ def _main_cause(study: Study, reasons: list[str]) -> str:
     """Return what the cells lack: movers, movers who can be used, stayers, or a successful fit."""
     if not study.has_movers.any():
         return _why_no_movers(study)
-    n_units = study.sample.moments.units  # (roles, cells), without the movers who sit out
+    n_units = study.sample.counts.units  # (roles, cells), without the movers who sit out
     distinct_reasons = list(dict.fromkeys(reasons))
     if not n_units[MOVERS].any():
         remedy = "Complete the covariates, or use shorter lags"

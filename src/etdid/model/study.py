@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
-from etdid.errors import EtdidError
-from etdid.estimation.blocks import make_grid, with_paths_recoded
+from etdid.errors import EtdidError, show
+from etdid.estimation.blocks import POOL, make_grid, with_paths_recoded
 from etdid.estimation.sample import Sample, make_sample, with_blocks
 from etdid.formula.spec import Spec
 from etdid.model.options import Options
@@ -18,6 +18,7 @@ from etdid.panel.tally import Tally
 from etdid.treatment.cell_options import choose_cells
 from etdid.treatment.cells import Cells
 from etdid.treatment.dated_cohorts import split_by_date
+from etdid.treatment.legs import ANY, NEVER
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import Event
 from etdid.treatment.scheme import Scheme, apply_rule
@@ -43,7 +44,7 @@ class Study:
     @property
     def cells(self) -> Cells:
         """Every cell, with or without movers."""
-        return self.sample.grid.cells
+        return self.sample.cells
 
     @property
     def has_movers(self) -> Array:
@@ -74,6 +75,33 @@ class Study:
             columns["direction"] = [self.rule.direction_of(e) for e in cells.e.tolist()]
         return columns
 
+    def leg_columns(self, chosen: Array) -> dict[str, object]:
+        """Return the `cell_columns` of some legs' cells, and columns that say what each leg is.
+
+        In the paper's design a leg is a cell, and there are no more columns. Otherwise
+        `compared_with` names the source, and a triple difference adds the `cohort` of its stayers.
+        """
+        legs = self.sample.legs
+        columns = self.cell_columns(legs.cell[chosen])
+        if not legs.plan.is_plain:
+            columns["compared_with"] = [legs.describe_source(leg) for leg in chosen]
+        if legs.plan.is_triple:
+            periods = self.scheme.periods.labels[self.rule.anticipation :]
+            names = {ANY: "", NEVER: "never", **{i: show(label) for i, label in enumerate(periods)}}
+            columns["cohort"] = [names[cohort] for cohort in legs.source_cohort[chosen].tolist()]
+        return columns
+
+    def legs_to_show(self, cells: Array) -> Array:
+        """Return the positions of the legs that compare two groups in the marked cells, in order.
+
+        Cohorts that have no stayer in a cell are left out.
+        """
+        legs = self.sample.legs
+        is_shown = cells[legs.cell] & ~legs.source_is_in_target
+        is_shown &= (legs.source_cohort == ANY) | (self.sample.moments.units[POOL] > 0)
+        (shown,) = np.nonzero(is_shown)
+        return shown[np.argsort(legs.cell[shown], kind="stable")]
+
 
 def prepare(data: ModelData, options: Options) -> Study:
     """Apply the rule, choose the cells, and return the study with its first sums taken."""
@@ -84,7 +112,15 @@ def prepare(data: ModelData, options: Options) -> Study:
             check_doses(scheme)
         cells = choose_cells(scheme, options.cell_options)
         check_strata(shards, options.within, tally)
-        sample = make_sample(shards, scheme, cells, tally, data.designs, data.clustered)
+        sample = make_sample(
+            shards,
+            scheme,
+            cells,
+            tally,
+            data.designs,
+            data.clustered,
+            options.respondent_composition,
+        )
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
 
@@ -101,6 +137,6 @@ def with_cohorts_by_date(study: Study) -> Study:
             f"them only under et(since({first.name})), with no other rule or treatment. Refit so."
         )
     rule, scheme, cells = split_by_date(study.scheme, study.cells, first.between)
-    grid = make_grid(cells, scheme, study.tally, study.sample.grid.by_base)
+    grid = make_grid(cells, study.sample.legs.plan, scheme, study.tally, study.sample.grid.by_base)
     blocks = study.sample.blocks.map(with_paths_recoded, rule.recoded, grid)
     return replace(study, scheme=scheme, sample=with_blocks(study.sample, blocks, grid))

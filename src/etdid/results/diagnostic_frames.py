@@ -14,8 +14,9 @@ from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.estimation import diagnostics
 from etdid.estimation.blocks import MOVERS, STAYERS
-from etdid.estimation.estimator import Effects, estimate_effects
+from etdid.estimation.estimator import LegEffects, estimate_legs
 from etdid.estimation.models import METHODS
+from etdid.estimation.sample import Sample
 from etdid.inference.scores import scores_by_id
 from etdid.inference.uncertainty import check_table_length
 from etdid.model.estimates import Estimates
@@ -52,25 +53,31 @@ def balance(fit: Fit) -> pd.DataFrame:
 
     After the cell's labels come covariate, mover_mean, stayer_mean and weighted_stayer_mean, and
     the standardised differences before and after the stayers are weighted by their propensity odds.
+    Where a cell has several legs, each has its rows, with its source in the place of the stayers.
     """
     study = fit.study
     covariates, columns = diagnostics.balance_columns(study.sample, fit_with_propensity(fit))
-    cells = np.flatnonzero(study.has_movers)
-    labels = study.cell_columns(np.repeat(cells, len(covariates)))
-    numbers = {name: values[cells].ravel() for name, values in columns.items()}
-    return pd.DataFrame({**labels, "covariate": covariates * len(cells), **numbers})
+    legs = study.legs_to_show(study.has_movers)
+    labels = study.leg_columns(np.repeat(legs, len(covariates)))
+    numbers = {name: values[legs].ravel() for name, values in columns.items()}
+    return pd.DataFrame({**labels, "covariate": covariates * len(legs), **numbers})
 
 
 def overlap(fit: Fit) -> pd.DataFrame:
     """Return, for each cell that has movers, how well their propensity scores meet the stayers'.
 
     After the cell's labels and counts come the range of the score (mover_min, mover_max, stayer_min
-    and stayer_max), max_weight, effective_stayers, n_trimmed and status.
+    and stayer_max), max_weight, effective_stayers, n_trimmed and status. Where a cell has several
+    legs, each has a row, with its source in the place of the stayers.
     """
     effects = fit_with_propensity(fit)
     columns = diagnostics.overlap_columns(fit.study.sample, effects)
     columns |= {"n_trimmed": effects.stayers.n_trimmed, "status": effects.status}
-    return cell_frame(fit.study, np.flatnonzero(fit.study.has_movers), columns)
+    study, sample = fit.study, fit.study.sample
+    counts = _count_columns(sample, sample.moments.units, sample.legs.cell)
+    legs = study.legs_to_show(study.has_movers)
+    numbers = {name: values[legs] for name, values in (counts | columns).items()}
+    return pd.DataFrame(study.leg_columns(legs) | numbers)
 
 
 def influence(estimates: Estimates) -> pd.DataFrame:
@@ -113,15 +120,15 @@ def overlap_histograms(fit: Fit, cells: Array) -> OverlapHistograms:
     return OverlapHistograms(cells, edges, weights)
 
 
-def fit_with_propensity(fit: Fit) -> Effects:
-    """Return the fit's estimated cells, or those of a new IPW fit if it has no propensity model.
+def fit_with_propensity(fit: Fit) -> LegEffects:
+    """Return the fit's estimated legs, or those of a new IPW fit if it has no propensity model.
 
     Outcome regression does not reweight the stayers. Its diagnostics show the weights that IPW
     would use, with a logit model and no trimming.
     """
     if fit.method.reweights:
-        return fit.effects
-    return estimate_effects(fit.study.sample, METHODS["ipw"], "logit", None)
+        return fit.effects.legs
+    return estimate_legs(fit.study.sample, METHODS["ipw"], "logit", None)
 
 
 def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.DataFrame:
@@ -131,9 +138,14 @@ def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.Data
     The counts are n_movers and n_stayers. Strata or base-period covariates add n_unmatched, the
     movers who are left out of the cell.
     """
-    sample = study.sample
-    counts = {"n_movers": sample.moments.units[MOVERS], "n_stayers": sample.moments.units[STAYERS]}
-    if sample.grid.has_matching:
-        counts["n_unmatched"] = sample.sitting_out.units
+    counts = _count_columns(study.sample, study.sample.counts.units, slice(None))
     numbers = {name: values[cells] for name, values in (counts | columns).items()}
     return pd.DataFrame(study.cell_columns(cells) | numbers)
+
+
+def _count_columns(sample: Sample, units: Array, cell: Array | slice) -> dict[str, Array]:
+    """Return n_movers, n_stayers and any n_unmatched, given counts by role and their cells."""
+    counts = {"n_movers": units[MOVERS], "n_stayers": units[STAYERS]}
+    if sample.grid.has_matching:
+        counts["n_unmatched"] = sample.sitting_out.units[cell]
+    return counts

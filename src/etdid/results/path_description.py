@@ -321,9 +321,9 @@ def _count_usable(data: ModelData, rule: Rule, options: Options) -> tuple[int | 
         study = prepare(replace(data, rule=rule), options)
     except EtdidError:
         return None, None
-    units = study.sample.moments.units
+    units = study.sample.counts.units
     is_usable = (units[MOVERS] > 0) & (units[STAYERS] > 0)
-    headcount = count_units(study.sample.blocks, is_usable)
+    headcount = count_units(study.sample.blocks, is_usable[study.sample.legs.cell])
     # If the base is the period just before the move, each cell holds different moves. If it is the
     # panel's first period, a mover recurs in the cells of later periods, and counts once.
     n_moves = int(units[MOVERS, is_usable].sum()) if rule.has_recent_base else headcount.movers

@@ -230,6 +230,11 @@ class Rule(ABC):
         is_stayer &= paths.codes[cells.s] == 0
         return is_stayer
 
+    @property
+    def has_returning_stayers(self) -> bool:
+        """Whether a unit that has moved can be a stayer later, though its code is not 0 again."""
+        return False
+
     def stayers_key(self, cells: Cells, has_gaps: bool) -> Array | None:
         """Return a (cells,) array of whatever besides t decides the stayers, or by default None.
 

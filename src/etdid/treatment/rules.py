@@ -429,6 +429,10 @@ class Switch(EventRule):
         in_spell &= spell_start[first] <= latest_start
         return in_spell
 
+    @property
+    def has_returning_stayers(self) -> bool:
+        return self.carryover is not None
+
     def stayers_key(self, cells: Cells, has_gaps: bool) -> Array | None:
         """Return each cell's first period if a settled spell can begin after the panel does."""
         return cells.first if has_gaps or self.carryover is not None else None

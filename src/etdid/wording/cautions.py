@@ -136,7 +136,7 @@ def small_sample_remarks(estimates: Estimates) -> list[Remark]:
     sample = estimates.study.sample
     remarks = _borrowed_variance_remarks(estimates)
     n_clusters = sample.headcount.clusters
-    typical_stayers = np.median(sample.moments.clusters[STAYERS, estimates.row_weights.used])
+    typical_stayers = np.median(sample.counts.clusters[STAYERS, estimates.row_weights.used])
     if n_clusters < _FEWEST_CLUSTERS or typical_stayers < _FEWEST_STAYERS:
         remarks.append(
             Remark(
@@ -196,7 +196,7 @@ def _borrowed_variance_remarks(estimates: Estimates) -> list[Remark]:
 def _uncorrected_small_cells(estimates: Estimates) -> str:
     """Return a caution if some cell is small and the inference does not allow for that, or ""."""
     sample = estimates.study.sample
-    clusters = sample.moments.clusters[[MOVERS, STAYERS]][:, estimates.row_weights.used]
+    clusters = sample.counts.clusters[:, estimates.row_weights.used]
     fewest = clusters.min(initial=_FEWEST_FOR_ASYMPTOTICS)
     if estimates.fit.inference.allows_for_few_clusters or fewest >= _FEWEST_FOR_ASYMPTOTICS:
         return ""
@@ -214,13 +214,13 @@ def _poor_overlap(fit: Fit, cells: Array) -> str:
     """
     if not fit.covariates(used_only=True):
         return ""
-    sample, effects = fit.study.sample, fit.effects
-    estimated = effects.ok & cells
+    sample, effects = fit.study.sample, fit.effects.legs
+    estimated = fit.effects.used_legs(sample.legs, cells) & ~sample.legs.source_is_in_target
 
     # Judge the covariates of the propensity model, or under OR those of the outcome model.
     design, _ = fit.models()[-1]
     names, balance = balance_columns(sample, effects)
-    differences = balance["after"][:, np.isin(names, design.names)]  # (cells, covariate columns)
+    differences = balance["after"][:, np.isin(names, design.names)]  # (legs, covariate columns)
     imbalance = np.abs(np.nan_to_num(differences)).max(axis=1, initial=0)
 
     if fit.method.reweights:
@@ -229,21 +229,21 @@ def _poor_overlap(fit: Fit, cells: Array) -> str:
         concentration_before = sample.moments.cluster_concentration[STAYERS]
         few_remain = concentration_before < _LEAST_EFFECTIVE_FRACTION * effects.odds_concentration
         unbalanced = imbalance > _MOST_IMBALANCE_WEIGHTED
-        cells_by_sign = {
+        legs_by_sign = {
             "weighting leaves few effective stayers": estimated & few_remain,
             "covariates are out of balance after weighting": estimated & unbalanced,
         }
     else:
         sign = "movers and stayers differ so much that the regression extrapolates"
-        cells_by_sign = {sign: estimated & (imbalance > _MOST_IMBALANCE_UNWEIGHTED)}
+        legs_by_sign = {sign: estimated & (imbalance > _MOST_IMBALANCE_UNWEIGHTED)}
 
-    signs = [sign for sign, affected in cells_by_sign.items() if affected.any()]
+    signs = [sign for sign, affected in legs_by_sign.items() if affected.any()]
     if not signs:
         return ""
-    poor_cells = np.logical_or.reduce(list(cells_by_sign.values()))
+    poor_legs = np.logical_or.reduce(list(legs_by_sign.values()))
     return (
-        f"Poor overlap in {_cell_names(fit, poor_cells)}: {', or '.join(signs)}. "
-        f"See overlap() and balance().{_trimming_advice(fit, poor_cells)}"
+        f"Poor overlap in {_cells_of_legs(fit, poor_legs)}: {', or '.join(signs)}. "
+        f"See overlap() and balance().{_trimming_advice(fit, poor_legs)}"
     )
 
 
@@ -252,13 +252,14 @@ def _dominant_stayer(fit: Fit, cells: Array) -> str:
 
     A stayer's weight is its sampling weight times its odds of moving.
     """
-    stayers = fit.effects.stayers
+    stayers = fit.effects.legs.stayers
     largest_share = ratio(stayers.largest_odds, stayers.total_odds)
-    dominated = fit.effects.ok & cells & (largest_share > _dominance_threshold(fit, STAYERS))
+    used = fit.effects.used_legs(fit.study.sample.legs, cells)
+    dominated = used & (largest_share > _dominance_threshold(fit, STAYERS))
     if not dominated.any():
         return ""
     return (
-        f"A dominant weight in {_cell_names(fit, dominated)}: one stayer carries up to "
+        f"A dominant weight in {_cells_of_legs(fit, dominated)}: one stayer carries up to "
         f"{largest_share[dominated].max():.0%} of the stayers' weight. "
         f"See overlap().{_trimming_advice(fit, dominated)}"
     )
@@ -270,29 +271,36 @@ def _dominant_movers(fit: Fit, cells: Array) -> str:
     The measure is the sum of the movers' squared shares of the weight: 1/n for n equal weights.
     """
     concentration = fit.study.sample.moments.unit_concentration[MOVERS]
-    dominated = fit.effects.ok & cells & (concentration > _dominance_threshold(fit, MOVERS))
+    used = fit.effects.used_legs(fit.study.sample.legs, cells)
+    dominated = used & (concentration > _dominance_threshold(fit, MOVERS))
     if not dominated.any():
         return ""
-    return f"A dominant weight in {_cell_names(fit, dominated)}: a few movers carry most of it."
+    return f"A dominant weight in {_cells_of_legs(fit, dominated)}: a few movers carry most of it."
 
 
 def _dominance_threshold(fit: Fit, role: int) -> Array:
-    """Return, for each cell, the share of the movers' or stayers' weight that is too large."""
+    """Return, for each leg, the share of the movers' or stayers' weight that is too large."""
     n_units = fit.study.sample.moments.units[role]
     return np.maximum(_DOMINANT_SHARE, ratio(_DOMINANT_MULTIPLE, n_units))
 
 
-def _trimming_advice(fit: Fit, cells: Array) -> str:
+def _trimming_advice(fit: Fit, legs: Array) -> str:
     """Return a sentence that suggests trim=, with a leading space.
 
-    It is "" if the fit is trimmed already, or if none of `cells` has a propensity model.
+    It is "" if the fit is trimmed already, or if none of the marked `legs` has a propensity model.
     """
-    if not fit.effects.kept.propensity[cells].any() or fit.effects.nuisance.trim is not None:
+    effects = fit.effects.legs
+    if not effects.kept.propensity[legs].any() or effects.nuisance.trim is not None:
         return ""
     return (
         " If a stayer's propensity is near 1, see whether the result survives trim=0.995, which "
         "R's did applies by default."
     )
+
+
+def _cells_of_legs(fit: Fit, legs: Array) -> str:
+    """Return the names of the first few cells that have one of the marked legs."""
+    return _cell_names(fit, fit.study.sample.legs.sum_by_cell(legs * 1) > 0)
 
 
 def _cell_names(fit: Fit, cells: Array) -> str:

@@ -111,7 +111,7 @@ def _mixed_signs(study: Study) -> Iterator[Remark]:
 def _continuous_dose(study: Study) -> Iterator[Remark]:
     """Yield a remark if each value of a dose has its own cells, though it looks continuous."""
     doses = study.scheme.survey.levels
-    movers_by_cell = study.sample.moments.units[MOVERS][study.has_movers]
+    movers_by_cell = study.sample.counts.units[MOVERS][study.has_movers]
     if study.rule.looks_continuous(doses, movers_by_cell):
         yield Remark(
             f"The dose looks continuous, and each of its {len(doses):,} values has its own cells.",
@@ -199,8 +199,8 @@ def _dropped_covariates(fit: Fit) -> Iterator[Remark]:
 
 def _trimmed_stayers(fit: Fit, cells: Array) -> Iterator[Remark]:
     """Yield a remark if trim= left out any stayer, and say what that does to the method."""
-    effects = fit.effects
-    n_trimmed = effects.stayers.n_trimmed[effects.ok & cells]  # by cell
+    effects, legs = fit.effects.legs, fit.study.sample.legs
+    n_trimmed = legs.sum_by_cell(effects.stayers.n_trimmed * fit.effects.used_legs(legs, cells))
     if n_trimmed.any():
         harm = "leaves DR resting on its outcome model" if fit.method.regresses else "biases IPW"
         if LINKS[effects.nuisance.link].balances:
@@ -222,7 +222,7 @@ def _movers_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
     """
     sitting_out = study.sample.sitting_out
     effect_cells = cells & ~study.cells.is_pre
-    n_movers = (sitting_out.units + study.sample.moments.units[MOVERS])[effect_cells].sum()
+    n_movers = (sitting_out.units + study.sample.counts.units[MOVERS])[effect_cells].sum()
 
     def remark(count: int, reason: str, remedy: str) -> Remark:
         """Return the remark for `count` movers who sit out for one reason."""

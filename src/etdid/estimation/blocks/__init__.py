@@ -3,7 +3,8 @@
 A *cell* is one comparison of movers with stayers over two periods. In each cell a unit has the role
 MOVERS, the role STAYERS, or none. POOL is a third role, for the units on which the outcome
 regression is fitted: the stayers, and with exact matching also those who stay in a stratum that has
-no mover.
+no mover. In a triple difference, or on respondents, a cell of the table is a sum of several such
+comparisons, its *legs*. The cells of a `Grid` are then those legs.
 
 A pass hands a function one `Block` at a time. To sum something over the movers of every cell:
 

@@ -82,6 +82,14 @@ class ClusterSet:
         """Return each outcome less the unit's first, as (periods, units), with NaN if missing."""
         return self._joined(lambda tile: np.where(tile.observed(), tile.outcome, np.nan))
 
+    def eligibility(self) -> Array:
+        """Return whether each unit is eligible. Outside a triple difference, all are."""
+        return self._joined(lambda tile: _or_filled(tile.traits.eligible, len(tile), True))
+
+    def respondent_periods(self) -> Array:
+        """Return the period in which each respondent is seen, and 0 for the units of a panel."""
+        return self._joined(lambda tile: _or_filled(tile.traits.period, len(tile), 0))
+
     def cluster_of_unit(self) -> Array:
         """Return the position of each unit's cluster among the `ids`."""
         if not self.clustered:
@@ -245,6 +253,10 @@ class ClusterSet:
                 by_cluster = np.add.reduceat(part, starts, axis=-1, dtype=float)
                 running[place] += np.moveaxis(by_cluster, -1, 0)
         return cells, parts._make(np.moveaxis(running, 0, -1) for running in sums)
+
+
+def _or_filled(values: Array | None, n_units: int, default: int) -> Array:
+    return np.full(n_units, default) if values is None else values
 
 
 def _stack_sides(sides: list[Side], values: list[Parts]) -> tuple[Array, Parts]:

@@ -60,13 +60,22 @@ def make_blocks(
     kind = kind_and_stratum = _kinds_of_path(units)
     if units.n_strata > 1:
         kind_and_stratum = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
-    tile_size, block_size = _sizes(n_units, len(grid), max(map(len, units.designs)))
+    # A unit is in about one leg of each cell, or in all of them if it is in the target. A
+    # respondent is in the cells of its own period alone.
+    n_periods = len(units.paths.codes)
+    n_cells = len(grid.legs.cells)
+    if panel.period is not None:
+        n_cells = max(2 * n_cells // n_periods, 1)
+    tile_size, block_size = _sizes(n_units, n_cells, max(map(len, units.designs)))
+    if panel.period is not None:
+        block_size *= n_periods  # so that each period has enough like respondents for a tile
 
     def make_block(members: Array) -> Block:
         cluster = cluster_ids = None
         if panel.cluster is not None:
             members = members[np.argsort(kind_and_stratum[members], kind="stable")]
             cluster, cluster_ids = pd.factorize(panel.cluster[members])
+            cluster_ids = _without_categories(cluster_ids)
         tiles = []
         for start, stop in pairwise(
             _tile_cuts(kind[members], kind_and_stratum[members], tile_size)
@@ -81,8 +90,13 @@ def make_blocks(
     members = _block_members(kind, kind_and_stratum, panel.cluster, tile_size, block_size)
     blocks = list(each(make_block, members, "Sorting", light=tile_size < _THREADED_TILE))
     n_pieces = sum(len(tile.designs) for block in blocks for tile in block.tiles)
-    is_light = n_units * len(grid) < max(_THREADED_ENTRIES, _THREADED_PIECE * n_pieces)
+    is_light = n_units * n_cells < max(_THREADED_ENTRIES, _THREADED_PIECE * n_pieces)
     return [replace(block, is_light=is_light) for block in blocks]
+
+
+def _without_categories(ids: pd.Index) -> pd.Index:
+    """Return the ids as plain values, if they are stored as categories."""
+    return ids.astype(ids.categories.dtype) if isinstance(ids, pd.CategoricalIndex) else ids
 
 
 def _sizes(n_units: int, n_cells: int, n_columns: int) -> tuple[int, int]:
@@ -104,7 +118,7 @@ def _kinds_of_path(units: ShardUnits) -> Array:
     """Return a small number for each unit, such that units with the same roles have the same one.
 
     It sorts units by whether they miss any outcome, by how long they stay untreated, and by their
-    last effective treatment.
+    last effective treatment; and then by eligibility, and by a respondent's period.
     """
     codes = units.paths.codes
     periods_untreated = (codes == 0).sum(axis=0, dtype=np.int32)
@@ -113,6 +127,9 @@ def _kinds_of_path(units: ShardUnits) -> Array:
     is_missing = np.isnan(units.panel.outcome)
     if is_missing.any():
         kind += is_missing.any(axis=1) * (kind.max() + 1)
+    for trait in (units.panel.eligible, units.panel.period):
+        if trait is not None:
+            kind = kind * (int(trait.max()) + 1) + trait
     return kind.astype(np.min_scalar_type(kind.max()))
 
 
@@ -169,7 +186,7 @@ def _make_tile(
     is_missing = np.isnan(outcome)
     observed = ~is_missing if is_missing.any() else None
     first_observed = 0 if observed is None else (observed.argmax(axis=0), np.arange(len(rows)))
-    level = outcome[first_observed].copy()
+    level = outcome[first_observed].copy() if panel.period is None else np.zeros(len(rows))
     outcome -= level
     if observed is not None:
         outcome[is_missing] = 0
@@ -178,6 +195,8 @@ def _make_tile(
         observed=observed,
         stratum=units.stratum.take(rows, axis=1),
         may_stay=None if units.may_stay is None else units.may_stay[rows],
+        eligible=None if panel.eligible is None else panel.eligible[rows],
+        period=None if panel.period is None else panel.period[rows],
     )
     return Tile(
         grid=grid,

@@ -90,6 +90,7 @@ def fingerprints(blocks: list[Block]) -> tuple[bytes, bytes]:
         traits = tile.traits
         design += [id_keys(tile.units), tile.cluster, tile.weight, tile.treatment]
         design += [traits.paths.codes, traits.observed, traits.stratum, traits.may_stay]
+        design += [traits.eligible, traits.period]
         design += [columns.values for models in tile.designs for columns in models]
     return _hash(design), _hash(tile.outcome for tile in tiles)
 
@@ -114,8 +115,6 @@ def as_panel(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, P
     by_tile = [covariates_of(tile) for tile in tiles]
     covariates = by_tile[0].map(lambda *parts: np.hstack(parts), *by_tile[1:])
     outcome = np.hstack([np.where(tile.observed(), tile.outcome, np.nan) for tile in tiles])
-    within = [tile.within for tile in tiles if tile.within is not None]
-    weights = [tile.weight for tile in tiles if tile.weight is not None]
     clusters = [
         block.clusters[tile.cluster]
         for block in blocks
@@ -129,12 +128,20 @@ def as_panel(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, P
         factors=(),
         # Where a covariate is missing, even the constant is 0.
         complete=covariates.outcome[0].reshape(-1, n_read) > 0,
-        within=np.vstack(within) if within else None,
-        weight=np.concatenate(weights) if weights else None,
+        within=_joined([tile.within for tile in tiles]),
+        weight=_joined([tile.weight for tile in tiles]),
         cluster=clusters[0].append(clusters[1:]) if clusters else None,
         tally=tally,
+        eligible=_joined([tile.traits.eligible for tile in tiles]),
+        period=_joined([tile.traits.period for tile in tiles]),
     )
     return panel, covariates
+
+
+def _joined(parts: list[Array | None]) -> Array | None:
+    """Return the tiles' arrays end to end, or None if the tiles have none."""
+    arrays = [part for part in parts if part is not None]
+    return np.concatenate(arrays) if arrays else None
 
 
 def _map_tiles(block: Block, function: Callable[[Tile], Tile]) -> Block:

@@ -10,6 +10,7 @@ from scipy import sparse
 from etdid.engine import Array
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
+from etdid.treatment.legs import ANY, LegPlan, Legs, make_legs, stayer_cohorts
 from etdid.treatment.paths import Paths
 from etdid.treatment.rule import Rule
 from etdid.treatment.scheme import Scheme
@@ -29,6 +30,10 @@ class Traits:
     observed: Array | None  # (periods, units): whether the outcome is known; None if it always is
     stratum: Array  # (1, units), or (periods, units) if it depends on the cell's base period
     may_stay: Array | None  # by unit, under stayers="never"; None if any comparison unit may
+    eligible: Array | None = None  # by unit, in a triple difference
+    # By unit, if each is a respondent: the one period in which it is seen. `observed` then has
+    # a single row.
+    period: Array | None = None
 
     def take(self, units: Array) -> "Traits":
         """Return the traits of the units in these positions."""
@@ -37,6 +42,8 @@ class Traits:
             observed=None if self.observed is None else self.observed[:, units],
             stratum=self.stratum[:, units],
             may_stay=None if self.may_stay is None else self.may_stay[units],
+            eligible=None if self.eligible is None else self.eligible[units],
+            period=None if self.period is None else self.period[units],
         )
 
     def examples(self) -> "Traits":
@@ -44,9 +51,10 @@ class Traits:
 
         Either way, every combination of roles that some unit has is among those returned.
         """
-        same_may_stay = self.may_stay is None or (self.may_stay == self.may_stay[0]).all()
+        traits = (self.may_stay, self.eligible, self.period)
+        same_traits = all(trait is None or (trait == trait[0]).all() for trait in traits)
         fixed_stratum = (self.stratum == self.stratum[:1]).all()
-        if self.observed is None and same_may_stay and fixed_stratum and self.paths.are_alike():
+        if self.observed is None and same_traits and fixed_stratum and self.paths.are_alike():
             stratum = self.stratum[0]
             if (stratum == stratum[0]).all():
                 stratum = stratum[:1]
@@ -56,7 +64,11 @@ class Traits:
 
 @dataclass(frozen=True)
 class Grid:
-    """The cells of a fit, with the rule that says who moves and who stays in each.
+    """The comparisons that a fit estimates, with the rule that says who has which role in each.
+
+    There is one for each of the `legs`. In the paper's design those are simply the fit's cells, and
+    everything that reads a grid calls them cells. In other designs the role MOVERS is held by a
+    leg's target, and the role STAYERS by its source.
 
     Attributes
     ----------
@@ -71,13 +83,18 @@ class Grid:
     """
 
     rule: Rule
-    cells: Cells
+    legs: Legs
     twins: Array
     by_base: bool = False
     matched: Array | None = None
 
     def __len__(self) -> int:
-        return len(self.cells)
+        return len(self.legs)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The periods and the effective treatment of each comparison."""
+        return self.legs.cells[self.legs.cell]
 
     @property
     def has_matching(self) -> bool:
@@ -149,7 +166,16 @@ class Grid:
             has_role = self.rule.stayers(cells, traits.paths)
             if traits.may_stay is not None:
                 has_role &= traits.may_stay
-        if traits.observed is not None:
+            source_moves = self.legs.source_moves[positions]
+            if source_moves.any():
+                has_role[source_moves] = self.rule.movers(cells[source_moves], traits.paths)
+        if role == MOVERS:
+            self._narrow_to_target(has_role, cells, traits)
+        else:
+            self._narrow_to_source(has_role, positions, traits)
+        if traits.observed is not None and traits.period is not None:
+            has_role &= traits.observed
+        elif traits.observed is not None:
             has_role &= traits.observed[cells.late]
             has_role &= traits.observed[cells.early]
         if self.matched is not None:
@@ -162,9 +188,29 @@ class Grid:
                 has_role &= np.take_along_axis(self.matched[positions], stratum, axis=1)
         return has_role
 
+    def _narrow_to_target(self, is_mover: Array, cells: Cells, traits: Traits) -> None:
+        """Keep only the eligible movers, and respondents of the right periods, in place."""
+        if traits.eligible is not None:
+            is_mover &= traits.eligible
+        if traits.period is not None:
+            in_period = traits.period == cells.late[:, None]
+            if self.legs.plan.composition == "fixed":
+                in_period |= traits.period == cells.early[:, None]
+            is_mover &= in_period
 
-def make_grid(cells: Cells, scheme: Scheme, tally: Tally, by_base: bool) -> Grid:
-    """Return the grid of some cells, before any matching.
+    def _narrow_to_source(self, has_role: Array, positions: Array, traits: Traits) -> None:
+        """Keep only the units of each source's eligibility, cohort and period, in place."""
+        legs = self.legs
+        if traits.eligible is not None:
+            has_role &= traits.eligible == legs.source_eligible[positions, None].astype(bool)
+            cohort = legs.source_cohort[positions, None].astype(np.int16)
+            has_role &= (cohort == ANY) | (cohort == stayer_cohorts(traits.paths))
+        if traits.period is not None:
+            has_role &= traits.period == legs.source_period[positions, None].astype(np.int16)
+
+
+def make_grid(cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, by_base: bool) -> Grid:
+    """Return the grid of some cells' legs, before any matching.
 
     Twins are found without looking at any unit, from everything that can decide a cell's stayers:
     its period t, which of its two outcomes are ever missing, and under some rules its base.
@@ -182,12 +228,21 @@ def make_grid(cells: Cells, scheme: Scheme, tally: Tally, by_base: bool) -> Grid
         deciders.append(by_rule.tolist())
     stayers = _first_equal(zip(*deciders, strict=True))
     movers = _first_equal(zip(stayers.tolist(), cells.s.tolist(), cells.e.tolist(), strict=True))
-    return Grid(scheme.rule, cells, np.array([movers, stayers, stayers]), by_base)
+
+    # Legs are twins if they take the same part of the same movers or stayers. Respondents differ
+    # with the periods, and so then do the targets of all the cells.
+    legs = make_legs(cells, plan)
+    parts = np.c_[legs.source_moves, legs.source_eligible, legs.source_period, legs.source_cohort]
+    whole = np.where(legs.source_moves, movers[legs.cell], stayers[legs.cell])
+    sources = _first_equal(map(tuple, np.c_[whole, parts].tolist()))
+    target = legs.cell if plan.has_respondents else movers[legs.cell]
+    targets = _first_equal(zip(sources.tolist(), target.tolist(), strict=True))
+    return Grid(scheme.rule, legs, np.array([targets, sources, sources]), by_base)
 
 
-def make_plain_grid(rule: Rule, cells: Cells) -> Grid:
-    """Return the grid of some cells of which no two are known to have the same units."""
-    return Grid(rule, cells, twins=np.tile(np.arange(len(cells)), (3, 1)))
+def make_plain_grid(rule: Rule, legs: Legs) -> Grid:
+    """Return the grid of some legs of which no two are known to have the same units."""
+    return Grid(rule, legs, twins=np.tile(np.arange(len(legs)), (3, 1)))
 
 
 def _first_equal(keys: Iterable[Hashable]) -> Array:

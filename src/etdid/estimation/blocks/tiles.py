@@ -41,7 +41,9 @@ class Tile:
     roles: tuple[RoleCells, ...]  # indexed by MOVERS, STAYERS and POOL
     units: pd.Index  # the ids
     traits: Traits
-    outcome: Array  # (periods, units): less each unit's `level`, and 0 where it is missing
+    # (periods, units): less each unit's `level`, and 0 where it is missing. Respondents have a
+    # single row, and a level of 0.
+    outcome: Array
     level: Array  # each unit's first outcome, which is taken out to keep sums accurate
     treatment: Array  # (treatments, periods, units)
     designs: tuple[PerModel[Columns], ...]  # the covariates: once, or for each base period
@@ -210,7 +212,10 @@ class Side:
         return self.tile.outcome, self.tile.level, self.tile.observed()
 
     def changes(self) -> Array:
-        """Return the change in the outcome that each cell compares, such as Y[t] - Y[s]."""
+        """Return the change in the outcome that each cell compares, such as Y[t] - Y[s].
+
+        A respondent has one outcome, which stands in the place of the change.
+        """
         return self._take_changes(self.tile.outcome)
 
     def residuals(self, coefficients: Array) -> Array:
@@ -229,6 +234,19 @@ class Side:
         # With the same weights in every cell, it is quicker to sum each period and then subtract.
         weight = None if weights is None else weights[0]
         return self._take_changes(self.x.totals(self.tile.outcome, weight))
+
+    def contrast_signs(self) -> Array:
+        """Return the sign with which each unit enters its cluster's contrast, as (cells, units).
+
+        The contrast is eligible less other units, and a cell's later less its earlier respondents.
+        """
+        traits, signs = self.tile.traits, np.ones((1, 1))
+        if traits.eligible is not None:
+            signs = np.where(traits.eligible, signs, -signs)
+        if traits.period is not None:
+            is_late = traits.period == self.tile.grid.cells.late[self.cells, None]
+            signs = np.where(is_late, signs, -signs)
+        return signs
 
     def doses(self, summed: bool) -> tuple[Array, Array]:
         """Return each unit's dose in each cell, and whether that dose is a guess.
@@ -255,6 +273,8 @@ class Side:
 
     def _take_changes(self, by_period: Array) -> Array:
         """Turn an array with a row for each period into one with each cell's difference."""
+        if self.tile.traits.period is not None:
+            return self.tile.grid.cells.sign[self.cells, None] * by_period
         added, subtracted = self.tile.grid.cells.signed_periods
         change = by_period[added[self.cells]]
         change -= by_period[subtracted[self.cells]]

@@ -3,10 +3,15 @@
 A *change* runs from one period with outcomes to the next. It is regressed on the outcome model's
 covariates, among the units that are untreated in both periods. The working model learns the noise
 from the residuals, which depend neither on the method nor on the cells that were asked for.
+
+In other designs the noise that matters is that of a cluster's *contrast*. In a triple difference
+that is the mean change of its eligible units less that of its others, in which the cluster's own
+shocks cancel. For respondents it is the later period's mean less the earlier one's. Each of those
+parts has a regression of its own, and a cluster's residual is the contrast of its mean residuals.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,6 +34,7 @@ from etdid.estimation.linalg import InverseGrams
 from etdid.estimation.sample import Sample
 from etdid.inference.adjusted.constants import EXACT_FIT
 from etdid.treatment.cells import POST, Cells
+from etdid.treatment.legs import ANY, Legs, make_legs
 
 
 class Changes(NamedTuple):
@@ -70,12 +76,12 @@ class _ResidualSums(NamedTuple):
 class ChangeRegression:
     """The regression of each one-period change on the covariates, among comparison units."""
 
-    grid: Grid  # with a cell for each change, in which those units are the pool of stayers
+    grid: Grid  # with a cell for each change, or a leg for each part, whose pool is those units
     coefficients: Array  # (changes, coefficients)
     inverse_gram: InverseGrams
 
     def __len__(self) -> int:
-        return len(self.grid)
+        return len(self.grid.legs.cells)
 
     def residual_blocks(self, sample: Sample, store: bool) -> Blocks:
         """Return the sample's blocks as `BlockChanges`, for passes to sum over.
@@ -94,29 +100,63 @@ class ChangeRegression:
 
     def cluster_residuals(self, clusters: ClusterSet) -> Changes:
         """Return the residual changes of some clusters that have their roles in `grid`."""
-        mean, inflation = np.zeros((2, len(self), len(clusters)))
-        if clusters.clustered:
+        legs = self.grid.legs
+        mean, unabsorbed = np.zeros((2, len(legs), len(clusters)))
+        weight_varies = clusters.clustered or not legs.plan.is_plain
+        if weight_varies:
             weight, weight_squares = np.zeros((2, *mean.shape))
         else:
             weight = clusters.unit_weights()[None]
             weight_squares = weight**2
-        residual_df = 0.0
         for present, sums in clusters.sum_several_by_cell(POOL, self._weighted_residuals):
-            unabsorbed = 1 - hat_values(clusters, self.inverse_gram, present)
-            unabsorbed *= (unabsorbed > EXACT_FIT) & (sums.weight > 0)
-            mean[present] = ratio(sums.residual, sums.weight)
-            inflation[present] = ratio(1.0, unabsorbed)
-            residual_df += float(unabsorbed.sum())
-            if clusters.clustered:
+            left = 1 - hat_values(clusters, self.inverse_gram, present)
+            left *= (left > EXACT_FIT) & (sums.weight > 0)
+            mean[present], unabsorbed[present] = ratio(sums.residual, sums.weight), left
+            if weight_varies:
                 weight[present], weight_squares[present] = sums.weight, sums.weight_squares
+        if not legs.plan.is_plain:
+            mean, unabsorbed, weight, weight_squares = _contrast(
+                legs, mean, unabsorbed, weight, weight_squares
+            )
         ever_treated = (clusters.effective_treatments() > 0).any(axis=0)
         moves = clusters.total(ever_treated & is_ever_untreated(clusters)) > 0
+        inflation, residual_df = ratio(1.0, unabsorbed), float(unabsorbed.sum())
         return Changes(mean, inflation, weight, weight_squares, moves, residual_df)
 
     def _weighted_residuals(self, side: Side) -> _ResidualSums:
         residual, weight = self.unit_residuals(side), side.weights()
         side.apply_weights(residual)
         return _ResidualSums(residual, weight, weight**2)
+
+
+def _contrast(
+    legs: Legs, mean: Array, unabsorbed: Array, weight: Array, weight_squares: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Turn clusters' sums in the parts of each change into the same four for its contrast.
+
+    The arguments are (parts, clusters), and the results (changes, clusters). `unabsorbed` is 1 less
+    the leverage. The weight and its squares are those of a single mean with the same variance: the
+    parts' inverse weights add, and so do their sums of squared shares.
+    """
+    of_change = (legs.cell == np.arange(len(legs.cells))[:, None]) * 1.0
+    contrast_weight = ratio(1.0, of_change @ ratio(1.0, weight))
+    return (
+        of_change @ (legs.sign[:, None] * mean),
+        ratio(of_change @ unabsorbed, of_change @ (weight > 0)),
+        contrast_weight,
+        of_change @ ratio(weight_squares, weight**2) * contrast_weight**2,
+    )
+
+
+def count_contrast_parts(clusters: ClusterSet) -> Array | int:
+    """Return the number of means in each cluster's contrast, which is 1 in the paper's design."""
+    plan = clusters.grid.legs.plan
+    n_periods = 2 if plan.has_respondents else 1
+    if not plan.is_triple:
+        return n_periods
+    is_eligible = clusters.eligibility()
+    has_both = (clusters.total(is_eligible) > 0) & (clusters.total(~is_eligible) > 0)
+    return n_periods * (1 + has_both)
 
 
 class BlockChanges:
@@ -138,9 +178,10 @@ def regress_changes(sample: Sample, periods: Array) -> ChangeRegression:
     late, early = periods[1:], periods[:-1]
     ones = np.ones(len(late), dtype=int)
     cells = Cells(t=late, s=early, r=ones * POST, e=ones, late=late, early=early, sign=ones)
-    grid = make_plain_grid(sample.grid.rule, cells)
+    plan = replace(sample.legs.plan, cohorts=(ANY,))
+    grid = make_plain_grid(sample.grid.rule, make_legs(cells, plan, only_stayers=True))
     if sample.grid.has_matching:
-        every_stratum = np.ones((len(cells), sample.n_strata + 1), dtype=bool)
+        every_stratum = np.ones((len(grid), sample.n_strata + 1), dtype=bool)
         every_stratum[:, NO_STRATUM] = False
         grid = grid.with_matches(every_stratum)
     blocks = MappedBlocks(sample.blocks, partial(comparison_units_in, grid))

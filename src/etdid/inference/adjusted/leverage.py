@@ -20,7 +20,7 @@ from etdid.aggregation.row_weights import Reweighting
 from etdid.engine import Array, ratio
 from etdid.engine.sparse_rows import RowSum, as_slice, combine, values_at
 from etdid.estimation.blocks import MOVERS, POOL, ClusterSet, Side
-from etdid.estimation.estimator import Effects
+from etdid.estimation.estimator import LegEffects
 from etdid.estimation.hat_values import hat_values
 from etdid.estimation.influence import StayerWeights, mover_shares, stayer_weights
 from etdid.estimation.sample import Sample
@@ -90,8 +90,11 @@ def mover_leverage(table: TableWeights, clusters: ClusterSet) -> MoverLeverage:
         row_weights = term.row_weights
         by_group = RowSum(row_weights.n_groups, len(clusters))
         shares_of = partial(mover_shares, term.effects)
-        for cells, shares in clusters.sum_by_cell(MOVERS, shares_of, row_weights.used):
-            by_group.add(*combine(row_weights.cell_shares, cells, shares))
+        wanted, cell_shares = row_weights.used, row_weights.cell_shares
+        if row_weights.first_leg_shares is not None:  # A cell's legs all have the same movers.
+            wanted, cell_shares = wanted & clusters.grid.legs.is_first, row_weights.first_leg_shares
+        for cells, shares in clusters.sum_by_cell(MOVERS, shares_of, wanted):
+            by_group.add(*combine(cell_shares, cells, shares))
         groups, group_share = by_group.total()
         rows, row_share = combine(of_groups, groups, group_share)
         weight.add(rows, row_share)
@@ -148,6 +151,9 @@ def _sum_stayers(
         for cells, (share, implied) in clusters.sum_several_by_cell(POOL, weights_of, wanted):
             leverage = hat_values(clusters, term.effects.inverse_gram, cells)
             np.maximum(leverage, share, out=leverage)
+            if term.pooled_share is not None:
+                # The source's mean is compared with those of like sources, which shows most of it.
+                leverage -= (1 - term.pooled_share[cells, None]) * share
             leverage *= implied
             absorbed.add(*combine(of_cells, cells, leverage))
             weight.add(*combine(of_cells, cells, implied))
@@ -161,7 +167,7 @@ def _sum_stayers(
     )
 
 
-def _absolute_stayer_weights(effects: Effects, side: Side) -> StayerWeights:
+def _absolute_stayer_weights(effects: LegEffects, side: Side) -> StayerWeights:
     share, implied = stayer_weights(effects, side)
     return StayerWeights(share, np.abs(implied, out=implied))
 

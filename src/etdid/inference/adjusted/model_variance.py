@@ -6,6 +6,8 @@ weights on unit i's outcome in each period, times the root of its cluster's leve
     q[c] = shared[c] * (sum of a[i])' Omega (sum of a[i]) + the sum of own[i] * a[i]' Omega a[i]
 
 where the sums are over its units, and `shared`, `own` and Omega are those of `working_model.py`.
+In a triple difference, or on respondents, the model is of each cluster's contrast alone. The first
+term is then all there is, with the sum of a[i] standing for the weights on that contrast.
 """
 
 from collections.abc import Sequence
@@ -20,7 +22,7 @@ from etdid.engine.arrays import add_products
 from etdid.engine.sparse_rows import RowSum, SparseRows
 from etdid.estimation.blocks import MOVERS, POOL, ClusterSet
 from etdid.estimation.influence import mover_shares, stayer_weights
-from etdid.inference.adjusted.changes import BlockChanges, Changes
+from etdid.inference.adjusted.changes import BlockChanges, Changes, count_contrast_parts
 from etdid.inference.adjusted.leverage import (
     ALONE,
     MOVING,
@@ -82,16 +84,15 @@ def model_variance(
     return sums
 
 
-def lone_cluster_variance(
-    model: WorkingModel, terms: Terms, lone_stayer: Array, joint: bool
-) -> Array:
+def lone_cluster_variance(model: WorkingModel, terms: Terms, joint: bool) -> Array:
     """Make one pass, and return what lone movers and stayers add to each row's variance.
 
-    `lone_stayer` marks the cells with one stayer cluster. If `joint`, the result is the (rows,
-    rows) covariance that they add.
+    If `joint`, the result is the (rows, rows) covariance that they add.
     """
-    counted = [_CountedCells(term.lone_mover, lone_stayer) for term in terms]
-    n_lone_cells = [term.row_weights.members @ (term.lone_mover | lone_stayer) for term in terms]
+    counted = [_CountedCells(term.lone_mover, term.lone_stayer) for term in terms]
+    n_lone_cells = [
+        term.row_weights.members @ (term.lone_mover | term.lone_stayer) for term in terms
+    ]
     borrows = np.sum(n_lone_cells, axis=0) > 0
     rows = _RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
     sums = model.find_residual_changes().total("Borrowing", _sum_lone_clusters, rows, counted)
@@ -228,6 +229,7 @@ class _RowsUnderModel:
         # The noise that a cluster's units share.
         cells, weights = cluster_weights.total()
         if len(cells):
+            weights /= count_contrast_parts(clusters)
             weights *= root_levels[level_of_cell[cells]] * np.sqrt(
                 self.noise.shared_factors(clusters)
             )
@@ -254,9 +256,14 @@ class _RowsUnderModel:
         for i, cells in enumerate(np.split(wanted, len(self.terms))):
             effects, first_cell = self.terms[i].effects, i * len(cells)
             for side in units.sides(MOVERS, cells & counted[i].movers):
-                weights.add(first_cell + side.cells, mover_shares(effects, side))
+                weights.add(
+                    first_cell + side.cells, mover_shares(effects, side) * side.contrast_signs()
+                )
             for side in units.sides(POOL, cells & counted[i].stayers):
-                weights.add(first_cell + side.cells, -stayer_weights(effects, side).implied)
+                weights.add(
+                    first_cell + side.cells,
+                    stayer_weights(effects, side).implied * -side.contrast_signs(),
+                )
         return weights.total()
 
     def _add_sources(

@@ -51,8 +51,22 @@ class SizeFactors:
     def of_clusters(self, clusters: ClusterSet) -> Array:
         """Return each cluster's size factor, from all its units that are ever untreated."""
         weights = comparison_weights(clusters)
-        terms = _size_terms(clusters.total(weights), clusters.total(weights**2))
+        if clusters.clustered and not clusters.grid.legs.plan.is_plain:
+            terms = _size_terms_of_contrast(clusters, weights)
+        else:
+            terms = _size_terms(clusters.total(weights), clusters.total(weights**2))
         return _weighted_sum(self.coefficients, terms)
+
+
+# For independent respondents. Nobody is seen twice, so there are no changes to learn from.
+NO_MODEL = SizeFactors(
+    coefficients=np.array([1.0, 0, 0]),
+    variance=np.zeros(0),
+    kurtosis=3.0,
+    residual_df=0.0,
+    has_residuals=False,
+    has_non_movers=False,
+)
 
 
 def fit_size_factors(sample: Sample, changes: Blocks) -> SizeFactors:
@@ -92,9 +106,10 @@ def fit_unit_factors(
 ) -> Array:
     """Return a0 and a1, from the units' deviations from their clusters' means.
 
-    Both are 0 without clusters, where all of a unit's noise counts as its cluster's.
+    Both are 0 without clusters, and where the model is of the clusters' contrasts. All the noise
+    then counts as the cluster's.
     """
-    if not sample.clustered:
+    if not sample.clustered or not sample.legs.plan.is_plain:
         return np.zeros(2)
     coefficients = np.array([1.0, 0])
     for _ in range(SIZE_ROUNDS if sample.weighted else 1):  # With equal weights, one round is all.
@@ -223,6 +238,27 @@ def _change_variances(powers: Array, round_off: float) -> Array:
 def _size_terms(weight: Array, weight_squares: Array) -> list[Array]:
     """Return the three terms that b0, b1 and b2 multiply, from clusters' sums of w and of w^2."""
     return [np.ones_like(weight), ratio(weight_squares, weight**2), ratio(1.0, weight)]
+
+
+def _size_terms_of_contrast(clusters: ClusterSet, weights: Array) -> list[Array]:
+    """Return the three terms for each cluster's contrast: the last two are summed over its parts.
+
+    A contrast of respondents has two periods, which are taken to be of the cluster's usual size.
+    """
+    period = clusters.respondent_periods()
+    shape = len(clusters), int(period.max()) + 1, 2
+    part = np.ravel_multi_index((clusters.cluster_of_unit(), period, clusters.eligibility()), shape)
+    weight, weight_squares = (
+        np.bincount(part, values, np.prod(shape)).reshape(shape) for values in (weights, weights**2)
+    )
+    _, concentration, inverse_weight = _size_terms(weight, weight_squares)
+    periods_in_contrast = 2 if clusters.grid.legs.plan.has_respondents else 1
+    scale = ratio(periods_in_contrast, weight.any(axis=2).sum(axis=1))
+    return [
+        np.ones(len(clusters)),
+        scale * concentration.sum(axis=(1, 2)),
+        scale * inverse_weight.sum(axis=(1, 2)),
+    ]
 
 
 def _weighted_sum(coefficients: Array, terms: Sequence[Array]) -> Array:

@@ -27,6 +27,7 @@ from etdid.inference.adjusted.changes import (
 )
 from etdid.inference.adjusted.constants import CHANGE_DF, PRIOR_DF
 from etdid.inference.adjusted.size_factors import (
+    NO_MODEL,
     SizeFactors,
     comparison_weights,
     fit_size_factors,
@@ -62,6 +63,8 @@ class WorkingModel:
     @remembered
     def fit_size_factors(self) -> SizeFactors:
         """Return step 2's size factors, variances and kurtosis."""
+        if self.sample.legs.plan.has_respondents and not self.sample.clustered:
+            return NO_MODEL
         if self.sample.weighted and not self.sample.clustered:
             # Several rounds are needed, which makes it worth storing the residuals for a time.
             changes = self.regress_changes().residual_blocks(self.sample, store=True)
@@ -76,7 +79,7 @@ class WorkingModel:
         sizes = self.fit_size_factors()
         levels = NoiseLevels(sizes, changes.total("Noise", _sum_squares_by_group, sizes))
         return NoiseModel(
-            change_ends=regression.grid.cells.t,
+            change_ends=regression.grid.legs.cells.t,
             levels=levels,
             unit_coefficients=fit_unit_factors(self.sample, regression, changes, sizes),
             omega_root=_fit_omega_root(changes, self.periods, levels),

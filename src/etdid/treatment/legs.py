@@ -1,0 +1,188 @@
+"""Legs: the comparisons of two groups from which every design's cells are made.
+
+The paper's cell compares the movers' change in the outcome with the stayers'. Other designs make
+the same comparison several times. A *leg* takes the mean outcome of a *target* group, less that of
+a *source* group carried to the target's covariates. A cell is a signed sum of its legs:
+
+    design                  outcome   target                sources
+    the paper's panel       change    movers                + stayers
+    triple difference       change    eligible movers       + other movers
+                                                            + eligible stayers - other stayers
+    respondents, changing   level     movers in t           + movers in s
+                                                            + stayers in t - stayers in s
+    respondents, fixed      level     movers in s and t     + movers in s - movers in t
+                                                            + stayers in t - stayers in s
+
+A triple difference on respondents splits each source by both eligibility and period.
+
+Each leg is estimated by the paper's formulas, with the target in the role of the movers and the
+source in that of the stayers. So the estimator and the scores know of no design but the paper's.
+
+A triple difference must not pool stayers who are treated at different later dates. Each such
+*cohort* may have a trend and an eligible share of its own, which cancel only within it. So there
+are stayer legs for each cohort, and a cell averages over the cohorts by their size.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from etdid.engine import Array
+from etdid.treatment.cells import Cells
+from etdid.treatment.paths import Paths
+
+ANY = -1  # in place of an eligibility, a period or a cohort by which a group is not narrowed
+NEVER = np.iinfo(np.int16).max  # the cohort of the units that never leave the comparison group
+
+
+@dataclass(frozen=True)
+class LegPlan:
+    """Which design a fit has. The defaults give the paper's."""
+
+    is_triple: bool = False
+    composition: str | None = None  # "changing" or "fixed" for respondents; None for a panel
+    cohorts: tuple[int, ...] = (ANY,)  # in a triple difference, those of the possible stayers
+    # Whether a unit that was treated before a cell's periods can be one of its stayers.
+    has_returning_stayers: bool = False
+
+    @property
+    def has_respondents(self) -> bool:
+        """Whether the rows are different people in each period."""
+        return self.composition is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each cell is a single leg, as in the paper."""
+        return not self.is_triple and not self.has_respondents
+
+
+@dataclass(frozen=True)
+class Legs:
+    """The legs of some cells. Each array has an entry for each leg.
+
+    Leg k is the first leg of cell k, and the cells' further legs follow those. A first leg has the
+    sign +1. All the legs of a cell have the same target, so its first leg describes its movers.
+    """
+
+    plan: LegPlan
+    cells: Cells
+    cell: Array  # the position of the leg's cell
+    sign: Array  # of the leg in its cell: +1 or -1
+    source_moves: Array  # whether the source is made of movers, and not of stayers
+    source_eligible: Array  # 1 or 0, or ANY
+    source_period: Array  # the period in which the source's respondents are seen, or ANY
+    source_cohort: Array  # the period in which the source's stayers first move, NEVER, or ANY
+    # The leg whose source is pooled with this one's in the propensity model, or the leg itself.
+    # Under fixed composition one model serves a group's respondents in both periods.
+    partner: Array
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    @property
+    def is_first(self) -> Array:
+        """Whether each leg is the first of its cell."""
+        return np.arange(len(self)) < len(self.cells)
+
+    @property
+    def source_is_in_target(self) -> Array:
+        """Whether the source is one period's part of the target, as under fixed composition."""
+        return self.source_moves & (self.source_eligible != 0) & (self.plan.composition == "fixed")
+
+    @property
+    def gives_cohort_size(self) -> Array:
+        """Whether the source's weight is its cohort's size: eligible stayers, in the later period."""
+        return ~self.source_moves & (self.source_eligible != 0) & (self.sign > 0)
+
+    def describe_source(self, leg: int) -> str:
+        """Return words for a leg's source, such as "ineligible movers" or "earlier stayers"."""
+        words = []
+        if self.plan.has_respondents:
+            is_late = self.source_period[leg] == self.cells.late[self.cell[leg]]
+            words.append("later" if is_late else "earlier")
+        if self.plan.is_triple:
+            words.append("eligible" if self.source_eligible[leg] else "ineligible")
+        return " ".join([*words, "movers" if self.source_moves[leg] else "stayers"])
+
+    def cohort_groups(self) -> tuple[Array, Array]:
+        """Group the legs that stand or fall together: a cell's mover legs, or a stayer cohort's.
+
+        Returns each leg's group, and each group's cell. Group k holds the mover legs of cell k, of
+        which the paper's design has none.
+        """
+        n_cells, stays = len(self.cells), ~self.source_moves
+        keys, position = np.unique(
+            self.cell[stays] * (NEVER + 2) + self.source_cohort[stays] - ANY, return_inverse=True
+        )
+        group = self.cell.copy()
+        group[stays] = n_cells + position
+        return group, np.r_[np.arange(n_cells), keys // (NEVER + 2)]
+
+    def sum_by_cell(self, by_leg: Array) -> Array:
+        """Return the sum of a number for each leg over the legs of each cell, in the same type."""
+        return np.bincount(self.cell, by_leg, len(self.cells)).astype(by_leg.dtype)
+
+    def on_first_legs(self, by_cell: Array) -> Array:
+        """Return each cell's value at its first leg, and zero or False at the other legs."""
+        return np.pad(by_cell, (0, len(self) - len(self.cells)))
+
+    def spread(self, matrix: sparse.csc_array, weight: Array) -> sparse.csc_array:
+        """Turn a (rows, cells) matrix into (rows, legs): each cell's column times a leg's weight."""
+        if self.plan.is_plain:
+            return matrix
+        by_leg = sparse.csc_array(matrix[:, self.cell] @ sparse.diags_array(weight * 1.0))
+        by_leg.eliminate_zeros()
+        return by_leg
+
+
+class _Source(NamedTuple):
+    """One of the groups into which a cell's units fall. None means that it is not split so."""
+
+    moves: bool
+    eligible: bool | None
+    is_late: bool | None
+
+    @property
+    def sign(self) -> int:
+        """The sign of the leg. A group's own mean enters the cell with the opposite one."""
+        return -((-1) ** sum(trait is False for trait in self))
+
+
+def make_legs(cells: Cells, plan: LegPlan, only_stayers: bool = False) -> Legs:
+    """Return the legs of some cells. With `only_stayers`, there are no legs whose source moves."""
+    kinds = (True, False) if plan.is_triple else (None,)
+    periods = (False, True) if plan.has_respondents else (None,)
+    sources = [_Source(*traits) for traits in product((True, False), kinds, periods)]
+    if only_stayers:
+        sources = [source for source in sources if not source.moves]
+    elif plan.composition != "fixed":  # The first group whose own mean is added is the target.
+        sources.remove(next(source for source in sources if source.sign < 0))
+
+    columns = []
+    for source in sources:
+        for cohort in (ANY,) if source.moves else plan.cohorts:
+            can_stay = cohort == ANY or plan.has_returning_stayers or cohort > cells.t
+            (cell,) = np.nonzero(np.broadcast_to(can_stay, len(cells)))
+            period = (
+                ANY if source.is_late is None else (cells.early, cells.late)[source.is_late][cell]
+            )
+            eligible = ANY if source.eligible is None else source.eligible
+            columns.append(
+                np.broadcast_arrays(cell, source.sign, source.moves, eligible, period, cohort)
+            )
+    cell, sign, moves, eligible, period, cohort = np.hstack(columns).astype(int)
+    partner = np.arange(len(cell))
+    if plan.composition == "fixed":
+        # Sorted so, the two periods of each source are side by side.
+        earlier, later = np.lexsort((period, cohort, eligible, moves, cell)).reshape(-1, 2).T
+        partner[earlier], partner[later] = later, earlier
+    return Legs(plan, cells, cell, sign, moves > 0, eligible, period, cohort, partner)
+
+
+def stayer_cohorts(paths: Paths) -> Array:
+    """Return the first period in which each unit has an effective treatment, or NEVER."""
+    is_treated = paths.codes > 0
+    return np.where(is_treated.any(axis=0), is_treated.argmax(axis=0), NEVER).astype(np.int16)
