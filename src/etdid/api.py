@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, overload
 
-from etdid.engine import working
+from etdid.engine import using_threads
 from etdid.errors import EtdidError, warn
 from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
@@ -324,7 +324,7 @@ def atem(
     )
     caller_names = _names_visible_to_caller()
     spec = _read_formula(formula, caller_names)
-    with working(n_jobs, progress):
+    with using_threads(n_jobs, progress):
         titles, fits = zip(*fit_each(spec, data, options, by, caller_names), strict=True)
         tables = [make_table(fit) for fit in fits]
         for title, table in zip(titles, tables, strict=True):
@@ -428,7 +428,7 @@ def describe_paths(
     spec = _read_formula(formula, caller_names)
     if spec.outcomes:
         raise EtdidError("describe_paths takes one outcome, whose gaps it counts. Remove c(...).")
-    with working(None, None):  # The default threads and progress bar.
+    with using_threads(None, None):  # The default threads and progress bar.
         model_data = read_data(spec, data, options, caller_names)
         for guess in model_data.loaded.guesses:
             warn(str(guess))

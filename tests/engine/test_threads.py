@@ -3,7 +3,7 @@ from concurrent.futures import CancelledError
 
 import pytest
 
-from etdid.engine import checkpoint, each, working
+from etdid.engine import checkpoint, each, using_threads
 from helpers import fit, rich_panel
 
 
@@ -24,7 +24,7 @@ def test_an_interrupt_abandons_the_remaining_blocks_and_frees_blas():
         if item == 3:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt), working(2, False):
+    with pytest.raises(KeyboardInterrupt), using_threads(2, False):
         list(each(work, range(1000)))
     assert len(started) < 10
     assert threadpool_info() == before
@@ -45,7 +45,7 @@ def test_a_running_task_stops_at_its_next_checkpoint():
         except CancelledError:
             stopped.set()
 
-    with pytest.raises(KeyboardInterrupt), working(2, False):
+    with pytest.raises(KeyboardInterrupt), using_threads(2, False):
         list(each(work, range(2)))
     interrupted.set()
     assert stopped.wait(30)
@@ -54,6 +54,6 @@ def test_a_running_task_stops_at_its_next_checkpoint():
 
 @pytest.mark.parametrize(("n_jobs", "here"), [(None, True), (1, True), (2, False)])
 def test_light_work_gets_threads_only_on_request(n_jobs, here):
-    with working(n_jobs, False):
+    with using_threads(n_jobs, False):
         threads = set(each(lambda _: threading.get_ident(), range(4), light=True))
     assert (threads == {threading.get_ident()}) == here

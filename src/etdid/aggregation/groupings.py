@@ -34,7 +34,7 @@ class Grouping:
         """Return each cell's row, or LEFT_OUT."""
         return np.where(self.group == LEFT_OUT, LEFT_OUT, self.row[self.group])
 
-    def members(self) -> sparse.csc_array:
+    def cells_of_row(self) -> sparse.csc_array:
         """Return 1 for each cell of each row, whether or not it failed, as (rows, cells)."""
         cells = np.flatnonzero(self.group != LEFT_OUT)
         place = self.row[self.group[cells]], cells

@@ -40,7 +40,7 @@ class TableRows:
     cells: CellEstimates
     row_weights: RowWeights
     shown: Array  # the position of each of the table's rows in `row_weights`
-    members: sparse.csc_array  # (rows of `row_weights`, cells): 1 for its cells, failed or not
+    cells_of_row: sparse.csc_array  # (rows of `row_weights`, cells): 1 for its cells, failed or not
     keys: tuple[Hashable, ...]  # by shown row: what it stands for, which is the same in any refit
     parent: "TableRows | None" = None  # the table whose rows these combine, if any
     parent_weights: Array | None = None  # (rows, the parent's rows): how they combine them
@@ -53,7 +53,7 @@ class TableRows:
     @cached_property
     def is_pre(self) -> Array:
         """Whether each shown row holds only pre-trend cells."""
-        return (self.members @ ~self.cells.cells.is_pre)[self.shown] == 0
+        return (self.cells_of_row @ ~self.cells.cells.is_pre)[self.shown] == 0
 
     def estimates_of(self, keys: tuple[Hashable, ...]) -> Array:
         """Return the estimates of the rows with these keys, and NaN for any that it lacks."""
@@ -71,13 +71,13 @@ class TableRows:
         in. A row that failed has no weight, and is still covered, so that its loss is reported.
         """
         pick_shown = self.row_weights.picking(self.shown)
-        members = sparse.csr_array(covers * 1.0) @ pick_shown @ self.members
+        cells_of_row = sparse.csr_array(covers * 1.0) @ pick_shown @ self.cells_of_row
         return TableRows(
             recipe=recipe,
             cells=self.cells,
             row_weights=self.row_weights.combined(sparse.csr_array(weights) @ pick_shown),
             shown=np.arange(len(keys)),
-            members=sparse.csc_array(members.sign()),
+            cells_of_row=sparse.csc_array(cells_of_row.sign()),
             keys=keys,
             parent=self,
             parent_weights=weights,
@@ -104,8 +104,10 @@ class EveryCell(Recipe):
 
     def apply(self, cells: CellEstimates) -> TableRows:
         shown = np.flatnonzero(cells.has_movers)
-        members = sparse.csc_array(sparse.diags_array(cells.has_movers * 1.0))
-        return TableRows(self, cells, each_cell_a_row(cells), shown, members, tuple(shown.tolist()))
+        cells_of_row = sparse.csc_array(sparse.diags_array(cells.has_movers * 1.0))
+        return TableRows(
+            self, cells, each_cell_a_row(cells), shown, cells_of_row, tuple(shown.tolist())
+        )
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,9 @@ class Grouped(Recipe):
             summed = self.by == "event_time"
             row_weights = per_dose(cells, row_weights, grouping.row_of_cell(), summed)
         keys = tuple(grouping.keys)
-        return TableRows(self, cells, row_weights, np.arange(len(keys)), grouping.members(), keys)
+        return TableRows(
+            self, cells, row_weights, np.arange(len(keys)), grouping.cells_of_row(), keys
+        )
 
 
 @dataclass(frozen=True)
@@ -171,15 +175,17 @@ class Mean(Derived):
 
     def _weighted_by_movers(self, rows: TableRows, wanted: Array, chosen: Array) -> TableRows:
         """Make one pass, and return the mean of the `chosen` rows by their distinct movers."""
-        members = sparse.csc_array(sparse.diags_array(chosen * 1.0) @ rows.row_weights.members)
-        mover_weight = sum_mover_weight(rows.cells.blocks, rows.cells.legs, members)
+        cells_of_row = sparse.csc_array(
+            sparse.diags_array(chosen * 1.0) @ rows.row_weights.cells_of_row
+        )
+        mover_weight = sum_mover_weight(rows.cells.blocks, rows.cells.legs, cells_of_row)
         share = mover_weight / mover_weight.sum()
         mean = rows.combined(self, (AVERAGE,), share[None], covers=wanted[None])
         group_weights = rows.row_weights.group_weights
         if group_weights is None:
             group_weights = sparse.eye_array(len(share), format="csc")
         reweighting = Reweighting(
-            members=members,
+            cells_of_row=cells_of_row,
             group_weights=group_weights,
             weight=share,
             deviation=np.where(chosen, rows.estimate - mean.estimate, 0),

@@ -61,7 +61,7 @@ class Reweighting:
     `deviation[e]`.
     """
 
-    members: sparse.csc_array  # (other rows, cells): 1 for the estimated cells of each
+    cells_of_row: sparse.csc_array  # (other rows, cells): 1 for the estimated cells of each
     group_weights: sparse.csc_array  # (other rows, groups)
     weight: Array  # each other row's share of the total weight
     deviation: Array  # each other row's estimate, less the weighted mean of them all
@@ -112,7 +112,7 @@ class RowWeights:
         return loadings
 
     @cached_property
-    def members(self) -> sparse.csc_array:
+    def cells_of_row(self) -> sparse.csc_array:
         """1 for each cell that has a weight in each row, as (rows, cells)."""
         return sparse.csc_array(abs(self.loadings).sign())
 
@@ -131,8 +131,8 @@ class RowWeights:
         if divisor is not None:
             divisor = replace(divisor, effect=legs.on_first_legs(divisor.effect))
         if reweighting is not None:
-            members = legs.spread(reweighting.members, legs.is_first)
-            reweighting = replace(reweighting, members=members)
+            cells_of_row = legs.spread(reweighting.cells_of_row, legs.is_first)
+            reweighting = replace(reweighting, cells_of_row=cells_of_row)
         return replace(
             self,
             used=self.used[legs.cell] & (leg_weight != 0),
@@ -261,6 +261,6 @@ def _sum_doses(block: Block, legs: Legs, used: Array, summed: bool) -> _DoseSums
             side.apply_weights(doses)
             total[side.cells] += doses.sum(axis=1)
             absolute_total[side.cells] += np.abs(doses).sum(axis=1)
-            has_guess |= (is_guess & side.members()).any(axis=0)
+            has_guess |= (is_guess & side.has_role()).any(axis=0)
         n_guessed += int(has_guess.sum())
     return _DoseSums(total, absolute_total, n_guessed)

@@ -23,9 +23,9 @@ from etdid.engine.shards import (
     remembered,
     total,
 )
-from etdid.engine.threads import checkpoint, each, working
+from etdid.engine.threads import checkpoint, each, using_threads
 
 __all__ = [
     "Array", "Blocks", "LocalShards", "MappedBlocks", "Record", "Shards", "checkpoint", "each",
-    "merged_by", "ratio", "remembered", "row_counts", "row_dots", "total", "working",
+    "merged_by", "ratio", "remembered", "row_counts", "row_dots", "total", "using_threads",
 ]  # fmt: skip

@@ -1,7 +1,8 @@
 """Run a piece of work on threads, with a progress bar and a prompt response to Ctrl-C.
 
-Each public call opens `working(...)`. Inside it, `each` maps a function over some items on the pool
-of threads, and `run_refits` repeats a whole fit. Outside it both still work, on one thread.
+Each public call opens `using_threads(...)`. Inside it, `each` maps a function over some items on
+the pool of threads, and `run_refits` repeats a whole fit. Outside it both still work, on one
+thread.
 """
 
 import os
@@ -55,7 +56,7 @@ _ended: ContextVar[threading.Event | None] = ContextVar("etdid_ended", default=N
 
 
 @contextmanager
-def working(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
+def using_threads(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
     """Provide threads and a progress bar to the code inside the `with` block.
 
     The arguments are those of `atem`. If such a block is already open, this one does nothing.

@@ -6,6 +6,7 @@ Start with `estimator.py`. Everything here works on arrays, and has no labels an
     basis.py        a well-conditioned basis for the covariates
     strata.py       exact matching
     estimator.py    OR, IPW and DR (equations 3.3 and 4.1)
+    cell_effects.py the cells as sums of those estimates, in designs with several legs
     models.py       the two first-step models, and which of them each method uses
     propensity.py   the propensity model by Newton's method, with its likelihoods in `links.py`
     first_steps.py  the fitted models, and the stayers' odds-weighted sums

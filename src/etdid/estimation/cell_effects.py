@@ -38,7 +38,7 @@ class Effects:
     share_effect: Array | None
 
     def used_legs(self, legs: Legs, cells: Array | bool = True) -> Array:
-        """Return a mask of the legs behind the estimates of the cells that are marked in `cells`."""
+        """Return a mask of the legs behind the estimates of the marked `cells`."""
         return (self.ok & cells)[legs.cell] & (self.leg_weight != 0)
 
 

@@ -35,7 +35,7 @@ class RowCounts(Record):
 
 
 def count_units(
-    blocks: Blocks, wanted: Array | None = None, is_counted: IsCounted = Side.members
+    blocks: Blocks, wanted: Array | None = None, is_counted: IsCounted = Side.has_role
 ) -> Headcount:
     """Make one pass, and count the units and clusters that are in any of the `wanted` legs.
 

@@ -96,7 +96,11 @@ def balance_columns(sample: Sample, effects: LegEffects) -> tuple[list[str], dic
     parts = []
     total_odds = effects.stayers.total_odds[:, None]
     for design, basis, grams, odds_totals in zip(
-        sample.designs, sample.bases, sample.moments.grams, effects.stayers.covariates, strict=True
+        sample.designs,
+        sample.basis_by_model,
+        sample.moments.grams,
+        effects.stayers.covariates,
+        strict=True,
     ):
         products = grams.pooled[list(ROLES)]
         second_moments = ratio(products, products[:, :, :1, :1])
@@ -153,9 +157,9 @@ def _sum_overlap(block: Block, nuisance: FirstSteps, n_cells: int) -> _OverlapSu
     lowest, highest = np.full((2, n_cells), np.inf), np.full((2, n_cells), -np.inf)
     for role in ROLES:
         for side in block.sides(role):
-            index, members, place = nuisance.index(side), side.members(), (role, side.cells)
-            low = index.min(axis=1, where=members, initial=np.inf)
-            high = index.max(axis=1, where=members, initial=-np.inf)
+            index, has_role, place = nuisance.index(side), side.has_role(), (role, side.cells)
+            low = index.min(axis=1, where=has_role, initial=np.inf)
+            high = index.max(axis=1, where=has_role, initial=-np.inf)
             lowest[place] = np.minimum(lowest[place], low)
             highest[place] = np.maximum(highest[place], high)
             if role == STAYERS:

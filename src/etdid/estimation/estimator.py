@@ -47,7 +47,7 @@ from etdid.estimation.screening import (
 
 @dataclass(frozen=True)
 class LegEffects:
-    """The estimate of each leg, which in the paper's design is a cell, and all that its scores need.
+    """The estimate of each leg, which in the paper's design is a cell, and what its scores need.
 
     Arrays have the legs on their first axis, except the two that begin with the roles.
     """

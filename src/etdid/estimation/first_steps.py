@@ -59,8 +59,8 @@ class FirstSteps:
     def is_counted(self, side: Side) -> Array:
         """Return whether each unit has its role in each cell, and is not a trimmed stayer."""
         if side.role == STAYERS and self.trim is not None:
-            return side.members() & (self.odds(side) > 0)
-        return side.members()
+            return side.has_role() & (self.odds(side) > 0)
+        return side.has_role()
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def _odds_terms(steps: FirstSteps, side: Side) -> _OddsTerms:
     odds, log_slope = steps.untrimmed_odds(side)
     n_trimmed = np.zeros(len(odds), dtype=int)
     if steps.trim is not None:
-        had_weight = (odds > 0) & side.members()
+        had_weight = (odds > 0) & side.has_role()
         n_trimmed = np.count_nonzero(had_weight & (steps.trim_in_place(odds) == 0), axis=1)
     side.apply_weights(odds)
     totals = side.designs.map(lambda columns: columns.totals(odds))

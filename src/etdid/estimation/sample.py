@@ -38,7 +38,7 @@ _ROUND_OFF = 1e-14  # the relative error of an outcome after a few operations
 
 
 class CellCounts(NamedTuple):
-    """The movers and the stayers of each cell, as (roles, cells). Movers means the cell's target."""
+    """The movers and the stayers of each cell, as (roles, cells). The movers are its target."""
 
     units: Array
     clusters: Array  # of the stayers, only those that give a cohort its size are counted
@@ -52,14 +52,16 @@ class Sample:
     blocks: Shards[list[Block]]  # the data, for passes to sum over
     grid: Grid  # the legs of the cells
     designs: PerModel[Design]  # the names and terms of the covariates
-    bases: PerModel[Basis]  # the map between those covariates and the columns in the blocks
+    basis_by_model: PerModel[
+        Basis
+    ]  # the map between those covariates and the columns in the blocks
     moments: Moments  # counts, Gram matrices and cross-products, by role and leg
     headcount: Headcount  # of the units that are in any cell
     sitting_out: SittingOut  # the movers who could not be matched
     n_strata: int
     clustered: bool
     weighted: bool
-    by_base: bool  # whether covariates are read in each cell's base period
+    varies_with_base: bool  # whether covariates are read in each cell's base period
     largest_outcome: float  # in absolute value
 
     @property
@@ -146,20 +148,22 @@ def make_sample(
     _check_size(_count_legs(cells, plan), max(n_columns), len(strata))
     units = shards.map(_add_covariates, scheme.survey.levels, designs, strata)
     summary = total(units.collect(_summarise_shard))
-    bases = summary.columns.map(make_basis, total(units.collect(_r_factors, summary.columns)))
-    grid = make_grid(cells, plan, scheme, tally, by_base=summary.strata_by_base)
+    basis_by_model = summary.columns.map(
+        make_basis, total(units.collect(_r_factors, summary.columns))
+    )
+    grid = make_grid(cells, plan, scheme, tally, varies_with_base=summary.strata_by_base)
     mean_weight = summary.total_weight / summary.n_units
-    blocks = units.map(make_blocks, grid, bases, mean_weight)
+    blocks = units.map(make_blocks, grid, basis_by_model, mean_weight)
     del units, shards  # So that Dask's workers can free it.
     sums = _match_and_sum(blocks, grid, n_columns, len(strata), summary.covariates_by_base)
     return Sample(
         **sums._asdict(),
         designs=designs,
-        bases=bases,
+        basis_by_model=basis_by_model,
         n_strata=len(strata),
         clustered=clustered,
         weighted=summary.weighted,
-        by_base=summary.covariates_by_base,
+        varies_with_base=summary.covariates_by_base,
         largest_outcome=summary.largest_outcome,
     )
 
@@ -169,13 +173,13 @@ def with_blocks(sample: Sample, blocks: Shards[list[Block]], grid: Grid) -> Samp
 
     The blocks must have their roles in `grid`, which must be a grid before any matching.
     """
-    sums = _match_and_sum(blocks, grid, sample.n_columns, sample.n_strata, sample.by_base)
+    sums = _match_and_sum(blocks, grid, sample.n_columns, sample.n_strata, sample.varies_with_base)
     return replace(sample, **sums._asdict())
 
 
 def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sample:
     """Return the sample of the same units in other cells."""
-    grid = make_grid(cells, sample.legs.plan, scheme, tally, sample.grid.by_base)
+    grid = make_grid(cells, sample.legs.plan, scheme, tally, sample.grid.varies_with_base)
     return with_blocks(sample, sample.blocks.map(on_grid, grid), grid)
 
 
@@ -209,11 +213,15 @@ class _MatchedSums(NamedTuple):
 
 
 def _match_and_sum(
-    blocks: Shards[list[Block]], grid: Grid, n_columns: PerModel[int], n_strata: int, by_base: bool
+    blocks: Shards[list[Block]],
+    grid: Grid,
+    n_columns: PerModel[int],
+    n_strata: int,
+    varies_with_base: bool,
 ) -> _MatchedSums:
     """Match movers with stayers if there is anything to match on, and take the first sums."""
     sitting_out = SittingOut.nobody(len(grid.legs.cells))
-    if by_base or n_strata > 1:
+    if varies_with_base or n_strata > 1:
         grid, sitting_out = match(blocks, grid, n_strata)
         blocks = blocks.map(on_grid, grid)
     moments = sum_moments(blocks, grid, n_columns, n_strata)

@@ -64,10 +64,10 @@ def screen_cells(sample: Sample, method: Method) -> tuple[CellStatus, KeptColumn
     n_units, sitting_out = sample.moments.units, sample.sitting_out
     status = CellStatus(np.full(len(sample.grid), OK, dtype=object))
     no_movers = n_units[MOVERS] == 0
-    status.fail(no_movers & (sitting_out.unmatched > 0), "no stayers in any mover's stratum")
-    status.fail(
-        no_movers & (sitting_out.incomplete > 0), "every mover lacks a covariate in the base period"
-    )
+    has_unmatched = sitting_out.unmatched[sample.legs.cell] > 0
+    has_incomplete = sitting_out.incomplete[sample.legs.cell] > 0
+    status.fail(no_movers & has_unmatched, "no stayers in any mover's stratum")
+    status.fail(no_movers & has_incomplete, "every mover lacks a covariate in the base period")
     status.fail(no_movers, "no movers")
     status.fail(n_units[STAYERS] == 0, "no stayers")
     if _needs_two_stayers(sample):
@@ -77,7 +77,8 @@ def screen_cells(sample: Sample, method: Method) -> tuple[CellStatus, KeptColumn
     models = _covariates(sample)
     outcome = np.zeros((len(sample.grid), sample.n_columns.outcome - 1), dtype=bool)
     propensity = np.zeros((len(sample.grid), sample.n_columns.propensity - 1), dtype=bool)
-    # A leg within the target needs no reweighting. As in Sant'Anna and Zhao (2020), only DR adjusts it.
+    # A leg within the target needs no reweighting. As in Sant'Anna and Zhao (2020), only DR adjusts
+    # it.
     compares_groups = ~sample.legs.source_is_in_target
     if method.regresses:
         outcome = _screen_columns(
@@ -140,7 +141,7 @@ def screen_forced_pretrends(
     are, and must not pass for evidence that they are parallel.
     """
     wanted = sample.grid.cells.is_pre & status.ok
-    if not sample.by_base or not wanted.any():
+    if not sample.varies_with_base or not wanted.any():
         return
     grams = sample.moments.grams.map(lambda by_role: by_role[MOVERS] + by_role[STAYERS])
     sums = sample.blocks.total("Pre-trends", _sum_changes, wanted, sample.n_coefficients)
@@ -185,7 +186,7 @@ def _sum_changes(block: Block, wanted: Array, n_coefficients: PerModel[int]) -> 
 
 
 def _covariates(sample: Sample) -> PerModel[_ModelCovariates]:
-    return sample.designs.map(_ModelCovariates, sample.bases, sample.moments.grams)
+    return sample.designs.map(_ModelCovariates, sample.basis_by_model, sample.moments.grams)
 
 
 def _screen_columns(
@@ -194,8 +195,8 @@ def _screen_columns(
     """Return the columns that each cell keeps in one model, and fail the cells that cannot fit it.
 
     A column that is collinear among movers and stayers together is harmless, and is dropped. One
-    that is collinear among the stayers alone marks movers who have no counterpart. A cell that is not
-    marked in `is_fitted` keeps no column.
+    that is collinear among the stayers alone marks movers who have no counterpart. A cell that is
+    not marked in `is_fitted` keeps no column.
     """
     pool = model.grams[POOL]
     among_all = (model.grams[MOVERS] + pool).independent() & is_fitted[:, None]

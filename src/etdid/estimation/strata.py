@@ -91,7 +91,7 @@ def _matched_in_every_leg(legs: Legs, matched: Array, mover_weight: Array) -> Ar
     cohorts = n_cells + np.argsort(coverage[n_cells:], kind="stable")
     kept = np.zeros((n_cells, matched.shape[1]), dtype=bool)
     kept[cell_of_group[cohorts]] = covered[cohorts]  # The last, and so the best, cohort stands.
-    covers_all = (covered | ~kept[cell_of_group]).all(axis=1)
+    covers_all = np.count_nonzero(kept[cell_of_group] & ~covered, axis=1) == 0
     return kept[legs.cell] & covers_all[group, None]
 
 

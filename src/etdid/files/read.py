@@ -14,7 +14,7 @@ from typing import Literal
 
 import pandas as pd
 
-from etdid.engine import working
+from etdid.engine import using_threads
 from etdid.errors import EtdidError, listing, suggestion, warn
 from etdid.files.columnar import FeatherFile, ParquetFile, ParquetFolder
 from etdid.files.content import R_EXTENSIONS, FileContent, unpack
@@ -175,7 +175,7 @@ def read_panel(
         na_values=parse_na_values(na_values),
         categorical=option_items("categorical", categorical),
     )
-    with working(n_jobs=None, progress=False):
+    with using_threads(n_jobs=None, progress=False):
         table = DataFile(path, options).read(wanted=None)
     if table.guesses:
         warn(listing(table.guesses, 5, " "))

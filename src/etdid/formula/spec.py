@@ -61,6 +61,11 @@ class Expression:
         return self.code == "_0"
 
     @property
+    def is_single_call(self) -> bool:
+        """Whether the expression is one function of one name, such as C(year) or log(wage)."""
+        return self.code == "_0(_1)"
+
+    @property
     def has_lags(self) -> bool:
         """Whether the expression reads some column in an earlier period."""
         return any(name.lag for name in self.names)

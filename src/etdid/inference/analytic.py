@@ -7,7 +7,7 @@ import numpy as np
 
 from etdid.engine import Array, ratio, row_dots
 from etdid.inference.score_based import ScoreBased
-from etdid.inference.scores import Terms, count_rows, sum_scores
+from etdid.inference.scores import Summands, count_rows, sum_scores
 from etdid.inference.uncertainty import LowRankCovariance, Uncertainty, check_table_length, is_long
 
 
@@ -23,7 +23,7 @@ class Analytic(ScoreBased):
     def describe(self) -> str:
         return "the scores' covariance, with no small-sample correction"
 
-    def from_scores(self, terms: Terms) -> Uncertainty:
+    def from_scores(self, terms: Summands) -> Uncertainty:
         n_rows = count_rows(terms)
         check_table_length(n_rows)
         if is_long(n_rows, self.fitted.sample.headcount.clusters):
@@ -31,21 +31,21 @@ class Analytic(ScoreBased):
         return self._with_full_covariance(terms)
 
     def combine_uncertainty(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
-        if np.any(parent.unseen_share):
+        if np.any(parent.lone_cluster_share):
             return None
         return Uncertainty.from_covariance(weights @ parent.covariance() @ weights.T, self.options)
 
-    def _with_full_covariance(self, terms: Terms) -> Uncertainty:
+    def _with_full_covariance(self, terms: Summands) -> Uncertainty:
         covariance = sum_scores(self.fitted.sample, terms).products
-        unseen_share = np.zeros(len(covariance))
+        lone_cluster_share = np.zeros(len(covariance))
         from_lone = self.lone_cluster_variance(terms, joint=True)
         if from_lone is not None:
             covariance += from_lone
-            unseen_share = ratio(np.diag(from_lone), np.diag(covariance))
+            lone_cluster_share = ratio(np.diag(from_lone), np.diag(covariance))
         uncertainty = Uncertainty.from_covariance(covariance, self.options)
-        return replace(uncertainty, unseen_share=unseen_share)
+        return replace(uncertainty, lone_cluster_share=lone_cluster_share)
 
-    def _with_low_rank_covariance(self, terms: Terms) -> Uncertainty:
+    def _with_low_rank_covariance(self, terms: Summands) -> Uncertainty:
         """Return the same standard errors for a long table, without making a square matrix."""
         n_rows = count_rows(terms)
         scores = sum_scores(self.fitted.sample, terms, keep_scores=True).pop_scores(n_rows)
@@ -58,8 +58,8 @@ class Analytic(ScoreBased):
             df=np.full(n_rows, np.inf),
             joint=LowRankCovariance(scores, from_lone, partial(self._full_covariance, terms)),
             options=self.options,
-            unseen_share=ratio(from_lone, variance),
+            lone_cluster_share=ratio(from_lone, variance),
         )
 
-    def _full_covariance(self, terms: Terms) -> Array:
+    def _full_covariance(self, terms: Summands) -> Array:
         return self._with_full_covariance(terms).covariance()

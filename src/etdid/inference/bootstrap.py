@@ -15,7 +15,7 @@ from etdid.engine.arrays import cholesky, matrix_product
 from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block
 from etdid.inference.score_based import ScoreBased
-from etdid.inference.scores import Terms, cluster_scores, count_rows
+from etdid.inference.scores import Summands, cluster_scores, count_rows
 from etdid.inference.uncertainty import Draws, InferenceOptions, Uncertainty, is_long
 from etdid.panel.values import id_keys
 
@@ -46,7 +46,7 @@ class Bootstrap(ScoreBased):
         draws = f"{self.options.n_boot:,} {self.options.multiplier.capitalize()} draws"
         return f"the paper's Procedure 4.1; {draws}"
 
-    def from_scores(self, terms: Terms) -> Uncertainty:
+    def from_scores(self, terms: Summands) -> Uncertainty:
         draws = self._draw(terms)
         std_error = _standard_errors(draws)
         from_lone = self.lone_cluster_variance(terms, joint=not is_long(len(draws)))
@@ -55,15 +55,17 @@ class Bootstrap(ScoreBased):
         _add_normal_noise(draws, from_lone, self.options.generator(1))
         lone_variance = from_lone if from_lone.ndim == 1 else np.diag(from_lone)
         std_error = np.sqrt(std_error**2 + lone_variance)
-        return self._uncertainty(std_error, draws, unseen_share=ratio(lone_variance, std_error**2))
+        return self._uncertainty(
+            std_error, draws, lone_cluster_share=ratio(lone_variance, std_error**2)
+        )
 
     def combine_uncertainty(self, parent: Uncertainty, weights: Array) -> Uncertainty | None:
-        if np.any(parent.unseen_share) or not isinstance(parent.joint, Draws):
+        if np.any(parent.lone_cluster_share) or not isinstance(parent.joint, Draws):
             return None
         draws = weights @ parent.joint.draws
         return self._uncertainty(_standard_errors(draws), draws)
 
-    def _draw(self, terms: Terms) -> Array:
+    def _draw(self, terms: Summands) -> Array:
         """Return step 1's R* as (rows, draws), from one pass or for a long table from several."""
         n_rows, n_boot = count_rows(terms), self.options.n_boot
         if n_rows * n_boot > limits.CELLS_TIMES_BOOTSTRAP_DRAWS:
@@ -81,7 +83,7 @@ class Bootstrap(ScoreBased):
         return draws
 
     def _uncertainty(
-        self, std_error: Array, draws: Array, unseen_share: Array | None = None
+        self, std_error: Array, draws: Array, lone_cluster_share: Array | None = None
     ) -> Uncertainty:
         """Return the uncertainty, withholding the rows whose draws have quartiles that coincide."""
         root_mean_square = np.sqrt(row_dots(draws, draws) / draws.shape[1])
@@ -91,11 +93,13 @@ class Bootstrap(ScoreBased):
             joint=Draws(draws),
             options=self.options,
             withheld=np.where(std_error < 1e-3 * root_mean_square, _COLLAPSED, ""),
-            unseen_share=unseen_share,
+            lone_cluster_share=lone_cluster_share,
         )
 
 
-def _draw_in_block(block: Block, terms: Terms, options: InferenceOptions, numbers: range) -> Array:
+def _draw_in_block(
+    block: Block, terms: Summands, options: InferenceOptions, numbers: range
+) -> Array:
     """Return one block's part of R* in the draws with these numbers, as (rows, draws)."""
     total = np.zeros((count_rows(terms), len(numbers)))
     for clusters in block.cluster_sets():

@@ -54,8 +54,8 @@ def _joined_by_scores(
         variances.append(error.std_error[rows] ** 2)
         dfs.append(error.df[rows])
         mover_clusters.append(table.most_movers[rows])
-        if error.unseen_share is not None:
-            unseen += variances[-1] * error.unseen_share[rows]
+        if error.lone_cluster_share is not None:
+            unseen += variances[-1] * error.lone_cluster_share[rows]
 
     place_in_first = ids[0].get_indexer(ids[1])
     in_both = place_in_first >= 0

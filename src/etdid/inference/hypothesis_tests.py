@@ -159,7 +159,7 @@ def wald_test(
         raise EtdidError(singular)
     stat = float(((eigenvectors.T @ (gap * scale)) ** 2 / eigenvalues).sum())
 
-    if uncertainty.effective_movers is None:
+    if not uncertainty.is_moderated:
         p_value = _unadjusted_p_value(stat, matrix, covariance, uncertainty, support)
     else:
         p_value = _adjusted_p_value(stat, matrix, covariance, uncertainty, support)
@@ -265,7 +265,9 @@ def _unadjusted_p_value(
     or is refused, if a group of restrictions that share their movers is large for those movers.
     """
     # A row that takes part of its variance from a model of the noise rests on all the clusters.
-    uses_model = False if uncertainty.unseen_share is None else uncertainty.unseen_share > 0
+    uses_model = (
+        False if uncertainty.lone_cluster_share is None else uncertainty.lone_cluster_share > 0
+    )
     row_df = np.where(uses_model, support.n_clusters, support.mover_clusters) - 1
     df = np.minimum(satterthwaite_df(matrix, covariance, row_df, support.family), _LARGEST_DF)
     group = _group_by_movers(matrix, support.family)

@@ -57,9 +57,9 @@ class Jackknife(Inference):
     def table_notes(self) -> list[str]:
         return [f"Jackknife (CR3) errors from {self._refits_in_words()}."]
 
-    def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
-        check_table_length(table.n_rows)
-        return self._from_deviations(self._deviations(table))
+    def estimate_uncertainty(self, fitted_rows: FittedRows) -> Uncertainty:
+        check_table_length(fitted_rows.n_rows)
+        return self._from_deviations(self._deviations(fitted_rows))
 
     def uncertainty_of_difference(
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
@@ -100,11 +100,11 @@ class Jackknife(Inference):
         sample = self.fitted.sample
         return f"{sample.headcount.clusters:,} refits, each without one {sample.sampling_unit}"
 
-    def _deviations(self, table: FittedRows) -> Array:
+    def _deviations(self, fitted_rows: FittedRows) -> Array:
         """Return b(g) - b as (rows, clusters), with NaN where a refit has no estimate."""
-        refits, rows = self.refit_without_each_cluster(), table.rows
-        deviations = np.zeros((table.n_rows, len(refits.ids)))
-        deviations[rows.shown] = refits.estimates(table) - rows.estimate[:, None]
+        refits, rows = self.refit_without_each_cluster(), fitted_rows.rows
+        deviations = np.zeros((fitted_rows.n_rows, len(refits.ids)))
+        deviations[rows.shown] = refits.estimates(fitted_rows) - rows.estimate[:, None]
         return deviations
 
     def _from_deviations(self, deviations: Array) -> Uncertainty:
@@ -136,12 +136,12 @@ class LeftOutFits:
     estimate: Array
     mover_weight: Array
 
-    def estimates(self, table: FittedRows) -> Array:
+    def estimates(self, fitted_rows: FittedRows) -> Array:
         """Return the estimates of a table's shown rows in each refit, as (rows, clusters).
 
         An estimate is NaN where the refit has none.
         """
-        rows, samples = table.rows, _LeftOutSamples(table.fitted.sample)
+        rows, samples = fitted_rows.rows, _LeftOutSamples(fitted_rows.fitted.sample)
 
         def in_refit(g: int) -> Array:
             cells = replace(

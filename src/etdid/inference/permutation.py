@@ -69,7 +69,7 @@ class PathShuffler:
 
 def make_path_shuffler(sample: Sample, scheme: Scheme, tally: Tally) -> PathShuffler:
     """Return the shuffler for a sample in this process, or refuse if a cluster mixes paths."""
-    panel, covariates = as_panel(sample.blocks.collect(list)[0], sample.by_base, tally)
+    panel, covariates = as_panel(sample.blocks.collect(list)[0], sample.varies_with_base, tally)
     ids = panel.units if panel.cluster is None else panel.cluster
     # Clusters are numbered by their ids, so that the order of the rows changes no shuffle.
     _, first_unit, cluster = np.unique(id_keys(ids), return_index=True, return_inverse=True)
@@ -169,9 +169,9 @@ def _shuffled_sample(
         stratum=number_strata(shard, strata),
         n_strata=len(strata),
     )
-    bases = covariates.map(lambda matrix: Basis.identity(len(matrix)))
+    basis_by_model = covariates.map(lambda matrix: Basis.identity(len(matrix)))
     grid = fitted.sample.grid.without_matches()
-    blocks = LocalShards[list[Block]](make_blocks(units, grid, bases, weight_scale=1.0))
+    blocks = LocalShards[list[Block]](make_blocks(units, grid, basis_by_model, weight_scale=1.0))
     return with_blocks(replace(fitted.sample, n_strata=len(strata)), blocks, grid)
 
 

@@ -2,7 +2,8 @@
 
 To add a kind, subclass `Inference` with a `name`, `describe` and `estimate_uncertainty`, and list
 it in `kinds.py`. If it works from the clusters' scores, subclass `ScoreBased` instead, as
-`analytic.py` does. Aggregates, bands, tests, tables and the command line then follow.
+`analytic.py` does. Add its name to `InferenceChoice` in `option_types.py`, and to the docstring of
+`atem`. Aggregates, bands, tests, tables and the command line then follow.
 """
 
 from abc import ABC, abstractmethod
@@ -79,10 +80,10 @@ class FittedCells:
         if lone_mover.any() and row_weights.reweighting:
             # If one cluster makes up a whole row of those that are averaged, then its distance
             # from the other rows is in the scores, and shows its noise.
-            members = row_weights.reweighting.members
-            clusters_by_row = count_mover_clusters(blocks, legs, members)
+            cells_of_row = row_weights.reweighting.cells_of_row
+            clusters_by_row = count_mover_clusters(blocks, legs, cells_of_row)
             if np.count_nonzero(clusters_by_row) > 1:
-                lone_mover &= members.T @ (clusters_by_row == 1) == 0
+                lone_mover &= cells_of_row.T @ (clusters_by_row == 1) == 0
         return FittedRows(self, rows, mover_clusters, lone_mover)
 
 
@@ -138,13 +139,18 @@ class Inference(ABC):
         self.options = options
         self._other_kinds: dict[type[Inference], Any] = {}
 
+    @property
+    def title(self) -> str:
+        """The name as the foot of a table prints it."""
+        return self.name.capitalize()
+
     @abstractmethod
     def describe(self) -> str:
         """Return a few words on what it is, for the summary."""
 
     @abstractmethod
-    def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
-        """Return the uncertainty of all `table.n_rows` rows, in the order of their row weights.
+    def estimate_uncertainty(self, fitted_rows: FittedRows) -> Uncertainty:
+        """Return the uncertainty of all the `n_rows` rows, in the order of their row weights.
 
         A row that has no estimate should get a standard error of 0. It is never shown.
         """
@@ -153,7 +159,7 @@ class Inference(ABC):
         """Return the sentences, if any, that a reader of an exported table needs about it."""
         return []
 
-    def reasons_to_withhold(self, table: FittedRows) -> Array | None:
+    def reasons_to_withhold(self, fitted_rows: FittedRows) -> Array | None:
         """Return why each row gets no interval, or "", as far as is known without its error.
 
         None means that no row is withheld.

@@ -11,7 +11,7 @@ from etdid.estimation.sample import compare_samples, with_outcome_difference
 from etdid.inference.adjusted.model_variance import lone_cluster_variance
 from etdid.inference.adjusted.working_model import WorkingModel
 from etdid.inference.protocol import FittedCells, FittedRows, Inference
-from etdid.inference.scores import ScoreInputs, Terms, make_score_inputs
+from etdid.inference.scores import ScoreInputs, Summands, make_score_inputs
 from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 
 NOTHING_TO_BORROW = "no interval: a lone mover or stayer, and no residuals to borrow"
@@ -21,8 +21,9 @@ class ScoreBased(Inference):
     """Inference from each cluster's score. A subclass implements `from_scores`.
 
     The score of a cell's only mover cluster, or of its only stayer cluster, is zero whatever its
-    error. Every such kind therefore takes that cluster's variance from a working model of the
-    noise, which `lone_cluster_variance` gives.
+    error. `from_scores` must therefore add that cluster's variance under a working model of the
+    noise, which `lone_cluster_variance` gives. Nothing here adds it for the subclass, and without
+    it a row with one treated state gets a standard error that is far too small.
     """
 
     def __init__(self, fitted: FittedCells, options: InferenceOptions) -> None:
@@ -31,24 +32,26 @@ class ScoreBased(Inference):
         self.working_model = WorkingModel(fitted.sample, np.array(fitted.scheme.end_periods))
 
     @abstractmethod
-    def from_scores(self, terms: Terms) -> Uncertainty:
+    def from_scores(self, terms: Summands) -> Uncertainty:
         """Return the uncertainty of the rows whose scores are the sum of these terms' scores.
 
         `scores.sum_scores(self.fitted.sample, terms)` makes the pass that gives them.
         """
 
-    def estimate_uncertainty(self, table: FittedRows) -> Uncertainty:
-        return self.from_scores([table.score_inputs])
+    def estimate_uncertainty(self, fitted_rows: FittedRows) -> Uncertainty:
+        return self.from_scores([fitted_rows.score_inputs])
 
-    def reasons_to_withhold(self, table: FittedRows) -> Array | None:
+    def reasons_to_withhold(self, fitted_rows: FittedRows) -> Array | None:
         """Withhold the rows that rest on a lone cluster, if no model of its noise can be fitted."""
-        inputs = table.score_inputs
-        rests_on_one = inputs.row_weights.members @ (inputs.lone_mover | inputs.lone_stayer) > 0
+        inputs = fitted_rows.score_inputs
+        rests_on_one = (
+            inputs.row_weights.cells_of_row @ (inputs.lone_mover | inputs.lone_stayer) > 0
+        )
         if not rests_on_one.any() or self.working_model.fit_size_factors().has_residuals:
             return None
         return np.where(rests_on_one, NOTHING_TO_BORROW, "")
 
-    def lone_cluster_variance(self, terms: Terms, joint: bool) -> Array | None:
+    def lone_cluster_variance(self, terms: Summands, joint: bool) -> Array | None:
         """Return the variance that lone movers and stayers add under the working model.
 
         It is a (rows, rows) covariance if `joint`, and otherwise only the diagonal of that. It is

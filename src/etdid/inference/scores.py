@@ -77,15 +77,15 @@ def make_score_inputs(
 
 # A table's rows are the sum of one or more terms, each with as many rows. An ordinary table has one
 # term. A table of differences between two methods on one sample has two, and the second is negated.
-Terms = Sequence[ScoreInputs]
+Summands = Sequence[ScoreInputs]
 
 
-def count_rows(terms: Terms) -> int:
+def count_rows(terms: Summands) -> int:
     """Return the number of rows in the table that the terms add up to."""
     return len(terms[0].row_weights)
 
 
-def cluster_scores(clusters: ClusterSet, terms: Terms) -> SparseRows:
+def cluster_scores(clusters: ClusterSet, terms: Summands) -> SparseRows:
     """Return the rows that these clusters take part in, and their scores as (rows, clusters)."""
     by_row = RowSum(count_rows(terms), len(clusters))
     for term in terms:
@@ -125,7 +125,7 @@ def _of_movers(term: ScoreInputs, side: Side) -> Array:
 
 def _through_estimated_row_weights(clusters: ClusterSet, reweighting: Reweighting) -> Array:
     """Return the clusters' effect on the weights of rows that are averaged, as (rows, clusters)."""
-    deviation = reweighting.deviation @ clusters.has_role_in_rows(MOVERS, reweighting.members)
+    deviation = reweighting.deviation @ clusters.has_role_in_rows(MOVERS, reweighting.cells_of_row)
     by_unit = deviation * clusters.unit_weights() / reweighting.total_weight
     return np.outer(reweighting.scale, clusters.total(by_unit))
 
@@ -154,12 +154,12 @@ class ScoreSums(Record):
         return drain_into_matrix(self.parts, n_rows)
 
 
-def sum_scores(sample: Sample, terms: Terms, keep_scores: bool = False) -> ScoreSums:
+def sum_scores(sample: Sample, terms: Summands, keep_scores: bool = False) -> ScoreSums:
     """Make one pass, for the scores' cross-products or, with `keep_scores`, for the scores."""
     return sample.blocks.total("Scores", _sum_scores, terms, keep_scores)
 
 
-def _sum_scores(block: Block, terms: Terms, keep_scores: bool) -> ScoreSums:
+def _sum_scores(block: Block, terms: Summands, keep_scores: bool) -> ScoreSums:
     sums = ScoreSums.empty(count_rows(terms), keep_scores)
     for clusters in block.cluster_sets():
         sums.add(*cluster_scores(clusters, terms))

@@ -50,9 +50,19 @@ class Uncertainty:
     options: InferenceOptions  # for the seed and the number of draws behind a band
     # The rest are None under a kind that has no use for them.
     withheld: Array | None = None  # the reason why a row gets no interval, or ""
-    unseen_share: Array | None = None  # of the variance: from clusters whose scores cannot show it
+    # The share of the variance that is due to clusters whose scores cannot show it.
+    lone_cluster_share: Array | None = None
     borrowed_share: Array | None = None  # of the variance: all that is not the clusters' own
     effective_movers: Array | None = None  # the mover clusters, counted as if they were of one size
+
+    @property
+    def is_moderated(self) -> bool:
+        """Whether the variances lean on the working model, as under inference="adjusted".
+
+        A Wald test then has a reference distribution of its own. A kind says so by giving
+        `effective_movers`.
+        """
+        return self.effective_movers is not None
 
     @classmethod
     def from_covariance(
@@ -80,7 +90,7 @@ class Uncertainty:
             self,
             std_error=np.where(rows, 0, self.std_error),
             df=np.where(rows, np.inf, self.df),
-            unseen_share=zeroed(self.unseen_share),
+            lone_cluster_share=zeroed(self.lone_cluster_share),
             borrowed_share=zeroed(self.borrowed_share),
         )
 

@@ -60,7 +60,7 @@ def contrasts_with_base(estimates: Estimates) -> Estimates:
     sample = with_cells(study.sample, study.scheme, cells, study.tally)
     long_study = replace(study, options=options, sample=sample)
     refit = fit_study(long_study, fit.method, fit.inference_options)
-    return make_table(replace(refit, undated=fit.undated), "event_time", selection)
+    return make_table(replace(refit, before_split=fit.before_split), "event_time", selection)
 
 
 def make_event_study(contrasts: Estimates, target: object) -> EventStudy:

@@ -86,9 +86,9 @@ class Estimates:
         return self.rows.shown
 
     @property
-    def members(self) -> sparse.csc_array:
+    def cells_of_row(self) -> sparse.csc_array:
         """1 for each cell of each row, whether or not it failed, as (all rows, cells)."""
-        return self.rows.members
+        return self.rows.cells_of_row
 
     @property
     def by(self) -> str | None:
@@ -115,7 +115,7 @@ class Estimates:
     @property
     def cells(self) -> Array:
         """Whether each of the fit's cells is in some row, failed or not."""
-        return np.diff(self.members.indptr) > 0
+        return np.diff(self.cells_of_row.indptr) > 0
 
     @property
     def cells_in_scope(self) -> Array:
@@ -170,7 +170,7 @@ class Estimates:
     def estimate_full_uncertainty(self) -> Uncertainty:
         """Return the uncertainty of all rows, whether or not they are shown or `ok`."""
         uncertainty, weights = None, self.rows.parent_weights
-        with self.fit.working():
+        with self.fit.using_threads():
             if self.parent and weights is not None and not self.row_weights.reweighting:
                 uncertainty = self.parent.combine_uncertainty(weights)
             if uncertainty is None:
@@ -212,7 +212,7 @@ class Estimates:
         else:
             columns = {"term": self.terms, self.by: list(self.keys)}
         error = self.estimate_uncertainty()
-        with self.fit.working():
+        with self.fit.using_threads():
             bands = band_columns(self.estimates_for_tests(), error, self.options.level)
         columns |= self.pointwise_inference() | self._with_nan_unless_ok(bands)
         counts = self.count_units_by_row()[:, self.shown]
@@ -235,7 +235,7 @@ class Estimates:
         """Return the number of distinct units, movers, stayers and clusters behind the table."""
         sample, effects = self.study.sample, self.fit.effects
         used = effects.used_legs(sample.legs, self.row_weights.used)
-        with self.fit.working():
+        with self.fit.using_threads():
             return count_units(sample.blocks, used, effects.legs.nuisance.is_counted)
 
     @remembered
@@ -244,13 +244,17 @@ class Estimates:
         sample, effects = self.study.sample, self.fit.effects
         if self.by is None:
             return np.array([sample.counts.units[MOVERS], effects.n_stayers])
-        legs, members, nuisance = sample.legs, self.row_weights.members, effects.legs.nuisance
+        legs, cells_of_row, nuisance = (
+            sample.legs,
+            self.row_weights.cells_of_row,
+            effects.legs.nuisance,
+        )
         legs_of_row = [
-            legs.spread(members, legs.is_first),
-            legs.spread(members, effects.used_legs(legs) & ~legs.source_moves),
+            legs.spread(cells_of_row, legs.is_first),
+            legs.spread(cells_of_row, effects.used_legs(legs) & ~legs.source_moves),
         ]
         is_counted = None if nuisance.trim is None else nuisance.is_counted
-        with self.fit.working():
+        with self.fit.using_threads():
             return count_units_by_row(sample.blocks, legs_of_row, is_counted).counts
 
     @remembered
@@ -273,7 +277,7 @@ class Estimates:
         cells_of_cohort = sparse.csc_array(
             (np.ones(len(cells)), (cohort, cells)), (cohort.max() + 1, len(is_counted))
         )
-        with self.fit.working():
+        with self.fit.using_threads():
             cohort_weight = sum_mover_weight(sample.blocks, sample.legs, cells_of_cohort)
         whole = cells_of_cohort.T @ cohort_weight
         missing = whole - self.fit.effects.mover_weight - sample.sitting_out.weight
@@ -318,7 +322,7 @@ def make_table(
         if len(fit.study.variables.treatments) > 1:
             raise EtdidError("per_dose=True needs one treatment. Combine them, as in et(d1 + d2).")
     needs_event_time = by == "event_time" or selection.window is not None
-    fit = fit.for_event_time(selection.calendar if needs_event_time else None)
+    fit = fit.for_event_time(selection.calendar) if needs_event_time else fit.unsplit
     return _follow_recipe(fit, EveryCell() if by is None else Grouped(by, selection))
 
 
@@ -330,15 +334,15 @@ def for_other_fit(estimates: Estimates, fit: Fit) -> Estimates:
 def _follow_recipe(fit: Fit, recipe: Recipe) -> Estimates:
     if isinstance(recipe, Derived):
         return _derive(_follow_recipe(fit, recipe.parent), recipe)
-    with fit.working():
-        return _complete(fit, fit.inference.fitted.make_rows(recipe), parent=None)
+    with fit.using_threads():
+        return _complete(fit, fit.fitted.make_rows(recipe), parent=None)
 
 
 def _derive(parent: Estimates, recipe: Derived) -> Estimates:
     """Return the table that a recipe makes of its parent's rows."""
     fit = parent.fit
-    with fit.working():
-        fitted_rows = fit.inference.fitted.count_movers_behind(recipe.from_rows(parent.rows))
+    with fit.using_threads():
+        fitted_rows = fit.fitted.count_movers_behind(recipe.from_rows(parent.rows))
         return _complete(fit, fitted_rows, parent)
 
 
@@ -380,7 +384,7 @@ def _status_of_estimates(fit: Fit, rows: TableRows) -> Array:
 
 def _sum_by_row(rows: TableRows, by_cell: Array) -> Array:
     """Return the sum of a value for each cell over the cells of each shown row."""
-    return (rows.members @ by_cell)[rows.shown]
+    return (rows.cells_of_row @ by_cell)[rows.shown]
 
 
 # Tables made from another table's rows

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from etdid.engine import Array, remembered, working
+from etdid.engine import Array, remembered, using_threads
 from etdid.errors import EtdidError, warn
 from etdid.estimation.cell_effects import Effects, Estimator
 from etdid.estimation.models import METHODS, Method
@@ -33,17 +33,22 @@ class Fit:
     study: Study
     inference: Inference  # which also holds the estimated cells
     # If this fit has a cohort for each date of since(g): the ordinary fit that it was made from.
-    undated: "Fit | None" = None
+    before_split: "Fit | None" = None
+
+    @property
+    def fitted(self) -> FittedCells:
+        """The sample, the estimator, and the cells that it estimated."""
+        return self.inference.fitted
 
     @property
     def effects(self) -> Effects:
         """The estimated cells."""
-        return self.inference.fitted.effects
+        return self.fitted.effects
 
     @property
     def method(self) -> Method:
         """OR, IPW or DR."""
-        return self.inference.fitted.estimator.method
+        return self.fitted.estimator.method
 
     @property
     def inference_options(self) -> InferenceOptions:
@@ -55,9 +60,9 @@ class Fit:
         """Whether each cell has movers, and lacks an estimate that it should have had."""
         return self.study.has_movers & ~self.effects.ok & (self.effects.status != FORCED)
 
-    def working(self) -> AbstractContextManager[None]:
+    def using_threads(self) -> AbstractContextManager[None]:
         """Return the context that gives further passes the fit's threads and progress bar."""
-        return working(self.study.options.n_jobs, self.study.options.progress)
+        return using_threads(self.study.options.n_jobs, self.study.options.progress)
 
     def covariates(self, used_only: bool = False) -> tuple[str, ...]:
         """Return the terms of the method's models, or those of which some cell kept a column."""
@@ -80,7 +85,8 @@ class Fit:
     def models(self, cells: Array | bool = True) -> list[tuple[Design, Array]]:
         """Return each model that the method uses, and the columns that it kept.
 
-        The second part is (cells, columns), for the legs of those marked cells that have an estimate.
+        The second part is (cells, columns), for the legs of those marked cells that have an
+        estimate.
         """
         sample, kept = self.study.sample, self.effects.legs.kept
         designs = sample.designs
@@ -94,34 +100,38 @@ class Fit:
 
     def with_method(self, method: Method) -> "Fit":
         """Estimate the same study by another method, and return that fit."""
-        if self.undated:
-            return self.undated.with_method(method)._refit_by_date()
+        if self.before_split:
+            return self.before_split.with_method(method)._refit_by_date()
         return fit_study(self.study, method, self.inference_options)
 
     def restricted(self, allowed: Array, reason: str) -> "Fit":
         """Return the fit in which the cells that are not `allowed` fail, for the given reason."""
         if not (self.effects.ok & ~allowed).any():
             return self
-        fitted = self.inference.fitted.restricted(allowed, reason)
+        fitted = self.fitted.restricted(allowed, reason)
         return replace(self, inference=self.inference.for_fit(fitted))
 
-    def for_event_time(self, calendar: bool | None) -> "Fit":
+    @property
+    def unsplit(self) -> "Fit":
+        """The ordinary fit, with a cohort for each period. That is nearly always this one."""
+        return self.before_split or self
+
+    def for_event_time(self, calendar: bool) -> "Fit":
         """Return the fit whose cohorts suit event time on the calendar, or in the data's periods.
 
-        None means that no event time is needed. This is nearly always the fit itself. It takes a
-        refit only where since(g) has dates between the periods, and either event time is on the
-        calendar, or those dates are periods that only this subgroup lacks.
+        This is nearly always the fit itself. It takes a refit only where since(g) has dates between
+        the periods, and either event time is on the calendar, or those dates are periods that only
+        this subgroup lacks.
         """
-        ordinary = self.undated or self
-        if calendar is None or not _dates_split_cohorts(ordinary.study, calendar):
-            return ordinary
-        return self if self.undated else self._refit_by_date()
+        if not _dates_split_cohorts(self.unsplit.study, calendar):
+            return self.unsplit
+        return self if self.before_split else self._refit_by_date()
 
     @remembered
     def _refit_by_date(self) -> "Fit":
-        with self.working():
+        with self.using_threads():
             fit = fit_study(with_cohorts_by_date(self.study), self.method, self.inference_options)
-        return replace(fit, undated=self)
+        return replace(fit, before_split=self)
 
 
 def _dates_split_cohorts(study: Study, calendar: bool) -> bool:

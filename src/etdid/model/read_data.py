@@ -167,8 +167,7 @@ def _describe_variables(
     identifiers, varying = {}, []
     for factor in request.factors:
         expression, option = factor.expression, id_options.get(factor.columns[0])
-        # "_0(_1)" is one function of one name, as in C(year).
-        as_category = expression.code == "_0(_1)" and expression.reads_labels
+        as_category = expression.is_single_call and expression.reads_labels
         as_number = expression.is_column and factor.meanings[0] == Column(factor.columns[0])
         if option and (as_number or (as_category and option != "cluster")):
             identifiers[expression.label] = option

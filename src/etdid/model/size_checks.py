@@ -38,29 +38,29 @@ def check_doses(scheme: Scheme) -> None:
         )
 
 
-def check_covariates(designs: PerModel[Design], n_readings: int) -> None:
+def check_covariates(designs: PerModel[Design], n_rows: int) -> None:
     """Raise an `EtdidError` if the wider model's matrix of covariates would not fit in memory.
 
-    `n_readings` is its number of rows: one for each unit, or one for each unit and period where
+    `n_rows` is its number of rows: one for each unit, or one for each unit and period where
     covariates are read in each cell's base period.
     """
     n_columns = max(len(design.names) for design in designs)
-    if n_readings * n_columns > limits.UNITS_TIMES_COLUMNS:
+    if n_rows * n_columns > limits.UNITS_TIMES_COLUMNS:
         raise EtdidError(
-            f"{n_columns:,} covariate columns for {n_readings:,} rows would not fit in memory. "
+            f"{n_columns:,} covariate columns for {n_rows:,} rows would not fit in memory. "
             "Move a category with many levels from the formula to within=, which needs no columns."
         )
 
 
-def check_strata(mapped: Shards[PanelWithPaths], within: Sequence[Hashable], tally: Tally) -> None:
+def check_strata(shards: Shards[PanelWithPaths], within: Sequence[Hashable], tally: Tally) -> None:
     """Raise an `EtdidError` if within= leaves nearly every unit of a large panel on its own.
 
-    That is what exact matching on a continuous column does. `mapped` is the panel, in one part for
+    That is what exact matching on a continuous column does. `shards` is the panel, in one part for
     each worker.
     """
     if not within or tally.units <= limits.LONE_STRATA:
         return
-    parts = mapped.collect(_distinct_strata)
+    parts = shards.collect(_distinct_strata)
     n_strata = len(np.unique(np.concatenate([strata for strata, _ in parts])))
     n_rows = sum(count for _, count in parts)
     if n_strata > max(limits.LONE_STRATA, _MOST_STRATA_PER_UNIT * n_rows):

@@ -137,6 +137,8 @@ def with_cohorts_by_date(study: Study) -> Study:
             f"them only under et(since({first.name})), with no other rule or treatment. Refit so."
         )
     rule, scheme, cells = split_by_date(study.scheme, study.cells, first.between)
-    grid = make_grid(cells, study.sample.legs.plan, scheme, study.tally, study.sample.grid.by_base)
+    grid = make_grid(
+        cells, study.sample.legs.plan, scheme, study.tally, study.sample.grid.varies_with_base
+    )
     blocks = study.sample.blocks.map(with_paths_recoded, rule.recoded, grid)
     return replace(study, scheme=scheme, sample=with_blocks(study.sample, blocks, grid))

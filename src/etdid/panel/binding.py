@@ -243,7 +243,7 @@ def bind_treatment(
     calls_since = any(name.called and name.text == "since" for name in expression.names)
     if not calls_since or callable(caller.get("since")):
         return bind(expression, source, caller)
-    if expression.code != "_0(_1)":
+    if not expression.is_single_call:
         raise EtdidError(
             f"since() stands alone around one column, as in et(since(g)), so {expression.text} "
             "cannot be read. Make a column of first treatment periods first."

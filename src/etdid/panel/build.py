@@ -226,7 +226,7 @@ def _build_from_respondents(
     is_empty = find_empty_groups(counts)
     if is_empty.any() and request.missing != "balance":
         raise empty_group_error(is_empty, rows_by_reason, layout)
-    no_outcome = is_empty.any(axis=1)
+    no_outcome = is_empty.sum(axis=1) > 0
     keep, dropped = screen_units(no_outcome, treatments.values, {}, None, request.missing, layout)
     if request.steadies_weights:
         people = people.with_steady_totals(layout.shape)
@@ -237,7 +237,7 @@ def _build_from_respondents(
     tally = make_tally(no_outcome[keep], treatments.values[:, :, keep], input_counts, dropped)
     tally = replace(tally, rows=n_kept, respondents=n_kept, dropped_respondents=+dropped_people)
     if request.eligible:
-        has_kind = counts[keep].any(axis=2)
+        has_kind = counts[keep].sum(axis=2) > 0
         tally = replace(tally, eligibility=count_eligibility(has_kind, layout.units[keep]))
     panel = Panel(
         units=layout.units,

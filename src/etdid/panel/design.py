@@ -215,7 +215,8 @@ def check_not_ids(
         if isinstance(levels, int):
             continue
         # The unit column, bare or in one call such as C(id).
-        is_unit_id = bound.columns == (request.unit,) and bound.expression.code in ("_0", "_0(_1)")
+        is_simple = bound.expression.is_column or bound.expression.is_single_call
+        is_unit_id = is_simple and bound.columns == (request.unit,)
         if len(levels) == tally.respondents > 1 and not is_unit_id:
             raise EtdidError(
                 f"{bound.expression.text} gives each respondent a category of its own, so nobody "

@@ -126,7 +126,7 @@ def find_empty_groups(counts: Array) -> Array:
 
     A kind that a unit never has is no group, unless the unit has nobody at all.
     """
-    occurs = counts.any(axis=2, keepdims=True)
+    occurs = counts.sum(axis=2, keepdims=True) > 0
     is_group = occurs | ~occurs.any(axis=1, keepdims=True)
     is_empty: Array = is_group & (counts == 0)
     return is_empty

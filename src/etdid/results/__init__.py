@@ -1,6 +1,16 @@
 """The objects that users hold, and the code that makes their tables, tests and plots.
 
 `result.py` has `Result` and `Comparison`, whose methods hand the work to the other modules here.
-Those work on `Estimates`, the internal table of estimates, and import neither class. `exports.py`
-has the display and table methods that every kind of result shares.
+Those work on `Estimates`, the internal table of estimates, and import neither class.
+
+    result.py             `Result` and `Comparison`
+    exports.py            the display and table methods that every kind of result shares
+    summaries.py          the text summary
+    comparison.py         several tables side by side, and their differences
+    hypotheses.py         a user's hypothesis as a test of a table's rows
+    figures.py            the data for each kind of plot
+    diagnostic_frames.py  shares(), balance(), overlap() and influence()
+
+`leave_one_out.py`, `permutation_test.py`, `sensitivity.py`, `pretrend_power.py` and
+`path_description.py` each hold the class that the function of that name returns.
 """

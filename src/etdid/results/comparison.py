@@ -120,7 +120,7 @@ def shortened_column(column: ComparisonColumn) -> ComparisonColumn:
     is_long_table_of_cells = main.by is None and len(main.shown) > MOST_SUMMARY_ROWS
     if not is_long_table_of_cells or main.study.on_dask:
         return column
-    with main.fit.working():
+    with main.fit.using_threads():
         short_table, average_effect = overview(main)
     if column.averages or average_effect is None:
         return replace(column, main=short_table)
@@ -388,7 +388,7 @@ def _row_differences(
     second_rows = second.shown[second.ok][second_positions]
     first_error = first.estimate_full_uncertainty()
     second_error = second.estimate_full_uncertainty()
-    with first.fit.working():
+    with first.fit.using_threads():
         std_error, df = difference_errors(
             ComparedTable(first.fit.inference, first.fitted_rows, first_error),
             ComparedTable(second.fit.inference, second.fitted_rows, second_error),

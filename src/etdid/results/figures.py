@@ -102,7 +102,7 @@ def _should_pool_cohorts(tables: Sequence[Estimates], ax: UserAxes, style: Style
 
 def _pool_by_event_time(estimates: Estimates) -> Estimates:
     """Return the event study of the fit that a table comes from."""
-    with estimates.fit.working():
+    with estimates.fit.using_threads():
         return make_table(estimates.fit, "event_time")
 
 
@@ -111,7 +111,7 @@ def _cells_of_kept_rows(estimates: Estimates, style: Style) -> Array:
     lines = make_exhibit(estimates).lines
     kept_lines = set(style.shown(lines))
     kept_rows = estimates.shown[[line in kept_lines for line in lines]]
-    return np.unique(estimates.members.tocsr()[kept_rows].indices)
+    return np.unique(estimates.cells_of_row.tocsr()[kept_rows].indices)
 
 
 def _draw_trends(

@@ -228,7 +228,7 @@ def _row_to_test(estimates: Estimates) -> Estimates:
             "permutation_test() moves treatment paths between all the clusters, which Dask keeps "
             'apart. Fit on a pandas frame, as from data.compute(), or use inference="jackknife".'
         )
-    if estimates.fit.undated:
+    if estimates.fit.before_split:
         raise EtdidError(
             "permutation_test() deals paths over the observed periods, and these rows count from "
             'dates that lie between them. Test aggregate("pooled") of the fit.'

@@ -4,8 +4,8 @@ They share a module because each makes the other: `Result.compare_methods` retur
 and `comparison[name]` returns a Result. Both are thin. A Result wraps one `Estimates`, the internal
 table, and a Comparison wraps several; their methods hand those to the neighbouring modules.
 
-A method that may pass over the data does so inside `fit.working()`, which applies the `n_jobs`
-and `progress` that were given to `atem`.
+A method that may pass over the data does so inside `fit.using_threads()`, which applies the
+`n_jobs` and `progress` that were given to `atem`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -366,7 +366,7 @@ class Result(Tabulated):
         >>> study.average(window=(0, 1)).params.round(2).to_dict()
         {'average': 0.98}
         """
-        with self._working():
+        with self._using_threads():
             return Result(average(self._estimates, window))
 
     def combine(self, rows: Mapping[str, Any]) -> "Result":
@@ -391,7 +391,7 @@ class Result(Tabulated):
         >>> study.combine({"growth": "event_time(2) - event_time(0)"}).params.round(2).to_dict()
         {'growth': 0.86}
         """
-        with self._working():
+        with self._using_threads():
             return Result(combination(self._estimates, rows))
 
     # Tests and robustness checks.
@@ -420,7 +420,7 @@ class Result(Tabulated):
         >>> test.df, round(test.pval, 2)
         (1, 0.08)
         """
-        with self._working():
+        with self._using_threads():
             return hypotheses.linear_test(self._estimates, restrictions, value)
 
     def pretrend_test(
@@ -450,7 +450,7 @@ class Result(Tabulated):
         >>> test.df, round(test.stat, 2), test.pval > 0.05
         (2, 0.53, True)
         """
-        with self._working():
+        with self._using_threads():
             return hypotheses.pretrend_test(self._estimates, kind, window)
 
     def pretrend_power(self, power: float = 0.8) -> PretrendPower:
@@ -477,7 +477,7 @@ class Result(Tabulated):
         >>> round(study.pretrend_power(0.8).slope, 1)
         0.4
         """
-        with self._working():
+        with self._using_threads():
             return pretrend_power(self._estimates, power)
 
     def sensitivity(
@@ -520,7 +520,7 @@ class Result(Tabulated):
         0    0.0       0.5        1.2
         1    0.2       0.3        1.3
         """
-        with self._working():
+        with self._using_threads():
             return sensitivity(self._estimates, restriction, bounds, target)
 
     def leave_one_out(self) -> LeaveOneOut:
@@ -544,7 +544,7 @@ class Result(Tabulated):
         >>> refits["estimate"].agg(["min", "max"]).round(2).to_dict()
         {'min': 1.08, 'max': 1.21}
         """
-        with self._working():
+        with self._using_threads():
             return leave_one_out(self._estimates)
 
     def permutation_test(self, n_draws: int = 999, seed: int | None = 0) -> PermutationTest:
@@ -575,7 +575,7 @@ class Result(Tabulated):
         >>> fit.aggregate("pooled").permutation_test(n_draws=19).pval
         0.05
         """
-        with self._working():
+        with self._using_threads():
             return permutation_test(self._estimates, n_draws, seed)
 
     def compare_methods(
@@ -611,7 +611,7 @@ class Result(Tabulated):
         {'OR': 1.08, 'IPW': 1.15, 'DR': 1.06, 'TWFE': 1.5}
         """
         check_choice("twfe", twfe, (False, True))
-        with self._working():
+        with self._using_threads():
             columns, methods = comparison.compare_methods(self._estimates, twfe, average)
         return Comparison(columns, methods)
 
@@ -638,7 +638,7 @@ class Result(Tabulated):
         0  ATEM(2, 1, 2)        0.381         0.619
         1  ATEM(3, 1, 2)        0.381         0.446
         """
-        with self._working():
+        with self._using_threads():
             return diagnostic_frames.shares(self._estimates.fit)
 
     def balance(self) -> pd.DataFrame:
@@ -664,7 +664,7 @@ class Result(Tabulated):
         0  ATEM(2, 1, 2)         x    0.99   0.01
         1  ATEM(3, 1, 2)         x    1.18   0.07
         """
-        with self._working():
+        with self._using_threads():
             return diagnostic_frames.balance(self._estimates.fit)
 
     def overlap(self) -> pd.DataFrame:
@@ -691,7 +691,7 @@ class Result(Tabulated):
         0  ATEM(2, 1, 2)        619              234.0
         1  ATEM(3, 1, 2)        446              128.0
         """
-        with self._working():
+        with self._using_threads():
             return diagnostic_frames.overlap(self._estimates.fit)
 
     def influence(self) -> pd.DataFrame:
@@ -718,7 +718,7 @@ class Result(Tabulated):
         >>> round(float((scores["overall"] ** 2).sum() ** 0.5), 2)
         0.12
         """
-        with self._working():
+        with self._using_threads():
             return diagnostic_frames.influence(self._estimates)
 
     # Text and plots. The table methods are inherited.
@@ -746,7 +746,7 @@ class Result(Tabulated):
         >>> fit.summary().splitlines()[0]
         'Average treatment effects for movers: y'
         """
-        with self._working():
+        with self._using_threads():
             short_table, average_effect = self._make_overview()
             return summarise(self._estimates, short_table, average_effect, full)
 
@@ -802,7 +802,7 @@ class Result(Tabulated):
         require("matplotlib", "plot", "Plotting")
         from etdid.results.figures import draw
 
-        with self._working():
+        with self._using_threads():
             style = Style(rename=rename, keep=keep, drop=drop)
             return draw(self._estimates, kind, ax, intervals, title, style)
 
@@ -857,7 +857,7 @@ class Result(Tabulated):
     @remembered
     def _make_overview(self) -> tuple[Estimates, Estimates | None]:
         """Return the table that the summary shows, and the average effect if there is one."""
-        with self._working():
+        with self._using_threads():
             return overview(self._estimates)
 
     @remembered
@@ -872,9 +872,9 @@ class Result(Tabulated):
         """Return a copy of the values, one for each row, as a Series indexed by term."""
         return pd.Series(values.copy(), pd.Index(self._estimates.terms, name="term"), name=name)
 
-    def _working(self) -> AbstractContextManager[None]:
+    def _using_threads(self) -> AbstractContextManager[None]:
         """Return a context in which passes over the data use the fit's threads and progress bar."""
-        return self._estimates.fit.working()
+        return self._estimates.fit.using_threads()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -1019,7 +1019,7 @@ class Comparison(Tabulated):
         has_several_rows = len(aggregate.terms) > 1
         averages = [name for name in methods.average_names if name != AVERAGE or has_several_rows]
         has_twfe = methods.twfe is not None
-        with aggregate.fit.working():
+        with aggregate.fit.using_threads():
             return Comparison(*comparison.compare_methods(aggregate, has_twfe, averages))
 
     def differences(self) -> pd.DataFrame:
@@ -1171,7 +1171,7 @@ def _aggregate_each(
     """
     check_choice("by", by, tuple(AGGREGATES))
     aggregates = []
-    with tables[0].fit.working():
+    with tables[0].fit.using_threads():
         for table in tables:
             options = table.selection.updated(by, balanced, window, calendar, per_dose)
             aggregates.append(make_table(table.fit, by, options))

@@ -94,7 +94,7 @@ class Legs:
 
     @property
     def gives_cohort_size(self) -> Array:
-        """Whether the source's weight is its cohort's size: eligible stayers, in the later period."""
+        """Whether the source's weight is its cohort's size: the eligible, in the later period."""
         return ~self.source_moves & (self.source_eligible != 0) & (self.sign > 0)
 
     def describe_source(self, leg: int) -> str:
@@ -130,7 +130,7 @@ class Legs:
         return np.pad(by_cell, (0, len(self) - len(self.cells)))
 
     def spread(self, matrix: sparse.csc_array, weight: Array) -> sparse.csc_array:
-        """Turn a (rows, cells) matrix into (rows, legs): each cell's column times a leg's weight."""
+        """Return a (rows, cells) matrix as (rows, legs): the cell's column times `weight`."""
         if self.plan.is_plain:
             return matrix
         by_leg = sparse.csc_array(matrix[:, self.cell] @ sparse.diags_array(weight * 1.0))

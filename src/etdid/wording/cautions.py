@@ -156,7 +156,7 @@ def _borrowed_variance_remarks(estimates: Estimates) -> list[Remark]:
     """
     uncertainty = estimates.estimate_uncertainty()
     is_in_tidy = uncertainty.borrowed_share is not None
-    borrowed_share = uncertainty.borrowed_share if is_in_tidy else uncertainty.unseen_share
+    borrowed_share = uncertainty.borrowed_share if is_in_tidy else uncertainty.lone_cluster_share
     if borrowed_share is None:
         return []
     if uncertainty.effective_movers is None:

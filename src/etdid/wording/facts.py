@@ -271,7 +271,7 @@ def _covariates_in_words(fit: Fit) -> str:
     if terms_by_model[0] != terms_by_model[-1]:
         text = f"{terms_by_model[0]} (outcome model); {terms_by_model[1]} (propensity model)"
     study = fit.study
-    if study.sample.by_base:
+    if study.sample.varies_with_base:
         return f"{text}; from each cell's base period"
     text += f"; from the first period, {show(study.scheme.periods.labels[0])}"
     if n_late := study.tally.input_counts.late_entrants:

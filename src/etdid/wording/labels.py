@@ -118,7 +118,7 @@ def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
         footer["Sample"] = str(subgroup)
     footer["Covariates"] = "Yes" if has_covariates else "No"
     footer["Method"] = fit.method.name
-    footer["Inference"] = fit.inference_options.kind.capitalize()
+    footer["Inference"] = fit.inference.title
     return footer
 
 

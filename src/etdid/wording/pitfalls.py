@@ -185,7 +185,7 @@ def _dropped_covariates(fit: Fit) -> Iterator[Remark]:
         dropped = [name for name in dropped if name in variables.varying]
     if not dropped:
         return
-    if fit.study.sample.by_base:
+    if fit.study.sample.varies_with_base:
         remedy = "Use covariates that differ between units of one stratum."
     else:
         remedy = (

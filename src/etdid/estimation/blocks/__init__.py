@@ -21,7 +21,8 @@ first be taken within clusters go through `block.cluster_sets()`, which yields `
 
 Inside this package, and nowhere else, units with like paths are stored together in tiles that fit
 the processor's cache, cells are taken in batches, and cells with the same units (twins) share work.
-None of that changes any result.
+None of that changes any result. Three aids let a formula gain from twins without knowing of them:
+`Grid.distinct`, `Grid.merge_repeated_comparisons` and the decorator `outcome_free`.
 
     grid.py     the cells, who has which role in each, and which cells are twins
     cutting.py  sorts a shard's units, and cuts them into blocks and tiles

@@ -100,7 +100,7 @@ class ClusterSet:
         self,
         role: int,
         wanted: Array | None = None,
-        is_counted: Callable[[Side], Array] = Side.members,
+        is_counted: Callable[[Side], Array] = Side.has_role,
     ) -> Array:
         """Return whether each unit has the role in some `wanted` cell, where it `is_counted`."""
 
@@ -131,7 +131,7 @@ class ClusterSet:
             width = 1 if all_alike else len(tile)
             in_row = np.zeros((cells_of_row.shape[0], width), dtype=bool)
             for side in tile.sides(role, wanted):
-                counted = (is_counted or Side.members)(side)[:, :width]
+                counted = (is_counted or Side.has_role)(side)[:, :width]
                 if len(counted) == 1:
                     rows, _ = combine(cells_of_row, side.cells, np.ones((1, 1)))
                     in_row[rows] |= counted

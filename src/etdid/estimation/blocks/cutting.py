@@ -47,11 +47,12 @@ class ShardUnits:
 
 
 def make_blocks(
-    units: ShardUnits, grid: Grid, bases: PerModel[Basis], weight_scale: float
+    units: ShardUnits, grid: Grid, basis_by_model: PerModel[Basis], weight_scale: float
 ) -> list[Block]:
     """Return a shard's units as blocks, with their roles in the grid.
 
-    The covariates are put in the given `bases`, and the weights are divided by `weight_scale`.
+    The covariates are put in the given `basis_by_model`, and the weights are divided by
+    `weight_scale`.
     """
     panel = units.panel
     n_units = len(panel.units)
@@ -70,25 +71,27 @@ def make_blocks(
     if panel.period is not None:
         block_size *= n_periods  # so that each period has enough like respondents for a tile
 
-    def make_block(members: Array) -> Block:
+    def make_block(positions: Array) -> Block:
         cluster = cluster_ids = None
         if panel.cluster is not None:
-            members = members[np.argsort(kind_and_stratum[members], kind="stable")]
-            cluster, cluster_ids = pd.factorize(panel.cluster[members])
+            positions = positions[np.argsort(kind_and_stratum[positions], kind="stable")]
+            cluster, cluster_ids = pd.factorize(panel.cluster[positions])
             cluster_ids = _without_categories(cluster_ids)
         tiles = []
         for start, stop in pairwise(
-            _tile_cuts(kind[members], kind_and_stratum[members], tile_size)
+            _tile_cuts(kind[positions], kind_and_stratum[positions], tile_size)
         ):
             rows, tile_cluster = np.arange(start, stop), None
             if cluster is not None:
                 rows = rows[np.argsort(cluster[rows], kind="stable")]
                 tile_cluster = cluster[rows]
-            tiles.append(_make_tile(units, members[rows], tile_cluster, grid, bases, weight_scale))
+            tiles.append(
+                _make_tile(units, positions[rows], tile_cluster, grid, basis_by_model, weight_scale)
+            )
         return Block(tuple(tiles), cluster_ids)
 
-    members = _block_members(kind, kind_and_stratum, panel.cluster, tile_size, block_size)
-    blocks = list(each(make_block, members, "Sorting", light=tile_size < _THREADED_TILE))
+    positions = _split_into_blocks(kind, kind_and_stratum, panel.cluster, tile_size, block_size)
+    blocks = list(each(make_block, positions, "Sorting", light=tile_size < _THREADED_TILE))
     n_pieces = sum(len(tile.designs) for block in blocks for tile in block.tiles)
     is_light = n_units * n_cells < max(_THREADED_ENTRIES, _THREADED_PIECE * n_pieces)
     return [replace(block, is_light=is_light) for block in blocks]
@@ -133,7 +136,7 @@ def _kinds_of_path(units: ShardUnits) -> Array:
     return kind.astype(np.min_scalar_type(kind.max()))
 
 
-def _block_members(
+def _split_into_blocks(
     kind: Array, kind_and_stratum: Array, cluster: pd.Index | None, tile_size: int, block_size: int
 ) -> list[Array]:
     """Return the positions of each block's units.
@@ -151,7 +154,7 @@ def _block_members(
     n_blocks = -(-len(order) // block_size)
     even_ends = np.arange(1, n_blocks) * len(order) // n_blocks
     ends = np.unique(possible_ends[np.searchsorted(possible_ends, even_ends)])
-    return [members for members in reversed(np.split(order, ends)) if len(members)]
+    return [positions for positions in reversed(np.split(order, ends)) if len(positions)]
 
 
 def _tile_cuts(kind: Array, kind_and_stratum: Array, tile_size: int) -> list[int]:
@@ -177,7 +180,7 @@ def _make_tile(
     rows: Array,
     cluster: Array | None,
     grid: Grid,
-    bases: PerModel[Basis],
+    basis_by_model: PerModel[Basis],
     weight_scale: float,
 ) -> Tile:
     """Copy the units at the positions `rows` into a tile."""
@@ -186,8 +189,8 @@ def _make_tile(
     is_missing = np.isnan(outcome)
     observed = ~is_missing if is_missing.any() else None
     first_observed = 0 if observed is None else (observed.argmax(axis=0), np.arange(len(rows)))
-    level = outcome[first_observed].copy() if panel.period is None else np.zeros(len(rows))
-    outcome -= level
+    first_outcome = outcome[first_observed].copy() if panel.period is None else np.zeros(len(rows))
+    outcome -= first_outcome
     if observed is not None:
         outcome[is_missing] = 0
     traits = Traits(
@@ -204,9 +207,9 @@ def _make_tile(
         units=panel.units[rows],
         traits=traits,
         outcome=outcome,
-        level=level,
+        first_outcome=first_outcome,
         treatment=panel.treatment.take(rows, axis=2),
-        designs=_make_designs(units, rows, traits.stratum, bases),
+        designs=_make_designs(units, rows, traits.stratum, basis_by_model),
         weight=None if panel.weight is None else panel.weight[rows] / weight_scale,
         within=None if panel.within is None else panel.within[rows],
         lead=None if panel.lead is None else panel.lead[rows],
@@ -215,7 +218,7 @@ def _make_tile(
 
 
 def _make_designs(
-    units: ShardUnits, rows: Array, stratum: Array, bases: PerModel[Basis]
+    units: ShardUnits, rows: Array, stratum: Array, basis_by_model: PerModel[Basis]
 ) -> tuple[PerModel[Columns], ...]:
     """Return the design matrices of some units, with one entry for each row of `stratum`."""
     n_read = units.panel.complete.shape[1]  # the periods in which covariates are read: 1, or all
@@ -223,7 +226,7 @@ def _make_designs(
     def covariates_in(period: int) -> PerModel[Array]:
         positions = rows * n_read + period
         raw = units.designs.map(lambda matrix: matrix.take(positions, axis=1))
-        return bases.map(Basis.to_working, raw)
+        return basis_by_model.map(Basis.to_working, raw)
 
     covariates = [covariates_in(period) for period in range(n_read)]
     return tuple(

@@ -95,15 +95,17 @@ def fingerprints(blocks: list[Block]) -> tuple[bytes, bytes]:
     return _hash(design), _hash(tile.outcome for tile in tiles)
 
 
-def as_panel(blocks: list[Block], by_base: bool, tally: Tally) -> tuple[Panel, PerModel[Array]]:
+def as_panel(
+    blocks: list[Block], varies_with_base: bool, tally: Tally
+) -> tuple[Panel, PerModel[Array]]:
     """Return the units of the blocks as one panel, and each model's covariates.
 
-    The covariates are in the working basis, as (columns, units). If `by_base` says that they were
-    read in every period, each unit has a column for each period.
+    The covariates are in the working basis, as (columns, units). If `varies_with_base` says that
+    they were read in every period, each unit has a column for each period.
     """
     tiles = [tile for block in blocks for tile in block.tiles]
     first = tiles[0]
-    n_read = len(first.designs) if by_base else 1
+    n_read = len(first.designs) if varies_with_base else 1
 
     def covariates_of(tile: Tile) -> PerModel[Array]:
         def by_unit_then_period(*by_period: Array) -> Array:

@@ -75,7 +75,7 @@ class Grid:
     twins : (3, cells) array
         `twins[role, c]` is the first cell that has the same units as cell c in that role. A twin
         for the role MOVERS has the same stayers too, as the pre-trend cells of one cohort do.
-    by_base : bool
+    varies_with_base : bool
         Whether a unit's covariates or its stratum depend on the cell's base period.
     matched : (cells, strata + 1) array or None
         Whether each stratum holds both a mover and a stayer of each cell. The last column is for
@@ -85,7 +85,7 @@ class Grid:
     rule: Rule
     legs: Legs
     twins: Array
-    by_base: bool = False
+    varies_with_base: bool = False
     matched: Array | None = None
 
     def __len__(self) -> int:
@@ -153,7 +153,7 @@ class Grid:
         """Return whether each cell is the first to have its units in this role."""
         return self.twins[role] == np.arange(len(self))
 
-    def members(self, role: int, positions: Array, traits: Traits) -> Array:
+    def has_role(self, role: int, positions: Array, traits: Traits) -> Array:
         """Return whether each unit has the role in the cells at `positions`, as (cells, units).
 
         The rule says who moves and who stays. A unit also needs both of the cell's outcomes, and
@@ -209,7 +209,9 @@ class Grid:
             has_role &= traits.period == legs.source_period[positions, None].astype(np.int16)
 
 
-def make_grid(cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, by_base: bool) -> Grid:
+def make_grid(
+    cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, varies_with_base: bool
+) -> Grid:
     """Return the grid of some cells' legs, before any matching.
 
     Twins are found without looking at any unit, from everything that can decide a cell's stayers:
@@ -221,7 +223,7 @@ def make_grid(cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, by_base
         for pair in zip(cells.late.tolist(), cells.early.tolist(), strict=True)
     ]
     deciders = [cells.t.tolist(), periods_with_gaps]
-    if by_base or scheme.reverts:
+    if varies_with_base or scheme.reverts:
         deciders.append(cells.s.tolist())
     by_rule = scheme.rule.stayers_key(cells, tally.units_with_treatment_gaps > 0)
     if by_rule is not None:
@@ -237,7 +239,7 @@ def make_grid(cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, by_base
     sources = _first_equal(map(tuple, np.c_[whole, parts].tolist()))
     target = legs.cell if plan.has_respondents else movers[legs.cell]
     targets = _first_equal(zip(sources.tolist(), target.tolist(), strict=True))
-    return Grid(scheme.rule, legs, np.array([targets, sources, sources]), by_base)
+    return Grid(scheme.rule, legs, np.array([targets, sources, sources]), varies_with_base)
 
 
 def make_plain_grid(rule: Rule, legs: Legs) -> Grid:

@@ -116,9 +116,9 @@ def _count_block(block: Block, grid: Grid, n_strata: int) -> StratumCounts:
     for role in ROLES:
         for side in block.sides(role, grid.is_first_twin(role)):
             stratum = side.tile.traits.stratum[side.design] % width
-            members = side.members()
-            row, unit = np.nonzero(members)
-            places, size = row * width + stratum[unit], len(members) * width
+            has_role = side.has_role()
+            row, unit = np.nonzero(has_role)
+            places, size = row * width + stratum[unit], len(has_role) * width
             counts[role, side.cells] += np.bincount(places, minlength=size).reshape(-1, width)
             if role == MOVERS:
                 weight = np.bincount(places, side.unit_weights()[unit], minlength=size)

@@ -41,10 +41,10 @@ class Tile:
     roles: tuple[RoleCells, ...]  # indexed by MOVERS, STAYERS and POOL
     units: pd.Index  # the ids
     traits: Traits
-    # (periods, units): less each unit's `level`, and 0 where it is missing. Respondents have a
-    # single row, and a level of 0.
+    # (periods, units): less each unit's `first_outcome`, and 0 where it is missing. Respondents
+    # have a single row, from which nothing is taken.
     outcome: Array
-    level: Array  # each unit's first outcome, which is taken out to keep sums accurate
+    first_outcome: Array  # of each unit, which is taken out to keep sums accurate
     treatment: Array  # (treatments, periods, units)
     designs: tuple[PerModel[Columns], ...]  # the covariates: once, or for each base period
     weight: Array | None  # the sampling weights, or None if all are 1
@@ -125,7 +125,7 @@ def _find_role_cells(grid: Grid, role: int, traits: Traits) -> RoleCells:
     has_some, has_all = np.zeros((2, len(order)), dtype=bool)
     for start in range(0, len(order), step):
         part = slice(start, start + step)
-        has_role = grid.members(role, order[part], traits)
+        has_role = grid.has_role(role, order[part], traits)
         has_some[part] = has_role.any(axis=1)
         has_all[part] = has_role.all(axis=1)
     return RoleCells(order[has_some], has_all[has_some])
@@ -170,15 +170,15 @@ class Side:
         """Return each unit's sampling weight, whether or not it has the role, as (units,)."""
         return self.tile.unit_weights()
 
-    def members(self) -> Array:
+    def has_role(self) -> Array:
         """Return the paper's indicator M or S: whether each unit has the role in each cell."""
-        return self._members
+        return self._has_role
 
     @cached_property
-    def _members(self) -> Array:
+    def _has_role(self) -> Array:
         if self.is_full:
             return np.ones((1, len(self.tile)), dtype=bool)
-        return self.tile.grid.members(self.role, self.cells, self.tile.traits)
+        return self.tile.grid.has_role(self.role, self.cells, self.tile.traits)
 
     def stratum_has_mover(self) -> Array | None:
         """Return whether each unit's stratum is matched in each cell, or None without matching."""
@@ -188,13 +188,13 @@ class Side:
     def weights(self) -> Array:
         """Return each unit's sampling weight in each cell, with 0 where it lacks the role."""
         weight = self.tile.weight
-        return self.members().astype(float) if weight is None else self.members() * weight
+        return self.has_role().astype(float) if weight is None else self.has_role() * weight
 
     def weights_or_none(self) -> Array | None:
         """Return the weights in their cheapest form: None if all are 1, boolean if 0 or 1."""
         if self.tile.weight is not None:
             return self.weights()
-        return None if self.is_full else self.members()
+        return None if self.is_full else self.has_role()
 
     def apply_weights(self, *arrays: Array) -> None:
         """Multiply each (cells, units) array by the units' weights, in place."""
@@ -209,7 +209,7 @@ class Side:
         The first and last are (periods, units), and the first is 0 where Y is missing. The level is
         each unit's first outcome.
         """
-        return self.tile.outcome, self.tile.level, self.tile.observed()
+        return self.tile.outcome, self.tile.first_outcome, self.tile.observed()
 
     def changes(self) -> Array:
         """Return the change in the outcome that each cell compares, such as Y[t] - Y[s].

@@ -16,7 +16,7 @@ from etdid.inference.adjusted.model_variance import ModelVariance, model_varianc
 from etdid.inference.adjusted.own_variance import OwnVariance, own_variance
 from etdid.inference.adjusted.size_factors import SizeFactors
 from etdid.inference.score_based import ScoreBased
-from etdid.inference.scores import Terms, count_rows
+from etdid.inference.scores import Summands, count_rows
 from etdid.inference.uncertainty import (
     Covariance,
     JointError,
@@ -46,14 +46,14 @@ class Adjusted(ScoreBased):
     def describe(self) -> str:
         return "CR2, moderated where clusters are few; not in the paper"
 
-    def from_scores(self, terms: Terms) -> Uncertainty:
+    def from_scores(self, terms: Summands) -> Uncertainty:
         n_rows = count_rows(terms)
         check_table_length(n_rows)
         return self._estimate(
             terms, low_rank=is_long(n_rows, self.fitted.sample.headcount.clusters)
         )
 
-    def _estimate(self, terms: Terms, low_rank: bool) -> Uncertainty:
+    def _estimate(self, terms: Summands, low_rank: bool) -> Uncertainty:
         """Return the rows' uncertainty. With `low_rank`, no square matrix is made."""
         sample = self.fitted.sample
         sizes = self.working_model.fit_size_factors()
@@ -91,12 +91,12 @@ class Adjusted(ScoreBased):
             df=blend.df,
             joint=joint,
             options=self.options,
-            unseen_share=ratio(blend.unseen, blend.variance),
+            lone_cluster_share=ratio(blend.unseen, blend.variance),
             borrowed_share=ratio(blend.borrowed, blend.variance),
             effective_movers=own.df[MOVING] + 1,
         )
 
-    def _full_covariance(self, terms: Terms) -> Array:
+    def _full_covariance(self, terms: Summands) -> Array:
         return self._estimate(terms, low_rank=False).covariance()
 
 
@@ -108,14 +108,13 @@ def _scale_in_place(covariance: Array, scale: Array) -> Array:
 
 
 def _need_for_model(own: OwnVariance, sizes: SizeFactors) -> Array:
-    """Return phi, how far each part of each row needs the model, as (parts, rows).
+    """Return how far each part of each row needs the model, as (parts, rows).
 
     It falls from 1, for a part whose own variance has no degrees of freedom, to 0 at PLENTY_DF.
     """
     has_clusters = own.size > 0
-    has_clusters[MOVING] |= (
-        own.n_lone_stayers > 0
-    )  # The movers' residuals hold that stayer's error.
+    # The movers' residuals hold a lone stayer's error.
+    has_clusters[MOVING] |= own.n_lone_stayers > 0
     need = np.maximum(1 - own.df * sizes.df_per_residual / PLENTY_DF, 0)
     return need * has_clusters * sizes.has_residuals
 

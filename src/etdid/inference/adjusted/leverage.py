@@ -25,7 +25,7 @@ from etdid.estimation.hat_values import hat_values
 from etdid.estimation.influence import StayerWeights, mover_shares, stayer_weights
 from etdid.estimation.sample import Sample
 from etdid.inference.adjusted.constants import EXACT_FIT
-from etdid.inference.scores import ScoreInputs, Terms
+from etdid.inference.scores import ScoreInputs, Summands
 
 # The parts into which a row's clusters fall: those that hold a mover of the row, the others, and
 # those of either kind whose leverage is 1.
@@ -49,7 +49,7 @@ class TableWeights:
     mover_concentration: Array  # by cell: the sum of the mover clusters' squared shares
 
     @classmethod
-    def of(cls, sample: Sample, terms: Terms) -> "TableWeights":
+    def of(cls, sample: Sample, terms: Summands) -> "TableWeights":
         """Return the weights of the table whose rows are the sum of these terms."""
         absolute = []
         for term in terms:
@@ -65,14 +65,14 @@ class MoverLeverage(NamedTuple):
     """Some clusters as movers, in the rows in which they have one. Arrays are (rows, clusters)."""
 
     rows: Array
-    weight: Array  # A of the docs: its absolute weight in the row
+    weight: Array  # its absolute weight in the row
     absorbed: Array  # that times its leverage
 
 
 class Leverage(NamedTuple):
     """Some clusters in some of a table's rows. Arrays are (rows, clusters)."""
 
-    weight: Array  # A + B of the docs: the sum over cells of its units' absolute weights in the row
+    weight: Array  # the sum over cells of its units' absolute weights in the row
     leverage: Array
     moves: Array  # whether it holds a mover of the row
     # If it is a stayer that is fitted exactly: the share of its error that its movers' scores show.
@@ -184,6 +184,6 @@ def _shown_between_rows(
     share_in_mean = reweighting.weight @ share_in_row
     weight_in_row = np.zeros_like(share_in_row)
     for units, _ in clusters.unit_sets():
-        is_mover = units.has_role_in_rows(MOVERS, reweighting.members)
+        is_mover = units.has_role_in_rows(MOVERS, reweighting.cells_of_row)
         weight_in_row += clusters.sum_part(units, is_mover * units.unit_weights())
     return (weight_in_row * (share_in_row - share_in_mean)).sum(axis=0) / reweighting.total_weight

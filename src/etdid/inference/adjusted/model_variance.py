@@ -33,7 +33,7 @@ from etdid.inference.adjusted.leverage import (
     mover_leverage,
 )
 from etdid.inference.adjusted.working_model import NoiseModel, WorkingModel
-from etdid.inference.scores import Terms
+from etdid.inference.scores import Summands
 from etdid.treatment.cells import Cells
 
 _SHOCK_ENTRIES = 500_000  # in the array of (rows, periods, clusters) that is held at a time
@@ -63,7 +63,7 @@ class _CountedCells(NamedTuple):
 
 def model_variance(
     model: WorkingModel,
-    terms: Terms,
+    terms: Summands,
     table: TableWeights,
     need: Array,
     has_lone_stayer: Array,
@@ -84,14 +84,14 @@ def model_variance(
     return sums
 
 
-def lone_cluster_variance(model: WorkingModel, terms: Terms, joint: bool) -> Array:
+def lone_cluster_variance(model: WorkingModel, terms: Summands, joint: bool) -> Array:
     """Make one pass, and return what lone movers and stayers add to each row's variance.
 
     If `joint`, the result is the (rows, rows) covariance that they add.
     """
     counted = [_CountedCells(term.lone_mover, term.lone_stayer) for term in terms]
     n_lone_cells = [
-        term.row_weights.members @ (term.lone_mover | term.lone_stayer) for term in terms
+        term.row_weights.cells_of_row @ (term.lone_mover | term.lone_stayer) for term in terms
     ]
     borrows = np.sum(n_lone_cells, axis=0) > 0
     rows = _RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
@@ -170,7 +170,7 @@ class _RowsUnderModel:
     """
 
     def __init__(
-        self, noise: NoiseModel, cells: Cells, terms: Terms, borrows: Array, joint: bool
+        self, noise: NoiseModel, cells: Cells, terms: Summands, borrows: Array, joint: bool
     ) -> None:
         self.noise = noise
         self.terms = terms

@@ -16,7 +16,7 @@ from etdid.inference.adjusted.leverage import (
     mover_leverage,
 )
 from etdid.inference.adjusted.size_factors import SizeFactors
-from etdid.inference.scores import ScoreSums, Terms, cluster_scores
+from etdid.inference.scores import ScoreSums, Summands, cluster_scores
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ class OwnVariance(Record):
 
 
 def own_variance(
-    sample: Sample, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_scores: bool
+    sample: Sample, terms: Summands, table: TableWeights, sizes: SizeFactors, keep_scores: bool
 ) -> OwnVariance:
     """Make one pass, and return the sums. It keeps the scores, or else their cross-products."""
     return sample.blocks.total("Scores", _sum_block, terms, table, sizes, keep_scores)
 
 
 def _sum_block(
-    block: Block, terms: Terms, table: TableWeights, sizes: SizeFactors, keep_scores: bool
+    block: Block, terms: Summands, table: TableWeights, sizes: SizeFactors, keep_scores: bool
 ) -> OwnVariance:
     sums = np.zeros((4, 3, table.n_rows))  # the first four fields of OwnVariance
     score_sums = ScoreSums.empty(table.n_rows, keep_scores)

@@ -222,7 +222,7 @@ def _sum_unit_deviations(
             # What a0 and a1 each add to the variance of a deviation from the cluster's mean.
             terms = [1 - 2 * share + squared_shares, 1 / weight - inverse_total]
             squares = np.square(regression.unit_residuals(side) - cluster_mean)
-            shown = side.members() & (share < 1 - EXACT_FIT)
+            shown = side.has_role() & (share < 1 - EXACT_FIT)
             equations.add(side.cells, terms, _weighted_sum(coefficients, terms), squares, shown)
     return equations
 
