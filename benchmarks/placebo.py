@@ -81,7 +81,7 @@ def measure(design, reps, variant=plain, **options):
             frames.setdefault(name, []).append(result.tidy().assign(rep=rep))
             if name != "pooled":
                 tests.setdefault(name, []).append([rejects(result), rejects(result, "wald")])
-    figures = {name: _figures(pd.concat(parts)) for name, parts in frames.items()}
+    figures = {name: coverage_and_width(pd.concat(parts)) for name, parts in frames.items()}
     for name, outcomes in tests.items():
         outcomes = pd.DataFrame(outcomes)
         # The Wald test's size is over all the draws, in some of which it may be refused.
@@ -90,7 +90,7 @@ def measure(design, reps, variant=plain, **options):
     return pd.DataFrame(figures).T
 
 
-def _figures(rows):
+def coverage_and_width(rows):
     estimated = rows.estimate.notna().sum()
     rows = rows.dropna(subset="band_low").reset_index(drop=True)
     spread = rows.estimate.pow(2).groupby(rows.term).transform("mean") ** 0.5

@@ -1,5 +1,7 @@
 """The paper's equations for one cell, written plainly and sharing no code with the package."""
 
+from itertools import product
+
 import numpy as np
 from scipy import optimize, stats
 
@@ -70,3 +72,26 @@ def matched_estimate(change, mover, stayer, stratum, x, weight, method):
         p = propensity(mover[both], weight[both], z[both], "logit")
         estimate -= np.average(residual[both], weights=(weight * paired)[both] * p / (1 - p))
     return estimate, mover.sum()
+
+
+def carried_mean(target, source, y, x, weight, method, pooled_with=None):
+    """A source's mean outcome at the target's covariates. One logit may serve several sources."""
+    z = x[:, :1] if method == "or" else x
+    x = x[:, :1] if method == "ipw" else x
+    root = np.sqrt(weight * source)
+    fitted = x @ np.linalg.lstsq(x * root[:, None], y * root)[0]
+    modelled = target | (source if pooled_with is None else pooled_with)
+    p = propensity(target, weight * modelled, z, "logit")
+    odds = weight * source * p / (1 - p)
+    return np.average(fitted, weights=weight * target) + np.average(y - fitted, weights=odds)
+
+
+def repeated_difference(y, traits, x, weight, method, among):
+    """The difference of differences in every one of some 0/1 traits, for those who have them all."""
+    target = among & np.all(traits, axis=0)
+    estimate = np.average(y, weights=weight * target)
+    for values in list(product((True, False), repeat=len(traits)))[1:]:
+        source = among & (np.transpose(traits) == values).all(axis=1)
+        sign = (-1) ** values.count(False)
+        estimate += sign * carried_mean(target, source, y, x, weight, method)
+    return estimate

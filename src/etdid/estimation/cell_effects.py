@@ -69,7 +69,7 @@ def _add_up_legs(sample: Sample, fitted: LegEffects) -> Effects:
     # A cell's mover legs form a group with a share of 1, and each stayer cohort's legs another.
     group_is_ok = sum_by_group(~fitted.ok) == 0
     group_estimate = sum_by_group(np.where(fitted.ok, legs.sign * fitted.estimate, 0))
-    size = sum_by_group(sample.moments.weight[POOL] * legs.gives_cohort_size) * group_is_ok
+    size = sum_by_group(sample.moments.weight[STAYERS] * legs.gives_cohort_size) * group_is_ok
     total_size = sum_by_cell(size)
     share = ratio(size, total_size[cell_of_group])
     from_stayers = sum_by_cell(share * group_estimate)
@@ -84,13 +84,14 @@ def _add_up_legs(sample: Sample, fitted: LegEffects) -> Effects:
 
     is_left_out = (leg_weight == 0) & status.ok[legs.cell]
     n_counted = sample.moments.units[STAYERS] - fitted.stayers.n_trimmed
+    n_comparable = sample.moments.units[STAYERS] + sample.sitting_out.in_unmatched_cohort
     return Effects(
         estimate=np.where(status.ok, group_estimate[:n_cells] + from_stayers, np.nan),
         status=status.reasons,
         ok=status.ok,
         mover_weight=fitted.mover_weight[:n_cells],
         n_stayers=legs.sum_by_cell(n_counted * ~legs.source_moves * ~is_left_out),
-        n_stayers_left_out=legs.sum_by_cell(sample.moments.units[POOL] * is_left_out),
+        n_stayers_left_out=legs.sum_by_cell(n_comparable * is_left_out),
         legs=fitted,
         leg_weight=leg_weight,
         share_effect=share_effect,
@@ -107,7 +108,7 @@ def _cell_status(sample: Sample, fitted: LegEffects, is_used: Array) -> CellStat
     no_target = moments.units[MOVERS, :n_cells] == 0
     if legs.plan.is_triple:
         status.fail(no_target & (sample.sitting_out.units == 0), "no eligible movers")
-    n_sources = moments.units[POOL] if sample.grid.has_matching else moments.units[STAYERS]
+    n_sources = sample.source_sizes
     status.fail(
         (legs.sum_by_cell(n_sources * legs.source_moves * (legs.source_eligible == 0)) == 0)
         & legs.plan.is_triple,

@@ -52,9 +52,7 @@ class Sample:
     blocks: Shards[list[Block]]  # the data, for passes to sum over
     grid: Grid  # the legs of the cells
     designs: PerModel[Design]  # the names and terms of the covariates
-    basis_by_model: PerModel[
-        Basis
-    ]  # the map between those covariates and the columns in the blocks
+    basis_by_model: PerModel[Basis]  # the map from those covariates to the columns in the blocks
     moments: Moments  # counts, Gram matrices and cross-products, by role and leg
     headcount: Headcount  # of the units that are in any cell
     sitting_out: SittingOut  # the movers who could not be matched
@@ -94,9 +92,14 @@ class Sample:
         )
 
     @property
+    def source_sizes(self) -> Array:
+        """The number of units in each leg's source, whether or not their strata are matched."""
+        return self.moments.units[STAYERS] + self.sitting_out.sources
+
+    @property
     def has_movers(self) -> Array:
         """Whether each cell has movers, even if none is eligible or matched. Those get a row."""
-        in_sources = self.legs.sum_by_cell(self.moments.units[POOL] * self.legs.source_moves)
+        in_sources = self.legs.sum_by_cell(self.source_sizes * self.legs.source_moves)
         return self.counts.units[MOVERS] + self.sitting_out.units + in_sources > 0
 
     @property
@@ -220,7 +223,7 @@ def _match_and_sum(
     varies_with_base: bool,
 ) -> _MatchedSums:
     """Match movers with stayers if there is anything to match on, and take the first sums."""
-    sitting_out = SittingOut.nobody(len(grid.legs.cells))
+    sitting_out = SittingOut.nobody(grid.legs)
     if varies_with_base or n_strata > 1:
         grid, sitting_out = match(blocks, grid, n_strata)
         blocks = blocks.map(on_grid, grid)

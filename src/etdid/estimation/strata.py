@@ -18,16 +18,22 @@ from etdid.treatment.scheme import PanelWithPaths
 
 @dataclass(frozen=True)
 class SittingOut:
-    """The movers who take no part in a cell. Each array has an entry for each cell."""
+    """The units that matching leaves out of a cell."""
 
+    # The movers, by cell:
     unmatched: Array  # the number whose stratum has no stayer
     incomplete: Array  # the number who lack a covariate in the cell's base period
     weight: Array  # the total weight of both kinds
+    # The units of each leg's source:
+    sources: Array  # the number whose stratum is not matched in the leg
+    # Those of them who do have movers in their stratum, but whose cohort lacks another stratum.
+    in_unmatched_cohort: Array
 
     @classmethod
-    def nobody(cls, n_cells: int) -> "SittingOut":
+    def nobody(cls, legs: Legs) -> "SittingOut":
         """Return counts of zero, for a fit that matches on nothing."""
-        return cls(np.zeros(n_cells, dtype=int), np.zeros(n_cells, dtype=int), np.zeros(n_cells))
+        by_cell, by_leg = np.zeros(len(legs.cells), dtype=int), np.zeros(len(legs), dtype=int)
+        return cls(by_cell, by_cell, by_cell * 0.0, by_leg, by_leg)
 
     @property
     def units(self) -> Array:
@@ -66,10 +72,13 @@ def match(blocks: Shards[list[Block]], grid: Grid, n_strata: int) -> tuple[Grid,
         matched = _matched_in_every_leg(grid.legs, matched, counts.mover_weight)
     first_legs = slice(len(grid.legs.cells))
     left_out = np.where(matched, 0, counts.movers)[first_legs].astype(int)
+    unmatched_sources = np.where(matched, 0, counts.stayers)[:, :NO_STRATUM].astype(int)
     sitting_out = SittingOut(
         unmatched=left_out[:, :NO_STRATUM].sum(axis=1),
         incomplete=left_out[:, NO_STRATUM],
         weight=np.where(matched, 0, counts.mover_weight)[first_legs].sum(axis=1),
+        sources=unmatched_sources.sum(axis=1),
+        in_unmatched_cohort=(unmatched_sources * matched[grid.legs.cell, :NO_STRATUM]).sum(axis=1),
     )
     return grid.with_matches(matched), sitting_out
 

@@ -79,7 +79,7 @@ class Jackknife(Inference):
         sample = self.fitted.sample
         samples = _LeftOutSamples(sample)
         ids = list_clusters(sample.blocks)
-        shape = n_refits, n_cells = len(ids), len(sample.grid)
+        shape = n_refits, n_cells = len(ids), len(sample.cells)
         if n_refits * n_cells > limits.CELLS_TIMES_REFITS:
             raise EtdidError(
                 f"Jackknife: {n_refits:,} refits of {n_cells:,} cells each would take hours, and "

@@ -17,6 +17,7 @@ from etdid.treatment.scheme import Scheme
 
 # The roles. The pool is every unit that stays, and the outcome regression is fitted on it. The
 # stayers are those of them that share a stratum with a mover, which without strata is all of them.
+# Where a cell has several legs, each leg's pool is just its stayers.
 MOVERS, STAYERS, POOL = 0, 1, 2
 ROLES = (MOVERS, STAYERS)
 NO_STRATUM = -1  # the stratum of a unit that lacks a covariate or a within= column
@@ -104,7 +105,8 @@ class Grid:
     def with_matches(self, matched: Array) -> "Grid":
         """Return the grid in which only the strata marked in `matched` give movers and stayers."""
         # Who the stayers are now depends on where the movers are.
-        return replace(self, twins=self.twins[[MOVERS, MOVERS, POOL]], matched=matched)
+        pool = POOL if self.legs.plan.is_plain else MOVERS
+        return replace(self, twins=self.twins[[MOVERS, MOVERS, pool]], matched=matched)
 
     def without_matches(self) -> "Grid":
         """Return the grid as it was before `with_matches`."""
@@ -180,7 +182,7 @@ class Grid:
             has_role &= traits.observed[cells.early]
         if self.matched is not None:
             stratum = traits.stratum[cells.s] if len(traits.stratum) > 1 else traits.stratum
-            if role == POOL:
+            if role == POOL and self.legs.plan.is_plain:
                 has_role &= stratum != NO_STRATUM
             elif len(stratum) == 1:
                 has_role &= self.matched[positions].take(stratum[0], axis=1)
