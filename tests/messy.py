@@ -20,6 +20,7 @@ class Case:
     covariates: str
     options: dict
     aggregates: list
+    is_triple: bool = False
 
     def with_(self, data=None, **options):
         return replace(
@@ -28,6 +29,7 @@ class Case:
 
     def fit(self, outcome="y"):
         details = "".join(f", {name}={value!r}" for name, value in self.rule_options.items())
+        details += ", eligible=q" * self.is_triple
         formula = f'{outcome} ~ et({self.treatment}, "{self.rule}"{details}){self.covariates}'
         return etdid.atem(formula, self.data, n_boot=50, **KEYS | self.options)
 
@@ -104,6 +106,34 @@ def draw_case(seed):
         aggregates.append(("event_time", selection))
     treatment = "since(g)" if is_staggered and chance.happens(0.5) else "d"
     return Case(data, treatment, rule, rule_options, covariates, options, aggregates)
+
+
+def draw_case_with_legs(seed):
+    """The case of `draw_case`, made into a triple difference, a survey, or both."""
+    case, chance = draw_case(seed), _Chance(seed + 1_000_000)
+    is_survey, is_triple = chance.pick((True, False), (False, True), (True, True))
+    data, options, rng = case.data, dict(case.options), chance.rng
+    if is_survey:  # The units become states, with a few people in every period.
+        data = data[data["id"] < 30].drop_duplicates(["id", "period"]).dropna(subset=["y", "x"])
+        data = data[data.groupby("id")["y"].transform("size") == data["period"].nunique()]
+        data = data.loc[data.index.repeat(rng.integers(6, 14, len(data)))].reset_index(drop=True)
+        person = data.groupby(["id", "period"]).cumcount()
+        for name in ("y", "x", "z"):
+            data[name] += rng.standard_normal(len(data))
+        data = data.assign(q=person % 2, w=data["w"] * rng.lognormal(0, 0.3, len(data)))
+        data["y"] = data["y"].mask((person > 3) & (rng.random(len(data)) < 0.05))
+        options.pop("covariates_at", None)
+        options |= {"repeats": "respondents"} | chance.options(composition=(0.4, "fixed"))
+        options |= chance.options(cluster=(0.2, False))
+        case = replace(case, covariates=case.covariates.replace("lag(x)", "x"))
+    else:  # Each unit becomes four, of which two are eligible.
+        data = data.loc[data.index.repeat(4)].reset_index(drop=True)
+        data["id"] = 4 * data["id"] + data.index % 4
+        data["q"] = data["id"] % 2
+        data["y"] += rng.standard_normal(len(data))
+        for name in ("x", "z"):
+            data[name] += rng.standard_normal(data["id"].max() + 1)[data["id"]]
+    return replace(case, data=data, options=options, is_triple=is_triple)
 
 
 def _panel(chance, is_staggered, starts_anywhere):

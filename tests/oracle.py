@@ -87,7 +87,7 @@ def carried_mean(target, source, y, x, weight, method, pooled_with=None):
 
 
 def repeated_difference(y, traits, x, weight, method, among):
-    """The difference of differences in every one of some 0/1 traits, for those who have them all."""
+    """The difference of differences in each of some 0/1 traits, for those who have them all."""
     target = among & np.all(traits, axis=0)
     estimate = np.average(y, weights=weight * target)
     for values in list(product((True, False), repeat=len(traits)))[1:]:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from etdid import EtdidError
-from messy import draw_case
+from messy import draw_case, draw_case_with_legs
 
 pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
 
@@ -29,11 +29,32 @@ def assert_alike(found, expected, columns=ERRORS, tolerance=1e-5):
         pd.testing.assert_frame_equal(left, right, rtol=tolerance, atol=tolerance, obj=name)
 
 
+def unit_effects(case):
+    """Those that must cancel exactly. Among respondents they do so only on average."""
+    return np.sin(case.data["id"]) * (case.options.get("repeats") != "respondents")
+
+
+def check_scores(case, results):
+    """Summed against any change in the weights, the scores give the estimates' derivative."""
+    if "trim" in case.options or "weights" not in case.options:
+        return
+    is_survey = case.options.get("repeats") == "respondents"
+    ids = case.data["id"]
+    step = {sign: case.data["w"] * (1 + sign * 1e-5 * np.sin(ids)) for sign in (1, -1)}
+    up, down = (case.with_(case.data.assign(w=w)).results() for w in step.values())
+    for name, result in results.items():
+        scores = result.influence()
+        unit = ids.iloc[scores.index] if is_survey else scores.index
+        derivative = ((up[name].params - down[name].params) / 2e-5).dropna()
+        from_scores = np.sin(unit.to_numpy(dtype=float)) @ scores[derivative.index]
+        np.testing.assert_allclose(from_scores, derivative, rtol=2e-3, atol=2e-3, err_msg=name)
+
+
 def check_effects_weights_and_labels(case, expected):
     """Period effects, unit effects, the scale of the weights, and the names of things."""
     data = case.data
     shifted = data.assign(
-        y=data["y"] + 30 * np.sin(data["id"]) + 50 * np.cos(data["period"]), w=1e6 * data["w"]
+        y=data["y"] + 30 * unit_effects(case) + 50 * np.cos(data["period"]), w=1e6 * data["w"]
     )
     assert_alike(case.with_(shifted).results(), expected)
     renamed = data.assign(
@@ -72,12 +93,16 @@ def check_planted_effect(case):
     if not by_dose and rule != "current":  # These rules count a unit as treated from then on.
         ordered = data.sort_values("period")
         dose = ordered["true_d"].groupby(ordered["id"]).cummax()
-    y = 2 * (dose if by_dose else dose > 0) + np.sin(data["id"]) + np.cos(data["period"])
+    y = 2 * (dose if by_dose else dose > 0) + unit_effects(case) + np.cos(data["period"])
+    if case.is_triple:
+        y = y * data["q"] + (0 if by_dose else 0.7 * (dose > 0))
     result = case.with_(data.assign(y=y.where(data["y"].notna()))).fit()
     table = result.tidy().dropna(subset="estimate")
     assert np.allclose(table.loc[table["r"].notna(), "estimate"], 0, atol=1e-6)
     if not by_dose:
         assert np.allclose(table.loc[table["r"].isna(), "estimate"], 2, atol=1e-6)
+        return
+    if case.options.get("composition") == "fixed":  # Its doses are a mean over both periods.
         return
     pooled = result.aggregate("pooled", per_dose=True)
     if "last known treatment" not in pooled.to_markdown():
@@ -92,7 +117,8 @@ def check_tables(case, results):
         assert (table["band_high"] >= table["conf_high"] - 1e-12).all()
     result = results["cells"]
     assert result.summary() and result.to_latex()
-    if case.options.get("link") == "calibrated" and "trim" not in case.options:
+    pools_periods = case.options.get("composition") == "fixed"  # and balances only their sum
+    if case.options.get("link") == "calibrated" and not ("trim" in case.options or pools_periods):
         modelled = case.covariates.split("|")[-1].split("+")[0].strip()
         balance = result.balance()
         gaps = balance[balance["covariate"] == modelled].eval("mover_mean - weighted_stayer_mean")
@@ -101,7 +127,17 @@ def check_tables(case, results):
 
 @pytest.mark.parametrize("seed", sorted({*range(N_DRAWS), *HARD_DRAWS}))
 def test_what_must_hold_under_any_options(seed):
-    case = draw_case(seed)
+    check_everything(draw_case(seed))
+
+
+@pytest.mark.parametrize("seed", range(N_DRAWS // 3))
+def test_what_must_hold_for_triple_differences_and_respondents(seed):
+    case = draw_case_with_legs(seed)
+    if len(case.data):
+        check_everything(case)
+
+
+def check_everything(case):
     try:
         expected = case.results()
     except EtdidError as error:
@@ -109,6 +145,7 @@ def test_what_must_hold_under_any_options(seed):
         return
     check_tables(case, expected)
     check_effects_weights_and_labels(case, expected)
+    check_scores(case, expected)
     check_subgroups(case)
     check_inference(case, expected)
     check_planted_effect(case)
