@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             run_subcommand = given["run"]
             run_subcommand(given)
     except EtdidError as error:
-        print(f"etdid: error: {error}", file=sys.stderr)
+        print(f"etdid: error: {flags.with_flags_explained(str(error))}", file=sys.stderr)
         return _BAD_INPUT
     except FileTooLarge as error:
         print(f"etdid: error: {error}", file=sys.stderr)

@@ -28,6 +28,13 @@ GivenFlags = dict[str, Any]
 _SEPARATING_COMMA = re.compile(r",(?![^(]*\])")
 
 
+# Messages name Python's options. Most become flags in the obvious way, and these do not.
+_FLAG_BY_OPTION = {
+    "cluster=False": "cluster=False is --no-cluster",
+    "unit=[": "a list of unit columns is --unit first,second",
+}
+
+
 class CommandLineParser(argparse.ArgumentParser):
     """A parser that records only the flags that were typed, and raises `EtdidError` for misuse."""
 
@@ -112,7 +119,7 @@ def add_model_flags(command: CommandLineParser, function: Callable[..., object])
     )
     add("stayers", "who can be a stayer")
     add("covariates_at", "the period in which covariates are read")
-    add("repeats", "what to do with several rows of one unit and period")
+    add("repeats", "several rows of one unit and period: refuse, average, or survey respondents")
     add("composition", "whether the mix of respondents may change (default: changing)")
     add("by", "fit each value of this column on its own", metavar="COLUMN")
     add("trim", "leave out stayers above this propensity", type=float, metavar="P")
@@ -151,9 +158,19 @@ def model_options(
     return options
 
 
+def with_flags_explained(message: str) -> str:
+    """Return a message, and then the flag for any option in it whose flag is hard to guess."""
+    flags = [text for option, text in _FLAG_BY_OPTION.items() if option in message]
+    return f"{message} On the command line, {' and '.join(flags)}." if flags else message
+
+
 def add_data_flags(command: CommandLineParser) -> None:
     """Add the two positional arguments, the formula and the file, and flags on how to read it."""
-    command.add_argument("formula", help="outcome ~ et(treatment, rule) | covariates")
+    command.add_argument(
+        "formula",
+        help="outcome ~ et(treatment, rule) | covariates; eligible=q in et() makes a triple "
+        "difference",
+    )
     command.add_argument(
         "file", help="a long panel: CSV, Excel, Stata, Parquet, Feather, SPSS, SAS or R"
     )
@@ -207,8 +224,13 @@ def aggregate_options(given: GivenFlags) -> dict[str, Any]:
     names: Sequence[str] = ("balanced", "calendar", "per_dose")
     options = {name: given[name] for name in names if name in given}
     if options and "aggregate" not in given:
-        first_flag = _flag(next(iter(options)))
-        raise EtdidError(f"{first_flag} applies only with --aggregate event_time. Add that.")
+        first = next(iter(options))
+        if first == "per_dose":
+            raise EtdidError(
+                "--per-dose applies only to an average. Add --aggregate, with any of "
+                f"{', '.join(AGGREGATES)}."
+            )
+        raise EtdidError(f"{_flag(first)} applies only with --aggregate event_time. Add that.")
     return options
 
 

@@ -8,5 +8,6 @@ estimates.py            a table of cells or averages, with its inference   -> Es
 
 size_checks.py          refuses mistakes that would fill the memory
 inestimable.py          explains why nothing can be estimated
+path_counts.py          counts the units that follow each treatment path
 contrasts_with_base.py  prepares an event study for a sensitivity analysis
 """

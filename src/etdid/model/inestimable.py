@@ -28,6 +28,11 @@ TRY_WITHIN = (
     "then sits out, and its cell survives."
 )
 
+# How the statuses begin of the cells of a triple difference that lack one of its groups.
+NO_ELIGIBLE_MOVERS = "no eligible movers"
+NO_INELIGIBLE_MOVERS = "no ineligible movers"
+NO_WHOLE_COHORT = "no stayers: no cohort"
+
 # If units are seen on average in fewer than one in this many periods, the time column probably
 # holds exact dates that should be rounded to periods.
 _SPARSE_PANEL_RATIO = 10
@@ -41,12 +46,14 @@ def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
     """
     tally = study.tally
     sentences = [f"Nothing is estimable: {_main_cause(study, reasons)}."]
-    if any(reason.startswith(NO_OVERLAP) for reason in reasons):
-        sentences.append(TRY_WITHIN)
+    if advice := advice_for_overlap(study, reasons):
+        sentences.append(advice)
     if hint := since_hint(study):
         sentences.append(hint)
     if tally.units < tally.input_counts.units:
         sentences.append(f"Units left out: {tally.dropped_in_words()}.")
+    if tally.dropped_respondents:
+        sentences.append(f"Respondents left out: {tally.dropped_respondents_in_words()}.")
     if tally.units_with_treatment_gaps:
         sentences.append(
             f"{tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
@@ -55,6 +62,13 @@ def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
     if tally.rows < tally.units * len(study.scheme.periods) / _SPARSE_PANEL_RATIO:
         sentences.append(f"Most units are seen in few of the periods. {ROUND_DATES}")
     return EtdidError(" ".join([*sentences, *study.variables.guesses]))
+
+
+def advice_for_overlap(study: Study, reasons: Sequence[str]) -> str:
+    """Return what to try for cells that fail for lack of overlap, or "" if no reason is that."""
+    if not any(reason.startswith(NO_OVERLAP) for reason in reasons):
+        return ""
+    return _advice_for_split_legs(study) or TRY_WITHIN
 
 
 def advice_for_more_matches(study: Study) -> str:
@@ -85,8 +99,14 @@ def advice_for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
         remedies.append("use fewer covariates or coarser categories")
     if any("trimming" in reason for reason in reasons):
         remedies.append("raise trim=")
-    if any("one cluster" in reason for reason in reasons):
+    # Respondents who are clustered by their unit have no finer clusters.
+    has_finer = not study.options.has_respondents or study.options.cluster is not None
+    if has_finer and any("one cluster" in reason for reason in reasons):
         remedies.append("use finer clusters")
+    if any(reason.startswith(NO_INELIGIBLE_MOVERS) for reason in reasons):
+        remedies.append("give the treatment to the ineligible of a treated group too")
+    if any(reason.startswith(NO_WHOLE_COHORT) for reason in reasons):
+        remedies.append("add stayers of the kind, eligible or not, that their cohorts lack")
     if any(reason.startswith(("no stayers", "too few stayers")) for reason in reasons):
         if study.options.stayers == "never":
             remedies.append('use stayers="not_yet"')
@@ -107,11 +127,29 @@ def since_hint(study: Study) -> str:
     column = study.variables.dated_by
     if column is None or not (survey.treated_at_start or survey.unknown_at_start):
         return ""
-    is_plain_name = re.fullmatch(r"[^\W\d][\w.]*", str(column))
-    in_formula = column if is_plain_name else f"`{column}`"
     return (
         f"If {column} is the first treatment period, and 0 or missing for the never treated, "
-        f"write et(since({in_formula}))."
+        f"write et(since({name_in_formula(column)}))."
+    )
+
+
+def name_in_formula(column: object) -> str:
+    """Return a column's name as a formula must write it: in backticks, unless it is plain."""
+    return str(column) if re.fullmatch(r"[^\W\d][\w.]*", str(column)) else f"`{column}`"
+
+
+def _advice_for_split_legs(study: Study) -> str:
+    """Return sentences on the covariates that tell a cell's legs apart, or "" if none does."""
+    names = study.variables.splitting_legs
+    if not names:
+        return ""
+    plan = study.sample.legs.plan
+    groups = ["the eligible with the ineligible"] if plan.is_triple else []
+    if plan.has_respondents:
+        groups.append("one period's respondents with another's")
+    return (
+        f"Leave {listing(names)} out of the covariates and within=. The design compares "
+        f"{', and '.join(groups)}, and already removes the difference between them."
     )
 
 
@@ -125,10 +163,12 @@ def _main_cause(study: Study, reasons: list[str]) -> str:
         return _why_no_movers(study)
     n_units = study.sample.counts.units  # (roles, cells), without the movers who sit out
     distinct_reasons = list(dict.fromkeys(reasons))
+    if cause := _lacking_group(study, distinct_reasons):
+        return cause
     if not n_units[MOVERS].any():
         remedy = "Complete the covariates, or use shorter lags"
         if study.sample.sitting_out.unmatched.any():
-            remedy = advice_for_more_matches(study)
+            remedy = _advice_for_split_legs(study)[:-1] or advice_for_more_matches(study)
         listed = listing(distinct_reasons, most=2, separator="; ")
         return f"every mover sits out ({listed}). {remedy}"
     if not n_units[STAYERS, study.has_movers].any():
@@ -140,7 +180,45 @@ def _main_cause(study: Study, reasons: list[str]) -> str:
             f"{remedy}"
         )
     listed = listing(distinct_reasons, most=3, separator="; ")
+    if study.variables.splitting_legs and advice_for_overlap(study, reasons):
+        return f"every cell failed ({distinct_reasons[0]})"  # The advice on overlap follows.
     return f"every cell failed ({listed}). {advice_for_failed_cells(study, reasons)}"
+
+
+def _lacking_group(study: Study, reasons: list[str]) -> str:
+    """Return the cause if every cell lacks a group that its design needs, and otherwise "".
+
+    That is one kind of mover in a triple difference, or a second unit of stayers in micro-data.
+    """
+    options, eligible = study.options, study.variables.eligible
+    if reasons == [NO_ELIGIBLE_MOVERS]:
+        return (
+            f"there are no eligible movers: {eligible} is 0 wherever treatment starts. Check that "
+            "eligible= marks those whom the treatment can affect"
+        )
+    if reasons == [NO_INELIGIBLE_MOVERS]:
+        return (
+            f"there are no ineligible movers: {eligible} is 1 wherever treatment starts. In a "
+            "triple difference the treatment is the group's policy, such as the state's, and the "
+            "ineligible have it too. Do not multiply it by eligibility, or else remove eligible="
+        )
+    assumption = "which assumes that units have no shocks of their own"
+    opening = (
+        "the stayers are all in one cluster, so the shocks that its rows share cannot be measured"
+    )
+    if options.has_respondents and reasons == ["too few stayers: all in one cluster"]:
+        finer = "" if options.cluster is None else "Use finer clusters if there are any. "
+        return (
+            f"{opening}. {finer}To take respondents as independent, {assumption}, pass "
+            "cluster=False"
+        )
+    if study.tally.input_counts.repeated_rows and reasons == ["too few stayers: 1"]:
+        return (
+            f"every cell failed ({reasons[0]}), since averaging leaves one row for each unit and "
+            'period. If the rows are different people, pass repeats="respondents" and '
+            f"cluster=False, {assumption}"
+        )
+    return ""
 
 
 def _why_no_movers(study: Study) -> str:

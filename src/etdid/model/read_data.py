@@ -34,6 +34,10 @@ class Variables:
     subgroup: Subgroup | None  # under by=
     first_periods: tuple[FirstPeriods, ...]  # for each treatment that is given as since(g)
     eligible: str | None = None  # the label of q, in a triple difference
+    weights_are_rescaled: bool = False  # to give each group of respondents one total in all periods
+    # Covariates and within= columns that read what tells a cell's legs apart: the eligibility, or a
+    # respondent's period. Such a column may leave the legs nothing in common.
+    splitting_legs: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -153,8 +157,9 @@ def _cluster_column(source: Source, options: Options) -> Hashable | None:
         return None
     if options.cluster is False and source.find(False) is None:
         raise EtdidError(
-            'cluster=False applies only with repeats="respondents". On a panel, a unit\'s rows '
-            "are never independent: remove it, and each unit is its own cluster."
+            'cluster=False applies only with repeats="respondents". If the rows are different '
+            "people in each period, pass both. On a panel, a unit's rows are never independent: "
+            "remove cluster=False, and each unit is its own cluster."
         )
     return source.column(options.cluster, "cluster=")
 
@@ -189,4 +194,17 @@ def _describe_variables(
         subgroup=subgroup,
         first_periods=loaded.first_periods,
         eligible=request.eligible.expression.label if request.eligible else None,
+        weights_are_rescaled=request.steadies_weights,
+        splitting_legs=_columns_that_split_legs(request),
+    )
+
+
+def _columns_that_split_legs(request: Request) -> tuple[str, ...]:
+    """Return the covariates and within= columns made only of the eligibility's or time columns."""
+    splitting = set(request.eligible.columns if request.eligible else ())
+    if request.has_respondents:
+        splitting.add(request.time)
+    return (
+        *(bound.expression.label for bound in request.factors if splitting >= set(bound.columns)),
+        *(str(name) for name in request.within if name in splitting),
     )

@@ -354,13 +354,18 @@ def _read_treatments(
     frame: pd.DataFrame, request: Request, evaluator: Evaluator, all_rows: CovariateRows
 ) -> _TreatmentArrays:
     """Return the treatments, with their gaps filled as fill_treatment= asks."""
+    layout, remedy = all_rows.layout, _advice_for_mixed_treatment(request)
+    since_remedy = remedy if request.has_respondents else ""
     since_by_treatment = [
-        treated_since(frame[bound.columns[0]], all_rows.layout) if bound.is_since else None
+        treated_since(frame[bound.columns[0]], layout, since_remedy) if bound.is_since else None
         for bound in request.treatments
     ]
     paths = []
     for bound, since in zip(request.treatments, since_by_treatment, strict=True):
-        wide = since.treated if since else _evaluate_treatment(frame, bound, evaluator, all_rows)
+        if since:
+            wide = since.treated
+        else:
+            wide = _evaluate_treatment(frame, bound, evaluator, all_rows, remedy)
         paths.append(_compact_by_period(wide))
     values, n_filled = _fill_treatment_gaps(np.stack(paths), request.fill_treatment)
     first = since_by_treatment[0]
@@ -372,17 +377,38 @@ def _read_treatments(
     )
 
 
+def _advice_for_mixed_treatment(request: Request) -> str:
+    """Return what to do if the rows of one unit and period differ in their treatment."""
+    finer_units = (
+        "units within which everyone has the same treatment, if need be by several columns, as in "
+        'unit=["state", "age"].'
+    )
+    if not request.has_respondents:
+        return f"Choose {finer_units}"
+    if request.eligible:
+        policy = "Give the unit's policy to its eligible and its ineligible respondents alike."
+    else:
+        policy = (
+            "If a policy reaches only some of a unit's respondents, give it to them all and mark "
+            "those it reaches, as in et(policy, eligible=mother)."
+        )
+    return f"{policy} Or choose {finer_units}"
+
+
 def _evaluate_treatment(
-    frame: pd.DataFrame, bound: BoundExpression, evaluator: Evaluator, all_rows: CovariateRows
+    frame: pd.DataFrame,
+    bound: BoundExpression,
+    evaluator: Evaluator,
+    all_rows: CovariateRows,
+    remedy: str,
 ) -> Array:
-    """Return one treatment's expression, shape (units, periods). Repeated rows must agree."""
+    """Return one treatment's expression, shape (units, periods).
+
+    Repeated rows that disagree are refused, with the `remedy`.
+    """
     from_float32 = any(str(frame[name].dtype).lower() == "float32" for name in bound.columns)
     values = evaluator.numbers(bound, frame, "treatment", all_rows.describe_row)
     values = _without_round_off(values, _FLOAT32_TOLERANCE if from_float32 else _FLOAT64_TOLERANCE)
-    remedy = (
-        "Choose units within which everyone has the same treatment, if need be by several "
-        'columns, as in unit=["state", "age"].'
-    )
     values = all_rows.common_value(values, f"the treatment {bound.expression.label}", remedy)
     return values.reshape(all_rows.layout.shape)
 
@@ -557,9 +583,15 @@ def _read_clusters(frame: pd.DataFrame, request: Request, layout: RowLayout) -> 
     codes, clusters = encode_ids(frame[request.cluster], "cluster", sort=False)
     split_units = layout.varying_units(pd.Series(codes, copy=False))
     if len(split_units):
+        remedy = "Cluster on something fixed, such as each unit's first value."
+        if request.has_respondents:
+            remedy = (
+                "Remove cluster=, and each unit is a cluster, which allows for any dependence "
+                "within its households or sampling points."
+            )
         raise EtdidError(
             f"Clusters must nest units, but {layout.describe(split_units[0])} is in more than one "
-            f"{request.cluster!r}. Cluster on something fixed, such as each unit's first value."
+            f"{request.cluster!r}. {remedy}"
         )
     return clusters[codes[layout.first_rows()]]
 

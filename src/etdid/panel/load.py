@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import LocalShards, Record, Shards, merged_by, total
-from etdid.errors import EtdidError, Guess, listing
+from etdid.errors import EtdidError, Guess
 from etdid.files.labelled import Label
 from etdid.panel.binding import Request
 from etdid.panel.build import Panel, build_panel
@@ -303,7 +303,7 @@ def _order_surveyed_periods(survey: _TimeColumnSurvey, name: str) -> OrderedPeri
 def _check_is_panel(tally: Tally, request: Request) -> None:
     """Refuse data in which no unit can be compared with another, or with itself over time."""
     if not tally.units and request.has_respondents:
-        rows = listing(f"{n:,} {reason}" for reason, n in tally.dropped_respondents.items())
+        rows = tally.dropped_respondents_in_words()
         raise EtdidError(
             f"Nothing is estimable, because every unit was left out: {tally.dropped_in_words()}. "
             f"The respondents dropped are {rows}. Leave out the periods that units lack, or check "
@@ -331,8 +331,8 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
         raise EtdidError(
             f"Each unit has an outcome in one period only, and etdid needs a panel. Check that "
             f"{request.unit!r} names the same unit over time. For repeated cross-sections, make "
-            'the units a group, such as the state, and pass repeats="respondents", or '
-            'repeats="mean" to average its rows.'
+            "unit= the group that is treated or not, such as the state, and pass "
+            'repeats="respondents", or repeats="mean" to average its rows.'
         )
 
 

@@ -71,11 +71,12 @@ class SinceTreatment(NamedTuple):
     g_values: frozenset[Hashable]  # the distinct values of g
 
 
-def treated_since(column: pd.Series, layout: RowLayout) -> SinceTreatment:
+def treated_since(column: pd.Series, layout: RowLayout, remedy: str = "") -> SinceTreatment:
     """Return the treatment that a column of first treatment periods implies.
 
     It is known even in the periods where a unit has no row. g may be missing in some of a unit's
-    rows, but the others must agree on the first treated period.
+    rows, but the others must agree on the first treated period. If they do not, the error ends
+    with the `remedy`, or else with a general one.
     """
     n_units, n_periods = layout.shape
     codes, distinct = factorize(column)
@@ -98,8 +99,8 @@ def treated_since(column: pd.Series, layout: RowLayout) -> SinceTreatment:
     if len(inconsistent_units):
         raise EtdidError(
             f"since({column.name}) needs one first treatment period for each unit, but "
-            f"{layout.describe(inconsistent_units[0])} has several. Correct it, or pass the "
-            "treatment itself."
+            f"{layout.describe(inconsistent_units[0])} has several. "
+            f"{remedy or 'Correct it, or pass the treatment itself.'}"
         )
     # If a unit has several dates between the same two periods, the earliest counts.
     lead = np.zeros(n_units)

@@ -24,14 +24,20 @@ class Subgroup:
         The by= column's name and this subgroup's value of it, as text.
     notes
         Sentences for the summary about rows that fall in no subgroup, and units that fall in two.
-    clock
+    all_periods
         The periods of all the subgroups together, by which each of them counts event time.
+    has_changing_units
+        Whether some unit of a panel passes from one subgroup to another over time.
+    may_share_units
+        Whether a unit may be in several subgroups at once, as a state is under by="sex".
     """
 
     column: str
     value: str
     notes: tuple[str, ...]
     all_periods: OrderedPeriods
+    has_changing_units: bool
+    may_share_units: bool
 
     def __str__(self) -> str:
         """Return a title such as "region = South"."""
@@ -59,18 +65,27 @@ def split_by(
         n_blank = int(counts[is_blank].sum())
         notes.append(f"{plural(n_blank, 'row')} with no {by} fall in no subgroup.")
         warn(f"{notes[-1]} To keep them, give them a value.")
+    n_changing, may_share_units = 0, not unit_columns
     if unit_columns and by not in unit_columns:
         rows, unit = frame[has_value], source.unit_name(unit_columns)
         if len(unit_columns) > 1:
             rows = with_joined_ids(rows, unit_columns, unit)
-        n_changing = _count_changing_units(rows, by, unit, time, source.is_dask)
+        n_changing, n_shared = _count_split_units(rows, by, unit, time, source.is_dask)
+        may_share_units = n_shared > 0
         if n_changing:
             notes.append(f"{by} changes over time for {plural(n_changing, 'unit')}, split by row.")
             warn(f"{notes[-1]} To keep units whole, use each one's first value.")
 
     all_periods = find_periods(source.filter_rows(has_value), time)
     for value in values:
-        subgroup = Subgroup(str(by), show(value), notes=tuple(notes), all_periods=all_periods)
+        subgroup = Subgroup(
+            column=str(by),
+            value=show(value),
+            notes=tuple(notes),
+            all_periods=all_periods,
+            has_changing_units=n_changing > 0,
+            may_share_units=may_share_units,
+        )
         yield subgroup, source.filter_rows(column.isin([value]))
 
 
@@ -90,13 +105,13 @@ def _ordered_values(values: pd.Index, by: Hashable) -> list[object]:
     return list(sorted_values)
 
 
-def _count_changing_units(
+def _count_split_units(
     frame: Any, by: Hashable, unit: Hashable, time: Hashable, is_dask: bool
-) -> int:
-    """Return how many units move from one subgroup to another over time.
+) -> tuple[int, int]:
+    """Return how many units change subgroup over time, and how many are in several at once.
 
-    A unit with several values in one period is in several subgroups at once by design, and is not
-    counted. `frame` is a pandas or Dask frame.
+    A unit with several values in one period is in several subgroups by design, and is not counted
+    as changing. `frame` is a pandas or Dask frame.
     """
     rows = frame[list(dict.fromkeys([unit, time, by]))].drop_duplicates()
     values_per_unit = _count_values(rows[[unit, by]].drop_duplicates()[unit], is_dask)
@@ -104,7 +119,8 @@ def _count_changing_units(
     periods_per_unit = _count_values(rows[[unit, time]].drop_duplicates()[unit], is_dask)
     # Subtraction aligns the counts by unit, which a comparison would not.
     has_one_value_at_a_time = rows_per_unit - periods_per_unit == 0
-    return int(((values_per_unit > 1) & has_one_value_at_a_time).sum())
+    n_changing = int(((values_per_unit > 1) & has_one_value_at_a_time).sum())
+    return n_changing, int((~has_one_value_at_a_time).sum())
 
 
 def _count_values(column: Any, is_dask: bool, **options: bool) -> pd.Series:

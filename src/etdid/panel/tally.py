@@ -129,6 +129,10 @@ class Tally(Record):
         """Return text such as "3 missing the weight, 12 with no observed outcome"."""
         return listing(f"{count:,} {reason}" for reason, count in self.dropped.items() if count)
 
+    def dropped_respondents_in_words(self) -> str:
+        """Return text such as "5 missing the outcome, 1 with a weight of zero", with no cut."""
+        return ", ".join(f"{n:,} {reason}" for reason, n in self.dropped_respondents.items())
+
 
 def screen_units(
     no_outcome: Array,

@@ -186,11 +186,30 @@ def find_layout(
         return replace(layout, slots=slots)
     repeated_slots = np.unique(slots[row_of_slot[slots] != np.arange(n_rows)])
     examples = listing(map(layout.describe_slot, repeated_slots[:5]))
+    rows_per_slot = n_rows / np.count_nonzero(row_of_slot >= 0)
     raise EtdidError(
         f"Some ({unit}, {time}) pairs are repeated in more than one row ({len(repeated_slots):,} "
-        f'in all): {examples}. Drop the duplicates, average them with repeats="mean", '
-        'or check unit= and time=. If the rows are different people, pass repeats="respondents". '
-        'If it takes several columns to name a unit, list them, as in unit=["state", "age"].'
+        f"in all): {examples}. {_advice_for_repeats(rows_per_slot, len(units))} If it takes "
+        'several columns to name a unit, list them, as in unit=["state", "age"].'
+    )
+
+
+def _advice_for_repeats(rows_per_slot: float, n_units: int) -> str:
+    """Return what to do about repeated rows, starting with the remedy that their number suggests.
+
+    Up to two rows for each unit and period look like duplicates, and more like micro-data.
+    """
+    respondents = 'If the rows are different people, pass repeats="respondents"'
+    if rows_per_slot <= 2:
+        return (
+            'Drop the duplicates, average them with repeats="mean", or check unit= and time=. '
+            f"{respondents}."
+        )
+    if n_units == 2:
+        respondents += ", and with only two groups also cluster=False"
+    return (
+        f"A pair has {rows_per_slot:,.0f} rows on average. {respondents}. If they measure the "
+        'same unit several times, average them with repeats="mean".'
     )
 
 

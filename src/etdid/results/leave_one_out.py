@@ -19,6 +19,7 @@ from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Entry, Numeral, Row, Table, fixed
 from etdid.results.exports import Tabulated
+from etdid.wording.facts import cluster_notes
 from etdid.wording.labels import essential_notes, make_exhibit
 
 if TYPE_CHECKING:
@@ -34,7 +35,8 @@ _MOST_ROWS = 40
 class LeaveOneOut(Tabulated):
     """A result's estimates without each cluster in turn, made by `Result.leave_one_out`.
 
-    If the fit has no `cluster=`, each unit is left out in turn. A refit repeats every step of the
+    If the fit has no `cluster=`, each unit is left out in turn, with all its respondents if it has
+    any. Under `cluster=False`, each respondent is. A refit repeats every step of the
     estimation. There are no public attributes: `tidy` gives every refit's estimates, and
     `to_latex`, `to_markdown` and `to_html` export the table that `summary` shows.
 
@@ -52,7 +54,7 @@ class LeaveOneOut(Tabulated):
     _exhibit: Exhibit  # the whole sample's table, with its labels
     _ids: pd.Index  # the id of the cluster that each refit leaves out
     _refitted: Array  # (rows, clusters): the estimates, with NaN where a refit has none
-    _sampled: str  # the word for what is left out: "unit" or "cluster"
+    _sampled: str  # the word for what is left out: "unit", "cluster" or "respondent"
     _remarks: tuple[str, ...]  # further notes for the table
 
     def tidy(self) -> pd.DataFrame:
@@ -184,7 +186,9 @@ def leave_one_out(estimates: Estimates) -> LeaveOneOut:
     refits = estimates.fit.inference.as_kind(Jackknife).refit_without_each_cluster()
     refitted = refits.estimates(estimates.fitted_rows)
     refitted[estimates.is_forced] = 0  # These pre-trends are zero by construction in any sample.
-    remarks = tuple(essential_notes(estimates))
+    remarks = (*essential_notes(estimates), *cluster_notes(estimates.study))
+    if estimates.options.independent_respondents:
+        remarks += ("A respondent is named by its row's position in the data, from 0.",)
     return LeaveOneOut(
         _exhibit=make_exhibit(estimates),
         _ids=refits.ids,

@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from etdid.engine import Array, remembered
 from etdid.errors import EtdidError, plural, require, show
-from etdid.estimation.blocks import MOVERS, STAYERS, Block
-from etdid.estimation.counts import count_units
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.counts import count_mover_clusters, count_units
 from etdid.estimation.models import PerModel
 from etdid.formula.spec import Covariates
 from etdid.model.options import Options
+from etdid.model.path_counts import count_paths
 from etdid.model.read_data import ModelData
 from etdid.model.study import Study, prepare
 from etdid.panel.design import Design
@@ -73,6 +75,7 @@ class PathDescription(Displayed):
     _treatments: Array  # (paths, treatments, periods): each distinct path, the commonest first
     _codes: Array  # (paths, periods): the code of the effective treatment along each path
     _counts: Array  # (paths,): the number of units that follow each path
+    _respondents: Array | None  # (paths,): the number of those units' respondents, if any
     _rules: pd.DataFrame  # the table that `rules` returns
 
     def __len__(self) -> int:
@@ -89,7 +92,8 @@ class PathDescription(Displayed):
             A row for each path, with the columns `path` (the treatment in each period), `effective`
             (the effective treatment in each period), `n_units` and `share` (of all units). In the
             first two, spaces separate periods, slashes separate treatments, and a dot is a missing
-            value.
+            value. With respondents, the units are the groups that are treated, such as states, and
+            `n_respondents` is added.
 
         Examples
         --------
@@ -116,7 +120,9 @@ class PathDescription(Displayed):
             period), `r` (a pre-trend's period, and otherwise missing), `e` (the effective
             treatment), `n_movers` and `n_stayers`. A rule that tells moves up from moves down adds
             `direction`. Strata or base-period covariates add `n_unmatched`: the movers who are left
-            out because their stratum has no stayer, or because they lack a covariate.
+            out because their stratum has no stayer, or because they lack a covariate. With
+            respondents, the counts are of them. In a triple difference, the movers are the
+            eligible ones.
 
         Examples
         --------
@@ -141,7 +147,8 @@ class PathDescription(Displayed):
         DataFrame
             A row for each rule, with the columns `rule`, `n_units` and `n_moves`. They count the
             units and the moves in cells that have both movers and stayers. The counts are missing
-            for a rule that would be refused on these data.
+            for a rule that would be refused on these data. With respondents, they are of the
+            groups that are treated. In a triple difference, only the eligible make moves.
 
         Examples
         --------
@@ -229,7 +236,7 @@ class PathDescription(Displayed):
             if code > 0:  # Spaces separate the periods, so a name may hold none.
                 names[code] = self._study.scheme.name(code).replace(" ", "")
         effective = [" ".join(names[code] for code in codes) for codes in self._codes.tolist()]
-        return pd.DataFrame(
+        paths = pd.DataFrame(
             {
                 "path": [_path_as_text(path) for path in self._treatments],
                 "effective": effective,
@@ -237,6 +244,9 @@ class PathDescription(Displayed):
                 "share": self._counts / self._counts.sum(),
             }
         )
+        if self._respondents is not None:
+            paths["n_respondents"] = self._respondents
+        return paths
 
     def _rule_table(self) -> Table:
         """Return the summary's table of the units and moves that each rule could use."""
@@ -251,11 +261,14 @@ class PathDescription(Displayed):
         """Return the summary's table of the commonest paths, or of all of them if `full`."""
         paths = self._write_out_paths()
         listed = paths if full else paths[:_MOST_ROWS]
+        titles = {"n_units": "Units"}
+        if self._respondents is not None:
+            titles["n_respondents"] = "Respondents"
         rows = [
-            Row(_abbreviate(row.path), (_abbreviate(row.effective), Numeral(f"{row.n_units:,}")))
-            for row in listed.itertuples()
+            Row(_abbreviate(path), (_abbreviate(effective), *(Numeral(f"{n:,}") for n in counts)))
+            for path, effective, *counts in listed[["path", "effective", *titles]].to_numpy()
         ]
-        header = Row("Path", ("Effective treatment", "Units"))
+        header = Row("Path", ("Effective treatment", *titles.values()))
         return _partial_table(header, rows, total=len(paths), noun="path")
 
     def _cell_table(self, full: bool) -> Table:
@@ -275,9 +288,13 @@ def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
 
     `rules` is the table of what each built-in rule could use, as `count_usable_by_rule` makes it.
     """
-    # Paths are counted by their bytes. A key holds floats: each treatment in every period, and then
-    # the code of the effective treatment in every period.
-    units_by_key = study.sample.blocks.total("Paths", _count_paths)
+    # `describe_paths` takes no cluster=, so the clusters of respondents are their units.
+    has_respondents = study.options.has_respondents
+    units_by_key: Counter[bytes] = Counter()
+    respondents_by_key: Counter[bytes] = Counter()
+    for (_, key), count in count_paths(study).items():
+        units_by_key[key] += 1 if has_respondents else count
+        respondents_by_key[key] += count
     keys = sorted(units_by_key, key=lambda key: (-units_by_key[key], key))
     values = np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
     n_treatments = len(study.variables.treatments)
@@ -288,6 +305,7 @@ def describe(study: Study, rules: pd.DataFrame) -> PathDescription:
         _treatments=treatments.reshape(len(keys), n_treatments, n_periods),
         _codes=codes.astype(int),
         _counts=np.array([units_by_key[key] for key in keys]),
+        _respondents=np.array([respondents_by_key[k] for k in keys]) if has_respondents else None,
         _rules=rules,
     )
 
@@ -321,13 +339,21 @@ def _count_usable(data: ModelData, rule: Rule, options: Options) -> tuple[int | 
         study = prepare(replace(data, rule=rule), options)
     except EtdidError:
         return None, None
-    units = study.sample.counts.units
+    # The clusters are the units, whether or not those have respondents.
+    sample = study.sample
+    units = sample.counts.clusters
     is_usable = (units[MOVERS] > 0) & (units[STAYERS] > 0)
-    headcount = count_units(study.sample.blocks, is_usable[study.sample.legs.cell])
+    headcount = count_units(sample.blocks, is_usable[sample.legs.cell])
     # If the base is the period just before the move, each cell holds different moves. If it is the
     # panel's first period, a mover recurs in the cells of later periods, and counts once.
-    n_moves = int(units[MOVERS, is_usable].sum()) if rule.has_recent_base else headcount.movers
-    return headcount.units, n_moves
+    if rule.has_recent_base:
+        n_moves = int(units[MOVERS, is_usable].sum())
+    elif options.has_respondents:
+        usable_cells = sparse.csc_array(is_usable[None] * 1.0)
+        n_moves = count_mover_clusters(sample.blocks, sample.legs, usable_cells).item()
+    else:
+        n_moves = headcount.movers
+    return headcount.clusters, n_moves
 
 
 def _path_as_text(path: Array) -> str:
@@ -354,14 +380,3 @@ def _partial_table(header: Row, rows: list[Row], total: int, noun: str) -> Table
     n_hidden = total - len(rows)
     notes = (f"And {plural(n_hidden, f'more {noun}')}; see .{noun}s.",) if n_hidden else ()
     return Table((header,), (tuple(rows),), notes=notes)
-
-
-def _count_paths(block: Block) -> Counter[bytes]:
-    """Count one block's units by the bytes of their treatments and effective treatments."""
-    counts: Counter[bytes] = Counter()
-    for units in block.unit_sets():
-        rows = np.vstack([*units.treatments(), units.effective_treatments()]).T.astype(float)
-        # One bit pattern for every NaN and for both zeros, so that equal paths have equal bytes.
-        rows = np.where(np.isnan(rows), np.nan, rows + 0.0)
-        counts.update(map(bytes, np.ascontiguousarray(rows)))
-    return counts

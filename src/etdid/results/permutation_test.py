@@ -19,11 +19,13 @@ from etdid.inference.bands import pointwise_columns
 from etdid.inference.permutation import PathShuffler, make_path_shuffler, permuted_rows
 from etdid.inference.uncertainty import mixed_seed
 from etdid.model.estimates import Estimates, headline_average
+from etdid.model.study import Study
 from etdid.report.style import Style
 from etdid.report.tables.layout import plain_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Numeral, Row, Table, fixed, percent
 from etdid.results.exports import Tabulated
+from etdid.wording.facts import cluster_notes
 from etdid.wording.labels import essential_notes, make_exhibit
 
 if TYPE_CHECKING:
@@ -179,7 +181,7 @@ def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> Pe
     study = estimates.study
     level = estimates.options.level
     deck = make_path_shuffler(study.sample, study.scheme, study.tally)
-    caveats = _check_reassignments(deck, study.sample.sampling_unit, level)
+    caveats = _check_reassignments(deck, study)
 
     draws = _estimate_draws(tested, deck, n_draws, seed)
     usable = draws[draws["estimate"].notna()]
@@ -200,9 +202,12 @@ def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> Pe
     exhibit = make_exhibit(tested)
     line = exhibit.lines[0]
     where = " within strata" if study.options.within else ""
+    alike = ""
+    if traits := _traits_of_legs(study):
+        alike = f" and share their {' and '.join(traits)}"
     method = (
         f"In each of {plural(n_draws, 'draw')}, whole treatment paths are dealt out{where} among "
-        f"the {study.sample.sampling_unit}s that start with the same treatment. "
+        f"the {study.sample.sampling_unit}s that start with the same treatment{alike}. "
         f"Coverage is how often the {tested.fit.inference.name} interval then held zero."
     )
     return PermutationTest(
@@ -214,7 +219,7 @@ def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> Pe
         _label=line.label if tested.by in _NAMED_BY_LABEL else line.term,
         _outcome=exhibit.outcome_label,
         _level=level,
-        _notes=(method, *caveats, *essential_notes(tested)),
+        _notes=(method, *caveats, *essential_notes(tested), *cluster_notes(study)),
     )
 
 
@@ -247,14 +252,27 @@ def _row_to_test(estimates: Estimates) -> Estimates:
     return tested
 
 
-def _check_reassignments(deck: PathShuffler, sampled: str, level: float) -> list[str]:
+def _traits_of_legs(study: Study) -> list[str]:
+    """Return what else clusters must share to swap paths, in a design of several legs.
+
+    Clusters of respondents all have every period, so only independent respondents differ in it.
+    """
+    traits = ["period"] if study.options.independent_respondents else []
+    if study.variables.eligible:
+        traits.append("kinds of eligibility" if study.sample.clustered else "eligibility")
+    return traits
+
+
+def _check_reassignments(deck: PathShuffler, study: Study) -> list[str]:
     """Return a sentence for each way in which the possible reassignments limit the test.
 
     There may be too few of them for a p-value to reach 1 - level, or some movers may have nobody to
-    swap with. If no path can move at all, the test is refused. `sampled` is "unit" or "cluster".
+    swap with. If no path can move at all, the test is refused.
     """
+    sampled, level = study.sample.sampling_unit, study.options.level
     log_count = deck.log_n_arrangements()
-    must_match = "strata, first treatment and gaps in the treatment"
+    traits = ", ".join(["strata", *_traits_of_legs(study)])
+    must_match = f"{traits}, first treatment and gaps in the treatment"
     if log_count < 1e-9:  # The real assignment is the only one.
         raise EtdidError(
             f"No two {sampled}s with different paths have the same {must_match}, so there is "

@@ -26,9 +26,10 @@ only the status of its own rows: that some cells failed, and that some estimates
 
 The files are:
 
-pitfalls.py   finds the pitfalls of a fit, and those that an aggregate adds
-cautions.py   finds the cautions, and ranks them with the pitfalls for the summary
-facts.py      describes the sample, the treatment, the method and how the data were read
-averages.py   says what each aggregate averages, and titles the axis of its plot
-labels.py     labels a table's rows and gathers its notes, in an `Exhibit` for `etdid.report`
+pitfalls.py     finds the pitfalls of a fit, and those that an aggregate adds
+cautions.py     finds the cautions, and ranks them with the pitfalls for the summary
+leg_designs.py  names triple differences and respondents, and says what their counts mean
+facts.py        describes the sample, the treatment, the method and how the data were read
+averages.py     says what each aggregate averages, and titles the axis of its plot
+labels.py       labels a table's rows and gathers its notes, in an `Exhibit` for `etdid.report`
 """

@@ -87,7 +87,7 @@ _MOST_COHORTS_LISTED = 8
 def averaging(estimates: Estimates) -> str:
     """Return the summary's sentences on what an aggregate averages, and under which options."""
     meaning = AVERAGES[estimates.by or ""].meaning or f"The {weighting_in_words(estimates)}."
-    if estimates.options.weights is not None:
+    if estimates.options.weights is not None or estimates.study.variables.weights_are_rescaled:
         meaning = meaning.replace("by mover count", "by mover weight")
     return " ".join([meaning, *selection_notes(estimates)])
 
@@ -131,6 +131,10 @@ def weighting_in_words(estimates: Estimates) -> str:
     Examples are "movers weighted equally" and "mean of event times 0 to 3".
     """
     weight_column = estimates.options.weights
+    if estimates.by == "pooled" and estimates.study.variables.weights_are_rescaled:
+        return (
+            f"units weighted by first-period {'size' if weight_column is None else weight_column}"
+        )
     if estimates.by == "pooled" and weight_column is not None:
         return f"movers weighted by {weight_column}"
     parent, weights_on_parent = estimates.parent, estimates.rows.parent_weights

@@ -15,10 +15,9 @@ from etdid.engine import Array, ratio
 from etdid.errors import Remark, listing, plural
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.diagnostics import balance_columns
-from etdid.estimation.screening import NO_OVERLAP
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
-from etdid.model.inestimable import TRY_WITHIN
+from etdid.model.inestimable import advice_for_overlap
 from etdid.treatment.cell_options import why_no_pretrends
 from etdid.wording.pitfalls import (
     aggregate_pitfalls,
@@ -40,6 +39,12 @@ _DOMINANT_MULTIPLE = 3
 # deviations: after weighting (IPW and DR), and where the stayers are not reweighted (OR).
 _MOST_IMBALANCE_WEIGHTED = 0.25
 _MOST_IMBALANCE_UNWEIGHTED = 1.5
+
+# A cell of several legs splits its sample many ways, and some small group is then out of balance by
+# chance. So there a gap must also exceed this many of its standard errors, and the legs with poor
+# overlap must together have this much weight, where a leg that every cohort has weighs 1.
+_CHANCE_IMBALANCE = 3
+_LEAST_LEG_WEIGHT = 0.25
 
 # Weighting by the odds should leave at least this fraction of the effective number of stayers.
 _LEAST_EFFECTIVE_FRACTION = 0.1
@@ -107,12 +112,11 @@ def failed_cells_message(fit: Fit, cells: Array | None = None) -> str:
     if not reasons:
         return ""
     counted = [f"{reason} ({count})" for reason, count in reasons]
-    lacks_overlap = any(reason.startswith(NO_OVERLAP) for reason, _ in reasons)
-    advice = f" {TRY_WITHIN}" if lacks_overlap else ""
+    advice = advice_for_overlap(fit.study, [reason for reason, _ in reasons])
     return (
         f"{failed.sum():,} of {plural(cells.sum(), 'cell')} could not be estimated: "
-        f"{listing(counted, most=2, separator='; ')}. See the status column of tidy().{advice}"
-    )
+        f"{listing(counted, most=2, separator='; ')}. See the status column of tidy(). {advice}"
+    ).strip()
 
 
 def withheld_intervals_message(estimates: Estimates) -> str:
@@ -196,7 +200,9 @@ def _borrowed_variance_remarks(estimates: Estimates) -> list[Remark]:
 def _uncorrected_small_cells(estimates: Estimates) -> str:
     """Return a caution if some cell is small and the inference does not allow for that, or ""."""
     sample = estimates.study.sample
-    clusters = sample.counts.clusters[:, estimates.row_weights.used]
+    legs, cells = sample.legs, estimates.row_weights.used
+    other_movers = sample.moments.clusters[STAYERS, cells[legs.cell] & legs.source_moves]
+    clusters = np.r_[sample.counts.clusters[:, cells].ravel(), other_movers]
     fewest = clusters.min(initial=_FEWEST_FOR_ASYMPTOTICS)
     if estimates.fit.inference.allows_for_few_clusters or fewest >= _FEWEST_FOR_ASYMPTOTICS:
         return ""
@@ -222,6 +228,9 @@ def _poor_overlap(fit: Fit, cells: Array) -> str:
     names, balance = balance_columns(sample, effects)
     differences = balance["after"][:, np.isin(names, design.names)]  # (legs, covariate columns)
     imbalance = np.abs(np.nan_to_num(differences)).max(axis=1, initial=0)
+    if not sample.legs.plan.is_plain:
+        std_error = np.sqrt(sample.moments.unit_concentration[[MOVERS, STAYERS]].sum(axis=0))
+        imbalance[imbalance <= _CHANCE_IMBALANCE * std_error] = 0
 
     if fit.method.reweights:
         # A concentration is the sum of the clusters' squared shares of the weight. Its inverse is
@@ -237,12 +246,18 @@ def _poor_overlap(fit: Fit, cells: Array) -> str:
         sign = "movers and stayers differ so much that the regression extrapolates"
         legs_by_sign = {sign: estimated & (imbalance > _MOST_IMBALANCE_UNWEIGHTED)}
 
-    signs = [sign for sign, affected in legs_by_sign.items() if affected.any()]
+    poor_legs = np.logical_or.reduce(list(legs_by_sign.values()))
+    poor_weight = sample.legs.sum_by_cell(np.abs(fit.effects.leg_weight) * poor_legs)
+    poor_legs &= (poor_weight >= _LEAST_LEG_WEIGHT)[sample.legs.cell]
+    signs = [sign for sign, affected in legs_by_sign.items() if (affected & poor_legs).any()]
     if not signs:
         return ""
-    poor_legs = np.logical_or.reduce(list(legs_by_sign.values()))
+    compared = ""
+    if not sample.legs.plan.is_plain:
+        sources = Counter(map(sample.legs.describe_source, np.flatnonzero(poor_legs).tolist()))
+        compared = f" (comparing with {listing((name for name, _ in sources.most_common()), 2)})"
     return (
-        f"Poor overlap in {_cells_of_legs(fit, poor_legs)}: {', or '.join(signs)}. "
+        f"Poor overlap in {_cells_of_legs(fit, poor_legs)}: {', or '.join(signs)}{compared}. "
         f"See overlap() and balance().{_trimming_advice(fit, poor_legs)}"
     )
 
@@ -250,17 +265,22 @@ def _poor_overlap(fit: Fit, cells: Array) -> str:
 def _dominant_stayer(fit: Fit, cells: Array) -> str:
     """Return a caution on the cells in which one stayer has a dominant weight, or "".
 
-    A stayer's weight is its sampling weight times its odds of moving.
+    A stayer's weight is its sampling weight times its odds of moving. Where a cell has several
+    legs, each source takes the stayers' place, and a cohort of stayers counts by its share.
     """
-    stayers = fit.effects.legs.stayers
-    largest_share = ratio(stayers.largest_odds, stayers.total_odds)
-    used = fit.effects.used_legs(fit.study.sample.legs, cells)
-    dominated = used & (largest_share > _dominance_threshold(fit, STAYERS))
+    stayers, legs = fit.effects.legs.stayers, fit.study.sample.legs
+    share_of_leg = ratio(stayers.largest_odds, stayers.total_odds)
+    largest_share = share_of_leg * np.abs(fit.effects.leg_weight)
+    dominated = fit.effects.used_legs(legs, cells) & (largest_share > _DOMINANT_SHARE)
+    dominated &= share_of_leg > _dominance_threshold(fit, STAYERS)
     if not dominated.any():
         return ""
+    worst = int(np.where(dominated, largest_share, 0).argmax())
+    who = "respondent" if legs.plan.has_respondents else "unit"
     return (
-        f"A dominant weight in {_cells_of_legs(fit, dominated)}: one stayer carries up to "
-        f"{largest_share[dominated].max():.0%} of the stayers' weight. "
+        f"A dominant weight in {_cells_of_legs(fit, dominated)}: one "
+        f"{'stayer' if legs.plan.is_plain else who} carries up to {largest_share[worst]:.0%} of "
+        f"the {legs.describe_source(worst)}' weight. "
         f"See overlap().{_trimming_advice(fit, dominated)}"
     )
 

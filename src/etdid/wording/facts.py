@@ -13,6 +13,12 @@ from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.study import Study
 from etdid.treatment.scheme import usable_by_switch
+from etdid.wording.leg_designs import (
+    INDEPENDENT_RESPONDENTS,
+    design_in_words,
+    rescaling_in_words,
+    roles_in_words,
+)
 
 # The lines of a summary, each as (label, text).
 Facts = list[tuple[str, str]]
@@ -47,7 +53,7 @@ def fit_facts(estimates: Estimates) -> Facts:
         *treatment_facts(study),
         ("Matching", "; ".join(filter(None, matching))),
         ("Covariates", _covariates_in_words(fit) if fit.covariates() else ""),
-        ("Weights", "" if options.weights is None else f"{options.weights}, from the first period"),
+        ("Weights", _weights_in_words(study)),
         ("Method", method),
         ("Inference", f"{fit.inference.name} ({fit.inference.describe()})"),
     ]
@@ -58,34 +64,47 @@ def sample_facts(study: Study, heads: Headcount) -> Facts:
     """Return the lines that count periods, units, movers, stayers and clusters.
 
     `heads` counts the units behind the table in hand, which may use only some of the study's cells.
-    Every unit that was read but enters no cell is counted, with its reason, under "Left out".
+    Every unit or respondent that was read but enters no cell is counted, with its reason, under
+    "Left out". A design other than the paper's is named first.
     """
     tally = study.tally
     periods = study.scheme.periods.labels
     n_in_cells = study.sample.headcount.units
 
-    units = f"{tally.units:,}"
-    if tally.units < tally.input_counts.units:
-        units += f" of the {tally.input_counts.units:,} read"
-    units += f", with {plural(tally.rows, 'row')}; {n_in_cells:,} enter a cell"
+    units, respondents = _kept_of_read(tally.units, tally.input_counts.units), ""
+    in_cells = f"{n_in_cells:,} enter a cell"
     if heads.units < n_in_cells:
-        units += f", and {heads.units:,} are behind these estimates"
-    roles = f"{plural(heads.movers, 'mover')} and {plural(heads.stayers, 'stayer')}"
+        in_cells += f", and {heads.units:,} are behind these estimates"
+    if study.options.has_respondents:
+        n_movers = study.scheme.survey.entering
+        units += f", of which {n_movers:,} {'moves' if n_movers == 1 else 'move'}"
+        n_read = tally.respondents + tally.dropped_respondents.total()
+        respondents = f"{_kept_of_read(tally.respondents, n_read)}, of whom {in_cells}"
+    else:
+        if study.variables.eligible:
+            units += f" ({tally.eligibility.eligible:,} eligible)"
+        units += f", with {plural(tally.rows, 'row')}; {in_cells}"
+
+    movers, stayers = plural(heads.movers, "mover"), plural(heads.stayers, "stayer")
+    roles = f"{movers} and {stayers} (a mover may be a stayer earlier)"
+    if meanings := roles_in_words(study):
+        roles = f"{movers} ({meanings[0]}) and {stayers} ({meanings[1]})"
+    clusters = ""
+    if study.sample.clustered:
+        clusters = f"{heads.clusters:,}, by {study.variables.sampled_by}"
+    elif study.options.independent_respondents:
+        clusters = f"none; {INDEPENDENT_RESPONDENTS}"
+    design = design_in_words(study)
     facts = [
+        ("Design", design and f"{design}; not in the paper"),
         ("Periods", f"{len(periods)}, from {show(periods[0])} to {show(periods[-1])}"),
         ("Units", units),
-        ("Roles", f"{roles} (a mover may be a stayer earlier)"),
+        ("Respondents", respondents),
+        ("Roles", roles),
+        ("Clusters", clusters),
+        ("Left out", "; ".join(_left_out_in_words(study))),
     ]
-    if study.sample.clustered:
-        facts.append(("Clusters", f"{heads.clusters:,}, by {study.options.cluster}"))
-    left_out = [
-        f"{plural(count, 'unit')} {reason}"
-        for reason, count in _count_left_out(study).items()
-        if count
-    ]
-    if left_out:
-        facts.append(("Left out", "; ".join(left_out)))
-    return facts
+    return [(label, text) for label, text in facts if text]
 
 
 def treatment_facts(study: Study) -> Facts:
@@ -107,11 +126,14 @@ def pretrends_in_words(estimates: Estimates) -> str:
 def design_notes(study: Study) -> list[str]:
     """Return a sentence on each option of the design that a table's reader could not assume.
 
-    They cover matching, the choice of stayers, the covariates' period, the link, weights and
-    clusters. The summary has these among its facts, so only exported tables need them.
+    They cover whom the counts count, matching, the choice of stayers, the covariates' period, the
+    link, weights and clusters. The summary has these among its facts, so only exported tables need
+    them.
     """
     options = study.options
     notes = []
+    if meanings := roles_in_words(study):
+        notes.append(f"Movers are {meanings[0]}; stayers are {meanings[1]}.")
     if matching := _exact_matching_in_words(study):
         notes.append(f"Matched {matching}.")
     if options.stayers == "never":
@@ -122,9 +144,12 @@ def design_notes(study: Study) -> list[str]:
         notes.append(f"The propensity model is {options.link}.")
     if options.weights is not None:
         notes.append(f"Weighted by {options.weights}.")
-    if study.sample.clustered:
-        notes.append(f"Clustered by {options.cluster}.")
-    return notes
+    return [*notes, *cluster_notes(study)]
+
+
+def cluster_notes(study: Study) -> list[str]:
+    """Return a sentence that names the column of clusters, or [] if there are no clusters."""
+    return [f"Clustered by {study.variables.sampled_by}."] if study.sample.clustered else []
 
 
 def data_notes(study: Study, calendar: bool = False) -> list[str]:
@@ -222,11 +247,17 @@ def _advice_for_more_units(study: Study) -> list[str]:
     return notes
 
 
-def _count_left_out(study: Study) -> dict[str, int]:
-    """Count the units that enter no cell, by a reason that reads on from "12 units".
+def _kept_of_read(n_kept: int, n_read: int) -> str:
+    """Return a count such as "48 of the 50 read", or just "50" if nothing was dropped."""
+    return f"{n_kept:,}" if n_kept == n_read else f"{n_kept:,} of the {n_read:,} read"
+
+
+def _left_out_in_words(study: Study) -> list[str]:
+    """Return phrases such as "12 units missing the weight", for all that enter no cell.
 
     First come those dropped as the data were read, and then those that are never in the comparison
     group. The rest are not traced one by one, so their reason lists the causes that could apply.
+    Respondents are counted after their units.
     """
     tally, survey, options = study.tally, study.scheme.survey, study.options
     treated = "treated, or anticipating treatment," if study.rule.anticipation else "treated"
@@ -237,16 +268,40 @@ def _count_left_out(study: Study) -> dict[str, int]:
     }
 
     causes = []
+    if options.has_respondents and any(never_compared.values()):
+        causes.append("being in such a unit")
     if tally.units_with_outcome_gaps or tally.units_with_treatment_gaps:
         causes.append("a gap in a period that their cells need")
     if study.sample.grid.has_matching:
         causes.append("no match")
     user_chose_cells = (options.base, options.cells, options.window) != (None, None, None)
-    if user_chose_cells or study.scheme.reverts or options.stayers == "never" or not causes:
+    if options.has_respondents:
+        causes.append("a period or a path outside the cells")
+    elif user_chose_cells or study.scheme.reverts or options.stayers == "never" or not causes:
         causes.append("a path outside the cells")
     other_reason = f"in no cell, because of {' or '.join(causes)}"
-    n_others = tally.units - study.sample.headcount.units - sum(never_compared.values())
-    return {**tally.dropped, **never_compared, other_reason: n_others}
+    n_in_cells = study.sample.headcount.units
+    units, respondents = {**tally.dropped, **never_compared}, dict(tally.dropped_respondents)
+    if options.has_respondents:
+        respondents[other_reason] = tally.respondents - n_in_cells
+    else:
+        units[other_reason] = tally.units - n_in_cells - sum(never_compared.values())
+    return [
+        f"{plural(count, noun)} {reason}"
+        for noun, counts in (("unit", units), ("respondent", respondents))
+        for reason, count in counts.items()
+        if count
+    ]
+
+
+def _weights_in_words(study: Study) -> str:
+    """Return the weights' column, where it is read and any rescaling, or "" without either."""
+    column, rescaling = study.options.weights, rescaling_in_words(study)
+    if column is None:
+        return rescaling and f"equal, then {rescaling}"
+    if not study.options.has_respondents:
+        return f"{column}, from the first period"
+    return f"{column}, {rescaling or 'as given for each respondent'}"
 
 
 def _exact_matching_in_words(study: Study) -> str:
@@ -271,6 +326,8 @@ def _covariates_in_words(fit: Fit) -> str:
     if terms_by_model[0] != terms_by_model[-1]:
         text = f"{terms_by_model[0]} (outcome model); {terms_by_model[1]} (propensity model)"
     study = fit.study
+    if study.options.has_respondents:
+        return f"{text}; each respondent's own"
     if study.sample.varies_with_base:
         return f"{text}; from each cell's base period"
     text += f"; from the first period, {show(study.scheme.periods.labels[0])}"

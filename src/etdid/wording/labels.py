@@ -15,6 +15,7 @@ from etdid.report.exhibit import Exhibit, Line, Stage
 from etdid.wording.averages import AVERAGES, axis_title, selection_notes, weighting_in_words
 from etdid.wording.cautions import small_sample_remarks
 from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
+from etdid.wording.leg_designs import leg_design_notes
 from etdid.wording.pitfalls import (
     aggregate_pitfalls,
     changing_movers,
@@ -76,15 +77,16 @@ def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibi
 def essential_notes(estimates: Estimates, skip_aggregate_notes: bool = False) -> list[str]:
     """Return the notes that must go under any table that is built on these estimates.
 
-    They are the things that could change the answer: pitfalls, guesses, and how the data were read.
-    `skip_aggregate_notes` leaves out those that come from averaging cells: lost or changing movers,
-    and guessed doses.
+    They are the things that could change the answer: a design that is not the paper's, pitfalls,
+    guesses, and how the data were read. `skip_aggregate_notes` leaves out those that come from
+    averaging cells: lost or changing movers, and guessed doses.
     """
     study = estimates.study
     remarks = [*fit_pitfalls(estimates.fit, estimates.cells_in_scope), *lapsed_treatment(study)]
     if not skip_aggregate_notes:
         remarks = [*aggregate_pitfalls(estimates), *remarks, *changing_movers(estimates)]
     return [
+        *leg_design_notes(study),
         *(remark.note for remark in remarks),
         *study.variables.guesses,
         *reading_notes(study, estimates.selection.calendar),
@@ -108,7 +110,7 @@ def _footer(estimates: Estimates, has_covariates: bool) -> dict[str, str]:
     fit, study = estimates.fit, estimates.study
     headcount = estimates.count_units()
     footer = {
-        "Units": f"{headcount.units:,}",
+        "Respondents" if study.options.has_respondents else "Units": f"{headcount.units:,}",
         "Movers": f"{headcount.movers:,}",
         "Stayers": f"{headcount.stayers:,}",
     }

@@ -3,22 +3,30 @@
 `fit_pitfalls` finds those that come with the fit, and `aggregate_pitfalls` those that averaging its
 cells adds. Callers raise both as warnings, and note them in summaries and exported tables.
 `lapsed_treatment` and `changing_movers` are milder, and are noted with no warning.
+`triple_difference_lookalike` is about the difference between two subgroups' fits.
 
 Each private check below looks for one pitfall, and yields a `Remark` only if it finds it. Wherever
 `cells` is an argument, it is a boolean mask with an entry for each cell of the fit.
 """
 
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import Remark, listing, plural
-from etdid.estimation.blocks import MOVERS
+from etdid.estimation.blocks import MOVERS, POOL
 from etdid.estimation.links import LINKS
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
-from etdid.model.inestimable import advice_for_failed_cells, advice_for_more_matches, since_hint
+from etdid.model.inestimable import (
+    advice_for_failed_cells,
+    advice_for_more_matches,
+    name_in_formula,
+    since_hint,
+)
+from etdid.model.path_counts import count_paths
 from etdid.model.study import Study
 from etdid.report.tables.table import format_share
 
@@ -44,6 +52,7 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
         *_dropped_covariates(fit),
         *_trimmed_stayers(fit, cells),
         *_movers_sitting_out(study, cells),
+        *_cohorts_left_out(fit, cells),
         *_lost_never_treated(study),
     ]
 
@@ -61,10 +70,11 @@ def lapsed_treatment(study: Study) -> list[Remark]:
     lapses = study.scheme.survey.lapses
     if lapses.untreated <= _MOST_UNTREATED_SHARE * lapses.periods:
         return []
+    noun = " units" if study.options.has_respondents else ""
     return [
         Remark(
             "Many movers leave treatment.",
-            f"That is {lapses.leavers:,} of {lapses.movers:,}, so "
+            f"That is {lapses.leavers:,} of {lapses.movers:,}{noun}, so "
             f"{format_share(lapses.untreated / lapses.periods)} of the periods that the rule "
             "counts as treated are not, which dilutes the effects. For the "
             'effect of being treated now, use the rule "current"; for that of each period of '
@@ -92,6 +102,68 @@ def changing_movers(estimates: Estimates) -> list[Remark]:
     ]
 
 
+def triple_difference_lookalike(fits: Sequence[Fit], by: str) -> Remark | None:
+    """Return a remark if the gap between two subgroups' effects may pass for a triple difference.
+
+    `fits` are those of the subgroups of the column `by`, for one outcome or several. The remark is
+    made if there are two subgroups that share their treatment variation, as mothers and other women
+    share their state's policy, and if `by` could be given to eligible=. It takes a pass over each.
+    """
+    studies = {
+        subgroup.value: (subgroup, fit.study)
+        for fit in fits
+        if (subgroup := fit.study.variables.subgroup) and subgroup.column == by
+    }
+    if len(studies) != 2:
+        return None
+    (subgroup, study), (_, other) = studies.values()
+    options = study.options
+    if study.variables.eligible or subgroup.has_changing_units or by in map(str, options.within):
+        return None
+    if not _share_treatment_paths(study, other):
+        return None
+
+    condition = name_in_formula(by)
+    if set(studies) not in ({"0", "1"}, {"False", "True"}):
+        value = list(studies)[-1]
+        is_number = value.removeprefix("-").replace(".", "", 1).isdecimal()
+        condition += f" == {value if is_number else repr(value)}"
+    call = f"put eligible={condition} in et()"
+    if subgroup.may_share_units and not options.has_respondents:
+        columns = options.unit if isinstance(options.unit, list) else [options.unit]
+        if options.unit is None:  # The index names the units.
+            call += f", and add {by!r} to unit="
+        elif by not in columns:
+            call += f", and pass unit={[*columns, by]!r}"
+        if options.cluster is None and len(columns) == 1:
+            call += f" with cluster={study.variables.sampled_by!r}"
+    return Remark(
+        f"The gap between the effects in the two subgroups of {by} is not the triple difference "
+        "when they differ in covariates, since each effect is for its own movers.",
+        "It says how the effect varies. If the treatment can affect only one subgroup, and the "
+        f"other is there to remove a shared trend, remove by= and mark the affected one: {call}.",
+    )
+
+
+def _share_treatment_paths(first: Study, second: Study) -> bool:
+    """Return whether most clusters are in both studies, each with the same paths in both.
+
+    Without clusters, the same paths must occur in both. Paths with gaps are passed over.
+    """
+
+    def paths_by_cluster(study: Study) -> dict[Hashable, set[bytes]]:
+        paths = defaultdict(set)
+        for cluster, path in count_paths(study):
+            if not np.isnan(np.frombuffer(path)).any():
+                paths[cluster].add(path)
+        return paths
+
+    ours, theirs = paths_by_cluster(first), paths_by_cluster(second)
+    shared = ours.keys() & theirs.keys()
+    is_most = 2 * len(shared) > len(ours.keys() | theirs.keys())
+    return is_most and all(ours[cluster] == theirs[cluster] for cluster in shared)
+
+
 # Pitfalls of a fit
 
 
@@ -111,7 +183,10 @@ def _mixed_signs(study: Study) -> Iterator[Remark]:
 def _continuous_dose(study: Study) -> Iterator[Remark]:
     """Yield a remark if each value of a dose has its own cells, though it looks continuous."""
     doses = study.scheme.survey.levels
-    movers_by_cell = study.sample.counts.units[MOVERS][study.has_movers]
+    # However many respondents a cell has, its dose varies only between their clusters.
+    counts = study.sample.counts
+    movers = counts.clusters if study.options.has_respondents else counts.units
+    movers_by_cell = movers[MOVERS][study.has_movers]
     if study.rule.looks_continuous(doses, movers_by_cell):
         yield Remark(
             f"The dose looks continuous, and each of its {len(doses):,} values has its own cells.",
@@ -185,7 +260,9 @@ def _dropped_covariates(fit: Fit) -> Iterator[Remark]:
         dropped = [name for name in dropped if name in variables.varying]
     if not dropped:
         return
-    if fit.study.sample.varies_with_base:
+    if fit.study.options.has_respondents:
+        remedy = "Use covariates that differ between the respondents of one stratum."
+    elif fit.study.sample.varies_with_base:
         remedy = "Use covariates that differ between units of one stratum."
     else:
         remedy = (
@@ -234,12 +311,48 @@ def _movers_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
 
     if n_unmatched := sitting_out.unmatched[effect_cells].sum():
         matched_on = "stratum" if study.options.within else "baseline treatment"
-        remedy = advice_for_more_matches(study)
-        yield remark(n_unmatched, f"no stayer shares their {matched_on}", remedy)
+        reason = f"no stayer shares their {matched_on}"
+        if not study.sample.legs.plan.is_plain:
+            reason = f"a group that they are compared with has nobody of their {matched_on}"
+        yield remark(n_unmatched, reason, advice_for_more_matches(study))
     if n_incomplete := sitting_out.incomplete[effect_cells].sum():
         has_lags = any(factor.has_lags for factor in study.spec.covariates.factors)
         remedy = "Fewer lags may keep them" if has_lags else "Fill in that column, or leave it out"
         yield remark(n_incomplete, "their base period lacks a covariate", remedy)
+
+
+def _cohorts_left_out(fit: Fit, cells: Array) -> Iterator[Remark]:
+    """Yield a remark on the cohorts of stayers that a triple difference's cells could not use.
+
+    A cohort is left out of a cell if one of its legs fails, and the other cohorts share its weight.
+    """
+    effects, sample = fit.effects, fit.study.sample
+    n_left_out = effects.n_stayers_left_out * cells
+    if not n_left_out.any():
+        return
+    legs, has_stayers = sample.legs, sample.moments.units[POOL] > 0
+    group, _ = legs.cohort_groups()
+    cohort_has_stayers = np.bincount(group, has_stayers)[group] > 0
+    failed = ~effects.legs.ok & cohort_has_stayers & (n_left_out > 0)[legs.cell]
+
+    def reason(leg: int) -> str:
+        source = legs.describe_source(leg)
+        if not has_stayers[leg]:
+            return f"it has no {source}"
+        if not sample.moments.units[MOVERS, leg]:
+            return "it lacks one of the movers' strata"
+        return f"{effects.legs.status[leg]} (comparing with {source})"
+
+    counted = Counter(map(reason, np.flatnonzero(failed).tolist()))
+    reasons = [text for text, _ in counted.most_common()]
+    n_stayers = n_left_out.sum() + effects.n_stayers[cells & effects.ok].sum()
+    yield Remark(
+        f"In {plural(np.count_nonzero(n_left_out), 'cell')}, a cohort of stayers is left out "
+        "because a comparison with it failed.",
+        f"That is {n_left_out.sum():,} of {plural(n_stayers, 'stayer')}, summed over cells, and "
+        f"the other cohorts take their weight. Why: {listing(reasons, most=2, separator='; ')}. "
+        "overlap() has the status of each comparison.",
+    )
 
 
 def _lost_never_treated(study: Study) -> Iterator[Remark]:
