@@ -41,7 +41,8 @@ def shares(fit: Fit) -> pd.DataFrame:
     """Return, for each cell that has movers, the shares of all units that move and that stay.
 
     After the cell's labels and counts come mover_share, the ends mover_low and mover_high of its
-    interval, and the same three columns for stayers.
+    interval, and the same three columns for stayers. With respondents, the shares are of those of
+    all the periods together.
     """
     study = fit.study
     columns = diagnostics.share_columns(study.sample, study.options.level)
@@ -84,7 +85,7 @@ def influence(estimates: Estimates) -> pd.DataFrame:
     """Return each unit's influence function, divided by the number of units, for each estimate.
 
     There is a row for each unit, sorted by id, and a column for each term. The column of a term
-    that has no inference is NaN.
+    that has no inference is NaN. With respondents, each has a row, under its position in the data.
     """
     check_table_length(len(estimates.shown))
     sample = estimates.study.sample
@@ -97,6 +98,8 @@ def influence(estimates: Estimates) -> pd.DataFrame:
         columns=pd.Index(estimates.terms, name="term"),
         copy=False,
     )
+    if estimates.options.has_respondents:
+        frame.index.name = "row"
     # Ids of mixed types, such as numbers and text, can be compared only as text.
     return frame.sort_index(
         key=lambda ids: ids.astype(str) if "mixed" in ids.inferred_type else ids
@@ -107,17 +110,27 @@ def overlap_histograms(fit: Fit, cells: Array) -> OverlapHistograms:
     """Return histograms of the propensity score, for those of the `cells` that have a model of it.
 
     `cells` holds sorted positions. Each cell's bins run from 0 to just past its largest score.
+    Of a cell's several legs, one is shown: that of the stayers who are most like its target in
+    eligibility and period, in their heaviest cohort.
     """
     sample = fit.study.sample
     effects = fit_with_propensity(fit)
-    cells = cells[effects.ok[cells]]
+    (stayer_legs,) = np.nonzero(sample.legs.gives_cohort_size & effects.ok)
+    lightest_first = stayer_legs[np.argsort(fit.effects.leg_weight[stayer_legs], kind="stable")]
+    leg_of_cell = np.full(len(sample.cells), -1)
+    leg_of_cell[sample.legs.cell[lightest_first]] = (
+        lightest_first  # The last, the heaviest, stands.
+    )
+    cells = cells[leg_of_cell[cells] >= 0]
+    legs = leg_of_cell[cells]
     if not len(cells):
         raise EtdidError("None of these cells has a propensity model. See overlap() for why.")
     ranges = diagnostics.overlap_columns(sample, effects)
-    largest_score = np.maximum(ranges["mover_max"], ranges["stayer_max"])[cells]
+    largest_score = np.maximum(ranges["mover_max"], ranges["stayer_max"])[legs]
     edges = np.linspace(0, np.minimum(1.0, largest_score * _HEADROOM), _BINS + 1, axis=1)
-    weights = diagnostics.propensity_histograms(sample, effects, cells, edges)
-    return OverlapHistograms(cells, edges, weights)
+    order = np.argsort(legs)
+    weights = diagnostics.propensity_histograms(sample, effects, legs[order], edges[order])
+    return OverlapHistograms(cells, edges, weights[:, np.argsort(order)])
 
 
 def fit_with_propensity(fit: Fit) -> LegEffects:

@@ -268,21 +268,21 @@ def _left_out_in_words(study: Study) -> list[str]:
     }
 
     causes = []
-    if options.has_respondents and any(never_compared.values()):
-        causes.append("being in such a unit")
     if tally.units_with_outcome_gaps or tally.units_with_treatment_gaps:
         causes.append("a gap in a period that their cells need")
     if study.sample.grid.has_matching:
         causes.append("no match")
     user_chose_cells = (options.base, options.cells, options.window) != (None, None, None)
     if options.has_respondents:
-        causes.append("a period or a path outside the cells")
+        causes.append("a period or path that no cell needs")
     elif user_chose_cells or study.scheme.reverts or options.stayers == "never" or not causes:
         causes.append("a path outside the cells")
     other_reason = f"in no cell, because of {' or '.join(causes)}"
     n_in_cells = study.sample.headcount.units
     units, respondents = {**tally.dropped, **never_compared}, dict(tally.dropped_respondents)
     if options.has_respondents:
+        if any(never_compared.values()):
+            other_reason = f"in those units, or {other_reason}"
         respondents[other_reason] = tally.respondents - n_in_cells
     else:
         units[other_reason] = tally.units - n_in_cells - sum(never_compared.values())
