@@ -230,8 +230,13 @@ class Source:
 
 def _number_rows(frame: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
     """Return a partition with the column `ROW_NUMBER`. Dask supplies `partition_info`."""
-    start = partition_info["number"] * _ROW_NUMBERS_PER_PARTITION if partition_info else 0
+    start = _first_row_number(**(partition_info or {}))
     return frame.assign(**{ROW_NUMBER: start + np.arange(len(frame), dtype=np.int64)})
+
+
+def _first_row_number(number: int = 0, **_: object) -> int:
+    """Return where the row numbers start in a partition, given the fields of Dask's information."""
+    return number * _ROW_NUMBERS_PER_PARTITION
 
 
 def _all_names(columns: Collection[Hashable], index: tuple[Hashable, ...]) -> tuple[Hashable, ...]:

@@ -187,7 +187,7 @@ def leave_one_out(estimates: Estimates) -> LeaveOneOut:
     refitted = refits.estimates(estimates.fitted_rows)
     refitted[estimates.is_forced] = 0  # These pre-trends are zero by construction in any sample.
     remarks = (*essential_notes(estimates), *cluster_notes(estimates.study))
-    if estimates.options.independent_respondents:
+    if estimates.options.independent_respondents and not estimates.study.on_dask:
         remarks += ("A respondent is named by its row's position in the data, from 0.",)
     return LeaveOneOut(
         _exhibit=make_exhibit(estimates),
