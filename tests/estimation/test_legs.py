@@ -189,3 +189,9 @@ def test_cohorts_with_their_own_trends_and_eligible_shares_bring_no_bias(method)
     data["y"] = treated * data["q"] + (np.sin(data["g"]) + 0.7 * data["q"]) * data["t"] ** 2
     table = triple_fit(data=data, method=method).tidy()
     np.testing.assert_allclose(table["estimate"], table["r"].isna(), atol=1e-8)
+
+
+def test_two_way_fixed_effects_are_refused():
+    for result in (triple_fit(), survey_fit("y ~ et(since(g))")):
+        with pytest.raises(etdid.EtdidError, match="twfe=False"):
+            result.compare_methods(twfe=True)

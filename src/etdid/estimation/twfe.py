@@ -29,6 +29,11 @@ def two_way_fixed_effects(sample: Sample) -> FixedEffects:
     small-sample factor is reghdfe's and fixest's: the unit effects are nested in the clusters,
     so they do not count among the coefficients.
     """
+    if not sample.legs.plan.is_plain:
+        raise EtdidError(
+            "twfe=True fits unit and period effects to a panel, which is not the regression for a "
+            "triple difference or for respondents. Use twfe=False."
+        )
     from linearmodels.panel import PanelOLS
     from linearmodels.panel.utility import AbsorbingEffectError
 
