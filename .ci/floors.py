@@ -4,7 +4,9 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-for group in (project["dependencies"], *project["optional-dependencies"].values()):
+extras = project["optional-dependencies"]
+del extras["docs"]  # It builds the manual, and the package never imports it.
+for group in (project["dependencies"], *extras.values()):
     for requirement in group:
         if ">=" in requirement:
             print(requirement.replace(">=", "=="))

@@ -1,6 +1,6 @@
 """The paper's Monte Carlo study (Tables S1 to S3), with its procedure and with the default.
 
-Run: python vignettes/monte_carlo.py [--reps 2000] [--sizes 250 1000 4000]
+Run: python benchmarks/monte_carlo.py [--reps 2000] [--sizes 250 1000 4000]
 """
 
 import argparse
@@ -21,6 +21,7 @@ import etdid
 PERIODS = 4
 RULES = ("once", "event", "number")
 CELL = ["rule", "N", "t", "e"]
+COLUMNS = [*CELL, "inference", "seed", "error", "PW.CP", "U.CP", "CI.L"]
 PUBLISHED = Path(__file__).with_name("monte_carlo_published.csv")
 
 
@@ -63,9 +64,7 @@ def simulate(sizes, repetitions):
         for n_units in sizes:
             runs = pool.map(partial(one_repetition, n_units), range(repetitions), chunksize=5)
             rows += [row for run in tqdm(runs, f"N = {n_units}", repetitions) for row in run]
-    return pd.DataFrame(
-        rows, columns=[*CELL, "inference", "seed", "error", "PW.CP", "U.CP", "CI.L"]
-    )
+    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def report(runs):
@@ -79,7 +78,7 @@ def report(runs):
     table = ours.map("{:z.3f}".format) + paper.map(" ({:z.3f})".format)
     table = table.join(adjusted[["PW.CP", "U.CP", "CI.L"]].map("{:.3f}".format).add_prefix("adj. "))
     for number, rule in enumerate(RULES, 1):
-        print(f'\n## Table S{number}: "{rule}"\n')
+        print(f'\n### Table S{number}: "{rule}"\n')
         show(table.loc[rule].sort_index(level=["N", "e", "t"]))
 
     widths = runs.pivot(index=[*CELL, "seed"], columns="inference", values="CI.L")
