@@ -45,7 +45,6 @@ myst_heading_anchors = 4
 smartquotes = False  # It would curl the quotes in options such as "once", and join "--".
 
 default_role = "literal"
-autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give the types in words.
 autosummary_generate = False
 numpydoc_show_class_members = False

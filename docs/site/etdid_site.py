@@ -17,6 +17,9 @@ API_PAGE = "docs/api"  # The page, less ".md", and also the folder of the pages 
 SECTION = re.compile(r"^### (.+)\n((?:(?!#).*\n)*)", re.M)
 ROW_THAT_OPENS_WITH_A_LINK = re.compile(r"^\| \[(.+?)\]\(([^)#]+)\.md\)", re.M)
 
+# Code is an example up to its blank line, an indented block after "::", or text in backticks.
+CODE_OR_BAR = re.compile(r"(?P<code>>>> .*(?:\n.+)*|::\n\n.+(?:\n.+)*|`+[^`]+`+)|\|")
+
 
 def toctree(entries: list[str], option: str) -> str:
     """Return a directive that puts these pages in the menu, and shows nothing on the page."""
@@ -101,12 +104,20 @@ def add_to_pages(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def hide_constructor(
-    app: Sphinx, what: str, name: str, target: object, *_: object
+    app: Sphinx, what: str, name: str, target: object, options: object, signature: str, *_: object
 ) -> tuple[str, None] | None:
     """Show no arguments for a class that documents none, since users do not construct it."""
-    if inspect.isclass(target) and "\nParameters\n" not in inspect.getdoc(target):
+    if signature and inspect.isclass(target) and "\nParameters\n" not in inspect.getdoc(target):
         return "", None
     return None
+
+
+def escape_bars(
+    app: Sphinx, what: str, name: str, target: object, options: object, lines: list[str]
+) -> None:
+    """Keep the bars in |t| and in "y ~ et(d) | x" as text. In reST they would be markup."""
+    text = "\n".join(lines)
+    lines[:] = CODE_OR_BAR.sub(lambda found: found["code"] or "\\|", text).split("\n")
 
 
 def write_entrance(app: Sphinx, error: Exception | None) -> None:
@@ -122,6 +133,8 @@ def write_entrance(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("builder-inited", write_api_pages)
     app.connect("source-read", add_to_pages)
-    app.connect("autodoc-process-signature", hide_constructor, priority=400)  # Before numpydoc.
+    # A priority under 500 puts these two before numpydoc.
+    app.connect("autodoc-process-docstring", escape_bars, priority=400)
+    app.connect("autodoc-process-signature", hide_constructor, priority=400)
     app.connect("build-finished", write_entrance)
     return {"parallel_read_safe": True}
