@@ -20,6 +20,7 @@ from etdid.results.permutation_test import PermutationTest
 from etdid.results.pretrend_power import PretrendPower
 from etdid.results.result import Comparison, Result
 from etdid.results.sensitivity import Sensitivity
+from etdid.results.study_table import StudyTable
 from etdid.simulate import simulate
 
 __version__ = "0.2.0"
@@ -36,6 +37,7 @@ __all__ = [
     "Result",
     "Sensitivity",
     "Spec",
+    "StudyTable",
     "Summary",
     "TestResult",
     "atem",

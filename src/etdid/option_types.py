@@ -27,8 +27,11 @@ RestrictionChoice = Literal["relative", "smooth"]
 PretrendTestChoice = Literal["sup-t", "supt", "sup_t", "wald"]
 
 # Options of plots: kind= and intervals=.
-PlotChoice = Literal["estimates", "cells", "trends", "overlap", "balance"]
+PlotChoice = Literal["estimates", "cells", "trends", "overlap", "balance", "cohorts"]
 IntervalsChoice = Literal["both", "uniform", "pointwise", None]
+
+# The kind= of `Result.table`.
+TableChoice = Literal["cohorts", "means", "balance", "first_steps"]
 
 # Options of tables. Both beneath= and beside= take an UncertaintyChoice.
 UncertaintyChoice = Literal["se", "interval", "band", None]

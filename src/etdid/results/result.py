@@ -30,6 +30,7 @@ from etdid.option_types import (
     PlotChoice,
     PretrendTestChoice,
     RestrictionChoice,
+    TableChoice,
 )
 from etdid.report.exhibit import Exhibit, TableColumn
 from etdid.report.style import Patterns, Style
@@ -43,6 +44,7 @@ from etdid.results.leave_one_out import LeaveOneOut, leave_one_out
 from etdid.results.permutation_test import PermutationTest, permutation_test
 from etdid.results.pretrend_power import PretrendPower, pretrend_power
 from etdid.results.sensitivity import Sensitivity, sensitivity
+from etdid.results.study_table import StudyTable, study_table
 from etdid.results.summaries import overview, summarise
 from etdid.treatment.cell_options import Window
 from etdid.wording.labels import make_exhibit
@@ -694,6 +696,11 @@ class Result(Tabulated):
         with self._using_threads():
             return diagnostic_frames.overlap(self._estimates.fit)
 
+    def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
+        """Return one of the tables that describe a study, to go before its estimates in a paper."""
+        with self._using_threads():
+            return study_table([("", self._estimates)], kind, term)
+
     def influence(self) -> pd.DataFrame:
         """Return each unit's score for each estimate: its influence function, divided by N.
 
@@ -1021,6 +1028,11 @@ class Comparison(Tabulated):
         has_twfe = methods.twfe is not None
         with aggregate.fit.using_threads():
             return Comparison(*comparison.compare_methods(aggregate, has_twfe, averages))
+
+    def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
+        """Return one of the tables of `Result.table`, with every column's fit side by side."""
+        with self._columns[0].main.fit.using_threads():
+            return study_table([(column.name, column.main) for column in self._columns], kind, term)
 
     def differences(self) -> pd.DataFrame:
         """Return the differences between each pair of columns, with pointwise inference.

@@ -1,0 +1,113 @@
+"""Label the table of covariate balance, and say which cells it averages."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from etdid.errors import listing, plural
+from etdid.model.chosen_rows import ChosenRows
+from etdid.report.tables.sheets import ColumnTitle, Sheet, SheetRow, Statistic
+from etdid.report.tables.table import format_share
+from etdid.wording.averages import averaging
+from etdid.wording.facts import design_notes
+from etdid.wording.labels import essential_notes
+
+_MEANS = ("mover_mean", "stayer_mean", "weighted_stayer_mean")
+_DIFFERENCE_DIGITS = 2
+
+
+class BalanceAverage(NamedTuple):
+    """What a table of balance is averaged over."""
+
+    n_cells: int
+    has_cohorts: bool  # whether a cell has several cohorts of stayers, as in a triple difference
+    left_out_share: float  # the row's weight on cells that are left out, for want of a model
+    n_without_covariates: int  # the cells whose propensity model keeps no covariate
+    failures: tuple[str, ...]  # why the numbers after weighting are missing, if they are
+
+
+def balance_sheet(chosen: ChosenRows, frame: pd.DataFrame, average: BalanceAverage) -> Sheet:
+    """Return the printed form of a frame of balance. An average also shows its worst cell."""
+    is_plain = chosen.estimates.study.sample.legs.plan.is_plain
+    groups = ("Movers", "Stayers") if is_plain else ("Target", "Compared")
+    differences = {"before": "Before", "after": "After"}
+    if average.n_cells > 1 or average.has_cohorts:
+        differences["largest_after"] = "Largest"
+    columns = (
+        *(ColumnTitle(title, "Mean") for title in (*groups, "Reweighted")),
+        *(ColumnTitle(title, "Std. diff.") for title in differences.values()),
+    )
+    rows = []
+    for record in frame.itertuples():
+        means = [getattr(record, name) for name in _MEANS]
+        entries = (
+            *(Statistic(mean, _digits_for_means(means)) for mean in means),
+            *(Statistic(getattr(record, name), _DIFFERENCE_DIGITS) for name in differences),
+        )
+        heading = "" if is_plain else f"Compared with {record.compared_with}"
+        key = f"{heading}: {record.covariate}" if heading else record.covariate
+        rows.append(SheetRow(key, record.covariate, entries, heading))
+    return Sheet(columns, tuple(rows), _balance_notes(chosen, frame, average))
+
+
+def _digits_for_means(means: list[float]) -> int:
+    """Return two decimals, or more for means below 0.1, and none for those of 1,000 or more."""
+    largest = float(np.fmax.reduce(np.abs(means)))
+    if largest >= 1_000:
+        return 0
+    # The mean of a centred covariate may be only rounding error.
+    return max(2, 1 - math.floor(math.log10(largest))) if largest > 1e-9 else 2
+
+
+def describe_target(chosen: ChosenRows) -> str:
+    """Return the group that every leg of a cell is about, such as "eligible movers"."""
+    plan = chosen.estimates.study.sample.legs.plan
+    when = {None: "", "changing": " in the later period", "fixed": " in both periods"}
+    return f"{'eligible ' * plan.is_triple}movers{when[plan.composition]}"
+
+
+def _balance_notes(
+    chosen: ChosenRows, frame: pd.DataFrame, average: BalanceAverage
+) -> tuple[str, ...]:
+    estimates, (term,) = chosen.estimates, chosen.terms
+    fit, study = estimates.fit, estimates.study
+    is_plain = study.sample.legs.plan.is_plain
+    others = "stayers" if is_plain else "the compared group"
+    if estimates.by is None:
+        notes = [f"Cell: {term}."]
+    else:
+        notes = [
+            f"Each entry averages {plural(average.n_cells, 'cell')}, with their weights in the "
+            f"estimate ({term}).",
+            averaging(estimates),
+        ]
+    if not is_plain:
+        notes.append(f"The target is the {describe_target(chosen)}.")
+    if average.has_cohorts:
+        notes.append("Cohorts of stayers are averaged by their size.")
+    notes.append(
+        f"The reweighted mean weights {others} by the odds from the propensity model. A "
+        "standardised difference (std. diff.) is the gap in means, before or after that "
+        "reweighting, over the root of the two groups' average variance before it."
+    )
+    if average.n_cells > 1 or average.has_cohorts:
+        notes.append("The largest is the absolute value after reweighting in the worst comparison.")
+    if not fit.method.reweights:
+        notes.append("Outcome regression does not reweight; these are the logit weights of IPW.")
+    if average.left_out_share:
+        notes.append(
+            f"Cells that have no propensity model, with {format_share(average.left_out_share)} of "
+            "the weight, are left out."
+        )
+    if average.n_without_covariates:
+        notes.append(
+            f"The propensity model keeps no covariate in "
+            f"{plural(average.n_without_covariates, 'cell')}."
+        )
+    if average.failures:
+        notes.append(f"Dashes: {listing(average.failures, 3, '; ')}.")
+    if frame["before"].isna().any():
+        notes.append("A covariate that varies within neither group has no standardised difference.")
+    return (*notes, *essential_notes(estimates), *design_notes(study))

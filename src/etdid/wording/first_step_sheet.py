@@ -1,0 +1,135 @@
+"""Label the table of a cell's first-step coefficients, and say what the models and errors are."""
+
+import numpy as np
+import pandas as pd
+
+from etdid.errors import listing, show
+from etdid.estimation.links import LINKS
+from etdid.estimation.screening import OK
+from etdid.model.chosen_rows import ChosenRows
+from etdid.report.exhibit import TidyRow
+from etdid.report.style import Style
+from etdid.report.tables.sheets import (
+    ColumnTitle,
+    NameList,
+    Precision,
+    Sheet,
+    SheetRow,
+    Statistic,
+)
+from etdid.wording.balance_sheet import describe_target
+from etdid.wording.facts import design_notes
+from etdid.wording.labels import essential_notes
+
+# The `status` of a coefficient that has no value although its model was fitted.
+OMITTED = "omitted"
+UNBOUNDED = "no finite coefficient, since some stayers are unlike any mover in this covariate"
+
+
+def first_step_sheet(chosen: ChosenRows, frame: pd.DataFrame) -> Sheet:
+    """Return the printed form of a frame of coefficients, with a column for each model."""
+    has_respondents = chosen.estimates.study.sample.legs.plan.has_respondents
+    keys = [name for name in ("compared_with", "cohort", "first_step") if name in frame]
+    models = [list(model.itertuples()) for _, model in frame.groupby(keys, sort=False)]
+    entries_by_model = []
+    for model in models:
+        digits = Style().digits_for(np.array([record.std_error for record in model]))
+        entries_by_model.append({record.covariate: _entry(record, digits) for record in model})
+    rows = tuple(
+        SheetRow(name, name, tuple(entries.get(name, "") for entries in entries_by_model))
+        for name in dict.fromkeys(frame["covariate"])
+    )
+    count_titles = {
+        "n_units": "Respondents" if has_respondents else "Units",
+        "n_clusters": "Clusters",
+        "n_strata": "Strata",
+    }
+    footer = {
+        title: tuple(_count_text(getattr(model[0], name)) for model in models)
+        for name, title in count_titles.items()
+        if name in frame
+    }
+    columns = tuple(_model_title(model[0]) for model in models)
+    return Sheet(columns, rows, _first_step_notes(chosen, frame), footer)
+
+
+def _entry(record: TidyRow, digits: int) -> Statistic | str:
+    """Return a coefficient with its model's `digits`, or with more if its error needs them."""
+    if record.status == OMITTED:
+        return OMITTED
+    precision = Precision.of(record)
+    if precision and precision.std_error < 2 * 10.0**-digits:
+        digits = max(digits, Style().digits_for(np.array([precision.std_error])))
+    return Statistic(record.estimate, digits, precision)
+
+
+def _count_text(count: object) -> str:
+    return "" if count is pd.NA else f"{count:,}"
+
+
+def _model_title(record: TidyRow) -> ColumnTitle:
+    """Return "Outcome" or "Propensity", under the group that is compared if there are several."""
+    group = getattr(record, "compared_with", "").capitalize()
+    if cohort := getattr(record, "cohort", ""):
+        group += f", {cohort}"
+    return ColumnTitle(record.first_step.capitalize(), group)
+
+
+def _first_step_notes(chosen: ChosenRows, frame: pd.DataFrame) -> tuple[str | NameList, ...]:
+    estimates, (cell,) = chosen.estimates, chosen.cells()
+    fit, study = estimates.fit, estimates.study
+    sample, method, nuisance = study.sample, fit.method, fit.effects.legs.nuisance
+    plan, periods = sample.legs.plan, study.scheme.periods.labels
+    others = "stayers" if plan.is_plain else "the group in the column's title"
+    notes: list[str | NameList] = [f"Cell: {frame['term'].iloc[0]}."]
+
+    if method.regresses:
+        early, late = (show(periods[when[cell]]) for when in (study.cells.early, study.cells.late))
+        what = (
+            "outcome" if plan.has_respondents else f"change in the outcome from {early} to {late}"
+        )
+        notes.insert(0, NameList("Outcome", (study.spec.outcome.label,)))
+        notes.append(
+            f"The outcome model is a least-squares regression of the {what}, among {others}."
+        )
+        if nuisance.calibration is not None:
+            notes.append("It is weighted by the propensity odds, which its errors take as given.")
+    if method.reweights:
+        link = "logit, fitted by exact balance," if LINKS[nuisance.link].balances else nuisance.link
+        target = describe_target(chosen)
+        notes.append(
+            f"The propensity model is a {link} of being among the {target}, against {others}."
+        )
+    if "cohort" in frame and frame["cohort"].any():
+        notes.append("Stayers are divided by the period in which they first move.")
+    if sample.stratified:
+        notes.append("Each stratum has an intercept, which is not shown.")
+    references = [term.reference for design, _ in fit.models() for term in design.terms]
+    if levels := tuple(dict.fromkeys(filter(None, references))):
+        notes.append(NameList("Levels without a coefficient", levels))
+
+    if sample.clustered:
+        notes.append("Errors are clustered, with the variance factor G(N-1)/((G-1)(N-K)).")
+    else:
+        kinds = ["HC1 in the outcome model"] * method.regresses
+        kinds += ["HC0 in the propensity model"] * method.reweights
+        notes.append(f"Errors are robust to heteroskedasticity: {' and '.join(kinds)}.")
+
+    is_propensity_slope = (frame["first_step"] == "propensity") & (
+        frame["covariate"] != "Intercept"
+    )
+    is_omitted = frame["status"] == OMITTED
+    if is_propensity_slope.any() and is_omitted[is_propensity_slope].all():
+        notes.append("The propensity model keeps no covariate in this cell.")
+        is_omitted &= ~is_propensity_slope
+    if is_omitted.any():
+        notes.append("An omitted covariate is constant or collinear among the model's units.")
+    reasons = [status for status in dict.fromkeys(frame["status"]) if status not in (OK, OMITTED)]
+    if reasons:
+        notes.append(f"Dashes: {listing(reasons, 3, '; ')}.")
+    if (frame["estimate"].notna() & frame["std_error"].isna()).any():
+        notes.append("A model with one cluster, or with no spare unit, has no errors.")
+    if not fit.effects.ok[cell]:
+        status = fit.effects.status[cell]
+        notes.append(f"The cell has no estimate{'' if status in reasons else f': {status}'}.")
+    return (*notes, *essential_notes(estimates, skip_aggregate_notes=True), *design_notes(study))

@@ -1,0 +1,247 @@
+"""Label the table of raw means, and say how their difference relates to the estimate.
+
+One comparison is laid out as the familiar square: a row for each period and for the change, and a
+column for each group and for their difference. Several comparisons get a row each.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from etdid.errors import listing, show
+from etdid.estimation.blocks import MOVERS, STAYERS
+from etdid.estimation.group_means import GROUP_SIGNS
+from etdid.estimation.screening import OK
+from etdid.model.chosen_rows import ChosenRows
+from etdid.report.exhibit import Line, TidyRow
+from etdid.report.style import Style
+from etdid.report.tables.sheets import (
+    ColumnTitle,
+    NameList,
+    Precision,
+    Sheet,
+    SheetRow,
+    Statistic,
+)
+from etdid.wording.averages import averaging, selection_notes
+from etdid.wording.facts import design_notes
+from etdid.wording.labels import essential_notes, make_exhibit
+
+# The `direction` of a row that takes in moves up and moves down, and so has no means of its own.
+BOTH_DIRECTIONS = "both"
+
+_GROUP_TITLES = {"mover": ColumnTitle("Movers"), "stayer": ColumnTitle("Stayers")}
+_TRIPLE_GROUP_TITLES = {
+    "mover": ColumnTitle("Eligible", "Movers"),
+    "ineligible_mover": ColumnTitle("Ineligible", "Movers"),
+    "stayer": ColumnTitle("Eligible", "Stayers"),
+    "ineligible_stayer": ColumnTitle("Ineligible", "Stayers"),
+}
+_DIRECTION_HEADINGS = {
+    "up": "Moves up",
+    "down": "Moves down",
+    BOTH_DIRECTIONS: "All moves, with those down negated",
+}
+_STAGE_HEADINGS = {"pre": "Pre-trends", "anticipation": "Anticipation", "post": "Effects"}
+# An adjustment below this share of the largest mean is rounding error.
+_NEGLIGIBLE = 1e-9
+
+
+def means_sheets(fits: Sequence[tuple[ChosenRows, pd.DataFrame]]) -> list[Sheet]:
+    """Return a sheet for each fit's rows and their frame of means, all in the same layout."""
+    shows_estimate = any(not _difference_is_estimate(*fit) for fit in fits)
+    is_square = all(len(frame) == 1 for _, frame in fits)
+    errors_by_outcome: dict[str, list[float]] = {}
+    for chosen, frame in fits:
+        outcome = chosen.estimates.study.spec.outcome.label
+        errors_by_outcome.setdefault(outcome, []).extend(frame["std_error"])
+    sheets = []
+    for chosen, frame in fits:
+        digits = _digits_for(errors_by_outcome[chosen.estimates.study.spec.outcome.label])
+        lay_out = _square_sheet if is_square else _long_sheet
+        sheet = lay_out(chosen, frame, digits, shows_estimate)
+        sheets.append(replace(sheet, notes=_means_notes(chosen, frame, sheet.notes)))
+    return sheets
+
+
+def _digits_for(errors: list[float]) -> int:
+    """Return the decimals of a table of effects, or two at most if no standard error is below 1.
+
+    Means are longer than effects, and there are more of them across the page.
+    """
+    digits = Style().digits_for(np.array(errors))
+    return min(digits, 2) if np.fmin.reduce(errors) >= 1 else digits
+
+
+def _is_adjusted(chosen: ChosenRows, frame: pd.DataFrame) -> bool:
+    """Return whether the estimates are adjusted for covariates or strata."""
+    fit = chosen.estimates.fit
+    largest_mean = frame.filter(regex="_(before|after)$").abs().max(axis=None)
+    differs = (frame["adjustment"].abs() > _NEGLIGIBLE * largest_mean).any()
+    return bool(fit.covariates(used_only=True) or fit.study.sample.stratified or differs)
+
+
+def _has_moves_down(frame: pd.DataFrame) -> bool:
+    return "direction" in frame and "down" in frame["direction"].tolist()
+
+
+def _difference_is_estimate(chosen: ChosenRows, frame: pd.DataFrame) -> bool:
+    """Return whether the raw difference is the fit's own estimate, and so has its error."""
+    return not _is_adjusted(chosen, frame) and not _has_moves_down(frame)
+
+
+def _estimate(record: TidyRow, digits: int) -> Statistic | str:
+    """Return the fit's estimate with its error, dashes if it failed, or "" if there is none."""
+    if not record.status:
+        return ""
+    if record.status != OK:
+        return Statistic(np.nan, digits)
+    return Statistic(record.estimate, digits, Precision.of(record))
+
+
+def _square_sheet(
+    chosen: ChosenRows, frame: pd.DataFrame, digits: int, shows_estimate: bool
+) -> Sheet:
+    """Return the sheet of one comparison. With `shows_estimate`, that has rows of its own."""
+    estimates, (record,) = chosen.estimates, frame.itertuples()
+    study, cells = estimates.study, chosen.estimates.study.cells[chosen.cells()]
+    is_triple = study.sample.legs.plan.is_triple
+    titles = _TRIPLE_GROUP_TITLES if is_triple else _GROUP_TITLES
+
+    def period_label(periods: Sequence[int], otherwise: str) -> str:
+        return (
+            show(study.scheme.periods.labels[periods[0]]) if len(set(periods)) == 1 else otherwise
+        )
+
+    labels = {
+        "Before": period_label(cells.early.tolist(), "Before"),
+        "After": period_label(cells.late.tolist(), "After"),
+        "Change": "Change",
+    }
+    rows = []
+    for key, label in labels.items():
+        means = {group: getattr(record, f"{group}_{key.lower()}") for group in titles}
+        difference = sum(GROUP_SIGNS[group] * mean for group, mean in means.items())
+        precision = Precision.of(record) if key == "Change" and not shows_estimate else None
+        entries = (*(Statistic(mean, digits) for mean in means.values()),)
+        rows.append(SheetRow(key, label, (*entries, Statistic(difference, digits, precision))))
+
+    beneath: dict[str, Statistic | str] = {}
+    if _has_moves_down(frame):
+        beneath["Negated"] = Statistic(-record.difference, digits)
+    if shows_estimate:
+        if _is_adjusted(chosen, frame):
+            beneath["Adjustment"] = Statistic(record.adjustment, digits)
+        beneath["Estimate"] = _estimate(record, digits)
+    for label, entry in beneath.items():
+        position = ["Negated", "Adjustment", "Estimate"].index(label)
+        rows.append(SheetRow(label, label, (*[""] * len(titles), entry), "", 1, position))
+
+    footer = {}
+    if study.sample.legs.plan.is_plain and (estimates.by is None or study.options.trim is None):
+        # The counts of an average leave out trimmed stayers, whom the raw means take in.
+        counts = (
+            study.sample.counts.units if estimates.by is None else estimates.count_units_by_row()
+        )
+        own = counts[:, estimates.shown[chosen.rows[0]]]
+        footer["Units"] = (f"{own[MOVERS]:,}", f"{own[STAYERS]:,}", "")
+    last = ColumnTitle("Triple", "Difference") if is_triple else ColumnTitle("Difference")
+    is_only_cell = estimates.by is None and len(estimates.shown) == 1
+    notes = () if is_only_cell else (f"The means are those behind the estimate {record.term}.",)
+    return Sheet((*titles.values(), last), tuple(rows), notes, footer)
+
+
+def _long_sheet(
+    chosen: ChosenRows, frame: pd.DataFrame, digits: int, shows_estimate: bool
+) -> Sheet:
+    """Return a row for each comparison. With `shows_estimate`, that has a column of its own."""
+    exhibit = make_exhibit(chosen.estimates)
+    notes: tuple[str, ...] = ()
+    if chosen.estimates.study.sample.legs.plan.is_triple:
+        titles = {f"{group}_change": title for group, title in _TRIPLE_GROUP_TITLES.items()}
+        notes = ("Each group's entry is the change in its mean.",)
+    else:
+        titles = {
+            f"{group}_{when.lower()}": ColumnTitle(when, title.title)
+            for group, title in _GROUP_TITLES.items()
+            for when in ("Before", "After", "Change")
+        }
+    lines = {line.term: line for line in exhibit.lines}
+    stages = list(dict.fromkeys(lines[term].stage for term in frame["term"]))
+    is_split = "direction" in frame and BOTH_DIRECTIONS in frame["direction"].tolist()
+
+    rows = []
+    for record in frame.itertuples():
+        line = lines[record.term]
+        has_means = not is_split or record.direction != BOTH_DIRECTIONS
+        entries = [Statistic(getattr(record, name), digits) if has_means else "" for name in titles]
+        if shows_estimate:
+            entries += [Statistic(record.difference, digits), _estimate(record, digits)]
+        else:
+            entries.append(Statistic(record.difference, digits, Precision.of(record)))
+        key, heading = line.term, _stage_heading(line, has_several_stages=len(stages) > 1)
+        section = list(_STAGE_HEADINGS).index(line.stage)
+        if is_split:
+            key += f", {record.direction}" * has_means
+            heading = _DIRECTION_HEADINGS[record.direction]
+            section = len(_STAGE_HEADINGS) + list(_DIRECTION_HEADINGS).index(record.direction)
+        label = line.names[-1]
+        rows.append(
+            SheetRow(key, label, tuple(entries), heading, section, line.position, line.stage)
+        )
+    last = ("Raw", "Estimate") if shows_estimate else ("Estimate",)
+    columns = (*titles.values(), *(ColumnTitle(title, "Difference") for title in last))
+    axis = "Event time" if exhibit.by == "event_time" else exhibit.axis
+    return Sheet(columns, tuple(rows), notes, axis=axis)
+
+
+def _stage_heading(line: Line, has_several_stages: bool) -> str:
+    """Return the heading over a row, such as "Pre-trends" or "Treated at least once"."""
+    stage = _STAGE_HEADINGS[line.stage]
+    if line.stage == "post":
+        return line.group or stage * has_several_stages
+    return f"{stage}: {line.group[:1].lower()}{line.group[1:]}" if line.group else stage
+
+
+def _means_notes(
+    chosen: ChosenRows, frame: pd.DataFrame, layout_notes: Sequence[str | NameList]
+) -> tuple[str | NameList, ...]:
+    """Return the notes: what is averaged, how the estimate differs, and the fit's own notes."""
+    estimates = chosen.estimates
+    fit, study, plan = estimates.fit, estimates.study, estimates.study.sample.legs.plan
+    notes: list[str | NameList] = [NameList("Outcome", (study.spec.outcome.label,)), *layout_notes]
+    if estimates.by is not None and len(chosen.cells()) > len(chosen.rows):
+        notes += [averaging(estimates), "Movers' and stayers' means are averaged in the same way."]
+    elif estimates.by is not None:
+        notes += selection_notes(estimates)
+    if estimates.is_pre[chosen.rows].any():
+        if study.options.pretrends == "long":
+            notes.append("A pre-trend is the change from the base period back to an earlier one.")
+        else:
+            notes.append("A pre-trend is the change over one period.")
+    if plan.is_triple:
+        notes.append("The difference is eligible less ineligible, among movers less among stayers.")
+        if len(plan.cohorts) > 1:
+            notes.append("Stayers' means average their cohorts by eligible weight.")
+    if plan.composition == "changing":
+        notes.append("Respondents are weighted so that each group keeps its first period's size.")
+
+    if _is_adjusted(chosen, frame):
+        covariates = fit.covariates(used_only=True)
+        matches = "the strata" if covariates else "the strata that are matched on"
+        causes = [*["the covariates"] * bool(covariates), *[matches] * study.sample.stratified]
+        notes.append("The means and their differences are raw.")
+        method = f" ({fit.method.title})" if covariates else ""
+        notes.append(
+            f"The estimate{method} differs from the raw difference in changes by "
+            f"its adjustment for {' and '.join(causes) or 'the covariates'}."
+        )
+        notes += [NameList("Covariates", covariates)] * bool(covariates)
+    if _has_moves_down(frame):
+        notes.append("The estimate of a move down is negated, and its means are not.")
+    if reasons := [status for status in dict.fromkeys(frame["status"]) if status not in (OK, "")]:
+        notes.append(f"No estimate or no error: {listing(reasons, 3, '; ')}.")
+    notes.append(f"Inference: {fit.inference.title.lower()}.")
+    return (*notes, *essential_notes(estimates), *design_notes(study), *fit.inference.table_notes())
