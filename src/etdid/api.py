@@ -13,6 +13,7 @@ from etdid.engine import using_threads
 from etdid.errors import EtdidError, warn
 from etdid.formula.parse import parse
 from etdid.formula.spec import Spec
+from etdid.model.difference import AnyTable, Difference
 from etdid.model.estimates import Estimates, make_table
 from etdid.model.fit import fit_each
 from etdid.model.options import Options
@@ -31,15 +32,20 @@ from etdid.option_types import (
     RepeatsChoice,
     StayersChoice,
 )
-from etdid.results.comparison import ComparisonColumn, outcome_or_subgroup_column
+from etdid.results.comparison import (
+    ColumnGroup,
+    ComparisonColumn,
+    all_columns,
+    outcome_or_subgroup_column,
+)
 from etdid.results.path_description import PathDescription, count_usable_by_rule, describe
 from etdid.results.result import Comparison, Result
 from etdid.treatment.rules import RULES
 from etdid.wording.cautions import failed_cells_message, withheld_intervals_message
 from etdid.wording.pitfalls import fit_pitfalls
 
-# What `compare` takes for one column: a result, or several that go one under another.
-ColumnResults = Result | Sequence[Result]
+# What `compare` takes under one title: a result, several one under another, or a comparison.
+ColumnResults = Result | Sequence[Result] | Comparison
 
 
 # The two overloads tell a type checker that by= gives a Comparison. They differ in nothing else.
@@ -333,7 +339,7 @@ def atem(
             return Result(tables[0])
     several_outcomes = bool(spec.outcomes)
     columns = [outcome_or_subgroup_column(table, several_outcomes) for table in tables]
-    return Comparison(tuple(columns))
+    return Comparison((ColumnGroup(tuple(columns)),))
 
 
 def describe_paths(
@@ -436,18 +442,19 @@ def describe_paths(
 
 
 def compare(results: Sequence[ColumnResults] | Mapping[str, ColumnResults]) -> Comparison:
-    """Put fits or aggregates side by side, with rows aligned by term.
+    """Put fits, aggregates or whole comparisons side by side, with rows aligned by term.
 
     Parameters
     ----------
-    results : list or dict of Result
+    results : list or dict of Result or Comparison
         A dict's keys are the columns' names. A list's columns are named "(1)", "(2)" and so on.
         Results in a list of their own share a column, as in {"DR": [study, study.average()]}.
+        A Comparison keeps its own columns, under a spanning title.
 
     Returns
     -------
     Comparison
-        It has a column for each item.
+        It has a column for each result, and the columns of each comparison.
 
     Raises
     ------
@@ -463,6 +470,15 @@ def compare(results: Sequence[ColumnResults] | Mapping[str, ColumnResults]) -> C
     >>> both = etdid.compare({"Plain": plain, "With x": with_x})
     >>> both.aggregate("pooled").tidy().set_index("model")["estimate"].round(2).to_dict()
     {'Plain': 2.95, 'With x': 1.13}
+
+    The three methods, under two spanning titles:
+
+    >>> early = etdid.atem("y ~ et(d) | x", data[data["period"] < 4], unit="id", time="period")
+    >>> table = etdid.compare({"All": with_x.compare_methods(), "Early": early.compare_methods()})
+    >>> table.tidy()["model"].unique().tolist()
+    ['All, OR', 'All, IPW', 'All, DR', 'Early, OR', 'Early, IPW', 'Early, DR']
+    >>> table["All", "DR"].aggregate("pooled").params.round(2).to_dict()
+    {'pooled': 1.13}
     """
     named_results: list[tuple[object, ColumnResults]] = []
     if isinstance(results, Mapping):
@@ -471,11 +487,22 @@ def compare(results: Sequence[ColumnResults] | Mapping[str, ColumnResults]) -> C
         named_results = [(f"({number})", result) for number, result in enumerate(results, 1)]
     if not named_results:
         raise _not_results_error()
-    columns = [_make_column(name, column_results) for name, column_results in named_results]
+    groups: list[ColumnGroup] = []
+    for name, item in named_results:
+        title = name if isinstance(name, str) else str(name)  # str() would unwrap a Latex name.
+        if isinstance(item, Comparison):
+            groups += [replace(group, over=(title, *group.over)) for group in item._groups]
+        else:
+            groups.append(ColumnGroup((_make_column(title, item),)))
+    columns = all_columns(groups)
+    names = [column.name for column in columns]
+    if any(group.over for group in groups) and len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise EtdidError(f"Two columns would both be named {repeated!r}. Change one of the titles.")
     tables = [table for column in columns for table in (column.main, *column.averages)]
     if len({table.options.level for table in tables}) > 1:
         raise EtdidError("These results have different confidence levels. Refit with one level=.")
-    return Comparison(tuple(columns))
+    return Comparison(tuple(groups))
 
 
 def parse_formula(text: str) -> Spec:
@@ -553,10 +580,10 @@ def _warn_about_fit(table: Estimates, title: str) -> None:
             warn(f"For {title}: {message}" if title else message)
 
 
-def _make_column(name: object, column_results: ColumnResults) -> ComparisonColumn:
+def _make_column(name: str, column_results: ColumnResults) -> ComparisonColumn[AnyTable]:
     """Return one column for `compare`. Of several results, the first is the column's main one."""
     results = column_results if isinstance(column_results, list | tuple) else [column_results]
-    tables = [result._estimates for result in results if isinstance(result, Result)]
+    tables = [result._rows for result in results if isinstance(result, Result)]
     if not tables or len(tables) < len(results):
         raise _not_results_error()
     terms = [term for table in tables for term in table.terms]
@@ -565,12 +592,21 @@ def _make_column(name: object, column_results: ColumnResults) -> ComparisonColum
             f"Two results in the column {name!r} have a row of the same name. Give them a column "
             "each, or name the rows with combine()."
         )
-    text = name if isinstance(name, str) else str(name)  # str() would unwrap a Latex name.
-    return ComparisonColumn(text, main=tables[0], averages=tuple(tables[1:]))
+    subtracted = {
+        (table.first.name, table.second.name) if isinstance(table, Difference) else ()
+        for table in tables
+    }
+    if len(subtracted) > 1:
+        raise EtdidError(
+            f"The column {name!r} mixes a difference with something else, which its notes could "
+            "not describe. Give the difference a column of its own."
+        )
+    return ComparisonColumn(name, main=tables[0], averages=tuple(tables[1:]))
 
 
 def _not_results_error() -> EtdidError:
     """Return the error for an argument of `compare` that is empty, or is not made of results."""
     return EtdidError(
-        "compare takes a list or a dict of fits or aggregates, as in compare([fit1, fit2])."
+        "compare takes a list or a dict of fits, aggregates or comparisons, as in "
+        "compare([fit1, fit2]). Only results, and not comparisons, can share a column."
     )

@@ -5,7 +5,9 @@ over the data, so they are methods, and are remembered. An event study thus neve
 covariance of the cells that it averages.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,7 +28,7 @@ from etdid.aggregation.recipes import (
 )
 from etdid.aggregation.row_weights import RowWeights
 from etdid.aggregation.selection import AggregateOptions, need_event_time
-from etdid.engine import Array, ratio, remembered
+from etdid.engine import Array, ratio, remembered, using_threads
 from etdid.errors import EtdidError, PanelGoneError, listing, warn
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.counts import Headcount, count_units, count_units_by_row, sum_mover_weight
@@ -44,8 +46,81 @@ from etdid.treatment.cell_options import Window, check_window
 _ALL_CELLS = AggregateOptions()
 
 
+class RowsWithErrors(ABC):
+    """Named estimates and their errors: all that intervals, bands and tests need of a table.
+
+    The rows come from one fit, in `Estimates`, or are one table's less another's, in `Difference`.
+    """
+
+    status: Array  # "ok", or why the row has no estimate or no interval
+
+    @property
+    @abstractmethod
+    def options(self) -> Options:
+        """The options of `atem`, with the confidence level and the threads."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> list[str]:
+        """The rows' names."""
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Array:
+        """The estimates, with NaN for a row that has none."""
+
+    @abstractmethod
+    def estimate_uncertainty(self) -> Uncertainty:
+        """Return the uncertainty of the `ok` rows."""
+
+    @abstractmethod
+    def estimates_for_tests(self) -> Array:
+        """Return the `ok` rows' estimates, with 0 for one that is only round-off, without noise."""
+
+    @property
+    def ok(self) -> Array:
+        """Whether each row has an estimate and a standard error."""
+        return self.status == OK
+
+    @property
+    def is_forced(self) -> Array:
+        """Whether each row is a pre-trend that is zero by construction, and so tests nothing."""
+        return self.status == FORCED
+
+    def using_threads(self) -> AbstractContextManager[None]:
+        """Return the context that gives further passes the fit's threads and progress bar."""
+        return using_threads(self.options.n_jobs, self.options.progress)
+
+    def check_estimated(self, weights: Array, usable: Array) -> None:
+        """Refuse (combinations, rows) weights that take in a row that is not `usable`."""
+        failed = np.array(self.terms)[weights.any(axis=0) & ~usable]
+        if len(failed):
+            raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
+
+    @remembered
+    def pointwise_inference(self) -> dict[str, Array]:
+        """Return the columns of `tidy` from estimate to conf_high, which need no band."""
+        error = self.estimate_uncertainty()
+        columns = pointwise_columns(
+            self.estimates_for_tests(), error.std_error, error.df, self.options.level
+        )
+        return self._with_nan_unless_ok(columns) | {"estimate": self.estimate}
+
+    def uniform_inference(self) -> dict[str, Array]:
+        """Return the columns p_uniform, band_low and band_high of `tidy`."""
+        error = self.estimate_uncertainty()
+        with self.using_threads():
+            bands = band_columns(self.estimates_for_tests(), error, self.options.level)
+        return self._with_nan_unless_ok(bands)
+
+    def _with_nan_unless_ok(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """Return columns of the `ok` rows as columns of every shown row, with NaN in the others."""
+        position = np.where(self.ok, np.cumsum(self.ok) - 1, -1)
+        return {name: np.append(values, np.nan)[position] for name, values in columns.items()}
+
+
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class Estimates(RowsWithErrors):
     """The rows of one table, with their inference. `make_table` makes it.
 
     Arrays have an entry for each row that the table shows, unless they are said to cover *all
@@ -55,7 +130,7 @@ class Estimates:
 
     fit: Fit
     fitted_rows: FittedRows
-    status: Array  # "ok", or why the row has no estimate or no interval
+    status: Array
     parent: "Estimates | None" = None  # the table whose rows these combine, if any
 
     # What the rows are
@@ -112,6 +187,12 @@ class Estimates:
             return self.study.terms(self.shown)
         return [row_name(self.by, key) for key in self.keys]
 
+    def label_columns(self) -> dict[str, object]:
+        """Return the first columns of `tidy`: the term, and the cell or the aggregate's key."""
+        if self.by is None:
+            return self.study.cell_columns(self.shown)
+        return {"term": self.terms, self.by: list(self.keys)}
+
     @property
     def cells(self) -> Array:
         """Whether each of the fit's cells is in some row, failed or not."""
@@ -128,16 +209,6 @@ class Estimates:
     def is_pre(self) -> Array:
         """Whether each row holds only pre-trend cells."""
         return self.rows.is_pre
-
-    @property
-    def ok(self) -> Array:
-        """Whether each row has an estimate and a standard error."""
-        return self.status == OK
-
-    @property
-    def is_forced(self) -> Array:
-        """Whether each row is a pre-trend that is zero by construction, and so tests nothing."""
-        return self.status == FORCED
 
     @property
     def estimate(self) -> Array:
@@ -157,12 +228,6 @@ class Estimates:
         family = self.study.cells.e[rows] if by_cohort else np.zeros(len(rows), dtype=int)
         mover_clusters = self.fitted_rows.most_movers[rows]
         return VarianceSupport(family, mover_clusters, self.study.sample.headcount.clusters)
-
-    def check_estimated(self, weights: Array, usable: Array) -> None:
-        """Refuse (combinations, rows) weights that take in a row that is not `usable`."""
-        failed = np.array(self.terms)[weights.any(axis=0) & ~usable]
-        if len(failed):
-            raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
 
     # Inference
 
@@ -196,25 +261,11 @@ class Estimates:
         return np.where(has_no_noise & (abs(estimate) <= round_off), 0, estimate)
 
     @remembered
-    def pointwise_inference(self) -> dict[str, Array]:
-        """Return the columns of `tidy` from estimate to conf_high, which need no band."""
-        error = self.estimate_uncertainty()
-        columns = pointwise_columns(
-            self.estimates_for_tests(), error.std_error, error.df, self.options.level
-        )
-        return self._with_nan_unless_ok(columns) | {"estimate": self.estimate}
-
-    @remembered
     def tidy(self) -> pd.DataFrame:
         """Return the table that `Result.tidy` copies: labels, inference, counts and status."""
-        if self.by is None:
-            columns = self.study.cell_columns(self.shown)
-        else:
-            columns = {"term": self.terms, self.by: list(self.keys)}
+        columns = self.label_columns()
         error = self.estimate_uncertainty()
-        with self.fit.using_threads():
-            bands = band_columns(self.estimates_for_tests(), error, self.options.level)
-        columns |= self.pointwise_inference() | self._with_nan_unless_ok(bands)
+        columns |= self.pointwise_inference() | self.uniform_inference()
         counts = self.count_units_by_row()[:, self.shown]
         columns |= {"n_movers": counts[MOVERS], "n_stayers": counts[STAYERS]}
         columns["status"] = list(self.status)
@@ -304,11 +355,6 @@ class Estimates:
         lost = _sum_by_row(self.rows, weight * self.fit.failed + absent)
         return np.where(self.is_forced, 0.0, ratio(lost, _sum_by_row(self.rows, weight + absent)))
 
-    def _with_nan_unless_ok(self, columns: dict[str, Array]) -> dict[str, Array]:
-        """Return columns of the `ok` rows as columns of every shown row, with NaN in the others."""
-        position = np.where(self.ok, np.cumsum(self.ok) - 1, -1)
-        return {name: np.append(values, np.nan)[position] for name, values in columns.items()}
-
 
 # Making tables
 
@@ -333,12 +379,12 @@ def for_other_fit(estimates: Estimates, fit: Fit) -> Estimates:
 
 def _follow_recipe(fit: Fit, recipe: Recipe) -> Estimates:
     if isinstance(recipe, Derived):
-        return _derive(_follow_recipe(fit, recipe.parent), recipe)
+        return derive(_follow_recipe(fit, recipe.parent), recipe)
     with fit.using_threads():
         return _complete(fit, fit.fitted.make_rows(recipe), parent=None)
 
 
-def _derive(parent: Estimates, recipe: Derived) -> Estimates:
+def derive(parent: Estimates, recipe: Derived) -> Estimates:
     """Return the table that a recipe makes of its parent's rows."""
     fit = parent.fit
     with fit.using_threads():
@@ -410,21 +456,25 @@ def average(estimates: Estimates, window: Window | None) -> Estimates:
             raise EtdidError("These rows have no event times. Give window= to aggregate().")
         selection = replace(estimates.selection, window=check_window(window))
         estimates, window = make_table(estimates.fit, estimates.by, selection), None
-    return _derive(estimates, Mean(estimates.rows.recipe, check_window(window or (None, None))))
+    return derive(estimates, Mean(estimates.rows.recipe, check_window(window or (None, None))))
 
 
 def combination(estimates: Estimates, rows: object) -> Estimates:
     """Return a row for each linear combination in `rows`, a user's dict of names and formulas."""
-    if not isinstance(rows, Mapping) or not rows:
-        raise EtdidError(
-            f'combine takes a dict of names and combinations, as in {{"twice": '
-            f'"2 * {estimates.terms[0]}"}}.'
-        )
+    names, weights = read_combinations(estimates.terms, rows)
     if estimates.row_weights.reweighting:
         raise EtdidError("This average has estimated weights. Combine the rows that it averages.")
-    weights = np.vstack([_read_weights(estimates, name, form) for name, form in rows.items()])
     estimates.check_estimated(weights, ~np.isnan(estimates.rows.estimate))
-    return _derive(estimates, _combination_recipe(estimates, tuple(rows), weights))
+    return derive(estimates, _combination_recipe(estimates, names, weights))
+
+
+def read_combinations(terms: list[str], rows: object) -> tuple[tuple[Hashable, ...], Array]:
+    """Return the names in a user's dict of combinations, and their (names, terms) weights."""
+    if not isinstance(rows, Mapping) or not rows:
+        raise EtdidError(
+            f'combine takes a dict of names and combinations, as in {{"twice": "2 * {terms[0]}"}}.'
+        )
+    return tuple(rows), np.vstack([_read_weights(terms, name, form) for name, form in rows.items()])
 
 
 def uncertainty_of_sum(estimates: Estimates, weights: Array) -> Uncertainty:
@@ -445,7 +495,7 @@ def uncertainty_of_sum(estimates: Estimates, weights: Array) -> Uncertainty:
         return uncertainty
     try:
         recipe = _combination_recipe(estimates, ("",), on_shown_rows)
-        return _derive(estimates, recipe).estimate_full_uncertainty()
+        return derive(estimates, recipe).estimate_full_uncertainty()
     except PanelGoneError:
         warn(
             "The Dask cluster has closed, so this standard error comes from the rows' covariance, "
@@ -468,15 +518,15 @@ def _combination_recipe(
     return Combination(estimates.rows.recipe, forms)
 
 
-def _read_weights(estimates: Estimates, name: object, form: object) -> Array:
+def _read_weights(terms: list[str], name: object, form: object) -> Array:
     """Return one of a user's combinations as (1, rows) weights, or refuse it."""
-    matrix, constant = read_restrictions(form, None, estimates.terms)
+    matrix, constant = read_restrictions(form, None, terms)
     outside_terms = form if isinstance(form, str) else ""
-    for term in estimates.terms:  # A term's own name may hold an equals sign.
+    for term in terms:  # A term's own name may hold an equals sign.
         outside_terms = outside_terms.replace(term, "")
     if len(matrix) > 1 or constant.any() or not matrix.any() or "=" in outside_terms:
         raise EtdidError(
             f"{name!r} must be one weighted sum of terms, with no = and no constant, as in "
-            f'"{estimates.terms[-1]} - {estimates.terms[0]}".'
+            f'"{terms[-1]} - {terms[0]}".'
         )
     return matrix

@@ -107,6 +107,9 @@ class Exhibit:
         The event time of an event study's base period, if all its cohorts share one.
     variable_labels : mapping of str to str
         The descriptions that the data file gives its variables, by name.
+    operands : tuple of TableColumn
+        For a difference, the column and then the one that is subtracted from it. A table's notes
+        describe those two. It is empty for any other result.
     """
 
     frame: pd.DataFrame
@@ -124,6 +127,7 @@ class Exhibit:
     remarks: tuple[str, ...] = ()
     reference: float | None = None
     variable_labels: Mapping[str, str] = field(default_factory=dict)
+    operands: tuple["TableColumn", ...] = ()
 
     @property
     def outcome_label(self) -> str:
@@ -143,11 +147,21 @@ class TableColumn:
         The result that supplies the footer and the description, and that a plot draws.
     averages : tuple of Exhibit
         Averages that a table shows in the same column, such as the overall effect.
+    over : tuple of str
+        The spanning titles above its own, from the top down, such as ("Weighted",).
+    notes : tuple of str
+        Sentences on the comparison that it is part of, which follow the exhibits' remarks.
+    equal_terms : frozenset of str
+        Terms that are one and the same estimate, as a lone cell and its averages are. A table
+        shows only the first of them.
     """
 
     name: str
     main: Exhibit
     averages: tuple[Exhibit, ...] = ()
+    over: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    equal_terms: frozenset[str] = frozenset()
 
     @property
     def exhibits(self) -> tuple[Exhibit, ...]:

@@ -1,15 +1,17 @@
 """The work behind a comparison, which shows several tables of estimates side by side.
 
-A comparison is a tuple of `ComparisonColumn`s. This module has, in order:
+A comparison is a tuple of `ColumnGroup`s, each with its `ComparisonColumn`s. There is one group,
+unless `compare` was given comparisons. This module has, in order:
 
-- the columns, and their conversion to printable columns and to one tidy table;
+- the columns and their groups, and their conversion to printable columns and to one tidy table;
 - `compare_methods`, which makes a column for each of OR, IPW and DR;
-- `column_differences`, which tests the differences between columns, row by row.
+- `column_differences`, which tests the differences between all the columns, row by row.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import combinations, compress, product
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,35 +23,40 @@ from etdid.errors import EtdidError, check_choice, warn
 from etdid.estimation.models import METHODS
 from etdid.estimation.twfe import two_way_fixed_effects
 from etdid.inference.bands import pointwise_columns
-from etdid.inference.differences import ComparedTable, difference_errors
 from etdid.inference.hypothesis_tests import p_in_words
+from etdid.model.difference import AnyTable, Difference, Operand, check_same_clusters, subtract
 from etdid.model.estimates import Estimates, average, for_other_fit, make_table
 from etdid.model.fit import Fit
 from etdid.report.exhibit import Exhibit, Line, TableColumn
 from etdid.report.style import Patterns, as_list
+from etdid.results.difference_display import difference_overview
 from etdid.results.summaries import overview
 from etdid.wording.cautions import failed_cells_message
 from etdid.wording.labels import make_exhibit
 from etdid.wording.pitfalls import aggregate_pitfalls, fit_pitfalls
+from etdid.wording.subtraction import difference_pitfalls, exhibit_of
 
 # The most estimates that a comparison's short summary lists. At two lines each, they leave room for
 # the header, the footer and the notes within the summary's 70 lines.
 MOST_SUMMARY_ROWS = 17
 
-# The columns of a tidy table that follow `status`, and that only some results have.
-_OPTIONAL_TIDY_COLUMNS = ("n_unmatched", "lost_share", "effective_movers", "borrowed_share")
-
-# Estimators that coincide, as the three methods do without covariates, still differ by rounding
-# error or by the tolerance of the propensity model. A difference counts as zero if it and its
-# standard error are both below this share of the first estimate's standard error.
-_NEGLIGIBLE_SHARE = 1e-6
+# The last columns of a tidy table, in order. Only some results have any but `status`.
+_LAST_TIDY_COLUMNS = (
+    *("n_movers", "n_stayers", "status"),
+    *("n_unmatched", "lost_share", "effective_movers", "borrowed_share"),
+)
 
 # The name of the two-way fixed effects column.
 _TWFE = "TWFE"
 
+# What a column holds: a fit's tables, or differences, or either.
+Held = TypeVar("Held", bound=AnyTable, covariant=True)
+# A function that returns some aggregate of a table's fit.
+Aggregator = Callable[[Estimates], Estimates]
+
 
 @dataclass(frozen=True)
-class ComparisonColumn:
+class ComparisonColumn(Generic[Held]):
     """One column of a comparison.
 
     Attributes
@@ -63,12 +70,16 @@ class ComparisonColumn:
         and is then shown once, in that place.
     title
         A subgroup's header in printed tables, such as "black = 1". If None, the header is `name`.
+    source
+        Under `compare_methods`, a table of the fit that has only the cells which every method
+        estimates. Averages of a difference between methods start from it.
     """
 
     name: str
-    main: Estimates
-    averages: tuple[Estimates, ...] = ()
+    main: Held
+    averages: tuple[Held, ...] = ()
     title: str | None = None
+    source: Estimates | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,8 @@ class MethodComparison:
         Sentences for the notes of printed tables.
     twfe
         The two-way fixed effects column, if it was asked for.
+    are_default_averages
+        Whether the user left the averages to "auto". A table then omits any that repeats a row.
     """
 
     source: Estimates
@@ -94,9 +107,69 @@ class MethodComparison:
     differences: pd.DataFrame
     notes: tuple[str, ...]
     twfe: TableColumn | None
+    are_default_averages: bool
 
 
-def outcome_or_subgroup_column(estimates: Estimates, several_outcomes: bool) -> ComparisonColumn:
+@dataclass(frozen=True)
+class ColumnGroup:
+    """Neighbouring columns that were made together.
+
+    Attributes
+    ----------
+    columns
+        The columns, under their own names, such as "DR".
+    methods
+        What goes with them, if they are a comparison of methods.
+    over
+        The spanning titles above them, from the top down, such as ("Weighted",).
+    """
+
+    columns: tuple[ComparisonColumn[AnyTable], ...]
+    methods: MethodComparison | None = None
+    over: tuple[str, ...] = ()
+
+    def full_name(self, name: str) -> str:
+        """Return a column's name after its spanning titles, as in "Weighted, DR"."""
+        return ", ".join([*self.over, name]) if self.over else name
+
+
+def all_columns(groups: Sequence[ColumnGroup]) -> list[ComparisonColumn[AnyTable]]:
+    """Return every group's columns, each with its full name and title. TWFE is not among them."""
+    return [
+        replace(
+            column,
+            name=group.full_name(column.name),
+            title=column.title and group.full_name(column.title),
+        )
+        for group in groups
+        for column in group.columns
+    ]
+
+
+def fitted_columns(groups: Sequence[ColumnGroup]) -> list[ComparisonColumn[Estimates]]:
+    """Return the columns that hold a fit and not a difference, or refuse if there is none."""
+    fitted = [column for column in all_columns(groups) if isinstance(column.main, Estimates)]
+    if not fitted:
+        raise EtdidError(
+            "Every column here is a difference, and this needs columns that hold a fit. Use the "
+            "comparison that the differences came from."
+        )
+    return cast(list[ComparisonColumn[Estimates]], fitted)
+
+
+def as_operand(column: ComparisonColumn[AnyTable]) -> Operand:
+    """Return a column as one side of a difference, or refuse one that is a difference itself."""
+    if isinstance(column.main, Difference):
+        raise EtdidError(
+            f"The column {column.name!r} is itself a difference, and cannot be subtracted again. "
+            'To compare a gap between outcomes across groups, fit "I(y1 - y2) ~ et(d)" with by=.'
+        )
+    return Operand(column.title or column.name, column.main, column.source)
+
+
+def outcome_or_subgroup_column(
+    estimates: Estimates, several_outcomes: bool
+) -> ComparisonColumn[Estimates]:
     """Return the column for one of the fits that by= or c(y1, y2) makes.
 
     Its name is the outcome, the subgroup's value, or both, as in "hours, 1". Its title leaves out
@@ -110,76 +183,142 @@ def outcome_or_subgroup_column(estimates: Estimates, several_outcomes: bool) -> 
     return ComparisonColumn(name, estimates, title=str(subgroup))
 
 
-def shortened_column(column: ComparisonColumn) -> ComparisonColumn:
+def shortened_column(column: ComparisonColumn[AnyTable]) -> ComparisonColumn[AnyTable]:
     """Return the column as a short summary shows it.
 
     A long table of cells gives way to an aggregate, such as the event study, above the average
     effect. A fit on Dask keeps its cells, since aggregating needs a client that may have closed.
     """
     main = column.main
-    is_long_table_of_cells = main.by is None and len(main.shown) > MOST_SUMMARY_ROWS
-    if not is_long_table_of_cells or main.study.on_dask:
+    is_long_table_of_cells = main.by is None and len(main.terms) > MOST_SUMMARY_ROWS
+    behind = main.tables if isinstance(main, Difference) else (main,)
+    if not is_long_table_of_cells or any(table.study.on_dask for table in behind):
         return column
-    with main.fit.using_threads():
-        short_table, average_effect = overview(main)
+    with main.using_threads():
+        short_table, average_effect = (
+            difference_overview(main) if isinstance(main, Difference) else overview(main)
+        )
     if column.averages or average_effect is None:
         return replace(column, main=short_table)
     return replace(column, main=short_table, averages=(average_effect,))
 
 
-def printable_columns(
-    columns: Sequence[ComparisonColumn], methods: MethodComparison | None
-) -> list[TableColumn]:
-    """Return the columns with their labels, footers and notes, and then any TWFE column."""
+def printable_columns(groups: Sequence[ColumnGroup]) -> list[TableColumn]:
+    """Return each group's columns with their labels, footers and notes, and any TWFE column."""
+    # The footer leaves out a row that the header of every column already has.
+    said_in_header = set()
+    if all(group.methods for group in groups):
+        said_in_header.add("Method")
     printable = []
-    for column in columns:
-        # The footer does not repeat what the column's header says.
-        if methods:
-            said_in_header = "Method"
-        elif column.title:
-            said_in_header = "Sample"
-        else:
-            said_in_header = None
-        exhibits = {table: make_exhibit(table, column.main) for table in column.averages}
-        main = make_exhibit(column.main)
-        footer = {label: text for label, text in main.footer.items() if label != said_in_header}
-        exhibits[column.main] = replace(main, footer=footer)
-        averages = tuple(exhibits[table] for table in column.averages)
-        printable.append(TableColumn(column.title or column.name, exhibits[column.main], averages))
-    if methods and methods.twfe:
-        printable.append(methods.twfe)
+    for group in groups:
+        methods = group.methods
+        for column in group.columns:
+            left_out = said_in_header | ({"Sample"} if column.title else set())
+            exhibits = {table: exhibit_of(table, column.main) for table in column.averages}
+            main = exhibit_of(column.main)
+            footer = {label: text for label, text in main.footer.items() if label not in left_out}
+            exhibits[column.main] = replace(main, footer=footer)
+            omits_repeats = methods is not None and methods.are_default_averages
+            printable.append(
+                TableColumn(
+                    name=column.title or column.name,
+                    main=exhibits[column.main],
+                    averages=tuple(exhibits[table] for table in column.averages),
+                    over=group.over,
+                    notes=methods.notes if methods else (),
+                    equal_terms=_terms_of_lone_cell(column) if omits_repeats else frozenset(),
+                )
+            )
+        if methods and methods.twfe:
+            printable.append(replace(methods.twfe, over=group.over))
     return printable
 
 
-def stack_tidy_tables(
-    columns: Sequence[ComparisonColumn], printable: Sequence[TableColumn]
-) -> pd.DataFrame:
-    """Return the columns' tidy tables one under another, with each column's name in `model`.
+def _terms_of_lone_cell(column: ComparisonColumn[AnyTable]) -> frozenset[str]:
+    """Return the terms that all stand for one cell, if a column's averages have no other."""
+    tables = [table for table in (column.main, *column.averages) if isinstance(table, Estimates)]
+    average = tables[-1]
+    if not column.averages or np.count_nonzero(average.row_weights.used) != 1:
+        return frozenset()
+    terms = set()
+    for table in tables:
+        has_one_cell = table.row_weights.cells_of_row.sum(axis=1)[table.shown] == 1
+        is_equal = np.isclose(table.estimate, average.estimate.item(), rtol=1e-12, atol=0)
+        terms.update(np.array(table.terms)[has_one_cell & is_equal & ~table.is_pre].tolist())
+    return frozenset(terms)
 
-    `printable` has the same columns with their labels, and may end with a TWFE column. The
-    result has `model` first, then whatever identifies a row, and then the numbers.
+
+def stack_tidy_tables(
+    groups: Sequence[ColumnGroup], printable: Sequence[TableColumn]
+) -> pd.DataFrame:
+    """Return the columns' tidy tables one under another, with each column's full name in `model`.
+
+    `printable` has the same columns with their labels, and any TWFE columns. The result has `model`
+    first, and under spanning titles its parts `group` and `column`. Then comes whatever identifies
+    a row, and then the numbers.
     """
-    names = [*(column.name for column in columns), _TWFE]
+    names = []
+    for group in groups:
+        own_names = [column.name for column in group.columns]
+        own_names += [_TWFE] if group.methods and group.methods.twfe else []
+        names += [
+            {"model": group.full_name(name), "group": ", ".join(group.over), "column": name}
+            for name in own_names
+        ]
+    keys = ["model", "group", "column"] if any(group.over for group in groups) else ["model"]
     frames = [
-        exhibit.frame.assign(model=name)
-        for name, column in zip(names, printable, strict=False)
+        exhibit.frame.assign(**{key: name[key] for key in keys})
+        for name, column in zip(names, printable, strict=True)
         for exhibit in column.exhibits
     ]
     stacked = pd.concat(frames, ignore_index=True)
-    numbers = list(frames[0].loc[:, "estimate":"status"].columns)
-    numbers += [name for name in _OPTIONAL_TIDY_COLUMNS if name in stacked]
-    row_labels = [name for name in stacked.columns if name not in ("model", *numbers)]
-    return stacked[["model", *row_labels, *numbers]]
+    numbers = list(frames[0].loc[:, "estimate":"band_high"].columns)
+    numbers += [name for name in _LAST_TIDY_COLUMNS if name in stacked]
+    row_labels = [name for name in stacked.columns if name not in (*keys, *numbers)]
+    return stacked[[*keys, *row_labels, *numbers]]
 
 
-def compare_methods(
-    estimates: Estimates, twfe: bool, averages: Patterns
-) -> tuple[tuple[ComparisonColumn, ...], MethodComparison]:
+def aggregate_group(group: ColumnGroup, make_aggregate: Aggregator) -> ColumnGroup:
+    """Return the group with an aggregate of each column. A comparison of methods is made afresh."""
+    methods = group.methods
+    if methods is None:
+        columns = tuple(
+            replace(column, main=aggregate_table(column.main, make_aggregate), averages=())
+            for column in group.columns
+        )
+        return replace(group, columns=columns)
+    aggregate = make_aggregate(methods.source)
+    # The mean of a single row would only repeat that row.
+    has_several_rows = len(aggregate.terms) > 1
+    names = [name for name in methods.average_names if name != AVERAGE or has_several_rows]
+    averages = "auto" if methods.are_default_averages else names
+    with aggregate.using_threads():
+        return replace(
+            compare_methods(aggregate, methods.twfe is not None, averages), over=group.over
+        )
+
+
+def aggregate_table(table: AnyTable, make_aggregate: Aggregator) -> AnyTable:
+    """Return the aggregate of a table's fit, or the difference of the aggregates of two fits."""
+    if isinstance(table, Estimates):
+        return make_aggregate(table)
+    return with_warnings(table.aggregate(make_aggregate))
+
+
+def with_warnings(difference: Difference) -> Difference:
+    """Warn of the rows of a difference that only one column estimates, and return it."""
+    for pitfall in difference_pitfalls(difference):
+        warn(str(pitfall))
+    return difference
+
+
+def compare_methods(estimates: Estimates, twfe: bool, averages: Patterns) -> ColumnGroup:
     """Estimate a table under OR, IPW and DR, and return the three columns and what goes with them.
 
     `averages` names the average effects to show beneath each column, or is "auto". With `twfe`,
     the two-way fixed effects regression is run too.
     """
+    are_default_averages = isinstance(averages, str) and averages == "auto"
     average_names = _average_names(estimates, averages)
     fits = _fit_every_method(estimates.fit)
     # Averages are comparable only if they are over the same cells.
@@ -198,7 +337,8 @@ def compare_methods(
             for name in dict.fromkeys([*average_names, "overall"])
         }
         beneath = tuple(tables[name] for name in average_names)
-        columns.append(ComparisonColumn(fit.method.name, main, beneath))
+        source = tables["overall"] if main.by is None else None
+        columns.append(ComparisonColumn(fit.method.name, main, beneath, source=source))
         overall_effects.append(tables["overall"])
     for pitfall in aggregate_pitfalls(overall_effects[0]):
         warn(str(pitfall))
@@ -206,20 +346,23 @@ def compare_methods(
     differences = _overall_differences(overall_effects)
     notes = []
     if "overall" in (*average_names, estimates.by):
-        notes.append(_differences_in_words(differences))
+        has_one_cell = np.count_nonzero(overall_effects[0].row_weights.used) == 1
+        notes.append(_differences_in_words(differences, has_one_cell))
     if average_options != estimates.selection and set(average_names) - {AVERAGE}:
         notes.append("The overall and pooled effects use every cohort.")
     twfe_column = None
     if twfe:
         notes.append("TWFE is a different estimand, on all units.")
         twfe_column = _twfe_column(estimates.fit, template=make_exhibit(overall_effects[0]))
-    return tuple(columns), MethodComparison(
+    methods = MethodComparison(
         source=estimates,
         average_names=tuple(average_names),
         differences=differences,
         notes=tuple(notes),
         twfe=twfe_column,
+        are_default_averages=are_default_averages,
     )
+    return ColumnGroup(tuple(columns), methods)
 
 
 def _average_names(estimates: Estimates, averages: Patterns) -> list[str]:
@@ -270,27 +413,22 @@ def _overall_differences(overall_effects: Sequence[Estimates]) -> pd.DataFrame:
 
     If either effect has no standard error, the row has only an estimate.
     """
-    only_row = np.zeros(1, dtype=int)
-    unknown = np.full(1, np.nan)
     frames = []
     for first, second in combinations(overall_effects, 2):
-        if first.ok.all() and second.ok.all():
-            numbers = _row_differences(first, second, only_row, only_row)
-        else:
-            difference = first.estimate - second.estimate
-            numbers = pointwise_columns(difference, unknown, unknown, first.options.level)
+        numbers = _pointwise_numbers(subtract(Operand("", first), Operand("", second)))
         term = f"{first.fit.method.name} - {second.fit.method.name}"
         frames.append(pd.DataFrame({"term": term, **numbers}))
     return pd.concat(frames, ignore_index=True)
 
 
-def _differences_in_words(differences: pd.DataFrame) -> str:
+def _differences_in_words(differences: pd.DataFrame, has_one_cell: bool) -> str:
     """Return the table note that says whether the methods' overall effects differ."""
     if not differences["estimate"].any():
         return "The three methods coincide here."
     in_words = p_in_words(differences["p_value"].min())  # "p = 0.123" or "p < 0.001"
     smallest = in_words.removeprefix("p ").lstrip("= ")
-    return f"Smallest p-value for equal overall effects: {smallest}."
+    effects = "effects under the three methods" if has_one_cell else "overall effects"
+    return f"Smallest p-value for equal {effects}: {smallest}."
 
 
 def _twfe_column(fit: Fit, template: Exhibit) -> TableColumn:
@@ -342,7 +480,7 @@ def _twfe_column(fit: Fit, template: Exhibit) -> TableColumn:
     return TableColumn(_TWFE, exhibit)
 
 
-def column_differences(columns: Sequence[ComparisonColumn]) -> pd.DataFrame:
+def column_differences(columns: Sequence[ComparisonColumn[Estimates]]) -> pd.DataFrame:
     """Return a row for each pair of columns and each term that both have estimated.
 
     `model` names the pair, as in "A - B". The other columns are `term` and the pointwise numbers.
@@ -350,24 +488,17 @@ def column_differences(columns: Sequence[ComparisonColumn]) -> pd.DataFrame:
     tables_by_name = {
         column.name: list(dict.fromkeys([column.main, *column.averages])) for column in columns
     }
-    every_table = [table for tables in tables_by_name.values() for table in tables]
-    if len({table.study.variables.sampled_by for table in every_table}) > 1:
-        raise EtdidError(
-            "Differences need results whose scores belong to the same units or clusters. Refit "
-            "them with the same unit= and cluster=."
-        )
+    check_same_clusters(*(table for tables in tables_by_name.values() for table in tables))
     frames = []
     for first_name, second_name in combinations(tables_by_name, 2):
         for first, second in product(tables_by_name[first_name], tables_by_name[second_name]):
-            first_terms = pd.Index(first.terms)[first.ok]
-            second_terms = pd.Index(second.terms)[second.ok]
-            common = first_terms.intersection(second_terms, sort=False)
-            if len(common):
-                numbers = _row_differences(
-                    first, second, first_terms.get_indexer(common), second_terms.get_indexer(common)
-                )
-                pair = f"{first_name} - {second_name}"
-                frames.append(pd.DataFrame({"model": pair, "term": common, **numbers}))
+            if set(compress(first.terms, first.ok)).isdisjoint(compress(second.terms, second.ok)):
+                continue
+            difference = subtract(Operand(first_name, first), Operand(second_name, second))
+            labels = {"model": f"{first_name} - {second_name}", "term": difference.terms}
+            frames.append(
+                pd.DataFrame(labels | _pointwise_numbers(difference))[difference.is_paired]
+            )
     if not frames:
         raise EtdidError(
             "No two columns have an estimate of the same term. Compare like aggregates, as in "
@@ -376,29 +507,8 @@ def column_differences(columns: Sequence[ComparisonColumn]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def _row_differences(
-    first: Estimates, second: Estimates, first_positions: Array, second_positions: Array
-) -> dict[str, Array]:
-    """Return the pointwise columns of a tidy table, for rows of `first` less rows of `second`.
-
-    The positions, each of shape (differences,), count only a table's rows whose status is "ok".
-    """
-    # Estimates and errors are stored for every row, including those that a table does not show.
-    first_rows = first.shown[first.ok][first_positions]
-    second_rows = second.shown[second.ok][second_positions]
-    first_error = first.estimate_full_uncertainty()
-    second_error = second.estimate_full_uncertainty()
-    with first.fit.using_threads():
-        std_error, df = difference_errors(
-            ComparedTable(first.fit.inference, first.fitted_rows, first_error),
-            ComparedTable(second.fit.inference, second.fitted_rows, second_error),
-            np.array([first_rows, second_rows]),
-        )
-    difference = first.row_weights.estimate[first_rows] - second.row_weights.estimate[second_rows]
-
-    tolerance = _NEGLIGIBLE_SHARE * first_error.std_error[first_rows] + first.round_off[first_rows]
-    coincide = np.maximum(std_error, np.abs(difference)) <= tolerance
-    difference = np.where(coincide, 0.0, difference)
-    std_error = np.where(coincide, 0.0, std_error)
-    df = np.where(coincide, np.inf, df)
-    return pointwise_columns(difference, std_error, df, first.options.level)
+def _pointwise_numbers(difference: Difference) -> dict[str, Array]:
+    """Return a difference's columns from estimate to conf_high, with 0 where two rows coincide."""
+    estimate = difference.estimate
+    estimate[difference.ok] = difference.estimates_for_tests()
+    return difference.pointwise_inference() | {"estimate": estimate}

@@ -19,7 +19,8 @@ from etdid.inference.hypothesis_tests import (
     wald_test,
 )
 from etdid.inference.restrictions import read_restrictions
-from etdid.model.estimates import Estimates, uncertainty_of_sum
+from etdid.model.difference import AnyTable, Difference
+from etdid.model.estimates import uncertainty_of_sum
 from etdid.treatment.cell_options import Window, check_window, in_window, why_no_pretrends
 
 # A weighted sum of rows has no sampling error if its standard error is below this share of what it
@@ -27,7 +28,7 @@ from etdid.treatment.cell_options import Window, check_window, in_window, why_no
 _NOISE_FREE = 1e-6
 
 
-def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> TestResult:
+def pretrend_test(estimates: AnyTable, kind: str, window: Window | None) -> TestResult:
     """Test that a table's pre-trend rows are all zero, or those at the event times in `window`.
 
     `kind` is "sup-t" (also spelled "supt" or "sup_t") or "wald".
@@ -45,7 +46,7 @@ def pretrend_test(estimates: Estimates, kind: str, window: Window | None) -> Tes
     return _test_restrictions(estimates, gap=values, matrix=selector, null=null)
 
 
-def linear_test(estimates: Estimates, restrictions: Any, value: Any) -> TestResult:
+def linear_test(estimates: AnyTable, restrictions: Any, value: Any) -> TestResult:
     """Return the Wald test of linear restrictions R b = q on a table's estimates b.
 
     `restrictions` holds equations in the terms' names, weights by term, or the matrix R. `value` is
@@ -59,7 +60,7 @@ def linear_test(estimates: Estimates, restrictions: Any, value: Any) -> TestResu
     return _test_restrictions(estimates, gap, matrix[:, ok], null)
 
 
-def pretrend_rows(estimates: Estimates, window: Window | None) -> Array:
+def pretrend_rows(estimates: AnyTable, window: Window | None) -> Array:
     """Return a mask of the pre-trend rows that have inference, and that lie in any `window`.
 
     If there are none, the error says why.
@@ -75,8 +76,12 @@ def pretrend_rows(estimates: Estimates, window: Window | None) -> Array:
     return is_tested
 
 
-def _why_nothing_to_test(estimates: Estimates) -> str:
+def _why_nothing_to_test(estimates: AnyTable) -> str:
     """Return the end of a sentence that says why no pre-trend row has inference, and what to do."""
+    if isinstance(estimates, Difference):
+        if estimates.is_pre.any():
+            return "none has an interval in both columns. See the status column of tidy()."
+        estimates = estimates.first.table
     study = estimates.study
     if estimates.is_pre.any():
         return "they all failed, or are zero by construction. See the status column of tidy()."
@@ -85,8 +90,10 @@ def _why_nothing_to_test(estimates: Estimates) -> str:
     return why_no_pretrends(study.scheme, study.options.cell_options)
 
 
-def _event_times(estimates: Estimates) -> Array:
+def _event_times(estimates: AnyTable) -> Array:
     """Return the event time of each row of an event study, or of a table of cells."""
+    if isinstance(estimates, Difference):
+        return estimates.by_row(_event_times)
     study = estimates.study
     if not study.rule.has_event_time:
         raise EtdidError('window counts event time, so it needs the rule "event" or "switch".')
@@ -97,7 +104,7 @@ def _event_times(estimates: Estimates) -> Array:
     return study.scheme.event_times(study.cells[estimates.shown])
 
 
-def _test_restrictions(estimates: Estimates, gap: Array, matrix: Array, null: str) -> TestResult:
+def _test_restrictions(estimates: AnyTable, gap: Array, matrix: Array, null: str) -> TestResult:
     """Test R b = q, where `gap` is R b - q and `matrix` is R, over the rows that have inference.
 
     Several restrictions get the Wald test. A single one gets a t test, with the standard error that
@@ -109,7 +116,10 @@ def _test_restrictions(estimates: Estimates, gap: Array, matrix: Array, null: st
             gap, matrix, estimates.estimate_uncertainty(), estimates.variance_support, null
         )
     weights = matrix[0]
-    error = uncertainty_of_sum(estimates, weights)
+    if isinstance(estimates, Difference):
+        error = estimates.uncertainty_of_sum(weights)
+    else:
+        error = uncertainty_of_sum(estimates, weights)
     without_cancelling = abs(weights) @ estimates.estimate_uncertainty().std_error
     if not error.std_error.item() > _NOISE_FREE * without_cancelling:
         raise EtdidError(

@@ -1,27 +1,30 @@
 """`Result` and `Comparison`, the two classes through which users read their estimates.
 
 They share a module because each makes the other: `Result.compare_methods` returns a Comparison,
-and `comparison[name]` returns a Result. Both are thin. A Result wraps one `Estimates`, the internal
-table, and a Comparison wraps several; their methods hand those to the neighbouring modules.
+and `comparison[name]` returns a Result. Both are thin. A Result wraps one internal table, which
+is a fit's `Estimates` or the `Difference` of two, and a Comparison wraps several; their methods
+hand those to the neighbouring modules.
 
 A method that may pass over the data does so inside `fit.using_threads()`, which applies the
 `n_jobs` and `progress` that were given to `atem`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
 
-from etdid.aggregation.groupings import AGGREGATES, AVERAGE
+from etdid.aggregation.groupings import AGGREGATES
 from etdid.aggregation.selection import Balanced
 from etdid.engine import Array, remembered
 from etdid.errors import EtdidError, check_choice, check_fraction, listing, require, show, warn
 from etdid.inference.bands import critical_values
 from etdid.inference.hypothesis_tests import TestResult
+from etdid.model.difference import AnyTable, Difference, subtract
 from etdid.model.estimates import Estimates, average, combination, make_table
 from etdid.option_types import (
     AggregateChoice,
@@ -38,7 +41,13 @@ from etdid.report.tables.layout import paper_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import Table
 from etdid.results import comparison, diagnostic_frames, hypotheses
-from etdid.results.comparison import ComparisonColumn, MethodComparison
+from etdid.results.comparison import Aggregator, ColumnGroup, ComparisonColumn
+from etdid.results.difference_display import (
+    difference_overview,
+    draw_with_differences,
+    needs_one_fit,
+    summarise_difference,
+)
 from etdid.results.exports import Tabulated
 from etdid.results.leave_one_out import LeaveOneOut, leave_one_out
 from etdid.results.permutation_test import PermutationTest, permutation_test
@@ -47,8 +56,8 @@ from etdid.results.sensitivity import Sensitivity, sensitivity
 from etdid.results.study_table import StudyTable, study_table
 from etdid.results.summaries import overview, summarise
 from etdid.treatment.cell_options import Window
-from etdid.wording.labels import make_exhibit
 from etdid.wording.pitfalls import aggregate_pitfalls
+from etdid.wording.subtraction import exhibit_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +75,7 @@ class Result(Tabulated):
     `atem` returns one with a row for each cell (t, s, e): the effect in period t on the movers, who
     went from no effective treatment in period s to e. `aggregate`, `average` and `combine` return
     others, with the same members. A row's name, such as "ATEM(3, 1, 2)" or "event_time(0)", is its
-    term.
+    term. `Comparison.difference` returns one too, which lacks the members that need a single fit.
 
     A Result is immutable, and every table that it returns is a copy. Standard errors, bands and
     text are made when first asked for.
@@ -80,11 +89,13 @@ class Result(Tabulated):
     0.79
     """
 
-    _estimates: Estimates
+    _rows: AnyTable
 
     def __post_init__(self) -> None:
-        if self._estimates.study.on_dask:  # The summary must work after the client closes.
-            self._make_overview()
+        rows = self._rows
+        tables = rows.tables if isinstance(rows, Difference) else (rows,)
+        if any(table.study.on_dask for table in tables):
+            self._make_overview()  # The summary must work after the client closes.
 
     # The numbers.
 
@@ -130,7 +141,7 @@ class Result(Tabulated):
         1     3      1.12       0.15       554
         2     4      1.45       0.17       641
         """
-        return self._estimates.tidy().copy()
+        return self._rows.tidy().copy()
 
     @property
     def params(self) -> pd.Series:
@@ -148,7 +159,7 @@ class Result(Tabulated):
         >>> fit.aggregate("time").params.round(2).to_dict()
         {'time(2)': 0.61, 'time(3)': 1.12, 'time(4)': 1.45}
         """
-        return self._by_term(self._estimates.estimate, "parameter")
+        return self._by_term(self._rows.estimate, "parameter")
 
     @property
     def std_errors(self) -> pd.Series:
@@ -166,7 +177,7 @@ class Result(Tabulated):
         >>> fit.aggregate("time").std_errors.round(2).to_dict()
         {'time(2)': 0.18, 'time(3)': 0.15, 'time(4)': 0.17}
         """
-        return self._by_term(self._estimates.pointwise_inference()["std_error"], "std_error")
+        return self._by_term(self._rows.pointwise_inference()["std_error"], "std_error")
 
     @property
     def tstats(self) -> pd.Series:
@@ -184,7 +195,7 @@ class Result(Tabulated):
         >>> fit.aggregate("time").tstats.round(1).to_dict()
         {'time(2)': 3.4, 'time(3)': 7.3, 'time(4)': 8.4}
         """
-        return self._by_term(self._estimates.pointwise_inference()["statistic"], "tstat")
+        return self._by_term(self._rows.pointwise_inference()["statistic"], "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -203,7 +214,7 @@ class Result(Tabulated):
         >>> round(float(study.pvalues["event_time(-1)"]), 2)
         0.85
         """
-        return self._by_term(self._estimates.pointwise_inference()["p_value"], "pvalue")
+        return self._by_term(self._rows.pointwise_inference()["p_value"], "pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -221,10 +232,10 @@ class Result(Tabulated):
         >>> fit.aggregate("time").cov["time(2)"].round(3).to_dict()
         {'time(2)': 0.032, 'time(3)': 0.007, 'time(4)': 0.006}
         """
-        ok = self._estimates.ok
+        ok = self._rows.ok
         terms = self.params.index
         # A covariance that is too large is refused here, before the full matrix is allocated.
-        covariance_of_ok_rows = self._estimates.estimate_uncertainty().covariance()
+        covariance_of_ok_rows = self._rows.estimate_uncertainty().covariance()
         matrix = np.full((len(ok), len(ok)), np.nan)
         matrix[np.ix_(ok, ok)] = covariance_of_ok_rows
         return pd.DataFrame(matrix, index=terms, columns=terms)
@@ -245,7 +256,7 @@ class Result(Tabulated):
         >>> fit.nobs
         4000
         """
-        return self._estimates.study.tally.rows
+        return self._one_fit("nobs").study.tally.rows
 
     @property
     def n_units(self) -> int:
@@ -264,7 +275,7 @@ class Result(Tabulated):
         >>> fit.n_units
         1000
         """
-        return self._estimates.study.tally.units
+        return self._one_fit("n_units").study.tally.units
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Return pointwise confidence intervals. The uniform band is in `tidy()`.
@@ -286,9 +297,9 @@ class Result(Tabulated):
         >>> fit.aggregate("overall").conf_int(0.9).loc["overall"].round(2).to_dict()
         {'lower': 0.86, 'upper': 1.26}
         """
-        level = self._estimates.options.level if level is None else level
+        level = self._rows.options.level if level is None else level
         check_fraction("level", level)
-        df = self._estimates.pointwise_inference()["df"]
+        df = self._rows.pointwise_inference()["df"]
         half_width = self.std_errors * critical_values(level, df)
         return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
 
@@ -342,8 +353,8 @@ class Result(Tabulated):
         >>> fit.aggregate("event_time", window=(-1, 1)).params.round(2).to_dict()
         {'event_time(-1)': 0.03, 'event_time(0)': 0.79, 'event_time(1)': 1.17}
         """
-        (estimates,) = _aggregate_each([self._estimates], by, balanced, window, calendar, per_dose)
-        return Result(estimates)
+        make_aggregate = _aggregator(by, balanced, window, calendar, per_dose)
+        return Result(comparison.aggregate_table(self._rows, make_aggregate))
 
     def average(self, *, window: Window | None = None) -> "Result":
         """Return the mean of an aggregate's post-treatment rows.
@@ -369,7 +380,9 @@ class Result(Tabulated):
         {'average': 0.98}
         """
         with self._using_threads():
-            return Result(average(self._estimates, window))
+            if isinstance(self._rows, Difference):
+                return Result(self._rows.average(window))
+            return Result(average(self._rows, window))
 
     def combine(self, rows: Mapping[str, Any]) -> "Result":
         """Return linear combinations of the estimates, with their inference.
@@ -394,7 +407,9 @@ class Result(Tabulated):
         {'growth': 0.86}
         """
         with self._using_threads():
-            return Result(combination(self._estimates, rows))
+            if isinstance(self._rows, Difference):
+                return Result(self._rows.combination(rows))
+            return Result(combination(self._rows, rows))
 
     # Tests and robustness checks.
 
@@ -423,7 +438,7 @@ class Result(Tabulated):
         (1, 0.08)
         """
         with self._using_threads():
-            return hypotheses.linear_test(self._estimates, restrictions, value)
+            return hypotheses.linear_test(self._rows, restrictions, value)
 
     def pretrend_test(
         self, kind: PretrendTestChoice = "sup-t", *, window: Window | None = None
@@ -453,7 +468,7 @@ class Result(Tabulated):
         (2, 0.53, True)
         """
         with self._using_threads():
-            return hypotheses.pretrend_test(self._estimates, kind, window)
+            return hypotheses.pretrend_test(self._rows, kind, window)
 
     def pretrend_power(self, power: float = 0.8) -> PretrendPower:
         """Find the linear trend that the sup-t pre-trend test would catch, and the bias it brings.
@@ -480,7 +495,7 @@ class Result(Tabulated):
         0.4
         """
         with self._using_threads():
-            return pretrend_power(self._estimates, power)
+            return pretrend_power(self._one_fit("pretrend_power()"), power)
 
     def sensitivity(
         self,
@@ -523,7 +538,7 @@ class Result(Tabulated):
         1    0.2       0.3        1.3
         """
         with self._using_threads():
-            return sensitivity(self._estimates, restriction, bounds, target)
+            return sensitivity(self._one_fit("sensitivity()"), restriction, bounds, target)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Refit without each cluster in turn, or without each unit if there are no clusters.
@@ -547,7 +562,7 @@ class Result(Tabulated):
         {'min': 1.08, 'max': 1.21}
         """
         with self._using_threads():
-            return leave_one_out(self._estimates)
+            return leave_one_out(self._one_fit("leave_one_out()"))
 
     def permutation_test(self, n_draws: int = 999, seed: int | None = 0) -> PermutationTest:
         """Test for no effect by reassigning whole treatment paths among the clusters, at random.
@@ -578,7 +593,7 @@ class Result(Tabulated):
         0.05
         """
         with self._using_threads():
-            return permutation_test(self._estimates, n_draws, seed)
+            return permutation_test(self._one_fit("permutation_test()"), n_draws, seed)
 
     def compare_methods(
         self,
@@ -614,8 +629,8 @@ class Result(Tabulated):
         """
         check_choice("twfe", twfe, (False, True))
         with self._using_threads():
-            columns, methods = comparison.compare_methods(self._estimates, twfe, average)
-        return Comparison(columns, methods)
+            group = comparison.compare_methods(self._one_fit("compare_methods()"), twfe, average)
+        return Comparison((group,))
 
     # Diagnostics. Each is a further pass over the data.
 
@@ -641,7 +656,7 @@ class Result(Tabulated):
         1  ATEM(3, 1, 2)        0.381         0.446
         """
         with self._using_threads():
-            return diagnostic_frames.shares(self._estimates.fit)
+            return diagnostic_frames.shares(self._one_fit("shares()").fit)
 
     def balance(self) -> pd.DataFrame:
         """Compare the covariates of movers and stayers, before and after propensity weighting.
@@ -667,7 +682,7 @@ class Result(Tabulated):
         1  ATEM(3, 1, 2)         x    1.18   0.07
         """
         with self._using_threads():
-            return diagnostic_frames.balance(self._estimates.fit)
+            return diagnostic_frames.balance(self._one_fit("balance()").fit)
 
     def overlap(self) -> pd.DataFrame:
         """Return the range of the propensity, and how uneven the stayers' weights are, by cell.
@@ -694,7 +709,7 @@ class Result(Tabulated):
         1  ATEM(3, 1, 2)        446              128.0
         """
         with self._using_threads():
-            return diagnostic_frames.overlap(self._estimates.fit)
+            return diagnostic_frames.overlap(self._one_fit("overlap()").fit)
 
     def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
         """Return one of the tables that describe a study, to go before its estimates in a paper."""
@@ -726,7 +741,7 @@ class Result(Tabulated):
         0.12
         """
         with self._using_threads():
-            return diagnostic_frames.influence(self._estimates)
+            return diagnostic_frames.influence(self._one_fit("influence()"))
 
     # Text and plots. The table methods are inherited.
 
@@ -754,8 +769,7 @@ class Result(Tabulated):
         'Average treatment effects for movers: y'
         """
         with self._using_threads():
-            short_table, average_effect = self._make_overview()
-            return summarise(self._estimates, short_table, average_effect, full)
+            return self._make_overview()(full)
 
     def plot(
         self,
@@ -811,14 +825,16 @@ class Result(Tabulated):
 
         with self._using_threads():
             style = Style(rename=rename, keep=keep, drop=drop)
-            return draw(self._estimates, kind, ax, intervals, title, style)
+            if isinstance(self._rows, Difference) and kind == "estimates":
+                return draw_with_differences([("", self._rows)], ax, intervals, title, style)
+            return draw(self._one_fit(f'plot("{kind}")'), kind, ax, intervals, title, style)
 
     # The hooks through which the maketables package reads a result.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         """The estimates with their pointwise inference, under maketables' column names."""
-        numbers = self._estimates.pointwise_inference()
+        numbers = self._rows.pointwise_inference()
         interval = self.conf_int(0.95)
         columns = {
             "b": numbers["estimate"],
@@ -838,14 +854,14 @@ class Result(Tabulated):
     def __maketables_var_labels__(self) -> dict[str, str]:
         """Labels by name. Spaces replace underscores, which maketables does not escape."""
         exhibit = self._make_exhibit()
-        names = [exhibit.outcome, *self._estimates.terms]
+        names = [exhibit.outcome, *self._rows.terms]
         without_underscores = {name: name.replace("_", " ") for name in names if "_" in name}
         return without_underscores | dict(exhibit.variable_labels)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, object]:
         """The kind of inference, and the column of clusters."""
-        options = self._estimates.options
+        options = self._rows.options
         return {"vcov_type": options.inference, "clustervar": options.cluster}
 
     @property
@@ -856,32 +872,48 @@ class Result(Tabulated):
     def __maketables_stat__(self, key: str) -> object:
         """Return "N", "se_type" or a footer row by its key in lower case, or else None."""
         footer = {label.lower(): text for label, text in self._make_exhibit().footer.items()}
-        statistics = {"N": self.nobs, "se_type": footer["inference"], **footer}
+        n_rows = None if isinstance(self._rows, Difference) else self.nobs
+        statistics = {"N": n_rows, "se_type": footer["inference"], **footer}
         return statistics.get(key)
 
     # Internals.
 
+    @property
+    def _estimates(self) -> Estimates:
+        """The table of one fit. A difference has none, and so is refused wherever this is read."""
+        return self._one_fit("this method")
+
+    def _one_fit(self, member: str) -> Estimates:
+        """Return the table of one fit, or refuse a difference, which cannot give this `member`."""
+        if isinstance(self._rows, Difference):
+            raise needs_one_fit(self._rows, member)
+        return self._rows
+
     @remembered
-    def _make_overview(self) -> tuple[Estimates, Estimates | None]:
-        """Return the table that the summary shows, and the average effect if there is one."""
+    def _make_overview(self) -> Callable[[bool], Summary]:
+        """Make the tables that the summary shows, and return the function that writes it."""
+        rows = self._rows
         with self._using_threads():
-            return overview(self._estimates)
+            if isinstance(rows, Difference):
+                return partial(summarise_difference, rows, *difference_overview(rows))
+            return partial(summarise, rows, *overview(rows))
 
     @remembered
     def _make_exhibit(self) -> Exhibit:
         """Return the tidy table with the labels, footer and notes that a printed table needs."""
-        return make_exhibit(self._estimates)
+        return exhibit_of(self._rows)
 
     def _table(self, style: Style) -> Table:
-        return paper_table([TableColumn("Estimate", self._make_exhibit())], style)
+        title = "Difference" if isinstance(self._rows, Difference) else "Estimate"
+        return paper_table([TableColumn(title, self._make_exhibit())], style)
 
     def _by_term(self, values: Array, name: str) -> pd.Series:
         """Return a copy of the values, one for each row, as a Series indexed by term."""
-        return pd.Series(values.copy(), pd.Index(self._estimates.terms, name="term"), name=name)
+        return pd.Series(values.copy(), pd.Index(self._rows.terms, name="term"), name=name)
 
     def _using_threads(self) -> AbstractContextManager[None]:
         """Return a context in which passes over the data use the fit's threads and progress bar."""
-        return self._estimates.fit.using_threads()
+        return self._rows.using_threads()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -890,6 +922,9 @@ class Comparison(Tabulated):
 
     It comes from `compare`, from `Result.compare_methods`, or from `atem` with by= or with several
     outcomes. It is immutable. `comparison[name]` gives one column's `Result`.
+
+    Comparisons that are given to `compare` stand under spanning titles. A column's name is then
+    "Weighted, DR", and `comparison["Weighted"]` gives back the comparison under that title.
 
     Examples
     --------
@@ -902,8 +937,7 @@ class Comparison(Tabulated):
     {'pooled': 1.13}
     """
 
-    _columns: tuple[ComparisonColumn, ...]
-    _methods: MethodComparison | None = None  # Only `Result.compare_methods` sets this.
+    _groups: tuple[ColumnGroup, ...]
 
     __iter__ = None  # Otherwise Python would iterate by asking for comparison[0], comparison[1]...
 
@@ -912,13 +946,15 @@ class Comparison(Tabulated):
 
         Parameters
         ----------
-        name : str, or a value of the `by` column
-            The column's name, as `tidy()` has it in `model`. "TWFE" holds no Result.
+        name : str, tuple, or a value of the `by` column
+            The column's name, as `tidy()` has it in `model`. "TWFE" holds no Result. Under spanning
+            titles, ("Weighted", "DR") is the same as "Weighted, DR".
 
         Returns
         -------
         Result
-            The column's fit or aggregate.
+            The column's fit or aggregate. A spanning title alone gives the Comparison under it,
+            which a type checker cannot see.
 
         Examples
         --------
@@ -927,11 +963,10 @@ class Comparison(Tabulated):
         >>> fit.compare_methods()["IPW"].aggregate("pooled").params.round(2).to_dict()
         {'pooled': 1.24}
         """
-        for column in self._columns:
-            if column.name == show(name):
-                return Result(column.main)
-        names = listing((repr(column.name) for column in self._columns), _MOST_NAMES_LISTED)
-        raise EtdidError(f"No column {name!r} holds a result. Use one of {names}.")
+        beneath = self._groups_under(name)
+        if beneath:
+            return cast(Result, Comparison(beneath))
+        return Result(self._column(name).main)
 
     def tidy(self) -> pd.DataFrame:
         """Return every column's estimates in one long table.
@@ -940,7 +975,8 @@ class Comparison(Tabulated):
         -------
         DataFrame
             A row for each column and term, including the averages shown beneath. `model` holds the
-            column's name. Then come `term` and the row's labels (`t`, `s`, `r` and `e`, or an
+            column's name. Under spanning titles that is "Weighted, DR", and `group` and `column`
+            hold its two parts. Then come `term` and the row's labels (`t`, `s`, `r` and `e`, or an
             aggregate's `by`); `estimate`, `std_error`, `statistic` and `df`; the pointwise
             `p_value`, `conf_low` and `conf_high`; the uniform `p_uniform`, `band_low` and
             `band_high`; `n_movers`, `n_stayers` and `status`. Any further column of one result's
@@ -958,7 +994,7 @@ class Comparison(Tabulated):
         0   Plain  pooled      2.95       0.14
         1  With x  pooled      1.13       0.12
         """
-        return comparison.stack_tidy_tables(self._columns, self._make_printable_columns())
+        return comparison.stack_tidy_tables(self._groups, self._make_printable_columns())
 
     def aggregate(
         self,
@@ -1011,35 +1047,69 @@ class Comparison(Tabulated):
         >>> studies["Plain"].params.round(2).to_dict()
         {'event_time(0)': 1.69, 'event_time(1)': 3.01}
         """
-        methods = self._methods
-        if methods is None:
-            tables = [column.main for column in self._columns]
-            aggregates = _aggregate_each(tables, by, balanced, window, calendar, per_dose)
-            return Comparison(
-                tuple(
-                    replace(column, main=aggregate, averages=())
-                    for column, aggregate in zip(self._columns, aggregates, strict=True)
-                )
-            )
-        (aggregate,) = _aggregate_each([methods.source], by, balanced, window, calendar, per_dose)
-        # The mean of a single row would only repeat that row.
-        has_several_rows = len(aggregate.terms) > 1
-        averages = [name for name in methods.average_names if name != AVERAGE or has_several_rows]
-        has_twfe = methods.twfe is not None
-        with aggregate.fit.using_threads():
-            return Comparison(*comparison.compare_methods(aggregate, has_twfe, averages))
+        make_aggregate = _aggregator(by, balanced, window, calendar, per_dose)
+        return Comparison(
+            tuple(comparison.aggregate_group(group, make_aggregate) for group in self._groups)
+        )
 
     def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
         """Return one of the tables of `Result.table`, with every column's fit side by side."""
         with self._columns[0].main.fit.using_threads():
             return study_table([(column.name, column.main) for column in self._columns], kind, term)
 
+    def difference(self, a: object, b: object) -> Result:
+        """Return column `a` less column `b`, row by row, as a result of its own.
+
+        Its errors are those of `differences`, and allow for clusters that are in both columns. So
+        the columns must come from one panel, with the same `unit` and `cluster`.
+
+        The gap between two subgroups is not a triple difference: each group is compared with its
+        own stayers, at its own movers' covariates and cohorts. For that, fit `et(d, eligible=q)`.
+
+        Parameters
+        ----------
+        a, b : str, tuple, or a value of the `by` column
+            The two columns, as in `comparison[a]`. Any averages shown beneath them are left out.
+
+        Returns
+        -------
+        Result
+            A row for each term of either column, with a uniform band, tests, a summary, tables and
+            a plot. `aggregate` subtracts the two columns' aggregates, and `average` is over the
+            rows that both estimate. It has no counts of units. Members that need a single fit,
+            such as `sensitivity` and `balance`, are refused.
+
+        Warns
+        -----
+        EtdidWarning
+            If only one column estimates some row. That row has no estimate, and a `status` that
+            says why.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> data = etdid.simulate()
+        >>> data["half"] = data["id"] % 2
+        >>> halves = etdid.atem("y ~ et(d) | x", data, unit="id", time="period", by="half")
+        >>> gap = halves.aggregate("event_time").difference(1, 0)
+        >>> gap.average().tidy()[["term", "estimate", "std_error"]].round(2)
+        XXX
+        >>> gap.pretrend_test().df
+        2
+        """
+        first, second = self._column(a), self._column(b)
+        if first.name == second.name:
+            raise EtdidError(f"Both columns are {first.name!r}. Name two different ones.")
+        difference = subtract(comparison.as_operand(first), comparison.as_operand(second))
+        return Result(comparison.with_warnings(difference))
+
     def differences(self) -> pd.DataFrame:
         """Return the differences between each pair of columns, with pointwise inference.
 
         The standard errors allow for the columns' covariance, by joining their influence functions
         by unit or cluster. So the results must come from one panel, with the same `unit` and
-        `cluster`.
+        `cluster`. TWFE, and a column that is itself a difference, are in no pair. For one pair's
+        uniform band, tests and plot, use `difference`.
 
         Returns
         -------
@@ -1063,8 +1133,9 @@ class Comparison(Tabulated):
                     model    term  estimate  std_error
         0  Plain - With x  pooled      1.82       0.13
         """
-        if self._methods:
-            return self._methods.differences.copy()
+        first = self._groups[0]
+        if first.methods and len(self._groups) == 1:
+            return first.methods.differences.copy()
         return comparison.column_differences(self._columns)
 
     def summary(self, full: bool = False) -> Summary:
@@ -1090,7 +1161,7 @@ class Comparison(Tabulated):
         """
         columns = self._make_printable_columns() if full else self._make_short_columns()
         most_rows = None if full else comparison.MOST_SUMMARY_ROWS
-        table = paper_table(columns, Style(), self._notes, most_rows)
+        table = paper_table(columns, Style(), most_rows)
         return make_summary("Average treatment effects for movers", [], [table], [], full)
 
     def plot(
@@ -1138,56 +1209,84 @@ class Comparison(Tabulated):
         1
         """
         require("matplotlib", "plot", "Plotting")
-        from etdid.results.figures import draw_estimates
-
         style = Style(rename=rename, keep=keep, drop=drop)
-        outcomes = {column.main.study.spec.outcome.label for column in self._columns}
         labelled_tables = []
-        for column in self._columns:
+        for group in self._groups:
             # A subgroup's title leaves out the outcome, which the legend needs if there are many.
-            label = column.title if column.title and len(outcomes) == 1 else column.name
-            labelled_tables.append((label, column.main))
-        return draw_estimates(labelled_tables, ax, intervals, title, style)
+            fits = [column.main for column in group.columns if isinstance(column.main, Estimates)]
+            has_one_outcome = len({table.study.spec.outcome.label for table in fits}) == 1
+            for column in group.columns:
+                label = column.title if column.title and has_one_outcome else column.name
+                if group.over:
+                    label = ", ".join(map(style.name, [*group.over, label]))
+                labelled_tables.append((label, column.main))
+        return draw_with_differences(labelled_tables, ax, intervals, title, style)
 
     @property
-    def _notes(self) -> tuple[str, ...]:
-        """The sentences that a comparison of methods adds to the table's notes."""
-        return self._methods.notes if self._methods else ()
+    def _columns(self) -> list[ComparisonColumn[Estimates]]:
+        """The columns that hold a fit, under their full names. Differences are not among them."""
+        return comparison.fitted_columns(self._groups)
+
+    def _column(self, name: object) -> ComparisonColumn[AnyTable]:
+        """Return the column that a user has named, or refuse a name that none has."""
+        columns = comparison.all_columns(self._groups)
+        for column in columns:
+            if column.name in (show(name), _name_as_text(name)):
+                return column
+        names = listing((repr(column.name) for column in columns), _MOST_NAMES_LISTED)
+        raise EtdidError(f"No column {name!r} holds a result. Use one of {names}.")
+
+    def _groups_under(self, name: object) -> tuple[ColumnGroup, ...]:
+        """Return the groups under a spanning title, without that title, or () if it is not one."""
+        return tuple(
+            replace(group, over=group.over[depth:])
+            for group in self._groups
+            for depth in range(1, len(group.over) + 1)
+            if ", ".join(group.over[:depth]) in (str(name), _name_as_text(name))
+        )
 
     @remembered
     def _make_printable_columns(self) -> list[TableColumn]:
         """Return the columns with the labels, footers and notes that a printed table needs."""
-        return comparison.printable_columns(self._columns, self._methods)
+        return comparison.printable_columns(self._groups)
 
     @remembered
     def _make_short_columns(self) -> list[TableColumn]:
         """Return the printable columns, with an aggregate in place of each long table of cells."""
-        shortened = [comparison.shortened_column(column) for column in self._columns]
-        return comparison.printable_columns(shortened, self._methods)
+        shortened = [
+            replace(group, columns=tuple(map(comparison.shortened_column, group.columns)))
+            for group in self._groups
+        ]
+        return comparison.printable_columns(shortened)
 
     def _table(self, style: Style) -> Table:
-        return paper_table(self._make_printable_columns(), style, self._notes)
+        return paper_table(self._make_printable_columns(), style)
 
 
-def _aggregate_each(
-    tables: Sequence[Estimates],
+def _name_as_text(name: object) -> str:
+    """Return a user's name for a column as text: "Weighted, DR" for ("Weighted", "DR")."""
+    return ", ".join(map(show, name)) if isinstance(name, tuple) else show(name)
+
+
+def _aggregator(
     by: str,
     balanced: Balanced,
     window: Window | Literal[False] | None,
     calendar: bool | None,
     per_dose: bool | None,
-) -> list[Estimates]:
-    """Return the same aggregate of each table's fit, and warn of the new tables' pitfalls.
+) -> Aggregator:
+    """Return the function that makes this aggregate of a table's fit, and warns of its pitfalls.
 
     An option that is None keeps the value that the table has, and one that is False is cleared.
     """
     check_choice("by", by, tuple(AGGREGATES))
-    aggregates = []
-    with tables[0].fit.using_threads():
-        for table in tables:
+
+    def make_aggregate(table: Estimates) -> Estimates:
+        with table.using_threads():
             options = table.selection.updated(by, balanced, window, calendar, per_dose)
-            aggregates.append(make_table(table.fit, by, options))
-    for aggregate in aggregates:
+            aggregate = make_table(table.fit, by, options)
         for pitfall in aggregate_pitfalls(aggregate):
             warn(str(pitfall))
-    return aggregates
+        return aggregate
+
+    return make_aggregate

@@ -13,6 +13,7 @@ _TABLE_CSS = "border-collapse:collapse;font-variant-numeric:tabular-nums;margin:
 _CAPTION_CSS = "caption-side:top;text-align:left;color:inherit"
 _HEADER_CSS = "border-top:2px solid;border-bottom:1px solid"
 _SECTION_CSS = "border-bottom:1px solid"
+_SPANNING_CSS = "border-bottom:1px solid"  # The rule under a title shows which columns it covers.
 _LABEL_CSS = "padding:0.1em 0.7em;text-align:left"
 _ENTRY_CSS = "padding:0.1em 0.7em;text-align:center"
 # With no width of their own, the notes wrap to the table's.
@@ -25,10 +26,10 @@ def to_html(table: Table) -> str:
     lines = [f'<table style="{_TABLE_CSS}">']
     if table.caption:
         lines.append(f'<caption style="{_CAPTION_CSS}">{escape(table.caption)}</caption>')
-    lines += _row_group("thead", table.header, widths, _HEADER_CSS)
+    lines += _row_group("thead", table.header, table, widths, _HEADER_CSS)
     for section in (*table.sections, table.footer):
         if section:
-            lines += _row_group("tbody", section, widths, _SECTION_CSS)
+            lines += _row_group("tbody", section, table, widths, _SECTION_CSS)
     if table.notes:
         notes = f'<div style="{_NOTES_CSS}">{escape(" ".join(table.notes))}</div>'
         lines.append(f"<tfoot>{_full_width_row(notes, len(widths), 'font-size:85%')}</tfoot>")
@@ -49,7 +50,9 @@ def paragraph(items: Sequence[tuple[str, str]]) -> str:
     return f'<p style="max-width:50em">{"<br>".join(lines)}</p>\n'
 
 
-def _row_group(tag: str, rows: Sequence[Row], widths: list[DecimalWidths], css: str) -> list[str]:
+def _row_group(
+    tag: str, rows: Sequence[Row], table: Table, widths: list[DecimalWidths], css: str
+) -> list[str]:
     """Return the lines of a "thead" or "tbody" element. `widths` has an item for each column."""
     cell_tag = "th" if tag == "thead" else "td"
     lines = [f'<{tag} style="{css}">']
@@ -58,9 +61,11 @@ def _row_group(tag: str, rows: Sequence[Row], widths: list[DecimalWidths], css: 
             lines.append(_full_width_row(escape(row.label), len(widths), "font-style:italic"))
             continue
         cells = [f'<{cell_tag} style="{_LABEL_CSS}">{escape(row.label)}</{cell_tag}>']
-        for (entry, span), column_widths in zip(row.spans(), widths, strict=False):
+        for (entry, span), column_widths in zip(table.spans(row), widths, strict=False):
             colspan = f' colspan="{span}"' if span > 1 else ""
             content = _entry_html(entry, column_widths)
+            if entry and tag == "thead" and row is not rows[-1]:
+                content = f'<div style="{_SPANNING_CSS}">{content}</div>'
             cells.append(f'<{cell_tag}{colspan} style="{_ENTRY_CSS}">{content}</{cell_tag}>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return [*lines, f"</{tag}>"]

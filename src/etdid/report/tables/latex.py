@@ -9,7 +9,7 @@ also longtable if it runs over pages.
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from etdid.errors import EtdidError, check_choice, warn
 from etdid.report.tables.escape import IF_UNICODE, escape
@@ -22,7 +22,6 @@ from etdid.report.tables.page import (
     label_lines,
     split_rows,
     title_lines,
-    with_every_column_on_first_page,
 )
 from etdid.report.tables.plain_text import one_line
 from etdid.report.tables.table import FAILED, Entry, Interval, Latex, Numeral, Row, Table
@@ -90,7 +89,10 @@ def to_latex(table: Table, wrapper: LatexOptions) -> str:
     if wrapper.tabular_only and (table.caption or wrapper.label or wrapper.longtable):
         raise EtdidError("A bare tabular has no caption, label or page breaks. Remove one option.")
     is_scaled_whole = wrapper.medium == "slide" and table.n_columns <= _MOST_SLIDE_COLUMNS
-    fit = fit_to_page(table, may_split=not (wrapper.tabular_only or is_scaled_whole))
+    may_split = not (wrapper.tabular_only or is_scaled_whole)
+    fit = fit_to_page(
+        table, may_split, may_squeeze=wrapper.medium == "paper" and not wrapper.longtable
+    )
     runs_over_pages = fit.is_tall if wrapper.longtable is None else wrapper.longtable
 
     packages = "booktabs,dcolumn"
@@ -117,7 +119,7 @@ def _table_float(table: Table, fit: PageFit, caption: str) -> list[str]:
     if caption:
         lines += [caption, r"\smallskip"]
     lines += [*_boxed_tabular(fit, fit.panels), r"\usebox0\par"]
-    return [*lines, *_notes_minipage(table, width=r"\dimen0"), r"\end{table}"]
+    return [*lines, *_notes_minipage(table, r"\dimen0", fit.notes_font), r"\end{table}"]
 
 
 def _longtable(table: Table, fit: PageFit, caption: str) -> list[str]:
@@ -126,13 +128,13 @@ def _longtable(table: Table, fit: PageFit, caption: str) -> list[str]:
     Every page repeats the header, under the word "Continued".
     """
     lines = [r"\begingroup", _font_and_padding(fit)]
-    panels = [with_every_column_on_first_page(panel) for panel in fit.panels]
-    for i, panel in enumerate(panels):
+    for i, panel in enumerate(fit.panels):
         is_first = i == 0
         full_width = rf"\multicolumn{{{panel.n_columns + 1}}}"
         continued = full_width + r"{@{}l}{\textit{Continued}} \\"
         header = [r"\toprule", *_header_rows(panel)]
         lines.append(rf"\begin{{longtable}}{{{_column_specification([panel])}}}")
+        lines += _measuring_rows(panel)
         if not is_first:
             lines.append(continued)
         elif caption:
@@ -141,7 +143,7 @@ def _longtable(table: Table, fit: PageFit, caption: str) -> list[str]:
         lines += [r"\bottomrule", r"\endfoot", r"\endlastfoot"]
         lines += _body_rows(panel, in_longtable=True)
         lines.append(_unbreakable_rule(panel, r"\heavyrulewidth"))
-        if panel is panels[-1] and table.notes:
+        if panel is fit.panels[-1] and table.notes:
             # A longtable cannot be measured in a box, so its notes take the estimated width.
             notes = _notes_minipage(table, width=f"{max(fit.width - 2, 16):.0f}em")
             lines += [full_width + r"{@{}c@{}}{\makebox[0pt]{%", *notes[:-1], notes[-1] + r"}} \\"]
@@ -150,6 +152,39 @@ def _longtable(table: Table, fit: PageFit, caption: str) -> list[str]:
         if not (is_first and caption):
             lines.append(r"\addtocounter{table}{-1}")
     return [*lines, r"\endgroup"]
+
+
+def _measuring_rows(table: Table) -> list[str]:
+    r"""Return rows that a longtable measures and does not print, since they end in `\kill`.
+
+    A longtable sets its header before it has seen its body, and would learn the columns' widths
+    only from a second run of LaTeX. These rows come first, and hold each text of each column once.
+    Texts that differ only in their digits are equally wide, and a number's column has a set width.
+    """
+    by_column: list[dict[str, str]] = [{} for _ in range(table.n_columns + 1)]
+    headings: dict[str, str] = {}
+
+    def shape(source: str) -> str:
+        return re.sub(r"\d", "0", source)
+
+    for section in (*table.sections, table.footer):
+        for row in _with_labels_continued(section, table):
+            if row.kind == "heading":
+                source = _heading_source(row, table.n_columns)
+                headings.setdefault(shape(source), source)
+                continue
+            texts = ["" if isinstance(entry, Numeral) else entry for entry in row.entries]
+            sources = [_label_source(row, table, _indent(section))]
+            sources += [_entry_source(text, span=1) for text in texts]
+            for seen, source in zip(by_column, sources, strict=True):
+                if source:
+                    seen.setdefault(shape(source), source)
+    rows = [" & ".join(row) for row in zip_longest(*map(dict.values, by_column), fillvalue="")]
+    # What spans columns comes last, so that it widens them only if they are still too narrow.
+    rows += [_row_source(row, table, indent="") for row in reversed(table.header)]
+    rows += headings.values()
+    comment = r"% Rows that end in \kill are not printed. They set the columns' widths in one run."
+    return [comment, *(row + r" \kill" for row in rows)]
 
 
 def _slides(table: Table, fit: PageFit, wrapper: LatexOptions) -> list[str]:
@@ -247,11 +282,11 @@ def _caption(table: Table, wrapper: LatexOptions) -> str:
     return caption + (rf"\label{{{wrapper.label}}}" if wrapper.label else "")
 
 
-def _notes_minipage(table: Table, width: str) -> list[str]:
+def _notes_minipage(table: Table, width: str, font: str = r"\footnotesize") -> list[str]:
     """Return the notes in a minipage whose `width` is a LaTeX length, or [] if there are none."""
     if not table.notes:
         return []
-    opening = rf"\begin{{minipage}}[t]{{{width}}}\vspace{{2pt}}\footnotesize\raggedright"
+    opening = rf"\begin{{minipage}}[t]{{{width}}}\vspace{{2pt}}{font}\raggedright"
     # Ties keep each "* p < 0.05" on one line.
     notes = [escape(note).replace(r"} p \textless{} ", r"}~p~\textless{}~") for note in table.notes]
     return [opening + r"\textit{Notes:}", *notes, r"\end{minipage}"]
@@ -310,8 +345,9 @@ def _header_rows(table: Table) -> list[str]:
         if row is table.header[-1]:
             continue
         start = 2  # LaTeX counts columns from 1, and the first holds the labels.
-        for _, span in row.spans():
-            lines.append(rf"\cmidrule(lr){{{start}-{start + span - 1}}}")
+        for title, span in table.spans(row):
+            if title:
+                lines.append(rf"\cmidrule(lr){{{start}-{start + span - 1}}}")
             start += span
     return [*lines, r"\midrule"]
 
@@ -329,7 +365,7 @@ def _body_rows(table: Table, in_longtable: bool) -> list[str]:
             continue
         if lines:
             lines.append(rule)
-        indent = r"\quad " if any(row.kind == "heading" for row in section) else ""
+        indent = _indent(section)
         for i, row in enumerate(_with_labels_continued(section, table)):
             if row.kind == "heading":
                 if i > 0:
@@ -345,6 +381,11 @@ def _body_rows(table: Table, in_longtable: bool) -> list[str]:
             )
             lines.append(source + (r" \\*" if in_longtable and is_tied_to_next else r" \\"))
     return lines
+
+
+def _indent(section: Sequence[Row]) -> str:
+    """Return what opens each label in a section: a space if it has headings, and else nothing."""
+    return r"\quad " if any(row.kind == "heading" for row in section) else ""
 
 
 def _unbreakable_rule(table: Table, thickness: str) -> str:
@@ -382,8 +423,13 @@ def _heading_source(row: Row, n_columns: int) -> str:
 
 def _row_source(row: Row, table: Table, indent: str) -> str:
     """Return a row's label and entries joined by "&", without the row's ending."""
-    label = indent + _stacked(label_lines(row, table), alignment="l") if row.label else ""
-    return " & ".join([label, *(_entry_source(entry, span) for entry, span in row.spans())])
+    entries = [_entry_source(entry, span) for entry, span in table.spans(row)]
+    return " & ".join([_label_source(row, table, indent), *entries])
+
+
+def _label_source(row: Row, table: Table, indent: str) -> str:
+    """Return a row's label after its indent, on as many lines as it needs, or "" if it has none."""
+    return indent + _stacked(label_lines(row, table), alignment="l") if row.label else ""
 
 
 def _entry_source(entry: Entry, span: int) -> str:
@@ -397,7 +443,7 @@ def _entry_source(entry: Entry, span: int) -> str:
     elif entry == FAILED:
         text = "--"  # Unescaped, LaTeX sets this as one dash.
     else:
-        text = _stacked(title_lines(entry), alignment="c")
+        text = _stacked(title_lines(entry, span), alignment="c")
     return rf"\multicolumn{{{span}}}{{c}}{{{text}}}"
 
 

@@ -13,7 +13,7 @@ from itertools import groupby
 from etdid.errors import EtdidError, listing
 from etdid.report.exhibit import Exhibit, Line, Stage, TableColumn, TidyRow
 from etdid.report.style import Style, as_list
-from etdid.report.tables.notes import SignificanceMarks, failure_notes, table_notes
+from etdid.report.tables.notes import SignificanceMarks, failure_notes, outcome_title, table_notes
 from etdid.report.tables.table import (
     FAILED,
     Entry,
@@ -48,14 +48,11 @@ _FOOTER_ROWS = (
 )
 
 
-def paper_table(
-    columns: Sequence[TableColumn], style: Style, notes: Sequence[str] = (), most: int | None = None
-) -> Table:
+def paper_table(columns: Sequence[TableColumn], style: Style, most: int | None = None) -> Table:
     """Return a table of estimates with their uncertainty, a footer and notes.
 
     The long layout sets the `columns` side by side. The wide layout takes a single one, and spreads
-    its cells by effective treatment. `notes` follow the standard notes. If `most` is given, only
-    that many rows of estimates are shown.
+    its cells by effective treatment. If `most` is given, only that many estimates are shown.
     """
     exhibits = [exhibit for column in columns for exhibit in column.exhibits]
     variable_labels: dict[str, str] = {}
@@ -63,11 +60,17 @@ def paper_table(
         variable_labels.update(exhibit.variable_labels)
     style = replace(style, labels=variable_labels)
 
-    lines, omission_notes = _shortened(style.shown(_ordered_lines(exhibits)), most)
+    chosen = style.shown(_ordered_lines(exhibits))
+    repeats = _repeated_terms(columns, chosen)
+    exhibits = [e for e in exhibits if any(line.term not in repeats for line in e.lines)]
+    terms = {line.term for line in chosen} - repeats
+    lines = [line for line in _ordered_lines(exhibits) if line.term in terms]
+    lines, omission_notes = _shortened(lines, most)
     formatter = _EstimateFormatter.for_table(style, exhibits)
+    notes = []
     if style.layout == "wide":
         header, sections = _wide_layout(columns, lines, formatter)
-        notes = [*notes, _wide_layout_note(lines)]
+        notes.append(_wide_layout_note(lines))
     else:
         header, sections = _long_layout(columns, lines, formatter)
     footer = _footer(columns, formatter, n_entries=len(header[-1].entries))
@@ -209,8 +212,9 @@ class _EstimateFormatter:
 def _ordered_lines(exhibits: Sequence[Exhibit]) -> list[Line]:
     """Return one line for each distinct term, in table order and with the heading to go under.
 
-    Cells come first: their effects, then anticipation, then pre-trends. Aggregates follow. Within
-    each of those, groups keep the order in which they first appear, and lines go by position.
+    Cells come first: their effects, then anticipation, then pre-trends. Aggregates follow, and any
+    two-way fixed effects estimate is always last. Within each of those, groups keep the order in
+    which they first appear, and lines go by position.
     """
     cells_share_rule = len({exhibit.rule for exhibit in exhibits if exhibit.by is None}) == 1
     has_several_kinds = len({exhibit.by for exhibit in exhibits}) > 1
@@ -228,13 +232,27 @@ def _ordered_lines(exhibits: Sequence[Exhibit]) -> list[Line]:
             lines_by_term.setdefault(line.term, line)
             group_ranks.setdefault(line.group, len(group_ranks))
 
-    def sort_key(line: Line) -> tuple[bool, int, int, float]:
-        """Rank a line by whether it is an aggregate, then by stage, group and position."""
+    twfe_terms = {line.term for e in exhibits if e.by == "twfe" for line in e.lines}
+
+    def sort_key(line: Line) -> tuple[bool, bool, int, int, float]:
+        """Rank a line by its kind of result, and then by stage, group and position."""
         is_cell = bool(line.symbol)
         stage_rank = _STAGE_ORDER[line.stage] if is_cell else 0
-        return not is_cell, stage_rank, group_ranks[line.group], line.position
+        is_twfe = line.term in twfe_terms
+        return is_twfe, not is_cell, stage_rank, group_ranks[line.group], line.position
 
     return sorted(lines_by_term.values(), key=sort_key)
+
+
+def _repeated_terms(columns: Sequence[TableColumn], lines: Sequence[Line]) -> set[str]:
+    """Return the terms that only repeat an earlier line, in every column that has them."""
+    repeated: set[str] = set()
+    needed: set[str] = set()
+    for column in columns:
+        repeats = [line.term for line in lines if line.term in column.equal_terms][1:]
+        repeated.update(repeats)
+        needed |= {line.term for e in column.exhibits for line in e.lines}.difference(repeats)
+    return repeated - needed
 
 
 def _shortened(lines: list[Line], most: int | None) -> tuple[list[Line], list[str]]:
@@ -308,10 +326,29 @@ def _long_layout(
     title_over_labels = style.name(axis_titles.pop()) if len(axis_titles) == 1 else ""
     header = [Row(title_over_labels, titles, kind="spanning")]
 
-    outcomes = [style.name(column.main.outcome) for column in columns]
-    if len(set(outcomes)) > 1 and outcomes != names:
-        header.insert(0, Row("", formatter.repeat_titles(outcomes), kind="spanning"))
+    for above in reversed(_titles_above(columns, style)):
+        blanks = ("",) * len(count_titles)
+        header.insert(0, Row("", formatter.repeat_titles(above) + blanks, kind="spanning"))
     return tuple(header), _in_sections(lines, style, rows_for)
+
+
+def _titles_above(columns: Sequence[TableColumn], style: Style) -> list[list[str]]:
+    """Return the rows of titles over the columns' own, from the top down, with one for each column.
+
+    They hold any spanning titles, and then the outcomes if these differ and no title names them.
+    """
+    depth = max(len(column.over) for column in columns)
+    paths = [[*map(style.name, column.over), *[""] * depth][:depth] for column in columns]
+    rows = [list(titles) for titles in zip(*paths, strict=True)]
+    outcomes = [outcome_title(column.main, style) for column in columns]
+    are_named = all(
+        outcome in (*path, style.name(column.name)) or column.main.operands
+        for column, path, outcome in zip(columns, paths, outcomes, strict=True)
+    )
+    are_differences = all(column.main.operands for column in columns)
+    if len(set(outcomes)) > 1 and (are_differences or not are_named):
+        rows.append(outcomes)
+    return rows
 
 
 def _wide_layout(

@@ -5,7 +5,7 @@ so that the two agree.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from etdid.errors import listing
 from etdid.report.exhibit import Exhibit, Line, TableColumn, TidyRow
@@ -98,8 +98,9 @@ def table_notes(
 
     They say what was estimated, then how to read the entries, and end with the results' remarks.
     """
-    mains = [column.main for column in columns]
-    notes: list[str] = []
+    fitted = _fitted_columns(columns)
+    mains = [column.main for column in fitted]
+    notes = _subtraction_notes(columns, style)
     if len({main.outcome for main in mains}) == 1:  # The header names several outcomes.
         notes.append(Phrase.from_pieces("Outcome: ", style.name(mains[0].outcome), "."))
 
@@ -111,7 +112,7 @@ def table_notes(
         "Pre-trends": [(main.pretrends if shows_pretrends else "",) for main in mains],
     }
     for title, values in settings.items():
-        notes += _setting_notes(title, columns, values, style)
+        notes += _setting_notes(title, fitted, values, style)
 
     if style.error:
         level = percent(mains[0].level)
@@ -123,7 +124,8 @@ def table_notes(
         notes.append(error_notes[style.error])
     notes += marks.legend()
     notes += failure_notes(columns, lines)
-    notes += _remark_notes(columns, style)
+    notes += _remark_notes([column for column in columns if column.main.operands], style)
+    notes += _remark_notes(fitted, style)
     return notes
 
 
@@ -144,6 +146,49 @@ def failure_notes(columns: Sequence[TableColumn], lines: Sequence[Line]) -> list
     return [f"Dashes: {listing(reasons, 3, '; ')}."] if reasons else []
 
 
+def outcome_title(exhibit: Exhibit, style: Style) -> str:
+    """Return the name to show for an exhibit's outcome, or "y1 less y2" for a difference of two."""
+    outcomes = dict.fromkeys(operand.main.outcome for operand in exhibit.operands)
+    if len(outcomes) < 2:
+        return style.name(exhibit.outcome)
+    return Phrase.from_pieces(*_joined(map(style.name, outcomes), " less "))
+
+
+def _fitted_columns(columns: Sequence[TableColumn]) -> list[TableColumn]:
+    """Return the columns that hold a fit, and then the operands of differences that they lack."""
+    fitted = [column for column in columns if not column.main.operands]
+    for column in columns:
+        for side, operand in enumerate(column.main.operands):
+            if not any(other.main.frame is operand.main.frame for other in fitted):
+                averages = tuple(average.operands[side].main for average in column.averages)
+                fitted.append(replace(operand, averages=averages))
+    return fitted
+
+
+def _subtraction_notes(columns: Sequence[TableColumn], style: Style) -> list[str]:
+    """Return the notes that say what each difference subtracts, and how to read its footer."""
+    differences = [column for column in columns if column.main.operands]
+    columns_by_names: dict[tuple[str, ...], list[TableColumn]] = {}
+    for column in differences:
+        names = []
+        for operand in column.main.operands:
+            name = style.name(operand.name)
+            outcome = style.name(operand.main.outcome)
+            needs_outcome = operand.main.outcome not in (column.main.outcome, operand.name)
+            names.append(Phrase.from_pieces(name, " (", outcome, ")") if needs_outcome else name)
+        columns_by_names.setdefault((names[0], names[1]), []).append(column)
+    notes: list[str] = []
+    for (first, second), named in columns_by_names.items():
+        opening = ["Each estimate is"]
+        if len(named) < len(columns):
+            opening = [*_column_names(named, columns, style), ": each estimate is"]
+        pieces = [*opening, " that for ", first, " less that for ", second, "."]
+        notes.append(Phrase.from_pieces(*pieces))
+    if differences and style.footer is not False:
+        notes.append("Entries of the form a / b are for the two in turn.")
+    return notes
+
+
 def _setting_notes(
     title: str, columns: Sequence[TableColumn], values: Sequence[tuple[str, ...]], style: Style
 ) -> list[str]:
@@ -152,18 +197,18 @@ def _setting_notes(
     If the columns that have a value agree, there is one note: "Covariates: age, educ." Otherwise
     there is one for each distinct value: "Covariates in (1), (2): age." and so on.
     """
-    column_names_by_value: dict[tuple[str, ...], list[str]] = {}
+    columns_by_value: dict[tuple[str, ...], list[TableColumn]] = {}
     for column, value in zip(columns, values, strict=True):
         if any(value):
-            column_names_by_value.setdefault(value, []).append(style.name(column.name))
-    columns_agree = len(column_names_by_value) == 1
+            columns_by_value.setdefault(value, []).append(column)
+    columns_agree = len(columns_by_value) == 1
     notes: list[str] = []
-    for value, column_names in column_names_by_value.items():
-        where = [] if columns_agree else [" in ", *_with_commas(column_names)]
+    for value, named in columns_by_value.items():
+        where = [] if columns_agree else [" in ", *_column_names(named, columns, style)]
         if len(value) > _MOST_NAMES:
             n_unnamed = len(value) - _NAMES_IN_LONG_LIST
             value = (*value[:_NAMES_IN_LONG_LIST], f"and {n_unnamed} more")
-        names = _with_commas(map(style.name, value))
+        names = _joined(map(style.name, value), ", ")
         notes.append(Phrase.from_pieces(title, *where, ": ", *names, "."))
     return notes
 
@@ -174,20 +219,52 @@ def _remark_notes(columns: Sequence[TableColumn], style: Style) -> list[str]:
     A remark that holds for only some columns opens with their titles: "Heavy: Weighted by hours."
     A two-way fixed effects column has no remarks, and does not count against one holding for all.
     """
-    column_names_by_remark: dict[str, list[str]] = {}
-    for column in columns:
-        remarks = [remark for exhibit in column.exhibits for remark in exhibit.remarks]
-        for remark in dict.fromkeys(remarks):
-            column_names_by_remark.setdefault(remark, []).append(style.name(column.name))
-    n_columns = sum(column.main.by != "twfe" for column in columns)
-    return [
-        remark
-        if len(names) == n_columns
-        else Phrase.from_pieces(*_with_commas(names), ": ", remark)
-        for remark, names in column_names_by_remark.items()
+    remarks_by_column = [
+        [remark for exhibit in column.exhibits for remark in exhibit.remarks] for column in columns
     ]
+    own_remarks = [remark for remarks in remarks_by_column for remark in remarks]
+    comparison_notes = [note for column in columns for note in column.notes]
+    n_columns = sum(column.main.by != "twfe" for column in columns)
+    notes: list[str] = []
+    for remark in dict.fromkeys([*own_remarks, *comparison_notes]):
+        named = [
+            column
+            for column, remarks in zip(columns, remarks_by_column, strict=True)
+            if remark in (*remarks, *column.notes)
+        ]
+        if len(named) == n_columns:
+            notes.append(remark)
+        else:
+            notes.append(Phrase.from_pieces(*_column_names(named, columns, style), ": ", remark))
+    return notes
 
 
-def _with_commas(items: Iterable[str]) -> list[str]:
-    """Return the items with commas between them, as pieces for a `Phrase`: ["a", ", ", "b"]."""
-    return [piece for item in items for piece in (", ", item)][1:]
+def _column_names(
+    named: Sequence[TableColumn], columns: Sequence[TableColumn], style: Style
+) -> list[str]:
+    """Return the titles of some of the `columns` as a list, in pieces for a `Phrase`.
+
+    A column under a spanning title is "Weighted, DR". If all the columns under that title are
+    named, apart from any of two-way fixed effects, they are together just "Weighted".
+    """
+    others = [
+        column.over
+        for column in columns
+        if column.main.by != "twfe" and not any(column is one for one in named)
+    ]
+    paths = []
+    for column in named:
+        path = (*column.over, column.name)
+        depth = 1
+        while depth < len(path) and any(over[:depth] == path[:depth] for over in others):
+            depth += 1
+        paths.append(path[:depth])
+    names = [
+        Phrase.from_pieces(*_joined(map(style.name, path), ", ")) for path in dict.fromkeys(paths)
+    ]
+    return _joined(names, "; " if any(len(path) > 1 for path in paths) else ", ")
+
+
+def _joined(items: Iterable[str], separator: str) -> list[str]:
+    """Return the items with a separator between them, as pieces for a `Phrase`."""
+    return [piece for item in items for piece in (separator, item)][1:]

@@ -1,21 +1,19 @@
 """Fit a `Table` to a LaTeX page, by estimating its printed size without running LaTeX.
 
 `fit_to_page` chooses a font and the space between columns, and splits a table that is too wide
-into panels. `split_rows` and `with_every_column_on_first_page` prepare a tall table for slides and
-for a longtable. `label_lines` and `title_lines` break long text, both for the estimates here and
-for the renderer, so that the two agree.
+into panels. `split_rows` prepares a tall table for slides. `label_lines` and `title_lines` break
+long text, both for the estimates here and for the renderer, so that the two agree.
 
 Widths are in ems, and heights in lines of text.
 """
 
 import math
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
-from etdid.report.tables.table import Entry, Interval, Latex, Row, Table
+from etdid.report.tables.table import Entry, Interval, Latex, Phrase, Row, Table
 
 
 class _FontSize(NamedTuple):
@@ -46,6 +44,8 @@ _FONT_SIZES = (
 # likely to meet.
 _PAGE_WIDTH = 32.5
 _PAGE_LINES = 38
+# That page holds this many lines of 8 pt, the smallest type that is used to keep a table whole.
+_PAGE_LINES_AT_8_PT = 56
 # The width that is kept free for whatever an estimate misses.
 _SLACK = 0.8
 # A narrow table is spaced out towards this share of the page, so that its notes take few lines.
@@ -61,8 +61,8 @@ _CAPTION_CHARACTERS = 60
 # The characters after which a row's label, and a column's title, break onto another line.
 _LABEL_CHARACTERS = 24
 _TITLE_CHARACTERS = 14
-# The number of rows that are taken to fall on a longtable's first page.
-_FIRST_PAGE_ROWS = 24
+# A title over several columns has this many characters on a line for each of them.
+_CHARACTERS_PER_SPANNED_COLUMN = 8
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ class PageFit:
         The estimated width of a panel, in ems of that font.
     is_tall : bool
         Whether the panels, the caption and the notes are estimated to overrun one page.
+    notes_font : str
+        The LaTeX command for the font size of the notes, or empty for that of the table.
     """
 
     panels: tuple[Table, ...]
@@ -89,14 +91,18 @@ class PageFit:
     padding: float
     width: float
     is_tall: bool
+    notes_font: str = r"\footnotesize"
 
 
-def fit_to_page(table: Table, may_split: bool) -> PageFit:
+def fit_to_page(table: Table, may_split: bool, may_squeeze: bool = False) -> PageFit:
     """Choose the panels, the font and the padding with which a table fits a page.
 
     If `may_split`, a table that is too wide even in the smallest font is split into panels. The
     font is the largest in which the table fits both across and down. If it is too tall in all, the
     font is the largest in which it fits across, or failing that the smallest.
+
+    If `may_squeeze`, a table that is too tall only for the tightest page stays whole all the same.
+    Its source then tests the height of the real page, and takes a smaller font if it must.
     """
     # The extra em is for the indent under a heading.
     label_width = max(_label_width(row, table) for row in _rows_with_entries(table)) + 1
@@ -120,7 +126,14 @@ def fit_to_page(table: Table, may_split: bool) -> PageFit:
         lines_around = _lines_around(table, page_share=width * size.scale / _PAGE_WIDTH)
         height = sum(map(count_lines, panels)) * size.scale + lines_around
         fits.append(PageFit(panels, size.command, padding, width, is_tall=height > _PAGE_LINES))
-    return next((fit for fit in fits if not fit.is_tall), fits[0])
+    on_one_page = [fit for fit in fits if not fit.is_tall]
+    if on_one_page:
+        return on_one_page[0]
+    small_lines = math.ceil(height / size.scale)  # The loop has ended at the smallest font.
+    if may_squeeze and small_lines <= _PAGE_LINES_AT_8_PT:
+        font = rf"{size.command}\ifdim\textheight<{small_lines}\baselineskip\scriptsize\fi"
+        return replace(fits[-1], font=font, is_tall=False, notes_font="")
+    return fits[0]
 
 
 def split_rows(table: Table, rows_per_part: int) -> list[Table]:
@@ -148,29 +161,6 @@ def split_rows(table: Table, rows_per_part: int) -> list[Table]:
     return tables
 
 
-def with_every_column_on_first_page(table: Table) -> Table:
-    """Return the table reordered so that no column is blank on a longtable's first page.
-
-    For each column that would be, the shortest group of rows with an entry in it moves to the top.
-    A two-way fixed effects estimate beside many cells is the usual case.
-    """
-    groups = [group for section in table.sections for group in _row_groups(section)]
-    first_page = table.body[:_FIRST_PAGE_ROWS]
-    moved: list[tuple[Row, ...]] = []
-    for position in range(table.n_columns):
-        candidates = [group for group in groups if _has_entry(group, position)]
-        is_filled = any(_has_entry(rows, position) for rows in (first_page, *moved))
-        if candidates and not is_filled:
-            moved.append(min(candidates, key=len))
-
-    sections = moved.copy()
-    for section in table.sections:
-        staying = [row for group in _row_groups(section) if group not in moved for row in group]
-        if staying:
-            sections.append(tuple(staying))
-    return replace(table, sections=tuple(sections))
-
-
 def label_lines(row: Row, table: Table) -> list[str]:
     """Return a row's label as the lines on which it is set.
 
@@ -186,18 +176,27 @@ def label_lines(row: Row, table: Table) -> list[str]:
     return textwrap.wrap(row.label, _TITLE_CHARACTERS + 2 if row in table.header else limit)
 
 
-def title_lines(text: str) -> list[str]:
-    """Return a column's title, or any entry of text, as short lines. Raw LaTeX is never broken."""
-    if isinstance(text, Latex):
+def title_lines(text: str, span: int = 1) -> list[str]:
+    """Return a title over `span` columns, or any entry of text, as short lines.
+
+    Raw LaTeX is never broken.
+    """
+    if isinstance(text, Latex) or (isinstance(text, Phrase) and Latex in map(type, text.pieces)):
         return [text]
-    return textwrap.wrap(text, _TITLE_CHARACTERS, break_on_hyphens=False) or [""]
+    width = max(_TITLE_CHARACTERS, _CHARACTERS_PER_SPANNED_COLUMN * span)
+    return textwrap.wrap(text, width, break_on_hyphens=False) or [""]
 
 
 def count_lines(table: Table) -> float:
     """Return about how many lines the table takes, without its caption and notes."""
     row_lines = sum(
-        max(len(label_lines(row, table)), *map(_entry_height, row.entries))
+        max(len(label_lines(row, table)), *starmap(_entry_height, table.spans(row)))
         for row in _rows_with_entries(table)
+    )
+    # The second line of a label stands beside the standard errors, and so adds no line.
+    row_lines -= sum(
+        beneath.kind == "detail" and len(label_lines(row, table)) == 2
+        for row, beneath in pairwise(table.body)
     )
     n_headings = sum(row.kind == "heading" for row in table.body)
     n_rules = len(table.sections) + 3
@@ -239,13 +238,20 @@ def _split_if_too_wide(
 def _split_columns(table: Table, most_estimates: int) -> tuple[Table, ...]:
     """Split a table into the fewest panels of equal width that have at most this many estimates.
 
-    A footer with entries only in the first panel describes the whole table, so it goes under the
-    last.
+    The columns under one spanning title stay together if they can. A footer with entries only in
+    the first panel describes the whole table, so it goes under the last.
     """
     n_estimates = math.ceil(table.n_columns / table.columns_per_estimate)
     n_panels = math.ceil(n_estimates / most_estimates)
     n_columns = math.ceil(n_estimates / n_panels) * table.columns_per_estimate
-    panels = [_panel(table, start, n_columns) for start in range(0, table.n_columns, n_columns)]
+    edges = [*range(0, table.n_columns, n_columns), table.n_columns]
+    between_titles = _edges_between_titles(table, most_estimates * table.columns_per_estimate)
+    if between_titles and not set(edges) <= {0, *accumulate(n for _, n in table.header[0].spans())}:
+        edges, n_columns = (
+            between_titles,
+            max(stop - start for start, stop in pairwise(between_titles)),
+        )
+    panels = [_panel(table, start, stop, n_columns) for start, stop in pairwise(edges)]
     if not any(panel.footer for panel in panels[1:]):
         footer = panels[0].footer
         panels[0] = replace(panels[0], footer=())
@@ -253,14 +259,29 @@ def _split_columns(table: Table, most_estimates: int) -> tuple[Table, ...]:
     return tuple(panels)
 
 
-def _panel(table: Table, start: int, n_columns: int) -> Table:
-    """Return `n_columns` of a table from `start` on, with blank columns if too few remain."""
+def _edges_between_titles(table: Table, most_columns: int) -> list[int]:
+    """Return where panels start, and the last ends, if they take whole titles of the top row.
+
+    The list is empty if one title spans more than `most_columns`.
+    """
+    spans = [span for _, span in table.header[0].spans()]
+    if max(spans) > most_columns:
+        return []
+    edges = [0]
+    for start, stop in pairwise([0, *accumulate(spans)]):
+        if stop - edges[-1] > most_columns:
+            edges.append(start)
+    return [*edges, table.n_columns]
+
+
+def _panel(table: Table, start: int, stop: int, n_columns: int) -> Table:
+    """Return a table's columns from `start` to `stop`, and blank ones to make up `n_columns`."""
 
     def cut(rows: tuple[Row, ...]) -> tuple[Row, ...]:
         """Return the rows in those columns, without blank rows or headings over nothing."""
         kept: list[Row] = []
         for row in rows:
-            entries = row.entries[start : start + n_columns]
+            entries = row.entries[start:stop]
             if row.kind == "heading":
                 kept = [*_without_trailing_heading(kept), row]
             elif any(entries):
@@ -277,25 +298,14 @@ def _without_trailing_heading(rows: list[Row]) -> list[Row]:
     return rows[:-1] if rows and rows[-1].kind == "heading" else rows
 
 
-def _row_groups(section: tuple[Row, ...]) -> list[tuple[Row, ...]]:
-    """Split a section into groups of rows, with a new group at each heading."""
-    starts = [i for i, row in enumerate(section) if i > 0 and row.kind == "heading"]
-    return [section[start:stop] for start, stop in pairwise([0, *starts, len(section)])]
-
-
-def _has_entry(rows: Sequence[Row], position: int) -> bool:
-    """Return whether any of the rows shows something in the column at this position."""
-    return any(row.entries and row.entries[position] for row in rows)
-
-
 def _rows_with_entries(table: Table) -> list[Row]:
     """Return the rows of the header, the body and the footer, except for headings."""
     return [row for row in (*table.header, *table.body, *table.footer) if row.entries]
 
 
-def _entry_height(entry: Entry) -> int:
-    """Return the number of lines on which an entry is set."""
-    return len(title_lines(entry)) if isinstance(entry, str) else 1
+def _entry_height(entry: Entry, span: int) -> int:
+    """Return the number of lines on which an entry over `span` columns is set."""
+    return len(title_lines(entry, span)) if isinstance(entry, str) else 1
 
 
 def _label_width(row: Row, table: Table) -> float:
@@ -309,9 +319,11 @@ def _column_width(table: Table, position: int) -> float:
     widths = [0.5 * (digits.before + digits.after)]  # A digit is half an em wide.
     for row in _rows_with_entries(table):
         entry = row.entries[position]
-        span = row.entries.count(entry) if row.kind == "spanning" else 1
+        span = 1
+        if row.kind == "spanning":
+            span = [n for _, n in table.spans(row) for _ in range(n)][position]
         if isinstance(entry, str):
-            widths.append(max(map(_text_width, title_lines(entry))) / span)
+            widths.append(max(map(_text_width, title_lines(entry, span))) / span)
         elif isinstance(entry, Interval):
             widths.append(_text_width(str(entry)) / span)
     return max(widths)

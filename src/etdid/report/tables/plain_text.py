@@ -3,8 +3,10 @@
 `one_line` and `wrap` also prepare the prose that goes around a table.
 """
 
+import math
 import re
 import textwrap
+import unicodedata
 
 from etdid.report.tables.table import DecimalWidths, Entry, Numeral, Row, Table
 
@@ -12,6 +14,8 @@ from etdid.report.tables.table import DecimalWidths, Entry, Numeral, Row, Table
 WIDTH = 98
 # Notes wrap to the width of their table, but never to fewer characters than this.
 _NARROWEST_NOTES = 60
+# The spaces between two columns of text.
+_GAP = 2
 # The characters that Markdown could read as markup.
 _MARKDOWN_SPECIALS = re.compile(r"([\\`*_{}\[\]<>|#$~&!])")
 
@@ -22,22 +26,32 @@ def to_text(table: Table) -> str:
     widths = [table.decimal_widths(i) for i in range(table.n_columns)]
     has_headings = any(row.kind == "heading" for row in table.body)
 
-    # Headings stay out of the grid, where a long one would widen the column of labels.
+    # Headings and spanning titles stay out of the grid, where a long one would widen a column.
+    spanning = [row for row in table.header[:-1] if row.kind == "spanning"]
     grid = []
     for part in parts:
         indent = "  " if has_headings and part in table.sections else ""
         for row in part:
-            if row.kind != "heading":
-                entries = map(_padded, _entries_without_repeats(row), widths)
+            if any(row is above for above in spanning):
+                grid.append([one_line(row.label), *_room_for_titles(row, table)])
+            elif row.kind != "heading":
+                entries = map(_padded, _entries_without_repeats(row, table), widths)
                 grid.append([indent + one_line(row.label), *entries])
-    grid_lines = _tabulate(grid, table_format="plain", alignment="center").splitlines()
+    # A last row of bars, one as wide as each column, shows where the columns lie.
+    column_widths = [max(map(_display_width, column)) for column in zip(*grid, strict=True)]
+    grid.append(["|" * max(width, 1) for width in column_widths])
+    *grid_lines, bars = _tabulate(grid, table_format="plain", alignment="center").splitlines()
+    extents = [match.span() for match in re.finditer(r"\|+", bars)][1:]
     rule = "-" * max(map(len, grid_lines))
 
     lines = wrap(table.caption or "")
     remaining = iter(grid_lines)
     for part in parts:
         lines.append(rule)
-        lines += [one_line(row.label) if row.kind == "heading" else next(remaining) for row in part]
+        for row in part:
+            line = one_line(row.label) if row.kind == "heading" else next(remaining)
+            is_spanning = any(row is above for above in spanning)
+            lines.append(_spanning_line(row, table, extents) if is_spanning else line)
     notes_width = min(max(len(rule), _NARROWEST_NOTES), WIDTH)
     return "\n".join([*lines, rule, *wrap(" ".join(table.notes), width=notes_width)])
 
@@ -49,7 +63,7 @@ def to_markdown(table: Table) -> str:
     if table.footer and any(row.kind == "heading" for row in rows):
         rows.append(Row("Sample and method", kind="heading"))
     rows += table.footer
-    grid = [_markdown_row(row, table.n_columns) for row in rows]
+    grid = [_markdown_row(row, table) for row in rows]
     blocks = [f"**{_escape_markdown(table.caption)}**"] if table.caption else []
     blocks.append(_tabulate(grid, table_format="pipe", alignment="right", headers="firstrow"))
     blocks.append(_escape_markdown(" ".join(table.notes)))
@@ -83,10 +97,44 @@ def wrap(
     )
 
 
-def _entries_without_repeats(row: Row) -> list[Entry]:
+def _room_for_titles(row: Row, table: Table) -> list[str]:
+    """Return blanks for each column, which together make room for a row's spanning titles."""
+    return [
+        " " * math.ceil((_display_width(one_line(title)) - _GAP * (span - 1)) / span)
+        for title, span in table.spans(row)
+        for _ in range(span)
+    ]
+
+
+def _spanning_line(row: Row, table: Table, extents: list[tuple[int, int]]) -> str:
+    """Return a row of titles, each amid dashes that run over its columns: "--- Weighted ---".
+
+    `extents` has the first character of each column, and the one after its last.
+    """
+    line, column = one_line(row.label), 0
+    for entry, span in table.spans(row):
+        start, stop = extents[column][0], extents[column + span - 1][1]
+        column += span
+        if title := one_line(entry):
+            room = stop - start - _display_width(title)
+            left, right = room // 2, room - room // 2
+            line += " " * (start - _display_width(line))
+            line += "-" * (left - 1) + " " * min(left, 1) + title + " " + "-" * (right - 1)
+    return line.rstrip()
+
+
+def _display_width(text: str) -> int:
+    """Return the number of a console's cells that text takes. Chinese characters take two."""
+    return sum(
+        0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF")
+        for char in text
+    )
+
+
+def _entries_without_repeats(row: Row, table: Table) -> list[Entry]:
     """Return an entry for each column, with a spanning title in only the first of its columns."""
     entries: list[Entry] = []
-    for entry, span in row.spans():
+    for entry, span in table.spans(row):
         entries += [entry, *[""] * (span - 1)]
     return entries
 
@@ -116,11 +164,16 @@ def _tabulate(
     )
 
 
-def _markdown_row(row: Row, n_columns: int) -> list[str]:
-    """Return a row's label and entries as Markdown. A heading is a bold label and blanks."""
+def _markdown_row(row: Row, table: Table) -> list[str]:
+    """Return a row's label and entries as Markdown. A heading is a bold label and blanks.
+
+    Markdown cannot span columns, so a title that stands above others is repeated over each.
+    """
     if row.kind == "heading":
-        return [f"**{_escape_markdown(row.label)}**"] + [""] * n_columns
-    return [_escape_markdown(row.label), *map(_escape_markdown, _entries_without_repeats(row))]
+        return [f"**{_escape_markdown(row.label)}**"] + [""] * table.n_columns
+    is_above_titles = any(row is above for above in table.header[:-1])
+    entries = row.entries if is_above_titles else _entries_without_repeats(row, table)
+    return [_escape_markdown(row.label), *map(_escape_markdown, entries)]
 
 
 def _escape_markdown(entry: Entry) -> str:

@@ -6,7 +6,7 @@ A `Table` is made of `Row`s, and a row of entries. An entry is plain text, a `Nu
 
 import math
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import Literal, NamedTuple
 
 # What a table shows in place of a number that could not be estimated.
@@ -195,6 +195,23 @@ class Table:
     def body(self) -> list[Row]:
         """The rows of all the sections, in order."""
         return [row for section in self.sections for row in section]
+
+    def spans(self, row: Row) -> list[tuple[Entry, int]]:
+        """Return each entry of a row that shows, with the number of columns that it covers.
+
+        A title never runs past the edge of one above it. So under ("A", "B"), the spanning row
+        ("DR", "DR") keeps both of its titles.
+        """
+        if row.kind != "spanning":
+            return row.spans()
+        edges = {0}
+        for above in self.header:
+            if above is row:
+                break
+            if above.kind == "spanning":
+                edges.update(accumulate(span for _, span in above.spans()))
+        edges.update(accumulate(span for _, span in row.spans()))
+        return [(row.entries[start], stop - start) for start, stop in pairwise(sorted(edges))]
 
     def column(self, position: int) -> list[Entry]:
         """Return the body's entries in one column. Position 0 is the first after the labels."""

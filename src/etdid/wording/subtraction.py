@@ -1,0 +1,147 @@
+"""Put the difference between two columns into words, and label it for tables and plots.
+
+The difference's own remarks are written here. Whatever must be said of either column, such as its
+weights or its lost movers, is said by that column's exhibit, which goes along with it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from etdid.errors import Remark, listing, plural
+from etdid.model.difference import AnyTable, Difference
+from etdid.model.estimates import Estimates
+from etdid.report.exhibit import Exhibit, Line, TableColumn
+from etdid.wording.averages import weighting_in_words
+from etdid.wording.labels import make_exhibit
+
+# The footer's rows that count something, and so give both columns' numbers even if they are equal.
+_COUNTS = ("Units", "Movers", "Stayers", "Clusters")
+
+
+def exhibit_of(table: AnyTable, under: AnyTable | None = None) -> Exhibit:
+    """Return the exhibit of a fit's table or of a difference.
+
+    `under` is any table below which this one is printed, and whose notes it need not repeat.
+    """
+    if isinstance(table, Difference):
+        return _difference_exhibit(table, under.tables if isinstance(under, Difference) else None)
+    return make_exhibit(table, under if isinstance(under, Estimates) else None)
+
+
+def difference_pitfalls(difference: Difference) -> list[Remark]:
+    """Return a remark if some rows have no difference, because only one column estimates them."""
+    terms = np.array(difference.terms)[difference.is_one_sided]
+    if not len(terms):
+        return []
+    return [
+        Remark(
+            f"There is no difference for {plural(len(terms), 'row')} that only one of the two "
+            "columns estimates.",
+            f"That is {listing(terms, 3, '; ')}; see the status column of tidy(). The band, the "
+            "tests and average() use the other rows.",
+        )
+    ]
+
+
+def difference_remarks(difference: Difference) -> list[Remark]:
+    """Return what a reader must know of what a difference compares. These raise no warning."""
+    first, second = difference.tables
+    remarks = []
+    if _are_subgroups(first, second):
+        remarks.append(
+            Remark(
+                "Each group is compared with its own stayers, at its own movers' covariates and "
+                "cohorts, so the gap between them is not a triple difference.",
+                "If one group cannot be affected, and is there to remove a common bias, fit both "
+                "at once with et(d, eligible=q).",
+            )
+        )
+    if difference.is_narrowed:
+        remarks.append(
+            Remark(
+                "The average is over the rows that both columns estimate.",
+                "So it is not the difference of the columns' own averages.",
+            )
+        )
+    elif difference.by is not None and _cells_behind(first) != _cells_behind(second):
+        remarks.append(
+            Remark(
+                "The two columns average different cells, so a gap may reflect which cohorts and "
+                "periods each has.",
+                "To compare like with like, subtract their tables of cells.",
+            )
+        )
+    if len(difference.terms) == 1 and difference.by is not None:
+        weightings = [weighting_in_words(table) for table in difference.tables]
+        if weightings[0] != weightings[1]:
+            note = f"The averages are formed differently: {weightings[0]}, less {weightings[1]}."
+            remarks.append(Remark(note, ""))
+    return remarks
+
+
+def _difference_exhibit(
+    difference: Difference, under: tuple[Estimates, Estimates] | None
+) -> Exhibit:
+    """Return a difference's numbers and labels, with the two columns' exhibits as its operands."""
+    first, second = map(make_exhibit, difference.tables, under or (None, None))
+    second_lines = {line.term: line for line in second.lines}
+    stacked_lines = [*first.lines, *second.lines]
+    lines = [stacked_lines[position] for position in difference.stacked_positions]
+    lines = [_shared_line(line, second_lines.get(line.term, line)) for line in lines]
+    if first.rule != second.rule:  # "e = 1" reads right under every rule.
+        lines = [replace(line, group=line.symbol) for line in lines]
+
+    footer = {}
+    for label in dict.fromkeys([*first.footer, *second.footer]):
+        texts = [exhibit.footer.get(label, "all") for exhibit in (first, second)]
+        if texts[0] == texts[1] and label not in _COUNTS:
+            footer[label] = texts[0]
+        elif label != "Sample":  # The notes name the two samples.
+            footer[label] = " / ".join(texts)
+
+    outcomes = dict.fromkeys([first.outcome, second.outcome])
+    return replace(
+        first,
+        frame=difference.tidy(),
+        lines=tuple(lines),
+        outcome=" less ".join(outcomes),
+        footer=footer,
+        remarks=tuple(remark.note for remark in difference_remarks(difference)),
+        reference=first.reference if first.reference == second.reference else None,
+        variable_labels={**second.variable_labels, **first.variable_labels},
+        operands=(
+            TableColumn(difference.first.name, first),
+            TableColumn(difference.second.name, second),
+        ),
+    )
+
+
+def _shared_line(first: Line, second: Line) -> Line:
+    """Return the line of a row, without any part of its label that holds for only one column."""
+    return first if first.label == second.label else replace(first, label=first.names[-1])
+
+
+def _cells_behind(table: Estimates) -> set[str]:
+    """Return the names of the cells that have a weight in some row of a table."""
+    return set(table.study.terms(np.flatnonzero(table.row_weights.used)))
+
+
+def _are_subgroups(first: Estimates, second: Estimates) -> bool:
+    """Return whether two tables are plain differences in differences for different rows of data.
+
+    The rows differ under by=, or if the user split the data. That shows in the numbers of units
+    that were read, or else in one and the same call having two fits.
+    """
+    one, other = first.study, second.study
+    if one is other or (one.variables.eligible and other.variables.eligible):
+        return False
+    if str(one.variables.subgroup) != str(other.variables.subgroup):
+        return True
+    if one.tally.input_counts.units != other.tally.input_counts.units:
+        return True
+    is_same_call = (one.spec.text, repr(one.options)) == (other.spec.text, repr(other.options))
+    first_cells, second_cells = (table.fit.effects.estimate for table in (first, second))
+    is_same_estimator = first.fit.method == second.fit.method
+    has_same_cells = np.array_equal(first_cells, second_cells, equal_nan=True)
+    return is_same_call and is_same_estimator and not has_same_cells
