@@ -61,8 +61,13 @@ class Line:
         They are its term and its label. An average whose label ends in an explanation, such as
         "Overall effect (periods weighted equally)", also has the short name "Overall effect".
         """
+        return (self.term, self.label, self.x) if self.explanation else (self.term, self.label)
+
+    @property
+    def explanation(self) -> str:
+        """How an average is weighted, as the end of its label says, or "" for any other row."""
         is_average = self.label.startswith(f"{self.x} (")
-        return (self.term, self.label, self.x) if is_average else (self.term, self.label)
+        return self.label[len(self.x) + 2 : -1] if is_average else ""
 
     @property
     def is_pre(self) -> bool:

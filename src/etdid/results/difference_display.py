@@ -94,7 +94,7 @@ def summarise_difference(
 
     remarks = [*difference_pitfalls(shown), *difference_remarks(shown)]
     remarks += [] if average is None else difference_remarks(average)
-    notes = list(dict.fromkeys(str(remark).strip() for remark in remarks))
+    notes = list(dict.fromkeys(str(remark) for remark in remarks))
     names = [difference.first.name, difference.second.name]
     notes_by_column = [
         [*cautions(table, mean), *data_notes(table.study, table.selection.calendar)]
@@ -164,7 +164,8 @@ def _average_line(exhibit: Exhibit) -> tuple[str, str]:
     digits = Style().decimals([exhibit])
     estimate, low, high = (fixed(row[key], digits) for key in ("estimate", "conf_low", "conf_high"))
     interval = f"{percent(exhibit.level)} interval [{low}, {high}]"
-    label = exhibit.lines[0].label
+    first, second = (operand.main.lines[0] for operand in exhibit.operands)
+    label = first.label if first.label == second.label else first.names[-1]
     return (
         "Difference",
         f"{estimate}, {interval if row['status'] == 'ok' else row['status']}; {label}",

@@ -1093,7 +1093,8 @@ class Comparison(Tabulated):
         >>> halves = etdid.atem("y ~ et(d) | x", data, unit="id", time="period", by="half")
         >>> gap = halves.aggregate("event_time").difference(1, 0)
         >>> gap.average().tidy()[["term", "estimate", "std_error"]].round(2)
-        XXX
+              term  estimate  std_error
+        0  average      XXX       YYY
         >>> gap.pretrend_test().df
         2
         """

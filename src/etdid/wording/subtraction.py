@@ -11,8 +11,7 @@ import numpy as np
 from etdid.errors import Remark, listing, plural
 from etdid.model.difference import AnyTable, Difference
 from etdid.model.estimates import Estimates
-from etdid.report.exhibit import Exhibit, Line, TableColumn
-from etdid.wording.averages import weighting_in_words
+from etdid.report.exhibit import Exhibit, TableColumn
 from etdid.wording.labels import make_exhibit
 
 # The footer's rows that count something, and so give both columns' numbers even if they are equal.
@@ -72,11 +71,6 @@ def difference_remarks(difference: Difference) -> list[Remark]:
                 "To compare like with like, subtract their tables of cells.",
             )
         )
-    if len(difference.terms) == 1 and difference.by is not None:
-        weightings = [weighting_in_words(table) for table in difference.tables]
-        if weightings[0] != weightings[1]:
-            note = f"The averages are formed differently: {weightings[0]}, less {weightings[1]}."
-            remarks.append(Remark(note, ""))
     return remarks
 
 
@@ -85,10 +79,8 @@ def _difference_exhibit(
 ) -> Exhibit:
     """Return a difference's numbers and labels, with the two columns' exhibits as its operands."""
     first, second = map(make_exhibit, difference.tables, under or (None, None))
-    second_lines = {line.term: line for line in second.lines}
     stacked_lines = [*first.lines, *second.lines]
     lines = [stacked_lines[position] for position in difference.stacked_positions]
-    lines = [_shared_line(line, second_lines.get(line.term, line)) for line in lines]
     if first.rule != second.rule:  # "e = 1" reads right under every rule.
         lines = [replace(line, group=line.symbol) for line in lines]
 
@@ -115,11 +107,6 @@ def _difference_exhibit(
             TableColumn(difference.second.name, second),
         ),
     )
-
-
-def _shared_line(first: Line, second: Line) -> Line:
-    """Return the line of a row, without any part of its label that holds for only one column."""
-    return first if first.label == second.label else replace(first, label=first.names[-1])
 
 
 def _cells_behind(table: Estimates) -> set[str]:

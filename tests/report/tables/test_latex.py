@@ -33,13 +33,14 @@ SPECIAL = r"[a_b & 5% #1 $x$ {y} ~ ^ \ < > | *"
 
 @pytest.fixture
 def compiled(tmp_path):
-    def run(source, size=12):
+    def run(source, size=12, runs=1):
         if r"\documentclass" not in source:
             packages = re.search(r"% Needs (.*)", source)[1]
             preamble = rf"\documentclass[{size}pt]{{article}}{packages}"
             source = "\n".join([preamble, r"\begin{document}", source, r"\end{document}"])
         (tmp_path / "table.tex").write_text(source, encoding="utf-8")
-        for _ in range(2):
+        (tmp_path / "table.aux").unlink(missing_ok=True)
+        for _ in range(runs):
             command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
             done = subprocess.run(
                 command, cwd=tmp_path, capture_output=True, text=True, errors="replace"
@@ -149,14 +150,53 @@ def test_slides_fit_their_frames(compiled, event):
     assert slide.count(r"\begin{frame}") == 1 and "TWFE" in compiled(slide)
 
 
-def test_a_comparison_over_pages_starts_with_every_column(compiled, event, tmp_path):
-    comparison = event.compare_methods(twfe=True)
-    compiled(comparison.to_latex())
-    pages = PdfReader(tmp_path / "table.pdf").pages
-    assert len(pages) > 1
-    assert f"{comparison.tidy()['estimate'].iloc[-1]:.3f}" in pages[0].extract_text().replace(
-        " ", ""
-    )
+def test_a_longtable_is_finished_after_one_run(compiled, event, tmp_path):
+    def drawn(source, runs):
+        compiled(source, runs=runs)
+        return [page.get_contents().get_data() for page in PdfReader(tmp_path / "table.pdf").pages]
+
+    methods = event.compare_methods(twfe=True)
+    spanned = etdid.compare({"A title that is wider than its column": etdid.compare([event])})
+    for source in (methods.to_latex(caption="Methods"), spanned.to_latex(beneath="band")):
+        once = drawn(source, runs=1)
+        assert len(once) > 1 and once == drawn(source, runs=3)
+
+
+@pytest.mark.parametrize("longtable", [False, True])
+def test_twfe_is_the_last_estimate(event, longtable):
+    methods = event.compare_methods(twfe=True, average="pooled")
+    for table in (methods, etdid.compare({"A": methods, "B": event.aggregate("overall")})):
+        body = table.to_latex(longtable=longtable, footer=False).rpartition("Two-way fixed")[2]
+        assert numbers(body)[:2] == ["0.085", "0.023"]
+        assert "effect" not in body.partition("Notes:")[0].removeprefix(" effects")
+
+
+@pytest.mark.parametrize("size", [10, 11, 12])
+def test_an_event_study_of_ten_rows_is_a_float(compiled, event, size):
+    study = event.aggregate("event_time", window=(-4, 5))
+    methods = study.compare_methods(twfe=True)
+    twice = etdid.compare(dict.fromkeys(["One", "Two"], study.compare_methods()))
+    assert len(study.params) == 10
+    for table in (methods, twice):
+        source = table.to_latex(caption="Event study")
+        assert r"\begin{table}" in source
+        assert sorted(numbers(compiled(source, size))) == sorted(printed(table, "std_error"))
+
+
+def test_panels_part_between_spanning_titles(compiled, once):
+    methods = once.aggregate("overall").compare_methods()
+    table = etdid.compare(dict.fromkeys(["Men", "Women", SPECIAL[:9]], methods))
+    source = table.to_latex()
+    assert source.count(r"\midrule\addlinespace") == 1
+    assert source.count(r"\multicolumn{3}{c}") >= 3 and source.count("Women") == 1
+    assert sorted(numbers(compiled(source))) == sorted(printed(table, "std_error"))
+
+
+def test_a_difference_compiles_with_its_names_as_text(compiled, once):
+    both = etdid.compare({SPECIAL: once, etdid.Latex(r"$\theta$"): wage_fit(covariates="1")})
+    gap = both.difference(SPECIAL, r"$\theta$")
+    text = compiled(gap.to_latex())
+    assert numbers(text) == printed(gap, "std_error") and "θ" in text
 
 
 def test_every_latin_accent_compiles(compiled, once):

@@ -13,7 +13,13 @@ from itertools import groupby
 from etdid.errors import EtdidError, listing
 from etdid.report.exhibit import Exhibit, Line, Stage, TableColumn, TidyRow
 from etdid.report.style import Style, as_list
-from etdid.report.tables.notes import SignificanceMarks, failure_notes, outcome_title, table_notes
+from etdid.report.tables.notes import (
+    SignificanceMarks,
+    explained_in_notes,
+    failure_notes,
+    outcome_title,
+    table_notes,
+)
 from etdid.report.tables.table import (
     FAILED,
     Entry,
@@ -309,11 +315,12 @@ def _long_layout(
     # The footer of a single estimate has its counts already.
     shows_counts = len(columns) == 1 and len(records_by_column[0]) > 1
     count_titles = _count_titles(first) if shows_counts else ()
+    short_labelled = explained_in_notes(columns)
 
     def rows_for(line: Line) -> list[Row]:
         """Return the rows that show one term in every column."""
         records = [by_term.get(line.term) for by_term in records_by_column]
-        label = style.name(line.label, *line.names)
+        label = style.name(line.x if line.term in short_labelled else line.label, *line.names)
         return formatter.rows(label, records, _count_entries(records[0], count_titles))
 
     names = [style.name(column.name) for column in columns]
@@ -341,13 +348,16 @@ def _titles_above(columns: Sequence[TableColumn], style: Style) -> list[list[str
     paths = [[*map(style.name, column.over), *[""] * depth][:depth] for column in columns]
     rows = [list(titles) for titles in zip(*paths, strict=True)]
     outcomes = [outcome_title(column.main, style) for column in columns]
-    are_named = all(
-        outcome in (*path, style.name(column.name)) or column.main.operands
+    # A difference beside its operands needs no outcome, since the notes say what it subtracts.
+    has_fits = any(not column.main.operands for column in columns)
+    unnamed = [
+        ""
+        if outcome in (*path, style.name(column.name)) or (has_fits and column.main.operands)
+        else outcome
         for column, path, outcome in zip(columns, paths, outcomes, strict=True)
-    )
-    are_differences = all(column.main.operands for column in columns)
-    if len(set(outcomes)) > 1 and (are_differences or not are_named):
-        rows.append(outcomes)
+    ]
+    if len(set(outcomes)) > 1 and any(unnamed):
+        rows.append(unnamed)
     return rows
 
 

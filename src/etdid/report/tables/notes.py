@@ -111,6 +111,11 @@ def table_notes(
         "Covariates": [main.covariates for main in mains],
         "Pre-trends": [(main.pretrends if shows_pretrends else "",) for main in mains],
     }
+    explained_here = explained_in_notes(columns)
+    for line in lines:
+        if line.term in explained_here:
+            values = [(_explanation(column, line.term),) for column in fitted]
+            notes += _setting_notes(style.name(line.x, *line.names), fitted, values, style)
     for title, values in settings.items():
         notes += _setting_notes(title, fitted, values, style)
 
@@ -146,6 +151,28 @@ def failure_notes(columns: Sequence[TableColumn], lines: Sequence[Line]) -> list
     return [f"Dashes: {listing(reasons, 3, '; ')}."] if reasons else []
 
 
+def explained_in_notes(columns: Sequence[TableColumn]) -> set[str]:
+    """Return the terms of the averages whose weighting the notes give, in place of their labels.
+
+    One label cannot serve columns that weigh differently, and a table with spanning titles needs
+    the room.
+    """
+    explanations: dict[str, set[str]] = {}
+    for column in _fitted_columns(columns):
+        for exhibit in column.exhibits:
+            for line in exhibit.lines:
+                if line.explanation:
+                    explanations.setdefault(line.term, set()).add(line.explanation)
+    has_spanning_titles = any(column.over for column in columns)
+    return {term for term, texts in explanations.items() if has_spanning_titles or len(texts) > 1}
+
+
+def _explanation(column: TableColumn, term: str) -> str:
+    """Return how a column weighs the average with this term, or "" if it has no such row."""
+    lines = (line for exhibit in column.exhibits for line in exhibit.lines)
+    return next((line.explanation for line in lines if line.term == term), "")
+
+
 def outcome_title(exhibit: Exhibit, style: Style) -> str:
     """Return the name to show for an exhibit's outcome, or "y1 less y2" for a difference of two."""
     outcomes = dict.fromkeys(operand.main.outcome for operand in exhibit.operands)
@@ -159,10 +186,16 @@ def _fitted_columns(columns: Sequence[TableColumn]) -> list[TableColumn]:
     fitted = [column for column in columns if not column.main.operands]
     for column in columns:
         for side, operand in enumerate(column.main.operands):
-            if not any(other.main.frame is operand.main.frame for other in fitted):
-                averages = tuple(average.operands[side].main for average in column.averages)
-                fitted.append(replace(operand, averages=averages))
+            averages = tuple(average.operands[side].main for average in column.averages)
+            whole = replace(operand, averages=averages)
+            if not any(_describe(other) == _describe(whole) for other in fitted):
+                fitted.append(whole)
     return fitted
+
+
+def _describe(column: TableColumn) -> list[object]:
+    """Return what tells a column from any other: its own frame, and what its rows and notes say."""
+    return [id(column.main.frame), *((e.lines, e.remarks) for e in column.exhibits)]
 
 
 def _subtraction_notes(columns: Sequence[TableColumn], style: Style) -> list[str]:

@@ -119,7 +119,10 @@ def _spanning_line(row: Row, table: Table, extents: list[tuple[int, int]]) -> st
             room = stop - start - _display_width(title)
             left, right = room // 2, room - room // 2
             line += " " * (start - _display_width(line))
-            line += "-" * (left - 1) + " " * min(left, 1) + title + " " + "-" * (right - 1)
+            if left > 1:
+                line += f"{'-' * (left - 1)} {title} {'-' * (right - 1)}"
+            else:
+                line += " " * left + title
     return line.rstrip()
 
 

@@ -1,0 +1,206 @@
+"""`Comparison.difference`: one column less another, as a result of its own."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+import etdid
+from etdid import EtdidError, EtdidWarning
+from helpers import assert_same, exported, fit, quietly, rich_panel, with_failed_cells, words
+
+KINDS = ["adjusted", "analytic", "bootstrap", "jackknife"]
+POINTWISE = ["estimate", "std_error", "df", "p_value", "conf_low", "conf_high"]
+EVERYTHING = [*POINTWISE, "p_uniform", "band_low", "band_high"]
+
+
+def panel():
+    data = rich_panel(400)
+    noise = np.random.default_rng(1).standard_normal(len(data))
+    return data.assign(y2=0.5 * data["y"] + noise, half=data["id"] % 2, state=data["state"] % 12)
+
+
+DATA = panel()
+
+
+def compared(what, **options):
+    """Two columns that differ in one way, and their names."""
+    options = {"weights": "w", "cluster": "state", "n_boot": 300} | options
+    data = options.pop("data", DATA)
+    if what == "groups":
+        return fit("y ~ et(d) | x", data, by="half", **options), 1, 0
+    if what == "outcomes":
+        return fit("c(y, y2) ~ et(d) | x", data, **options), "y", "y2"
+    if what == "methods":
+        return fit("y ~ et(d) | x", data, **options).compare_methods(average=None), "OR", "DR"
+    fits = [fit(formula, data, **options) for formula in ("y ~ et(d) | x", "y ~ et(d) | x + z")]
+    return etdid.compare(fits), "(1)", "(2)"
+
+
+@pytest.mark.parametrize("inference", KINDS)
+@pytest.mark.parametrize("what", ["groups", "outcomes", "methods", "covariates"])
+def test_every_route_gives_the_errors_of_differences(what, inference):
+    both, a, b = compared(what, inference=inference)
+    studies = both.aggregate("event_time")
+    gap = both.difference(a, b).aggregate("event_time")
+    assert_same(gap, studies.difference(a, b), columns=EVERYTHING)
+    for found, columns in (
+        (gap, [studies[a], studies[b]]),
+        (gap.average(), [studies[a].average(), studies[b].average()]),
+    ):
+        expected = etdid.compare(columns).differences()
+        np.testing.assert_allclose(found.tidy()[POINTWISE], expected[POINTWISE], rtol=1e-9)
+    growth = "event_time(2) - event_time(0)"
+    assert gap.test(f"{growth} = 0").pval == pytest.approx(
+        gap.combine({"g": growth}).pvalues.item()
+    )
+    np.testing.assert_allclose(np.diag(gap.cov), gap.std_errors**2)
+    assert np.linalg.eigvalsh(gap.cov).min() > 0
+
+
+@pytest.mark.parametrize("inference", KINDS)
+def test_two_outcomes_differ_by_the_fit_of_their_difference(inference):
+    both, a, b = compared("outcomes", inference=inference)
+    options = {"weights": "w", "cluster": "state", "n_boot": 300, "inference": inference}
+    gap, expected = both.difference(a, b), fit("I(y - y2) ~ et(d) | x", DATA, **options)
+    for step in (
+        lambda result: result,
+        lambda result: result.aggregate("event_time"),
+        lambda result: result.aggregate("intensity").average(),
+        lambda result: result.aggregate("time").combine({"growth": "time(4) - time(2)"}),
+    ):
+        assert_same(step(gap), step(expected), tolerance=1e-6, columns=EVERYTHING)
+    studies = [result.aggregate("event_time") for result in (gap, expected)]
+    with quietly():
+        for test in (
+            lambda study: study.pretrend_test(),
+            lambda study: study.pretrend_test("wald"),
+            lambda study: study.pretrend_test(window=(-1, None)),
+            lambda study: study.test("event_time(0) = event_time(1) = event_time(2)"),
+        ):
+            assert test(studies[0]).pval == pytest.approx(test(studies[1]).pval)
+
+
+@pytest.mark.parametrize("inference", KINDS[:3])
+def test_the_covariances_of_independent_groups_add(inference):
+    studies = compared("groups", cluster=None, inference=inference)[0].aggregate("event_time")
+    gap = studies.difference(1, 0)
+    np.testing.assert_allclose(gap.params, studies[1].params - studies[0].params)
+    np.testing.assert_allclose(gap.cov, studies[1].cov + studies[0].cov)
+
+
+@pytest.mark.parametrize("what", ["groups", "outcomes", "methods", "covariates"])
+def test_the_analytic_covariance_is_that_of_the_scores_summed_by_cluster(what):
+    both, a, b = compared(what, inference="analytic")
+    scores = both[a].influence().sub(both[b].influence(), fill_value=0)
+    by_state = scores.groupby(DATA.groupby("id")["state"].first()).sum()
+    np.testing.assert_allclose(both.difference(a, b).cov, by_state.T @ by_state, atol=1e-12)
+
+
+def test_rows_are_matched_by_term_and_not_by_place():
+    studies = compared("groups")[0].aggregate("event_time")
+    forms = {"a": "event_time(0)", "b": "event_time(1)", "c": "event_time(2) - event_time(1)"}
+    backwards = dict(reversed(forms.items()))
+    gap = etdid.compare([studies[1].combine(forms), studies[0].combine(backwards)])
+    expected = studies.difference(1, 0).combine(forms)
+    np.testing.assert_allclose(gap.difference("(1)", "(2)").cov, expected.cov)
+
+
+def test_rows_that_only_one_column_has_are_kept_and_reported():
+    first = DATA["period"].where(DATA["d"] > 0).groupby(DATA["id"]).transform("min")
+    both, a, b = compared("groups", data=DATA[(DATA["half"] == 0) | (first != 2)])
+    studies = both.aggregate("event_time")
+    with pytest.warns(EtdidWarning, match=r"no difference for 1 row.*event_time\(2\)"):
+        gap = studies.difference(a, b)
+    assert gap.tidy()["event_time"].tolist() == [-2, -1, 0, 1, 2]
+    assert gap.params.isna().tolist() == [False] * 4 + [True]
+    assert all("only half = 0 has this row" in text for text in exported(gap))
+    assert "average different cells" in words(gap)
+
+    mean = gap.average()
+    assert mean.params.item() == pytest.approx(gap.params[2:4].mean())
+    assert_same(mean, gap.average(window=(0, 1)), columns=EVERYTHING)
+    assert "rows that both columns estimate" in mean.to_markdown()
+    with pytest.raises(EtdidError, match="could not be estimated"):
+        gap.combine({"last": "event_time(2)"})
+
+
+def test_methods_are_averaged_over_the_cells_that_all_estimate():
+    with quietly():
+        methods = fit("y ~ et(d) | x | x + odd", with_failed_cells(), method="or").compare_methods()
+        gap = methods.difference("OR", "IPW")
+        overall = gap.aggregate("overall").tidy()
+    assert gap.tidy()["status"].str.startswith("in IPW, ").sum() == 3
+    np.testing.assert_allclose(overall[POINTWISE], methods.differences()[POINTWISE][:1])
+
+
+def test_methods_that_coincide_differ_by_nothing():
+    gap = fit("y ~ et(d)", DATA).compare_methods().difference("OR", "IPW")
+    assert not gap.std_errors.any() and (gap.tidy()["p_uniform"] == 1).all()
+    assert "0.000, 95% interval [0.000, 0.000]" in words(gap)
+
+
+def test_only_a_gap_between_groups_is_told_from_a_triple_difference():
+    by_hand = etdid.compare([fit("y ~ et(d)", rows) for _, rows in DATA.groupby("half")])
+    for both, a, b in (compared("groups"), (by_hand, "(1)", "(2)")):
+        gap = both.difference(a, b)
+        assert all("not a triple difference" in text for text in exported(gap))
+        assert "eligible=" in words(gap)
+    for what in ("outcomes", "methods", "covariates"):
+        both, a, b = compared(what)
+        assert "triple" not in both.difference(a, b).to_markdown()
+
+
+def test_a_gap_stands_beside_its_columns():
+    studies = compared("groups")[0].aggregate("event_time")
+    gap = studies.difference(1, 0)
+    table = etdid.compare({"Odd": studies[1], "Even": studies[0], "Gap": gap})
+    for text in exported(table, rename={"half = 1": "odd ids"}):
+        assert "Gap: each estimate is that for odd ids less that for half = 0." in text
+        assert text.count("Weighted by w.") == 1
+    assert_same(table.aggregate("pooled")["Gap"], gap.aggregate("pooled"), columns=EVERYTHING)
+    assert set(table.differences()["model"]) == {"Odd - Even"}
+    assert len(table.plot().axes) == 1 and "Gap" in table.summary()
+    assert "half = 1 less half = 0" in " ".join(gap.plot().axes[0].get_ylabel().split())
+    assert_same(pickle.loads(pickle.dumps(gap)), gap, columns=EVERYTHING)
+    with pytest.raises(EtdidError, match="itself a difference"):
+        table.difference("Gap", "Odd")
+    with pytest.raises(EtdidError, match="column of its own"):
+        etdid.compare([[studies[1], gap.average()]])
+
+
+def test_what_needs_one_fit_is_refused():
+    gap = compared("groups")[0].aggregate("event_time").difference(1, 0)
+    for name in (
+        *("sensitivity", "pretrend_power", "leave_one_out", "permutation_test", "compare_methods"),
+        *("shares", "balance", "overlap", "influence", "nobs", "n_units"),
+    ):
+        with pytest.raises(EtdidError, match=f"half = 1 less half = 0, and {name}"):
+            getattr(gap, name)()
+    for call in (lambda: gap.plot("trends"), lambda: gap.table("means")):
+        with pytest.raises(EtdidError, match="Use it on each column"):
+            call()
+
+
+def test_columns_that_cannot_be_subtracted():
+    result = fit("y ~ et(d)", DATA)
+    columns = [result, result.aggregate("pooled"), fit("y ~ et(d)", DATA, cluster="state")]
+    table = etdid.compare(columns)
+    for other, message in (
+        ("(1)", "two different"),
+        ("(2)", "no row in common"),
+        ("(3)", "same unit= and cluster="),
+        ("(4)", "No column"),
+    ):
+        with pytest.raises(EtdidError, match=message):
+            table.difference("(1)", other)
+
+
+def test_on_dask():
+    here, there = (
+        compared("groups", data=data)[0].aggregate("event_time").difference(1, 0)
+        for data in (DATA, dd.from_pandas(DATA, npartitions=2))
+    )
+    pd.testing.assert_frame_equal(there.tidy(), here.tidy(), rtol=1e-6)
