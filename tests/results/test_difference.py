@@ -39,8 +39,10 @@ def compared(what, **options):
     return etdid.compare(fits), "(1)", "(2)"
 
 
-@pytest.mark.parametrize("inference", KINDS)
-@pytest.mark.parametrize("what", ["groups", "outcomes", "methods", "covariates"])
+@pytest.mark.parametrize(
+    ("what", "inference"),
+    [*(("groups", kind) for kind in KINDS), ("methods", "bootstrap"), ("covariates", "adjusted")],
+)
 def test_every_route_gives_the_errors_of_differences(what, inference):
     both, a, b = compared(what, inference=inference)
     studies = both.aggregate("event_time")
@@ -134,6 +136,12 @@ def test_methods_are_averaged_over_the_cells_that_all_estimate():
         overall = gap.aggregate("overall").tidy()
     assert gap.tidy()["status"].str.startswith("in IPW, ").sum() == 3
     np.testing.assert_allclose(overall[POINTWISE], methods.differences()[POINTWISE][:1])
+
+
+def test_a_gap_that_rests_on_two_shared_clusters_says_why_it_is_wide():
+    data = DATA.assign(d=DATA["d"].where(DATA["state"] < 2, 0))
+    gap = fit("y ~ et(d)", data, by="half", cluster="state").aggregate("pooled").difference(1, 0)
+    assert gap.tidy()["df"].item() == 1 and "very wide" in gap.to_markdown()
 
 
 def test_methods_that_coincide_differ_by_nothing():

@@ -1094,7 +1094,7 @@ class Comparison(Tabulated):
         >>> gap = halves.aggregate("event_time").difference(1, 0)
         >>> gap.average().tidy()[["term", "estimate", "std_error"]].round(2)
               term  estimate  std_error
-        0  average      XXX       YYY
+        0  average      0.57       0.26
         >>> gap.pretrend_test().df
         2
         """

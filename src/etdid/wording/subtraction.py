@@ -16,6 +16,8 @@ from etdid.wording.labels import make_exhibit
 
 # The footer's rows that count something, and so give both columns' numbers even if they are equal.
 _COUNTS = ("Units", "Movers", "Stayers", "Clusters")
+# With this many degrees of freedom or fewer, an interval is over twice as wide as a normal one.
+_FEWEST_DF = 2
 
 
 def exhibit_of(table: AnyTable, under: AnyTable | None = None) -> Exhibit:
@@ -54,6 +56,16 @@ def difference_remarks(difference: Difference) -> list[Remark]:
                 "cohorts, so the gap between them is not a triple difference.",
                 "If one group cannot be affected, and is there to remove a common bias, fit both "
                 "at once with et(d, eligible=q).",
+            )
+        )
+    df = difference.estimate_uncertainty().df
+    if n_thin := np.count_nonzero(df <= _FEWEST_DF):
+        remarks.append(
+            Remark(
+                f"With so few mover {first.study.sample.sampling_unit}s, some intervals have at "
+                f"most {_FEWEST_DF} degrees of freedom, and are very wide.",
+                f"That holds for {plural(n_thin, 'row')}; see df in tidy(). An average over more "
+                "cohorts has more.",
             )
         )
     if difference.is_narrowed:

@@ -114,8 +114,8 @@ def table_notes(
     explained_here = explained_in_notes(columns)
     for line in lines:
         if line.term in explained_here:
-            values = [(_explanation(column, line.term),) for column in fitted]
-            notes += _setting_notes(style.name(line.x, *line.names), fitted, values, style)
+            texts = [(_explanation(column, line.term),) for column in fitted]
+            notes += _setting_notes(style.name(line.x, *line.names), fitted, texts, style)
     for title, values in settings.items():
         notes += _setting_notes(title, fitted, values, style)
 
