@@ -5,7 +5,8 @@ Run: python benchmarks/leg_coverage.py [--reps 1000] [--treated 1 3 15] [DESIGN 
 There are 50 states and 6 years, and the true effect is zero. A state's sample is lognormal, with a
 median of 30 people a year, and the largest is about 90 times the smallest. Each state has
 persistent shocks of its own, and in a triple difference its eligible people have further ones. The
-outcome's trend depends on a covariate, whose mean differs between states. Weights vary among people.
+outcome's trend depends on a covariate, whose mean differs between states. Weights vary among
+people.
 
 An entry is the coverage and the width, as in placebo.py.
 """

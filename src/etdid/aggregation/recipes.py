@@ -15,11 +15,12 @@ from scipy import sparse
 from etdid.aggregation.groupings import AGGREGATES, AVERAGE, COMBINATION
 from etdid.aggregation.row_weights import (
     CellEstimates,
+    Measure,
     Reweighting,
     RowWeights,
     average_cells,
+    divide_rows,
     each_cell_a_row,
-    per_dose,
 )
 from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
@@ -123,13 +124,23 @@ class Grouped(Recipe):
         chosen = self.selection.choose_cells(cells.scheme, cells.cells, cells.has_movers, cells.ok)
         grouping = AGGREGATES[self.by](cells.scheme, cells.cells, chosen, self.selection)
         row_weights = average_cells(cells, grouping.group, grouping.row)
-        if self.selection.per_dose:
-            summed = self.by == "event_time"
-            row_weights = per_dose(cells, row_weights, grouping.row_of_cell(), summed)
+        if self.selection.relative and cells.legs.plan.composition == "fixed":
+            raise EtdidError(
+                'relative=True needs the movers\' outcome in one period, and composition="fixed" '
+                "pools their two. Refit without composition=."
+            )
+        if (measure := self._divisor_measure()) is not None:
+            row_weights = divide_rows(cells, row_weights, grouping.row_of_cell(), measure)
         keys = tuple(grouping.keys)
         return TableRows(
             self, cells, row_weights, np.arange(len(keys)), grouping.cells_of_row(), keys
         )
+
+    def _divisor_measure(self) -> Measure | None:
+        """Return what each row is divided by, if anything."""
+        if self.selection.per_dose:
+            return "summed dose" if self.by == "event_time" else "dose"
+        return "untreated outcome" if self.selection.relative else None
 
 
 @dataclass(frozen=True)

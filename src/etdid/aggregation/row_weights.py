@@ -8,17 +8,22 @@ The overall effect has a group for each period, and a single row that is their p
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from etdid.engine import Array, Blocks, Record, ratio
-from etdid.estimation.blocks import MOVERS, Block
+from etdid.estimation.blocks import MOVERS, Block, Side
 from etdid.treatment.cells import Cells
 from etdid.treatment.legs import Legs
 from etdid.treatment.scheme import Scheme
 
 LEFT_OUT = -1  # the group of a cell that is in no row
+
+# What a row can be divided by: its movers' mean dose in t, their mean dose summed over the periods
+# since the move, or their mean outcome without treatment.
+Measure = Literal["dose", "summed dose", "untreated outcome"]
 
 
 @dataclass(frozen=True)
@@ -45,11 +50,15 @@ class CellEstimates:
 
 @dataclass(frozen=True)
 class Divisor:
-    """What the scores need to know when each row is divided by its movers' mean dose."""
+    """What the scores need to know when each row is divided by a mean over its movers."""
 
-    summed: bool  # whether the dose is summed over the periods from the move to t, or is that in t
-    effect: Array  # by cell: the estimate per dose of the row that it is in
-    guessed: int  # the number of movers whose dose rests on a gap in their treatment
+    measure: Measure
+    effect: Array  # by cell: the ratio in the row that it is in
+    # By cell: the factor on its estimate's score. It is 1, unless the divisor holds that estimate.
+    score_scale: Array
+    # The number of movers whose dose rests on a gap in their treatment, or whose outcome is
+    # negative.
+    n_doubtful: int
 
 
 @dataclass(frozen=True)
@@ -101,20 +110,26 @@ class RowWeights:
 
     @cached_property
     def loadings(self) -> sparse.csc_array:
-        """The weight of each cell in each row, as (rows, cells)."""
-        loadings = self.cell_shares
-        if loadings is None:
-            loadings = sparse.diags_array(self.used * 1.0)
-        if self.group_weights is not None:
-            loadings = self.group_weights @ loadings
-        loadings = sparse.csc_array(loadings)
-        loadings.eliminate_zeros()
-        return loadings
+        """How much each row moves with each cell's estimate, as (rows, cells)."""
+        if self.divisor is None:
+            return self._cell_weights
+        return sparse.csc_array(self._cell_weights @ sparse.diags_array(self.divisor.score_scale))
 
     @cached_property
     def cells_of_row(self) -> sparse.csc_array:
         """1 for each cell that has a weight in each row, as (rows, cells)."""
-        return sparse.csc_array(abs(self.loadings).sign())
+        return sparse.csc_array(abs(self._cell_weights).sign())
+
+    @cached_property
+    def _cell_weights(self) -> sparse.csc_array:
+        weights = self.cell_shares
+        if weights is None:
+            weights = sparse.diags_array(self.used * 1.0)
+        if self.group_weights is not None:
+            weights = self.group_weights @ weights
+        weights = sparse.csc_array(weights)
+        weights.eliminate_zeros()
+        return weights
 
     def on_legs(self, legs: Legs, leg_weight: Array) -> "RowWeights":
         """Return the same rows with the cells' legs in the place of the cells.
@@ -129,7 +144,11 @@ class RowWeights:
             shares = sparse.csc_array(sparse.diags_array(self.used * 1.0))
         divisor, reweighting = self.divisor, self.reweighting
         if divisor is not None:
-            divisor = replace(divisor, effect=legs.on_first_legs(divisor.effect))
+            divisor = replace(
+                divisor,
+                effect=legs.on_first_legs(divisor.effect),
+                score_scale=divisor.score_scale[legs.cell],
+            )
         if reweighting is not None:
             cells_of_row = legs.spread(reweighting.cells_of_row, legs.is_first)
             reweighting = replace(reweighting, cells_of_row=cells_of_row)
@@ -214,53 +233,71 @@ def _averaging_matrix(owner: Array, weight: Array, n_owners: int) -> sparse.csc_
     return sparse.csc_array((share, (owner[items], items)), (n_owners, len(weight)))
 
 
-def per_dose(
-    cells: CellEstimates, rows: RowWeights, row_of_cell: Array, summed: bool
+def divide_rows(
+    cells: CellEstimates, rows: RowWeights, row_of_cell: Array, measure: Measure
 ) -> RowWeights:
-    """Make one pass, and divide each row by the same average of its movers' doses.
+    """Make one pass, and divide each row by the same average of a measure of its movers.
+
+    The movers' untreated outcome in a cell is their mean outcome less the estimate. After a move
+    down it is the mean outcome itself, since they then have the lower treatment. A row has no
+    estimate if its mean dose is zero, or its mean untreated outcome is not positive.
 
     The score of a ratio a / b is (the score of a, less a / b times the score of b) / b. The last
     division goes into the group weights, and the score of b into `excess` and the `Divisor`.
     """
     assert rows.cell_shares is not None
-    doses = cells.blocks.total("Doses", _sum_doses, cells.legs, rows.used, summed)
-    cell_dose = ratio(doses.total, cells.mover_weight)
-    row_dose = rows.loadings @ cell_dose
-    round_off = 1e-12 * (rows.loadings @ ratio(doses.absolute_total, cells.mover_weight))
-    row_dose[np.abs(row_dose) <= round_off] = 0
+    sums = cells.blocks.total("Divisors", _sum_measure, cells.legs, rows.used, measure)
+    is_relative = measure == "untreated outcome"
+    holds_estimate = rows.used & (cells.cells.sign > 0) & is_relative
+    subtracted = np.where(holds_estimate, cells.estimate, 0)
+    by_cell = ratio(sums.total, cells.mover_weight) - subtracted
+    by_row = rows.loadings @ by_cell
+    round_off = 1e-12 * (rows.loadings @ ratio(sums.absolute_total, cells.mover_weight))
+    by_row[(by_row if is_relative else np.abs(by_row)) <= round_off] = 0
+    estimate = np.where(by_row != 0, ratio(rows.estimate, by_row), np.nan)
 
-    estimate = np.where(row_dose != 0, ratio(rows.estimate, row_dose), np.nan)
     effect = np.where(rows.used, np.nan_to_num(estimate)[row_of_cell], 0.0)
-    group_dose = rows.cell_shares @ cell_dose
-    group_weights = sparse.diags_array(ratio(1.0, row_dose))
+    by_group = rows.cell_shares @ by_cell
+    group_weights = sparse.diags_array(ratio(1.0, by_row))
     if rows.group_weights is not None:
         group_weights = group_weights @ rows.group_weights
     return replace(
         rows,
         group_weights=sparse.csc_array(group_weights),
-        excess=rows.excess + effect * group_dose[rows.group],
+        excess=rows.excess + effect * (by_group[rows.group] + subtracted),
         estimate=estimate,
-        divisor=Divisor(summed, effect, doses.n_guessed),
+        divisor=Divisor(measure, effect, 1 + effect * holds_estimate, sums.n_doubtful),
     )
 
 
+def measure_movers(side: Side, measure: Measure) -> tuple[Array, Array]:
+    """Return each unit's dose or observed outcome in each cell, and whether that is doubtful.
+
+    Both are (cells, units). A dose is doubtful if it is a guess, and an outcome if it is negative.
+    """
+    if measure == "untreated outcome":
+        outcomes = side.late_outcomes()
+        return outcomes, outcomes < 0
+    return side.doses(summed=measure == "summed dose")
+
+
 @dataclass(frozen=True)
-class _DoseSums(Record):
-    total: Array  # by cell: the sum of the movers' doses times their weights
-    absolute_total: Array  # the same sum of the doses' absolute values
-    n_guessed: int  # the movers with a dose that rests on a gap in their treatment
+class _MeasureSums(Record):
+    total: Array  # by cell: the sum of the movers' measures times their weights
+    absolute_total: Array  # the same sum of the absolute values
+    n_doubtful: int
 
 
-def _sum_doses(block: Block, legs: Legs, used: Array, summed: bool) -> _DoseSums:
+def _sum_measure(block: Block, legs: Legs, used: Array, measure: Measure) -> _MeasureSums:
     total, absolute_total = np.zeros((2, len(used)))
-    n_guessed, first_legs = 0, legs.on_first_legs(used)
+    n_doubtful, first_legs = 0, legs.on_first_legs(used)
     for units in block.unit_sets():
-        has_guess = np.zeros(len(units), dtype=bool)
+        is_ever_doubtful = np.zeros(len(units), dtype=bool)
         for side in units.sides(MOVERS, first_legs):
-            doses, is_guess = side.doses(summed)
-            side.apply_weights(doses)
-            total[side.cells] += doses.sum(axis=1)
-            absolute_total[side.cells] += np.abs(doses).sum(axis=1)
-            has_guess |= (is_guess & side.has_role()).any(axis=0)
-        n_guessed += int(has_guess.sum())
-    return _DoseSums(total, absolute_total, n_guessed)
+            values, is_doubtful = measure_movers(side, measure)
+            side.apply_weights(values)
+            total[side.cells] += values.sum(axis=1)
+            absolute_total[side.cells] += np.abs(values).sum(axis=1)
+            is_ever_doubtful |= (is_doubtful & side.has_role()).any(axis=0)
+        n_doubtful += int(is_ever_doubtful.sum())
+    return _MeasureSums(total, absolute_total, n_doubtful)

@@ -16,7 +16,7 @@ Balanced = int | tuple[int, int] | None
 
 @dataclass(frozen=True)
 class AggregateOptions:
-    """Which cells an aggregate takes in, how it counts event time, and whether it is per dose."""
+    """Which cells an aggregate takes in, how it counts event time, and what it is divided by."""
 
     # Keep only the cohorts that are estimated at every event time from 0 to this one, or over this
     # span, or if it is True at every post-treatment event time.
@@ -24,13 +24,21 @@ class AggregateOptions:
     window: Window | None = None  # the earliest and latest event times to use
     calendar: bool = False  # whether event time is in the periods' own units, such as years
     per_dose: bool = False  # whether each row is divided by its movers' mean dose
+    relative: bool = False  # whether each row is divided by its movers' mean untreated outcome
 
     def updated(
-        self, by: str, balanced: Balanced, window: object, calendar: object, per_dose: object
+        self,
+        by: str,
+        balanced: Balanced,
+        window: object,
+        calendar: object,
+        per_dose: object,
+        relative: object = None,
     ) -> "AggregateOptions":
         """Return the options with a user's arguments: None keeps one, and False clears it."""
         check_choice("calendar", calendar, (None, True, False))
         check_choice("per_dose", per_dose, (None, True, False))
+        check_choice("relative", relative, (None, True, False))
         new = self
         if balanced is not None:
             new = replace(new, balanced=None if balanced is False else balanced)
@@ -42,7 +50,16 @@ class AggregateOptions:
             new = replace(new, calendar=bool(calendar))
             if calendar and by != "event_time" and new.window is None:
                 raise EtdidError('calendar applies only to by="event_time" or a window. Remove it.')
-        return new if per_dose is None else replace(new, per_dose=bool(per_dose))
+        if per_dose is not None:
+            new = replace(new, per_dose=bool(per_dose))
+        if relative is not None:
+            new = replace(new, relative=bool(relative))
+        if new.per_dose and new.relative:
+            raise EtdidError(
+                "per_dose=True and relative=True each divide the effects by something else. Set "
+                "one of them to False."
+            )
+        return new
 
     def choose_cells(self, scheme: Scheme, cells: Cells, has_movers: Array, ok: Array) -> Array:
         """Return a mask of the cells with movers that `window` and `balanced` keep.

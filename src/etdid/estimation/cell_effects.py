@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from etdid.engine import Array, ratio
-from etdid.estimation.blocks import MOVERS, POOL, STAYERS
+from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.estimator import LegEffects, estimate_legs
 from etdid.estimation.models import Method
 from etdid.estimation.sample import Sample
@@ -37,6 +37,10 @@ class Effects:
     # shares. None if there are no cohorts.
     share_effect: Array | None
 
+    def fell_back(self, legs: Legs) -> Array:
+        """Return whether each cell has an estimate of which some leg is by OR, under fallback=."""
+        return legs.sum_by_cell(self.used_legs(legs) * self.legs.nuisance.falls_back * 1) > 0
+
     def used_legs(self, legs: Legs, cells: Array | bool = True) -> Array:
         """Return a mask of the legs behind the estimates of the marked `cells`."""
         return (self.ok & cells)[legs.cell] & (self.leg_weight != 0)
@@ -49,10 +53,21 @@ class Estimator:
     method: Method
     link: str = "logit"
     trim: float | None = None
+    has_fallback: bool = False  # whether a leg that the method cannot estimate is tried by OR
 
     def estimate(self, sample: Sample) -> Effects:
         """Estimate every leg of the sample, and return the cells that they add up to."""
-        return _add_up_legs(sample, estimate_legs(sample, self.method, self.link, self.trim))
+        fitted = estimate_legs(sample, self.method, self.link, self.trim)
+        if self.has_fallback and (failed := _failed_comparisons(sample, fitted)).any():
+            fitted = estimate_legs(sample, self.method, self.link, self.trim, falls_back=failed)
+        return _add_up_legs(sample, fitted)
+
+
+def _failed_comparisons(sample: Sample, fitted: LegEffects) -> Array:
+    """Return which legs have both of their groups, and yet failed. Partners fail together."""
+    has_both_groups = (sample.moments.units[[MOVERS, STAYERS]] > 0).all(axis=0)
+    failed = has_both_groups & ~fitted.ok & (fitted.status != FORCED)
+    return failed | failed[sample.legs.partner]
 
 
 def _add_up_legs(sample: Sample, fitted: LegEffects) -> Effects:

@@ -33,7 +33,7 @@ from etdid.estimation.first_steps import (
 )
 from etdid.estimation.linalg import InverseGrams
 from etdid.estimation.links import LINKS
-from etdid.estimation.models import Method
+from etdid.estimation.models import CellMethods, Method
 from etdid.estimation.propensity import Propensity, fit_propensity
 from etdid.estimation.sample import Sample
 from etdid.estimation.screening import (
@@ -72,13 +72,19 @@ class LegEffects:
         return ratio(self.stayers.cluster_squares, self.stayers.total_odds**2)
 
 
-def estimate_legs(sample: Sample, method: Method, link: str, trim: float | None) -> LegEffects:
+def estimate_legs(
+    sample: Sample, method: Method, link: str, trim: float | None, falls_back: Array | None = None
+) -> LegEffects:
     """Estimate every cell by the two-step procedure of Section 4.1.
 
-    A cell that cannot be estimated gets NaN and a status that says why.
+    A cell that cannot be estimated gets NaN and a status that says why. The cells marked in
+    `falls_back` are estimated by OR, whatever the method.
     """
     moments = sample.moments
-    status, kept = screen_cells(sample, method)
+    if falls_back is None:
+        falls_back = np.zeros(len(sample.grid), dtype=bool)
+    by_cell = CellMethods.of(method, falls_back)
+    status, kept = screen_cells(sample, by_cell)
     mover_weight = moments.weight[MOVERS]
     mover_x = ratio(moments.grams.outcome[MOVERS].totals, mover_weight[:, None])  # E[wM X]
 
@@ -89,7 +95,7 @@ def estimate_legs(sample: Sample, method: Method, link: str, trim: float | None)
         sample.blocks, sample.grid, link, moments.grams.propensity, kept.propensity, status.ok
     )
     screen_propensity(sample, link, propensity, status)
-    nuisance = FirstSteps(link, trim, sample.n_strata, gamma, propensity.coefficients)
+    nuisance = FirstSteps(link, trim, falls_back, sample.n_strata, gamma, propensity.coefficients)
     if LINKS[link].balances and method.regresses:
         nuisance = _with_odds_weighted_regression(sample, nuisance, kept, mover_x, status.ok)
 
@@ -99,13 +105,15 @@ def estimate_legs(sample: Sample, method: Method, link: str, trim: float | None)
     mover_u = ratio(mover_change, mover_weight) - row_dots(mover_x, nuisance.gamma)
     stayer_u = ratio(stayers.residual, stayers.total_odds)
     screen_weights(sample, stayers, status)
-    screen_forced_pretrends(sample, method, kept, status)
+    screen_forced_pretrends(sample, by_cell, kept, status)
 
     # How errors in gamma and in pi move the estimate, for equation C.3:
     #     M1 = E[ (wM - wS) X ]
     #     M2 = E[ r' S Z (u - E[wS u]) ] / E[ r S ],  where r' is the derivative of r in its index
     total_odds = stayers.total_odds[:, None]
     m1 = mover_x - ratio(stayers.covariates.outcome, total_odds)
+    if nuisance.calibration is not None:  # Odds-weighted regressions have their own correction.
+        m1 *= falls_back[:, None]
     m2 = ratio(stayers.residual_gradient - stayer_u[:, None] * stayers.odds_gradient, total_odds)
     inverse_hessian_m2 = for_stayers = propensity.inverse_hessian.solve(m2)
     partner = sample.legs.partner
@@ -135,4 +143,9 @@ def _with_odds_weighted_regression(
     sums = sum_odds_weighted_regression(sample, nuisance, usable)
     inverse = sums.grams.inverse(kept.outcome & sums.grams.independent())
     calibration = inverse.solve(mover_x) * sums.grams.weight[:, None]
-    return replace(nuisance, gamma=inverse.solve(sums.cross), calibration=calibration)
+    gamma = inverse.solve(sums.cross)
+    # A cell that has fallen back on OR keeps its own regression, and X'calibration is 1 there.
+    by_or = nuisance.falls_back
+    gamma[by_or] = nuisance.gamma[by_or]
+    calibration[by_or] = np.arange(calibration.shape[1]) < sample.n_strata
+    return replace(nuisance, gamma=gamma, calibration=calibration)

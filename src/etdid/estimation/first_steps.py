@@ -24,6 +24,7 @@ class FirstSteps:
 
     link: str
     trim: float | None  # the propensity above which a stayer gets no weight
+    falls_back: Array  # by cell: whether it is estimated by OR, and so trims nobody
     n_strata: int
     gamma: Array  # (cells, coefficients) of the outcome model: m(X) = X'gamma
     pi: Array  # (cells, coefficients) of the propensity model, whose index is Z'pi
@@ -48,12 +49,12 @@ class FirstSteps:
 
     def odds(self, side: Side) -> Array:
         """Return the odds r, with 0 for the units that are trimmed."""
-        return self.trim_in_place(self.untrimmed_odds(side).value)
+        return self.trim_in_place(side, self.untrimmed_odds(side).value)
 
-    def trim_in_place(self, odds: Array) -> Array:
-        """Set the odds above the trimming threshold to 0, and return them."""
+    def trim_in_place(self, side: Side, odds: Array) -> Array:
+        """Set a side's odds above the trimming threshold to 0, and return them."""
         if self.trim is not None:
-            odds[odds > self.trim / (1 - self.trim)] = 0
+            odds[(odds > self.trim / (1 - self.trim)) & ~self.falls_back[side.cells, None]] = 0
         return odds
 
     def is_counted(self, side: Side) -> Array:
@@ -142,7 +143,7 @@ def _odds_terms(steps: FirstSteps, side: Side) -> _OddsTerms:
     n_trimmed = np.zeros(len(odds), dtype=int)
     if steps.trim is not None:
         had_weight = (odds > 0) & side.has_role()
-        n_trimmed = np.count_nonzero(had_weight & (steps.trim_in_place(odds) == 0), axis=1)
+        n_trimmed = np.count_nonzero(had_weight & (steps.trim_in_place(side, odds) == 0), axis=1)
     side.apply_weights(odds)
     totals = side.designs.map(lambda columns: columns.totals(odds))
     derivative = None if log_slope is None else odds * log_slope

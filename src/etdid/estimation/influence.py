@@ -74,16 +74,16 @@ def stayer_weights(effects: LegEffects, side: Side) -> StayerWeights:
 def _weights_from_odds(effects: LegEffects, side: Side, odds: Array) -> StayerWeights:
     """Return the stayers' weights, given their untrimmed odds, which are overwritten."""
     nuisance = effects.nuisance
-    share = nuisance.trim_in_place(odds)
+    share = nuisance.trim_in_place(side, odds)
     share *= ratio(1.0, effects.stayers.total_odds[side.cells, None])
     is_matched = side.stratum_has_mover()
     if is_matched is not None:  # The rest of the pool serves m(X) alone.
         share *= is_matched
+    implied = side.x.predict(effects.inverse_gram_m1[side.cells])
     if nuisance.calibration is None:
-        implied = side.x.predict(effects.inverse_gram_m1[side.cells])
         implied += share
     else:
-        implied = side.x.predict(nuisance.calibration[side.cells]) * share
+        implied += side.x.predict(nuisance.calibration[side.cells]) * share
     side.apply_weights(share, implied)
     return StayerWeights(share, implied)
 

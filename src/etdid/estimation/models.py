@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from operator import add
 from typing import Any, Generic, TypeVar
 
+from etdid.engine import Array
+
 Value = TypeVar("Value")
 Out = TypeVar("Out")
 
@@ -21,6 +23,21 @@ class Method:
     title: str  # in words
     regresses: bool  # whether the outcome model has covariates
     reweights: bool  # whether the propensity model has covariates
+
+
+@dataclass(frozen=True)
+class CellMethods:
+    """Which of the two models have covariates in each cell. Both arrays are boolean."""
+
+    regresses: Array
+    reweights: Array
+
+    @classmethod
+    def of(cls, method: Method, falls_back: Array) -> "CellMethods":
+        """Return the method in every cell, except for OR in those marked in `falls_back`."""
+        return cls(
+            regresses=method.regresses | falls_back, reweights=method.reweights & ~falls_back
+        )
 
 
 METHODS = {

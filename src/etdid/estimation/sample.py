@@ -12,7 +12,6 @@ from etdid.errors import EtdidError
 from etdid.estimation.basis import Basis, ColumnSums, make_basis, r_factors
 from etdid.estimation.blocks import (
     MOVERS,
-    POOL,
     STAYERS,
     Block,
     Grid,
@@ -26,6 +25,7 @@ from etdid.estimation.blocks import (
     sum_moments,
 )
 from etdid.estimation.counts import Headcount, count_units
+from etdid.estimation.linear_baseline import design_with_baseline, shard_with_baseline
 from etdid.estimation.models import PerModel
 from etdid.estimation.strata import SittingOut, find_strata, match, number_strata
 from etdid.panel.design import Design
@@ -59,7 +59,7 @@ class Sample:
     n_strata: int
     clustered: bool
     weighted: bool
-    varies_with_base: bool  # whether covariates are read in each cell's base period
+    varies_with_base: bool  # whether covariates are read in each cell's base or earlier period
     largest_outcome: float  # in absolute value
 
     @property
@@ -138,6 +138,7 @@ def make_sample(
     designs: PerModel[Design],
     clustered: bool,
     composition: str | None,
+    covariates_at: str,
 ) -> Sample:
     """Build the covariates, cut the shards into blocks, match, and take the first sums.
 
@@ -146,6 +147,9 @@ def make_sample(
     plan = _plan_legs(shards, scheme, composition)
     if plan.has_respondents:
         shards = shards.map(_of_respondents, clustered)
+    if scheme.rule.baseline_is_covariate:
+        shards = shards.map(shard_with_baseline, scheme.rule)
+        designs = designs.map(design_with_baseline)
     strata = find_strata(shards)
     n_columns = designs.map(lambda design: len(design.names))
     _check_size(_count_legs(cells, plan), max(n_columns), len(strata))
@@ -154,7 +158,9 @@ def make_sample(
     basis_by_model = summary.columns.map(
         make_basis, total(units.collect(_r_factors, summary.columns))
     )
-    grid = make_grid(cells, plan, scheme, tally, varies_with_base=summary.strata_by_base)
+    # A baseline that changes over time is read in the base period, even if covariates are not.
+    read_at = "base" if covariates_at == "first" else covariates_at
+    grid = make_grid(cells, plan, scheme, tally, read_at if summary.strata_by_base else "first")
     mean_weight = summary.total_weight / summary.n_units
     blocks = units.map(make_blocks, grid, basis_by_model, mean_weight)
     del units, shards  # So that Dask's workers can free it.
@@ -182,7 +188,7 @@ def with_blocks(sample: Sample, blocks: Shards[list[Block]], grid: Grid) -> Samp
 
 def with_cells(sample: Sample, scheme: Scheme, cells: Cells, tally: Tally) -> Sample:
     """Return the sample of the same units in other cells."""
-    grid = make_grid(cells, sample.legs.plan, scheme, tally, sample.grid.varies_with_base)
+    grid = make_grid(cells, sample.legs.plan, scheme, tally, sample.grid.read_at)
     return with_blocks(sample, sample.blocks.map(on_grid, grid), grid)
 
 
@@ -343,5 +349,5 @@ def _r_factors(units: ShardUnits, sums: PerModel[ColumnSums]) -> PerModel[list[A
 def _outline(sample: Sample) -> tuple[object, ...]:
     """Return what can be compared of two samples without a pass over their data."""
     cells = [column.tolist() for column in sample.cells.columns()]
-    rule = sample.grid.rule.describe()
+    rule = sample.grid.rule.describe(), sample.grid.read_at
     return type(sample.blocks), cells, rule, sample.legs.plan, sample.headcount, sample.n_strata

@@ -12,7 +12,7 @@ from etdid.estimation.blocks import MOVERS, POOL, ROLES, STAYERS, Block
 from etdid.estimation.first_steps import StayerSums
 from etdid.estimation.linalg import Grams
 from etdid.estimation.links import LINKS
-from etdid.estimation.models import Method, PerModel
+from etdid.estimation.models import CellMethods, PerModel
 from etdid.estimation.propensity import Propensity
 from etdid.estimation.sample import Sample
 from etdid.panel.design import Design
@@ -56,7 +56,7 @@ class _ModelCovariates:
     grams: Grams
 
 
-def screen_cells(sample: Sample, method: Method) -> tuple[CellStatus, KeptColumns]:
+def screen_cells(sample: Sample, method: CellMethods) -> tuple[CellStatus, KeptColumns]:
     """Fail the cells that lack movers, stayers or overlap, and choose each cell's covariates.
 
     A model that the method does not use keeps no covariate, and so is an intercept alone.
@@ -80,16 +80,16 @@ def screen_cells(sample: Sample, method: Method) -> tuple[CellStatus, KeptColumn
     # A leg within the target needs no reweighting. As in Sant'Anna and Zhao (2020), only DR adjusts
     # it.
     compares_groups = ~sample.legs.source_is_in_target
-    if method.regresses:
-        outcome = _screen_columns(
-            models.outcome, n_units[POOL], status, compares_groups | method.reweights
-        )
-    if method.reweights and sample.stratified:
+    if method.regresses.any():
+        is_regressed = method.regresses & (compares_groups | method.reweights)
+        outcome = _screen_columns(models.outcome, n_units[POOL], status, is_regressed)
+    is_reweighted = method.reweights & compares_groups
+    if is_reweighted.any() and sample.stratified:
         # A stratum's few stayers need not span its movers. Separation shows in the fit itself.
         grams = models.propensity.grams
-        propensity = (grams[MOVERS] + grams[STAYERS]).independent() & compares_groups[:, None]
-    elif method.reweights:
-        propensity = _screen_columns(models.propensity, n_units[POOL], status, compares_groups)
+        propensity = (grams[MOVERS] + grams[STAYERS]).independent() & is_reweighted[:, None]
+    elif is_reweighted.any():
+        propensity = _screen_columns(models.propensity, n_units[POOL], status, is_reweighted)
     return status, KeptColumns(outcome, propensity | propensity[sample.legs.partner])
 
 
@@ -133,7 +133,7 @@ def screen_weights(sample: Sample, stayers: StayerSums, status: CellStatus) -> N
 
 
 def screen_forced_pretrends(
-    sample: Sample, method: Method, kept: KeptColumns, status: CellStatus
+    sample: Sample, method: CellMethods, kept: KeptColumns, status: CellStatus
 ) -> None:
     """Mark the pre-trend cells whose change in the outcome the covariates predict exactly.
 
@@ -156,10 +156,10 @@ def screen_forced_pretrends(
         has_spare_units = n_units > np.count_nonzero(gram.sizes, axis=1) + keep.sum(axis=1)
         return (unexplained < 1e-9 * within_strata) & varies & has_spare_units
 
-    if method.regresses:
+    if method.regresses.any():
         exact = is_predicted_exactly(grams.outcome, sums.cross.outcome, kept.outcome)
         status.fail(wanted & exact, FORCED)
-    if method.reweights:
+    if method.reweights.any():
         exact = is_predicted_exactly(grams.propensity, sums.cross.propensity, kept.propensity)
         status.fail(wanted & exact, FORCED)
 

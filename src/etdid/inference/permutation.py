@@ -69,6 +69,11 @@ class PathShuffler:
 
 def make_path_shuffler(sample: Sample, scheme: Scheme, tally: Tally) -> PathShuffler:
     """Return the shuffler for a sample in this process, or refuse if a cluster mixes paths."""
+    if scheme.rule.baseline_is_covariate and scheme.rule.has_returning_stayers:
+        raise EtdidError(
+            'permutation_test() holds the covariates fixed, and under baseline="linear" with '
+            'carryover= they change with the path. Check this fit with inference="jackknife".'
+        )
     panel, covariates = as_panel(sample.blocks.collect(list)[0], sample.varies_with_base, tally)
     ids = panel.units if panel.cluster is None else panel.cluster
     # Clusters are numbered by their ids, so that the order of the rows changes no shuffle.

@@ -84,7 +84,8 @@ class ScoreBased(Inference):
                 second.score_inputs.combined(-pick_second),
             )
             return self.from_scores([plus, minus])
-        if same_method and first.rows.recipe == second.rows.recipe:
+        is_linear = not first.rows.recipe.selection.relative
+        if same_method and first.rows.recipe == second.rows.recipe and is_linear:
             # Every estimate is linear in the outcome, so this is the effect on y1 - y2.
             sample = with_outcome_difference(first.fitted.sample, second.fitted.sample)
             refit = first.fitted.refit(sample)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from etdid.aggregation.row_weights import Reweighting, RowWeights
+from etdid.aggregation.row_weights import Reweighting, RowWeights, measure_movers
 from etdid.engine import Array, Record, ratio
 from etdid.engine.arrays import add_products
 from etdid.engine.sparse_rows import RowSum, SparseRows, combine, drain_into_matrix
@@ -107,19 +107,22 @@ def _of_stayers(term: ScoreInputs, side: Side) -> Array:
     scores = stayer_scores(term.effects, side)
     if term.share_effect is not None and term.share_effect[side.cells].any():
         scores += side.weights() * term.share_effect[side.cells, None]
+    if term.row_weights.divisor is not None:
+        scores *= term.row_weights.divisor.score_scale[side.cells, None]
     return scores
 
 
 def _of_movers(term: ScoreInputs, side: Side) -> Array:
-    """Return the movers' scores in each cell, with their effect on the mover shares and doses."""
+    """Return the movers' scores in each cell, with their effect on the mover shares and divisor."""
     row_weights = term.row_weights
     shares = mover_shares(term.effects, side)
     scores = mover_scores(term.effects, side, shares)
+    if (divisor := row_weights.divisor) is not None:
+        scores *= divisor.score_scale[side.cells, None]
+        measured, _ = measure_movers(side, divisor.measure)
+        scores -= shares * measured * divisor.effect[side.cells, None]
     if row_weights.excess[side.cells].any():
         scores += shares * row_weights.excess[side.cells, None]
-    if row_weights.divisor is not None:
-        doses, _ = side.doses(row_weights.divisor.summed)
-        scores -= shares * doses * row_weights.divisor.effect[side.cells, None]
     return scores
 
 

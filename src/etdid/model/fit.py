@@ -11,7 +11,7 @@ import numpy as np
 from etdid.engine import Array, remembered, using_threads
 from etdid.errors import EtdidError, warn
 from etdid.estimation.cell_effects import Effects, Estimator
-from etdid.estimation.models import METHODS, Method
+from etdid.estimation.models import METHODS, CellMethods, Method
 from etdid.estimation.screening import FORCED
 from etdid.formula.spec import Spec, each_outcome
 from etdid.inference.kinds import KINDS
@@ -92,10 +92,11 @@ class Fit:
         designs = sample.designs
         legs = self.effects.used_legs(sample.legs, cells) & ~sample.legs.source_is_in_target
         models = []
-        if self.method.regresses:
-            models.append((designs.outcome, kept.outcome[legs]))
+        by_leg = CellMethods.of(self.method, self.effects.legs.nuisance.falls_back)
+        if self.method.regresses or (legs & by_leg.regresses).any():
+            models.append((designs.outcome, kept.outcome[legs & by_leg.regresses]))
         if self.method.reweights:
-            models.append((designs.propensity, kept.propensity[legs]))
+            models.append((designs.propensity, kept.propensity[legs & by_leg.reweights]))
         return models
 
     def with_method(self, method: Method) -> "Fit":
@@ -155,7 +156,8 @@ def fit_study(study: Study, method: Method, inference_options: InferenceOptions)
     if not study.has_movers.any():
         raise nothing_estimable(study, [])
     if method.reweights:
-        estimator = Estimator(method, study.options.link, study.options.trim)
+        options = study.options
+        estimator = Estimator(method, options.link, options.trim, options.fallback is not None)
     else:
         estimator = Estimator(method)
     effects = estimator.estimate(study.sample)

@@ -23,7 +23,8 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "missing": ("pairwise", "balance", "raise"),
     "fill_treatment": (None, "zero", "carry", "between"),
     "stayers": ("not_yet", "never"),
-    "covariates_at": ("first", "base"),
+    "covariates_at": ("first", "base", "earlier"),
+    "fallback": (None, "or"),
     "repeats": ("raise", "mean", "respondents"),
     "composition": (None, "changing", "fixed"),
     "progress": (None, True, False),
@@ -64,6 +65,7 @@ class Options:
     covariates_at: str
     repeats: str
     composition: str | None = None
+    fallback: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -107,6 +109,7 @@ class Options:
         clashes = {
             "link": (self.link != "logit" and self.method == "or", no_propensity),
             "trim": (self.trim is not None and self.method == "or", no_propensity),
+            "fallback": (self.fallback is not None and self.method == "or", no_propensity),
             "multiplier": (
                 self.multiplier != "mammen" and not KINDS[self.inference].takes_multipliers,
                 f'inference="{self.inference}"; only inference="bootstrap" draws multipliers',

@@ -120,6 +120,7 @@ def prepare(data: ModelData, options: Options) -> Study:
             data.designs,
             data.clustered,
             options.respondent_composition,
+            options.covariates_at,
         )
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 
@@ -137,8 +138,6 @@ def with_cohorts_by_date(study: Study) -> Study:
             f"them only under et(since({first.name})), with no other rule or treatment. Refit so."
         )
     rule, scheme, cells = split_by_date(study.scheme, study.cells, first.between)
-    grid = make_grid(
-        cells, study.sample.legs.plan, scheme, study.tally, study.sample.grid.varies_with_base
-    )
+    grid = make_grid(cells, study.sample.legs.plan, scheme, study.tally, study.sample.grid.read_at)
     blocks = study.sample.blocks.map(with_paths_recoded, rule.recoded, grid)
     return replace(study, scheme=scheme, sample=with_blocks(study.sample, blocks, grid))

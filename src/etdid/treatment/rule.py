@@ -149,6 +149,11 @@ class Rule(ABC):
         """
         return None
 
+    @property
+    def baseline_is_covariate(self) -> bool:
+        """Whether the `baselines` enter both models as a covariate, in place of exact matching."""
+        return False
+
     # Which cells exist
 
     def latest_base(self, t: int, e: Array) -> Array:

@@ -250,6 +250,12 @@ def _check_direction(value: object) -> object:
     return None if value == "both" else value
 
 
+def _check_baseline(value: object) -> object:
+    """Return the value of baseline=, which says how movers and stayers are made alike in it."""
+    check_choice("baseline", value, ("exact", "linear"))
+    return value
+
+
 def _check_carryover(value: object) -> int | None:
     """Return the value of carryover=, which must be None or a whole number, 0 or more."""
     return None if value is None else check_whole("carryover", value, least=0)
@@ -302,14 +308,22 @@ class Switch(EventRule):
     carryover : int or None
         For how many periods a past treatment still affects the outcome. None means for ever, so
         that a unit moves at most once.
+    baseline : {"exact", "linear"}
+        Whether stayers are matched exactly on the baseline, or it is a covariate of both models.
     """
 
     direction: str | None = None
     carryover: int | None = None
+    baseline: str = "exact"
 
     name = "switch"
     meaning = "the period and direction of a move from the baseline"
-    accepts = {"direction": _check_direction, "carryover": _check_carryover, **Rule.accepts}
+    accepts = {
+        "direction": _check_direction,
+        "carryover": _check_carryover,
+        "baseline": _check_baseline,
+        **Rule.accepts,
+    }
     takes_several_treatments = False
     compares_with_baseline = True
     mixed_signs_opening = ""
@@ -376,6 +390,10 @@ class Switch(EventRule):
             return dose
         first_observed = np.argmin(np.isnan(dose), axis=0)
         return np.take_along_axis(dose, first_observed[None], axis=0)
+
+    @property
+    def baseline_is_covariate(self) -> bool:
+        return self.baseline == "linear"
 
     def can_reach(self, t: int, s: Array, e: Array) -> Array:
         """Return whether each code in `e` is a move in a direction that was asked for."""
@@ -454,6 +472,8 @@ class Switch(EventRule):
             phrases.append("moves down are negated")
         if self.carryover is not None:
             phrases.append(f"assumes no carry-over beyond {plural(self.carryover, 'period')}")
+        if self.baseline_is_covariate:
+            phrases.append("the baseline is a linear covariate, and is not matched on")
         return phrases
 
     @classmethod

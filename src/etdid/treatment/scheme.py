@@ -271,9 +271,8 @@ def apply_rule(
 def attach_paths(panel: Panel, rule: Rule, only_never: bool) -> PanelWithPaths:
     """Return one shard with its paths. With `only_never`, no unit that ever moves is a stayer."""
     may_stay = rule.never_moves(panel) if only_never else None
-    return PanelWithPaths(
-        panel=panel, paths=rule.paths(panel), baselines=rule.baselines(panel), may_stay=may_stay
-    )
+    baselines = None if rule.baseline_is_covariate else rule.baselines(panel)
+    return PanelWithPaths(panel, paths=rule.paths(panel), baselines=baselines, may_stay=may_stay)
 
 
 def cell_limit(rule: Rule) -> int:

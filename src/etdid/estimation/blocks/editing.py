@@ -72,7 +72,8 @@ def subtract_outcomes(blocks: list[Block], others: list[Block]) -> list[Block]:
     """Return the blocks with the outcome of `others`, which hold the same units, subtracted."""
 
     def subtracted(tile: Tile, other: Tile) -> Tile:
-        return replace(tile, outcome=tile.outcome - other.outcome)
+        first_outcome = tile.first_outcome - other.first_outcome
+        return replace(tile, outcome=tile.outcome - other.outcome, first_outcome=first_outcome)
 
     return [
         replace(block, tiles=tuple(map(subtracted, block.tiles, other.tiles)))
@@ -92,7 +93,8 @@ def fingerprints(blocks: list[Block]) -> tuple[bytes, bytes]:
         design += [traits.paths.codes, traits.observed, traits.stratum, traits.may_stay]
         design += [traits.eligible, traits.period]
         design += [columns.values for models in tile.designs for columns in models]
-    return _hash(design), _hash(tile.outcome for tile in tiles)
+    outcomes = (part for tile in tiles for part in (tile.outcome, tile.first_outcome))
+    return _hash(design), _hash(outcomes)
 
 
 def as_panel(
@@ -116,7 +118,9 @@ def as_panel(
 
     by_tile = [covariates_of(tile) for tile in tiles]
     covariates = by_tile[0].map(lambda *parts: np.hstack(parts), *by_tile[1:])
-    outcome = np.hstack([np.where(tile.observed(), tile.outcome, np.nan) for tile in tiles])
+    outcome = np.hstack(
+        [np.where(tile.observed(), tile.outcome + tile.first_outcome, np.nan) for tile in tiles]
+    )
     clusters = [
         block.clusters[tile.cluster]
         for block in blocks

@@ -76,8 +76,9 @@ class Grid:
     twins : (3, cells) array
         `twins[role, c]` is the first cell that has the same units as cell c in that role. A twin
         for the role MOVERS has the same stayers too, as the pre-trend cells of one cohort do.
-    varies_with_base : bool
-        Whether a unit's covariates or its stratum depend on the cell's base period.
+    read_at : {"first", "base", "earlier"}
+        When a unit's covariates and stratum are read: once, in each cell's base period, or in the
+        earlier of the two periods that the cell compares.
     matched : (cells, strata + 1) array or None
         Whether each stratum holds both a mover and a stayer of each cell. The last column is for
         NO_STRATUM, and is False. It is None until `with_matches`, and if nothing is matched on.
@@ -86,7 +87,7 @@ class Grid:
     rule: Rule
     legs: Legs
     twins: Array
-    varies_with_base: bool = False
+    read_at: str = "first"
     matched: Array | None = None
 
     def __len__(self) -> int:
@@ -96,6 +97,11 @@ class Grid:
     def cells(self) -> Cells:
         """The periods and the effective treatment of each comparison."""
         return self.legs.cells[self.legs.cell]
+
+    @cached_property
+    def reading_periods(self) -> Array:
+        """The period in which each comparison reads the covariates, unless they are read once."""
+        return _reading_periods(self.cells, self.read_at)
 
     @property
     def has_matching(self) -> bool:
@@ -181,7 +187,9 @@ class Grid:
             has_role &= traits.observed[cells.late]
             has_role &= traits.observed[cells.early]
         if self.matched is not None:
-            stratum = traits.stratum[cells.s] if len(traits.stratum) > 1 else traits.stratum
+            stratum = traits.stratum
+            if len(stratum) > 1:
+                stratum = stratum[self.reading_periods[positions]]
             if role == POOL and self.legs.plan.is_plain:
                 has_role &= stratum != NO_STRATUM
             elif len(stratum) == 1:
@@ -211,9 +219,7 @@ class Grid:
             has_role &= traits.period == legs.source_period[positions, None].astype(np.int16)
 
 
-def make_grid(
-    cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, varies_with_base: bool
-) -> Grid:
+def make_grid(cells: Cells, plan: LegPlan, scheme: Scheme, tally: Tally, read_at: str) -> Grid:
     """Return the grid of some cells' legs, before any matching.
 
     Twins are found without looking at any unit, from everything that can decide a cell's stayers:
@@ -225,8 +231,10 @@ def make_grid(
         for pair in zip(cells.late.tolist(), cells.early.tolist(), strict=True)
     ]
     deciders = [cells.t.tolist(), periods_with_gaps]
-    if varies_with_base or scheme.reverts:
+    if scheme.reverts:
         deciders.append(cells.s.tolist())
+    if read_at != "first":
+        deciders.append(_reading_periods(cells, read_at).tolist())
     by_rule = scheme.rule.stayers_key(cells, tally.units_with_treatment_gaps > 0)
     if by_rule is not None:
         deciders.append(by_rule.tolist())
@@ -241,12 +249,16 @@ def make_grid(
     sources = _first_equal(map(tuple, np.c_[whole, parts].tolist()))
     target = legs.cell if plan.has_respondents else movers[legs.cell]
     targets = _first_equal(zip(sources.tolist(), target.tolist(), strict=True))
-    return Grid(scheme.rule, legs, np.array([targets, sources, sources]), varies_with_base)
+    return Grid(scheme.rule, legs, np.array([targets, sources, sources]), read_at)
 
 
 def make_plain_grid(rule: Rule, legs: Legs) -> Grid:
     """Return the grid of some legs of which no two are known to have the same units."""
     return Grid(rule, legs, twins=np.tile(np.arange(len(legs)), (3, 1)))
+
+
+def _reading_periods(cells: Cells, read_at: str) -> Array:
+    return np.minimum(cells.late, cells.early) if read_at == "earlier" else cells.s
 
 
 def _first_equal(keys: Iterable[Hashable]) -> Array:

@@ -46,7 +46,7 @@ class Tile:
     outcome: Array
     first_outcome: Array  # of each unit, which is taken out to keep sums accurate
     treatment: Array  # (treatments, periods, units)
-    designs: tuple[PerModel[Columns], ...]  # the covariates: once, or for each base period
+    designs: tuple[PerModel[Columns], ...]  # the covariates: once, or for each period
     weight: Array | None  # the sampling weights, or None if all are 1
     within: Array | None  # (units, 1 or periods): a hash of the within= columns
     lead: Array | None  # under since(g): how long before its first treated period each unit moved
@@ -95,8 +95,10 @@ class Tile:
         chosen = np.arange(len(cells)) if wanted is None else np.flatnonzero(wanted[cells])
         by_design = {0: chosen}
         if len(self.designs) > 1:
-            bases = self.grid.cells.s[cells[chosen]]
-            by_design = {s: chosen[bases == s] for s in np.unique(bases).tolist()}
+            periods = self.grid.reading_periods[cells[chosen]]
+            by_design = {
+                period: chosen[periods == period] for period in np.unique(periods).tolist()
+            }
         for design, positions in by_design.items():
             at_once = unbatched and len(positions) and is_full[positions].all()
             for batch in [positions] if at_once else batches(positions, len(self)):
@@ -217,6 +219,17 @@ class Side:
         A respondent has one outcome, which stands in the place of the change.
         """
         return self._take_changes(self.tile.outcome)
+
+    def late_outcomes(self) -> Array:
+        """Return the outcome in the period that each cell tests: t, or r in a pre-trend cell.
+
+        For a respondent it is its one outcome. Where it is missing, the value has no meaning.
+        """
+        tile = self.tile
+        rows = tile.grid.cells.late[self.cells]
+        if tile.traits.period is not None:
+            rows = np.zeros_like(rows)
+        return tile.outcome[rows] + tile.first_outcome
 
     def residuals(self, coefficients: Array) -> Array:
         """Return the changes less X'b, where each cell's b is a row of `coefficients`."""
