@@ -1,4 +1,4 @@
-"""The numbers behind shares(), balance(), overlap(), and the plots of overlap and of raw trends.
+"""The numbers behind shares(), balance(), overlap(), and the plots of overlap and of trends.
 
 Balance and overlap concern one comparison of two groups, so their "cells" are the sample's legs.
 """
@@ -189,81 +189,106 @@ def _sum_histograms(block: Block, nuisance: FirstSteps, wanted: Array, edges: Ar
     return histograms
 
 
-# Raw trends
+# Trends
 
 
 @dataclass(frozen=True)
 class Trends:
-    """The mean outcomes of each cohort's movers, and of its stayers weighted by their odds.
+    """The mean outcome of each cohort's movers, and of the stayers with whom they are compared.
 
-    A cohort is the cells with one e and s. Its earliest cell gives the periods up to the base, and
-    each later cell its own t. Means are kept as changes from the base, so that a change in who the
-    stayers are causes no jump.
+    A cohort is the cells with one e and s. Means are kept as changes from the base period s, so
+    that a change in who the stayers are causes no jump. The movers' change less the stayers' is the
+    cell's estimate, before any negation for a move down.
+
+    In a triple difference each mean is that of the eligible less that of the ineligible. Every
+    group but a cell's target is carried to the target's covariates, as the estimator carries it.
     """
 
-    first: Array  # each cohort's earliest cell
+    first: Array  # each cohort's earliest post-treatment cell
     level: Array  # (roles, cohorts): the mean outcome in the base period
     change: Array  # (roles, cohorts, periods): the mean change from there, or NaN
     weight: Array  # (cohorts, periods): the weight of the movers behind each change
 
 
-def mean_outcomes(sample: Sample, effects: LegEffects, wanted: Array, n_periods: int) -> Trends:
-    """Make one pass, and return the trends in the `wanted` cells, which must not be pre-trends."""
-    cells = sample.grid.cells
+def mean_outcomes(
+    sample: Sample,
+    effects: LegEffects,
+    wanted: Array,
+    n_periods: int,
+    leg_weight: Array | None = None,
+) -> Trends:
+    """Make one pass, and return the trends in the cells that `wanted` marks.
+
+    Each of them gives its cohort one period. They must be contrasts with the base that have an
+    estimate or are zero by construction, and each cohort needs a post-treatment cell.
+    `leg_weight` is that of `Effects`, which only a triple difference needs.
+    """
+    legs, cells = sample.legs, sample.cells
+    if leg_weight is None:
+        assert not legs.plan.is_triple
+        leg_weight = legs.sign
     chosen = np.flatnonzero(wanted)
-    chosen = chosen[np.argsort(cells.t[chosen], kind="stable")]
+    chosen = chosen[np.lexsort((cells.t[chosen], cells.is_pre[chosen]))]
     cohort_key = cells.e[chosen] * n_periods + cells.s[chosen]
     _, first_chosen, cohort = np.unique(cohort_key, return_index=True, return_inverse=True)
     first = chosen[first_chosen]
-    cohort_opened = np.full(len(cells), -1)
-    cohort_opened[first] = np.arange(len(first))
-    sums = sample.blocks.total(
-        "Trends", _sum_trends, effects.nuisance, wanted, cohort_opened, n_periods
-    )
 
-    last_untreated = [sample.grid.rule.last_pretrend(cells.s[i], cells.e[i]) for i in first]
-    is_before = np.arange(n_periods) <= np.array(last_untreated)[:, None]
-    is_before &= (sums.period_weight > 0).all(axis=0)
-    change = np.where(is_before, ratio(sums.period_change, sums.period_weight), np.nan)
-    weight = np.where(is_before, sums.period_weight[MOVERS], 0)
-    change[:, cohort, cells.t[chosen]] = ratio(sums.change, sums.weight)[:, chosen]
-    weight[cohort, cells.t[chosen]] = sums.weight[MOVERS, chosen]
-    return Trends(first, ratio(sums.level, sums.weight)[:, first], change, weight)
+    change = np.full((2, len(first), n_periods), np.nan)
+    weight = np.zeros((len(first), n_periods))
+    change[:, cohort, cells.late[chosen]] = _mean_changes(sample, effects, leg_weight)[:, chosen]
+    weight[cohort, cells.late[chosen]] = effects.mover_weight[chosen]
+    base = np.arange(len(first)), cells.s[first]
+    change[:, *base] = 0
+    weight[base] = effects.mover_weight[first]
+    return Trends(first, _base_levels(sample, effects, leg_weight, first), change, weight)
 
 
-@dataclass(frozen=True)
-class _TrendSums(Record):
-    """Weighted sums over movers, and odds-weighted sums over stayers."""
+def _mean_changes(sample: Sample, effects: LegEffects, leg_weight: Array) -> Array:
+    """Return the movers' and the stayers' change in each cell, as (roles, cells).
 
-    weight: Array  # (roles, cells)
-    change: Array  # (roles, cells): of Y[t] - Y[s]
-    level: Array  # (roles, cells): of Y[s]
-    # (roles, cohorts, periods), over the units of the cohort's first cell who have that outcome
-    period_weight: Array
-    period_change: Array  # of Y[period] - Y[s]
+    The movers' change is their own mean's in the paper's design, and otherwise the sum of the legs
+    that compare movers with movers. The stayers' is that less the cell's estimate.
+    """
+    legs = sample.legs
+    terms = leg_weight * np.nan_to_num(effects.estimate)
+    if legs.plan.is_plain:
+        total_change = sample.moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1)
+        movers = ratio(total_change, effects.mover_weight)
+    else:
+        movers = legs.sum_by_cell(terms * legs.source_moves)
+    return np.array([movers, movers - legs.sum_by_cell(terms)]) * sample.cells.sign
 
 
-def _sum_trends(
-    block: Block, nuisance: FirstSteps, wanted: Array, cohort_opened: Array, n_periods: int
-) -> _TrendSums:
-    """Sum over one block. `cohort_opened` gives the cohort of which a cell is the first, or -1."""
-    by_cell, by_period = (2, len(wanted)), (2, cohort_opened.max() + 1, n_periods)
-    sums = _TrendSums(*np.zeros((3, *by_cell)), *np.zeros((2, *by_period)))
+def _base_levels(sample: Sample, effects: LegEffects, leg_weight: Array, cells: Array) -> Array:
+    """Make one pass, and return the base-period means of some cells, as (roles, those cells).
+
+    A source's mean is weighted by its odds, and enters its role's mean with its leg's weight.
+    """
+    legs = sample.legs
+    wanted = np.isin(legs.cell, cells) & (leg_weight != 0)
+    if legs.plan.has_respondents:
+        wanted &= legs.source_period == sample.grid.cells.s
+    totals, weights = sample.blocks.total("Trends", _sum_base_outcomes, effects.nuisance, wanted)
+    target, source = ratio(totals, weights)
+    among_movers = legs.sum_by_cell(leg_weight * source * legs.source_moves)
+    among_stayers = legs.sum_by_cell(leg_weight * source * ~legs.source_moves)
+    if legs.plan.has_respondents:
+        # The base's respondents are all sources, with the opposite sign to those of period t.
+        return np.array([among_movers[cells], -among_stayers[cells]])
+    return np.array([target[cells] - among_movers[cells], among_stayers[cells]])
+
+
+def _sum_base_outcomes(block: Block, nuisance: FirstSteps, wanted: Array) -> Array:
+    """Return the sums of w Y[s] and of w, as (2, roles, legs). A stayer's w includes its odds."""
+    sums = np.zeros((2, 2, len(wanted)))
     for role in ROLES:
         for units in block.unit_sets():
+            grid = units.grid
             for side in units.sides(role, wanted):
-                cells, place = units.grid.cells[side.cells], (role, side.cells)
-                odds = nuisance.odds(side) if role == STAYERS else np.ones((len(cells), 1))
+                odds = nuisance.odds(side) if role == STAYERS else np.ones((len(side.cells), 1))
                 weight = side.weights() * odds
-                outcome, unit_level, is_observed = side.outcomes()
-                base = outcome[cells.s]
-                sums.weight[place] += weight.sum(axis=1)
-                sums.change[place] += row_dots(weight, outcome[cells.t] - base)
-                sums.level[place] += row_dots(weight, base + unit_level)
-
-                is_first = cohort_opened[side.cells] >= 0
-                cohorts = cohort_opened[side.cells[is_first]]
-                weight, base, observed = weight[is_first], base[is_first], is_observed.T * 1.0
-                sums.period_weight[role, cohorts] += weight @ observed
-                sums.period_change[role, cohorts] += weight @ outcome.T - (weight * base) @ observed
+                outcome, unit_level, _ = side.outcomes()
+                if not grid.legs.plan.has_respondents:
+                    outcome = outcome[grid.cells.s[side.cells]] + unit_level
+                sums[:, role, side.cells] += (weight * outcome).sum(axis=1), weight.sum(axis=1)
     return sums

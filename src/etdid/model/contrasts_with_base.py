@@ -1,9 +1,10 @@
-"""Make an event study ready for a sensitivity analysis, or say why it cannot be.
+"""Estimate a table again as contrasts with the base period, for sensitivity analysis and trends.
 
 Rambachan and Roth's (2023) methods need every row to be a contrast with one base period, whereas a
 fit's pre-trends are by default changes over one period. `contrasts_with_base` estimates the table
 again in that form where it must. `make_event_study` then checks that the rows lie on one time line,
-and gathers the numbers that `etdid.sensitivity` works on.
+and gathers the numbers that `etdid.sensitivity` works on. `trends_around_base` splits such
+contrasts into the movers' and the stayers' parts, for a plot of trends.
 """
 
 from dataclasses import replace
@@ -13,7 +14,9 @@ import numpy as np
 from etdid.aggregation.selection import AggregateOptions
 from etdid.engine import Array
 from etdid.errors import EtdidError, is_whole, listing
+from etdid.estimation.diagnostics import Trends, mean_outcomes
 from etdid.estimation.sample import with_cells
+from etdid.estimation.screening import FORCED
 from etdid.model.estimates import Estimates, make_table, uncertainty_of_sum
 from etdid.model.fit import fit_study
 from etdid.sensitivity.event_study import EventStudy
@@ -107,19 +110,54 @@ def make_event_study(contrasts: Estimates, target: object) -> EventStudy:
     )
 
 
+def trends_around_base(estimates: Estimates, post: Array) -> tuple[Cells, Trends]:
+    """Return each cohort's earliest cell, and its movers' and stayers' mean outcomes over time.
+
+    `post` marks the post-treatment cells to follow, which must have estimates. Earlier periods come
+    from contrasts with the base, as under pretrends="long", which the fit's estimator finds here.
+    They go back as far as the table's window does.
+    """
+    study, scheme = estimates.study, estimates.study.scheme
+    later = study.cells[post]
+    later = later[np.argsort(later.t, kind="stable")]
+    opening = later[np.unique(np.c_[later.e, later.s], axis=0, return_index=True)[1]]
+    last = [study.rule.last_pretrend(s, e) for s, e in zip(opening.s, opening.e, strict=True)]
+    periods = scheme.observed
+    is_earlier = (periods <= np.array(last)[:, None]) & (periods != opening.s[:, None])
+    selection = estimates.selection
+    for window, calendar in ((study.options.window, False), (selection.window, selection.calendar)):
+        if window and window[0] is not None:
+            # A one-period pre-trend is a change from the period before, so that period stays.
+            is_short = study.options.pretrends != "long"
+            tested = np.r_[periods[1:], periods[-1]] if is_short else periods
+            is_earlier &= scheme.event_time_of(tested, opening.e[:, None], calendar) >= window[0]
+    cohort, position = np.nonzero(is_earlier)
+    r = periods[position]
+    cells = _join(replace(opening[cohort], r=r, late=r), later)
+
+    sample = with_cells(study.sample, scheme, cells, study.tally)
+    effects = estimates.fit.fitted.estimator.estimate(sample)
+    is_known = effects.ok | (effects.status == FORCED)
+    trends = mean_outcomes(sample, effects.legs, is_known, len(scheme.periods), effects.leg_weight)
+    return cells[trends.first], trends
+
+
 def _with_long_pretrends(cells: Cells) -> Cells:
     """Return the cells with their one-period pre-trends replaced by contrasts with the base.
 
     Each end of a one-period pre-trend gets a contrast, unless it is the base s. With s = 4, the
-    changes Y3 - Y2 and Y4 - Y3 become Y2 - Y4 and Y3 - Y4. The result is sorted by e, then with the
-    pre-trends first, and then by t, s and r.
+    changes Y3 - Y2 and Y4 - Y3 become Y2 - Y4 and Y3 - Y4.
     """
     short = cells[cells.is_pre]
     ends = [np.c_[short.t, short.s, end, short.e, short.sign] for end in (short.late, short.early)]
     t, s, r, e, sign = np.unique(np.vstack(ends), axis=0).T
     long = Cells(t=t, s=s, r=r, e=e, late=r, early=s, sign=sign)[r != s]
-    post = cells[~cells.is_pre]
-    column_pairs = zip(long.columns(), post.columns(), strict=True)
+    return _join(long, cells[~cells.is_pre])
+
+
+def _join(pre: Cells, post: Cells) -> Cells:
+    """Return both lists of cells as one, sorted by e, then pre-trends first, then by t, s and r."""
+    column_pairs = zip(pre.columns(), post.columns(), strict=True)
     joined = Cells(*(np.concatenate(pair) for pair in column_pairs))
     return joined[np.lexsort((joined.r, joined.s, joined.t, ~joined.is_pre, joined.e))]
 

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from etdid.engine import Array, ratio
 from etdid.errors import EtdidError, show
-from etdid.estimation.diagnostics import Trends, mean_outcomes
+from etdid.estimation.diagnostics import Trends
+from etdid.model.contrasts_with_base import trends_around_base
 from etdid.model.estimates import Estimates, make_table
 from etdid.model.study import Study
 from etdid.report.exhibit import TableColumn
@@ -21,7 +23,9 @@ from etdid.report.plots.checks import Trend, plot_trends
 from etdid.report.plots.descriptives import plot_balance, plot_overlap
 from etdid.report.plots.effects import plot_estimates
 from etdid.report.style import Style, as_list
-from etdid.results.diagnostic_frames import balance, fit_with_propensity, overlap_histograms
+from etdid.results.diagnostic_frames import balance, overlap_histograms
+from etdid.treatment.cells import Cells
+from etdid.treatment.legs import LegPlan
 from etdid.wording.averages import axis_title
 from etdid.wording.labels import make_exhibit
 
@@ -61,12 +65,11 @@ def draw(
     if not any(design.terms for design in study.sample.designs):
         raise EtdidError(f"A plot of {kind} needs covariates. Add some after a | in the formula.")
     if kind == "overlap":
-        histograms = overlap_histograms(fit, cells)
-        terms = [style.name(term) for term in study.terms(histograms.cells)]
-        return plot_overlap(terms, histograms.edges, histograms.weights, ax, title)
+        return _draw_overlap(estimates, cells, ax, title, style)
     frame = balance(fit)
     frame = frame[frame["term"].isin(study.terms(cells))]
-    return plot_balance(frame.assign(covariate=frame["covariate"].map(style.name)), ax, title)
+    frame = frame.assign(covariate=frame["covariate"].map(style.name))
+    return plot_balance(frame, _name_target(study.sample.legs.plan), ax, title)
 
 
 def draw_estimates(
@@ -114,68 +117,101 @@ def _cells_of_kept_rows(estimates: Estimates, style: Style) -> Array:
     return np.unique(estimates.cells_of_row.tocsr()[kept_rows].indices)
 
 
+def _name_target(plan: LegPlan) -> str:
+    """Return words for the group with which every leg compares its source: "eligible movers"."""
+    period = "later " if plan.composition == "changing" else ""
+    return f"{period}{'eligible ' if plan.is_triple else ''}movers"
+
+
+def _draw_overlap(
+    estimates: Estimates, cells: Array, ax: UserAxes, title: str | None, style: Style
+) -> Figure:
+    """Return a figure of propensity scores, with a panel for each leg of these `cells`."""
+    study, plan = estimates.study, estimates.study.sample.legs.plan
+    legs = study.legs_to_show(np.isin(np.arange(len(study.cells)), cells))
+    histograms = overlap_histograms(estimates.fit, np.sort(legs))
+    legs = legs[np.isin(legs, histograms.cells)]
+    order = np.searchsorted(histograms.cells, legs)
+
+    titles = []
+    for leg in pd.DataFrame(study.leg_columns(legs)).to_dict("records"):
+        source = leg.get("compared_with", "")
+        if leg.get("cohort") and len(plan.cohorts) > 1:
+            source += " (never move)" if leg["cohort"] == "never" else f" (move in {leg['cohort']})"
+        titles.append(f"{style.name(leg['term'])}\n{source}".strip())
+    target = _name_target(plan).capitalize()
+    groups = target, "Stayers" if plan.is_plain else "The group named over the panel"
+    edges, weights = histograms.edges[order], histograms.weights[:, order]
+    return plot_overlap(titles, groups, edges, weights, ax, title)
+
+
 def _draw_trends(
     estimates: Estimates, cells: Array, ax: UserAxes, title: str | None, style: Style
 ) -> Figure:
-    """Return a figure of the mean outcomes of movers and of reweighted stayers over time.
+    """Return a figure of the mean outcomes of movers and of stayers over time.
 
     It uses the estimated post-treatment cells among the positions in `cells`. Each cohort gets a
     panel, against the period. For an event study, or many cohorts, they are pooled by event time.
     """
-    study = estimates.study
-    periods = study.scheme.periods
-    effects = fit_with_propensity(estimates.fit)
-    is_drawn = np.isin(np.arange(len(study.cells)), cells) & effects.ok & ~study.cells.is_pre
+    study, calendar = estimates.study, estimates.selection.calendar
+    periods, plan = study.scheme.periods, study.sample.legs.plan
+    is_drawn = np.isin(np.arange(len(study.cells)), cells) & ~study.cells.is_pre
+    is_drawn &= estimates.fit.effects.ok
     if not is_drawn.any():
         raise EtdidError(
             "A plot of trends needs post-treatment cells. Loosen keep, drop or window."
         )
-    trends = mean_outcomes(study.sample, effects, is_drawn, len(periods))
-
-    # Under a rule without event time, a cohort's time counts from the period after its base.
-    cohorts = study.cells[trends.first]
-    move_period = study.rule.start(cohorts.e) if study.rule.has_event_time else cohorts.s + 1
-    clock = periods.times(calendar=False)
-    event_time = clock - clock[move_period, None]  # (cohorts, periods)
-    window = estimates.selection.window or estimates.options.window
-    if window and window[0] is not None and not estimates.selection.calendar:
-        # The window's first pre-trend is a change from the period before, so that period stays.
-        trends.weight[event_time < window[0] - 1] = 0
+    cohorts, trends = trends_around_base(estimates, is_drawn)
 
     if len(cohorts) <= _MOST_COHORTS and estimates.by != "event_time":
-        panels = _panel_for_each_cohort(study, trends, style)
+        panels = _panel_for_each_cohort(study, cohorts, trends, style)
         ticks = {float(i): show(label) for i, label in enumerate(periods.labels)}
         xlabel = "Period"
     else:
-        panels = _panel_for_each_direction(study, trends, event_time, style)
-        ticks = {time: str(time) for panel in panels for time in panel.x.tolist()}
-        xlabel = axis_title(study, "event_time")
+        every_period = np.arange(len(periods))
+        if study.rule.has_event_time:
+            event_time = study.scheme.event_time_of(every_period, cohorts.e[:, None], calendar)
+        else:  # A cohort's time then counts from the period after its base.
+            clock = periods.times(calendar=False)
+            event_time = clock - clock[cohorts.s + 1, None]
+        panels = _panel_for_each_direction(study, cohorts, trends, event_time, style)
+        ticks = {time: show(time) for panel in panels for time in panel.x.tolist()}
+        xlabel = axis_title(study, "event_time", calendar)
+
     ylabel = f"Mean {style.name(study.spec.outcome.label)}"
-    return plot_trends(panels, ticks, (style.name(xlabel), ylabel, title), ax)
+    if plan.is_triple:
+        ylabel += ", eligible less ineligible"
+    is_adjusted = bool(estimates.fit.covariates(used_only=True)) or study.sample.stratified
+    groups = (
+        "Movers, adjusted" if is_adjusted and not plan.is_plain else "Movers",
+        "Stayers, adjusted" if is_adjusted else "Stayers",
+    )
+    return plot_trends(panels, groups, ticks, (style.name(xlabel), ylabel, title), ax)
 
 
-def _panel_for_each_cohort(study: Study, trends: Trends, style: Style) -> list[Trend]:
+def _panel_for_each_cohort(
+    study: Study, cohorts: Cells, trends: Trends, style: Style
+) -> list[Trend]:
     """Return each cohort's mean outcomes by period, with NaN in the periods that are not drawn."""
     scheme, rule = study.scheme, study.rule
-    cohorts = study.cells[trends.first]
     periods = np.arange(len(scheme.periods))
     panels = []
-    for i, e in enumerate(cohorts.e.tolist()):
+    for i, (e, s) in enumerate(zip(cohorts.e.tolist(), cohorts.s.tolist(), strict=True)):
         means = trends.level[:, i, None] + trends.change[:, i]  # (movers and stayers, periods)
-        means = np.where(trends.weight[i] > 0, means, np.nan)
         name = style.name(rule.heading(scheme.intensities[e], rule.direction_of(e)))
-        panels.append(Trend(name, periods, means, cohorts.s[i]))
+        if np.count_nonzero(cohorts.e == e) > 1:
+            name += f", base {show(scheme.periods.labels[s])}"
+        panels.append(Trend(name, periods, means, s))
     return panels
 
 
 def _panel_for_each_direction(
-    study: Study, trends: Trends, event_time: Array, style: Style
+    study: Study, cohorts: Cells, trends: Trends, event_time: Array, style: Style
 ) -> list[Trend]:
     """Return the mean outcomes by event time, pooled over the cohorts that move in each direction.
 
     Most rules have no directions, and get one panel. `event_time` is (cohorts, periods).
     """
-    cohorts = study.cells[trends.first]
     directions = np.array([study.rule.direction_of(e) for e in cohorts.e.tolist()])
     base_time = event_time[np.arange(len(cohorts)), cohorts.s]
     panels = []
@@ -183,7 +219,8 @@ def _panel_for_each_direction(
         is_pooled = directions == direction
         times, means = _pool_cohorts(trends, is_pooled, event_time)
         name = style.name(f"Moves {direction}" if direction else "")
-        panels.append(Trend(name, times, means, int(np.median(base_time[is_pooled]))))
+        reference = np.quantile(base_time[is_pooled], 0.5, method="higher")
+        panels.append(Trend(name, times, means, float(reference)))
     return panels
 
 

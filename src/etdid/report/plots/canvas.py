@@ -74,6 +74,8 @@ def make_panels(
     ax: UserAxes,
     size: tuple[float, float] = (6.5, 4.0),
     most_panels: float = _MOST_PANELS,
+    panel_height: float = 2.1,
+    shares_x: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure and `n_panels` axes to draw on: the user's `ax`, or else new ones.
 
@@ -93,7 +95,7 @@ def make_panels(
     n_columns = n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels))
     n_rows = math.ceil(n_panels / n_columns)
     if n_panels > 1:
-        size = (max(6.5, 2.5 * n_columns), 2.1 * n_rows + 0.9)
+        size = (max(6.5, 2.5 * n_columns), panel_height * n_rows + 0.9)
     has_fixed_margins = n_panels > _MOST_CONSTRAINED_PANELS
     figure = NotebookFigure(
         figsize=size, dpi=130, layout=None if has_fixed_margins else "constrained"
@@ -101,7 +103,8 @@ def make_panels(
     FigureCanvasAgg(figure)  # The canvas attaches itself to the figure.
     axes = [figure.add_subplot(n_rows, n_columns, 1)]
     for number in range(2, n_panels + 1):
-        axes.append(figure.add_subplot(n_rows, n_columns, number, sharey=axes[0]))
+        x_of = axes[0] if shares_x else None
+        axes.append(figure.add_subplot(n_rows, n_columns, number, sharex=x_of, sharey=axes[0]))
     if has_fixed_margins:
         width, height = size  # Dividing by these turns margins in inches into shares.
         figure.subplots_adjust(
@@ -177,7 +180,8 @@ def set_ticks(axis: Axis, ticks: Mapping[float, str], n_characters: int) -> None
 
 def wrap_label(text: object, width: int = 70) -> str:
     """Return text wrapped to `width` characters, with dollar signs kept from starting maths."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    lines = (textwrap.fill(line, width) for line in str(text).splitlines())
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def _add_legend_above(figure: Figure, handles: Sequence[Artist], title: str | None) -> None:

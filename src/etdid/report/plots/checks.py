@@ -1,6 +1,6 @@
 """Plots that help to judge a result.
 
-Three bear on parallel trends: the raw trends, a sensitivity analysis, and the power of the
+Three bear on parallel trends: the mean outcomes, a sensitivity analysis, and the power of the
 pre-trend test. Two bear on inference: the estimates without each cluster, and the draws of a
 permutation test. Each `plot_...` function draws on the user's `ax`, or on a new figure if that is
 None, and returns the figure.
@@ -36,8 +36,8 @@ from etdid.report.tables.table import percent
 
 # The lines of the movers' and of the stayers' mean outcomes.
 _TREND_LINES: tuple[Appearance, Appearance] = (
-    {"label": "Movers", "color": BLUE, "marker": "o"},
-    {"label": "Stayers, reweighted", "color": YELLOW, "marker": "s", "mfc": "white", "ls": "--"},
+    {"color": BLUE, "marker": "o"},
+    {"color": YELLOW, "marker": "s", "mfc": "white", "ls": "--"},
 )
 # Trends lose their markers once periods times panels reaches this, since they would run together.
 _CROWDED_TREND_POINTS = 70
@@ -65,7 +65,7 @@ class Trend:
     x : array, (periods,)
         The position of each period, or event time, on the axis.
     means : array, (2, periods)
-        The mean outcome of the movers and then of the reweighted stayers, or NaN where unknown.
+        The mean outcome of the movers and then of the stayers, or NaN where unknown.
     reference : float
         The position of the base period.
     """
@@ -78,23 +78,25 @@ class Trend:
 
 def plot_trends(
     trends: Sequence[Trend],
+    groups: tuple[str, str],
     ticks: Mapping[float, str],
     labels: tuple[str, str, str | None],
     ax: UserAxes,
 ) -> Figure:
     """Draw the movers' and the stayers' mean outcomes over time, with a panel for each trend.
 
-    `ticks` maps positions on the x axis to their text. `labels` is (x label, y label, title).
+    `groups` names the two lines. `ticks` maps positions on the x axis to their text. `labels` is
+    (x label, y label, title).
     """
     figure, axes = make_panels(len(trends), ax)
     axis_characters = WIDE_AXIS_CHARACTERS if len(axes) == 1 else NARROW_AXIS_CHARACTERS
     for panel, trend in zip(axes, trends, strict=True):
         handles = []  # All panels look alike, so the last one's lines serve for the legend.
         marker_size = 4 if len(trend.x) * len(axes) < _CROWDED_TREND_POINTS else 0
-        for means, appearance in zip(trend.means, _TREND_LINES, strict=True):
+        for means, group, appearance in zip(trend.means, groups, _TREND_LINES, strict=True):
             known = ~np.isnan(means)
             handles += panel.plot(
-                trend.x[known], means[known], ms=marker_size, lw=1.4, **appearance
+                trend.x[known], means[known], ms=marker_size, lw=1.4, label=group, **appearance
             )
         handles.append(panel.axvline(trend.reference, **REFERENCE_LINE))
         set_ticks(panel.xaxis, ticks, axis_characters)

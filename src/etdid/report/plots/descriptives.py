@@ -45,24 +45,30 @@ _TOP_DOSE_QUANTILE = 0.95
 
 
 def plot_overlap(
-    terms: Sequence[str], edges: Array, bins: Array, ax: UserAxes, title: str | None
+    names: Sequence[str],
+    groups: tuple[str, str],
+    edges: Array,
+    bins: Array,
+    ax: UserAxes,
+    title: str | None,
 ) -> Figure:
-    """Draw the movers' and the stayers' histograms of the propensity score, a panel to a cell.
+    """Draw two groups' histograms of the propensity score, with a panel for each comparison.
 
-    `terms` names the cells. `edges` is (cells, bins + 1). `bins` is (2, cells, bins), with the
-    movers' totals first and the stayers' second; each histogram is rescaled to sum to one.
+    `names` titles the panels, and `groups` names the movers and whom they are compared with.
+    `edges` is (panels, bins + 1). `bins` is (2, panels, bins), with the movers' totals first; each
+    histogram is rescaled to sum to one.
     """
-    figure, axes = make_panels(len(terms), ax)
+    figure, axes = make_panels(len(names), ax)
     mover_shares, stayer_shares = ratio(bins, bins.sum(axis=2, keepdims=True))
-    for i, (panel, term) in enumerate(zip(axes, terms, strict=True)):
+    for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
         panel.stairs(stayer_shares[i], edges[i], **_STAYER_HISTOGRAM)
         panel.stairs(mover_shares[i], edges[i], **_MOVER_HISTOGRAM)
         panel.xaxis.set_major_locator(MaxNLocator(4))
-        panel.set_title(wrap_label(term, width=30), fontsize=9)
+        panel.set_title(wrap_label(name, width=30), fontsize=9)
     return add_titles_and_legend(
         figure,
         axes,
-        [Patch(label="Movers", **_MOVER_HISTOGRAM), Patch(label="Stayers", **_STAYER_HISTOGRAM)],
+        [Patch(label=groups[0], **_MOVER_HISTOGRAM), Patch(label=groups[1], **_STAYER_HISTOGRAM)],
         xlabel="Propensity score",
         ylabel="Share of the group",
         title=title,
@@ -70,40 +76,49 @@ def plot_overlap(
     )
 
 
-def plot_balance(balance: pd.DataFrame, ax: UserAxes, title: str | None) -> Figure:
+def plot_balance(balance: pd.DataFrame, target: str, ax: UserAxes, title: str | None) -> Figure:
     """Draw each covariate's standardised differences, with a point for each cell.
 
     `balance` has a row for each cell and covariate, and the columns "covariate", "before" and
-    "after" weighting. Of many covariates, those least balanced before weighting are shown.
+    "after" weighting. If it has "compared_with" too, each group named there gets a panel. `target`
+    names the movers. Of many covariates, those least balanced before weighting are shown.
     """
     largest_differences = balance["before"].abs().groupby(balance["covariate"], sort=False).max()
     all_names = largest_differences.index
-    least_balanced = largest_differences.nlargest(_MOST_COVARIATES).index
+    least_balanced = largest_differences.fillna(np.inf).nlargest(_MOST_COVARIATES).index
     names = list(all_names[all_names.isin(least_balanced)])
     shown = balance[balance["covariate"].isin(names)]
-    y = shown["covariate"].map(names.index).to_numpy(dtype=float)
+    has_legs = "compared_with" in shown
+    by_source = list(shown.groupby("compared_with", sort=False)) if has_legs else [("", shown)]
 
-    figure, (panel,) = make_panels(1, ax, size=(6.5, 1.6 + 0.4 * len(names)))
-    panel.axvspan(-0.1, 0.1, color="0.92", lw=0)
-    panel.axvline(0, color="0.55", lw=0.8)
+    height = 0.4 * len(names)
+    figure, axes = make_panels(
+        len(by_source), ax, size=(6.5, 1.6 + height), panel_height=0.6 + height, shares_x=True
+    )
     points: Appearance = {"ls": "none", "ms": 4.5}
-    handles: list[Artist] = [
-        *panel.plot(
-            shown["before"], y - 0.15, label="Before weighting", **points, **_UNWEIGHTED_POINTS
-        ),
-        *panel.plot(
-            shown["after"], y + 0.15, label="After weighting", **points, **_WEIGHTED_POINTS
-        ),
-        Patch(color="0.92", label="Within 0.1"),
-    ]
-    panel.set_yticks(range(len(names)), [wrap_label(name, width=32) for name in names])
-    panel.set_ylim(len(names) - 0.5, -0.5)  # The first covariate is at the top.
+    for panel, (source, rows) in zip(axes, by_source, strict=True):
+        y = rows["covariate"].map(names.index).to_numpy(dtype=float)
+        panel.axvspan(-0.1, 0.1, color="0.92", lw=0)
+        panel.axvline(0, color="0.55", lw=0.8)
+        handles: list[Artist] = [
+            *panel.plot(
+                rows["before"], y - 0.15, label="Before weighting", **points, **_UNWEIGHTED_POINTS
+            ),
+            *panel.plot(
+                rows["after"], y + 0.15, label="After weighting", **points, **_WEIGHTED_POINTS
+            ),
+            Patch(color="0.92", label="Within 0.1"),
+        ]
+        panel.set_yticks(range(len(names)), [wrap_label(name, width=32) for name in names])
+        panel.set_ylim(len(names) - 0.5, -0.5)  # The first covariate is at the top.
+        panel.set_title(wrap_label(str(source).capitalize(), width=28), fontsize=10)
     omits_some = len(names) < len(all_names)
+    compared = f"{target} less {'the group named' if has_legs else 'stayers'}"
     return add_titles_and_legend(
         figure,
-        [panel],
+        axes,
         handles,
-        xlabel="Standardised difference, movers less stayers, in each cell",
+        xlabel=f"Standardised difference in each cell, {compared}",
         ylabel=f"The {len(names)} least balanced of {len(all_names)}" if omits_some else "",
         title=title,
         is_new_figure=ax is None,
@@ -117,11 +132,13 @@ def plot_paths(
     names: Sequence[str],
     ax: UserAxes,
     title: str | None,
+    counted: str = "Units",
 ) -> Figure:
     """Draw a heat map of each treatment, with units down the side and periods across.
 
     `paths` is (distinct paths, treatments, periods), with NaN where a treatment is missing.
-    `counts` is the number of units on each path. `periods` and `names` label the last two axes.
+    `counts` is the number of units on each path, and `counted` says what they are, such as
+    "Respondents". `periods` and `names` label the last two axes.
     """
     path_of_row = _heat_map_rows(paths, counts)
     extent = (-0.5, len(periods) - 0.5, counts.sum(), 0)
@@ -151,7 +168,7 @@ def plot_paths(
         axes,
         handles,
         xlabel="Period",
-        ylabel="Units, by first treatment",
+        ylabel=f"{counted}, by first treatment",
         title=title,
         is_new_figure=ax is None,
     )
