@@ -94,6 +94,41 @@ def test_it_respects_the_degrees_of_freedom():
     )
 
 
+@pytest.mark.parametrize("inference", ["adjusted", "analytic", "bootstrap", "jackknife"])
+def test_a_span_without_violations_is_its_average(inference):
+    options = {"weights": "w", "cluster": "state", "inference": inference, "n_boot": 200}
+    study = fit("y ~ et(d)", rich_panel(300, 5), **options).aggregate("event_time")
+    found, average = study.sensitivity(bounds=0, target=(1, 2)), study.average(window=(1, 2))
+    assert found._study.effect == pytest.approx(average.params.item())
+    assert found._study.std_error == pytest.approx(average.std_errors.item())
+    interval = average.conf_int().iloc[0].tolist()
+    assert found.tidy().iloc[0, 1:].tolist() == pytest.approx(interval, abs=2e-3)
+
+
+@pytest.mark.parametrize("restriction", ["relative", "smooth"])
+def test_a_span_is_named_and_gives_its_identified_set(restriction):
+    data = staggered_panel([0, 4], range(1, 9), lambda g, t: t - g + 1.0, noise=1e-4)
+    data["y"] += (data["g"] > 0) * np.minimum(data["period"], 3) * 0.1
+    study = fit("y ~ et(d)", data).aggregate("event_time")
+
+    def at(target):
+        return study.sensitivity(restriction, bounds=0.5, target=target)
+
+    k = np.arange(2, 5)  # the distances of event times 1 to 3 from the base
+    centre, half = 3, 0.5 * 0.1 * k.mean()
+    if restriction == "smooth":
+        centre, half = 3 - 0.1 * k.mean(), 0.5 * (k * (k + 1) / 2).mean()
+    found = at((1, 3))
+    assert found.tidy().iloc[0, 1:].tolist() == pytest.approx(
+        [centre - half, centre + half], abs=0.002
+    )
+    for text in (*exported(found), found.summary(), found.plot().axes[0].get_ylabel()):
+        assert "averaged over event times 1 to 3" in " ".join(text.split())
+    for span, same in (((2, 2), 2), ((None, None), "average"), ((1, None), (1, 99))):
+        pd.testing.assert_frame_equal(at(span).tidy(), at(same).tidy())
+    assert "event times 1 to 4" in exported(at((1, 99)))[0]
+
+
 def test_tables_and_the_plot():
     study = fit("y ~ et(d) | x", rich_panel(2000)).aggregate("event_time")
     found = study.sensitivity(target=1)
@@ -116,6 +151,10 @@ def test_tables_and_the_plot():
         ({"window": (0, 2)}, {}, {}, "needs contrasts with the base"),
         ({"base": 2}, {}, {}, "one event time"),
         ({}, {}, {"target": -2}, "one of the event times 0, 1, 2"),
+        ({}, {}, {"target": (2, 1)}, "or a span"),
+        ({}, {}, {"target": (3, None)}, "event times 0, 1, 2, or a span"),
+        ({}, {}, {"target": (None, -1)}, "or a span"),
+        ({}, {}, {"target": (0, 1, 2)}, "or a span"),
         ({}, {}, {"bounds": [-1]}, "0 or more"),
         ({}, {}, {"restriction": "smoth"}, "Did you mean 'smooth'"),
     ],

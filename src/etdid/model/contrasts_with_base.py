@@ -7,6 +7,7 @@ and gathers the numbers that `etdid.sensitivity` works on. `trends_around_base` 
 contrasts into the movers' and the stayers' parts, for a plot of trends.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from etdid.estimation.screening import FORCED
 from etdid.model.estimates import Estimates, make_table, uncertainty_of_sum
 from etdid.model.fit import fit_study
 from etdid.sensitivity.event_study import EventStudy
-from etdid.treatment.cell_options import choose_cells
+from etdid.treatment.cell_options import check_window, choose_cells, in_window
 from etdid.treatment.cells import Cells
 
 # Cohorts are equally far from their base if the distances agree to this relative tolerance.
@@ -70,7 +71,8 @@ def make_event_study(contrasts: Estimates, target: object) -> EventStudy:
     """Return the rows of a table that have inference, as the input of a sensitivity analysis.
 
     `contrasts` is an event study whose rows are all contrasts with the base period. `target` is
-    "average", for the mean of the effects from event time 0 on, or one of those event times.
+    "average", for the mean of the effects from event time 0 on, one of those event times, or a span
+    (earliest, latest) of them to average over.
     """
     base_time = _common_base_time(contrasts)
     event_times = _estimated_event_times(contrasts)
@@ -215,17 +217,20 @@ def _step_lengths(contrasts: Estimates, n_pre: int) -> Array:
 
 
 def _target_weights(event_times: Array, target: object) -> Array:
-    """Return each row's weight in the target: equal from event time 0 on, or all on one row."""
+    """Return each row's weight in the target: equal over the effects that it takes in."""
     is_effect = event_times >= 0
+    in_target = np.zeros_like(is_effect)
     if isinstance(target, str) and target == "average":
         in_target = is_effect
     elif is_whole(target) or isinstance(target, float):
         in_target = is_effect & (event_times == target)
     else:
-        in_target = np.zeros_like(is_effect)
+        with suppress(EtdidError):  # What is no span is refused below, in the words of target=.
+            in_target = is_effect & in_window(event_times, check_window(target))
     if not in_target.any():
         raise EtdidError(
-            f'target={target!r} is not an option. Use "average", or one of the event times '
-            f"{listing(event_times[is_effect], _MOST_LISTED)}."
+            f'target={target!r} is not an option. Use "average", one of the event times '
+            f"{listing(event_times[is_effect], _MOST_LISTED)}, or a span (earliest, latest) that "
+            "holds some of them, with None for an open end."
         )
     return in_target / in_target.sum()

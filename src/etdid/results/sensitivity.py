@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, remembered
-from etdid.errors import EtdidError, check_choice, plural, require, show, warn
+from etdid.errors import EtdidError, check_choice, listing, plural, require, show, warn
 from etdid.inference.bands import critical_values
 from etdid.model.contrasts_with_base import contrasts_with_base, make_event_study
 from etdid.model.estimates import Estimates, uncertainty_of_sum
@@ -287,7 +287,7 @@ def sensitivity(
     """Return the sensitivity analysis of an event study.
 
     `restriction` is "relative" or "smooth". `bounds` is a number, several numbers, or None for the
-    default ones. `target` is "average" or an event time.
+    default ones. `target` is "average", an event time, or a span (earliest, latest) of them.
     """
     check_choice("restriction", restriction, tuple(_MEANINGS))
     checked_bounds = _check_bounds(bounds)
@@ -305,13 +305,12 @@ def sensitivity(
             error_of_sum = partial(_error_of_sum, contrasts)
 
     outcome = study.spec.outcome.label
-    is_average = isinstance(target, str)
     result = Sensitivity(
         _study=event_study,
         _restriction=restriction,
         _given=checked_bounds,
         _level=estimates.options.level,
-        _target="averaged over event times" if is_average else f"at event time {show(target)}",
+        _target=_name_target(target, contrasts, event_study),
         _outcome=study.variables.labels.get(outcome, outcome),
         _remarks=tuple(remarks),
         _measure=error_of_sum,
@@ -326,6 +325,22 @@ def sensitivity(
         result._find_intervals()
         result._find_breakdown()
     return result
+
+
+def _name_target(target: object, contrasts: Estimates, event_study: EventStudy) -> str:
+    """Return words for the event times in the target, such as "averaged over event times 1 to 3".
+
+    They are the rows that it really takes in, which may be fewer than a span asked for.
+    """
+    if isinstance(target, str):
+        return "averaged over event times"
+    rows = np.flatnonzero(contrasts.ok)[event_study.weights != 0].tolist()
+    first, last = show(contrasts.keys[rows[0]]), show(contrasts.keys[rows[-1]])
+    if len(rows) == 1:
+        return f"at event time {first}"
+    failed = [contrasts.keys[row] for row in range(rows[0], rows[-1]) if row not in rows]
+    without = f" without {listing(failed)}" if failed else ""
+    return f"averaged over event times {first} to {last}{without}"
 
 
 def _check_bounds(bounds: Any) -> tuple[float, ...] | None:
