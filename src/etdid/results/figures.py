@@ -6,6 +6,7 @@ Importing this file imports matplotlib, so it is imported only when a plot is as
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,9 @@ from etdid.engine import Array, ratio
 from etdid.errors import EtdidError, show
 from etdid.estimation.diagnostics import Trends
 from etdid.model.contrasts_with_base import trends_around_base
-from etdid.model.estimates import Estimates, make_table
+from etdid.model.estimates import Estimates, for_other_fit, make_table
 from etdid.model.study import Study
-from etdid.report.exhibit import TableColumn
+from etdid.report.exhibit import Exhibit, TableColumn
 from etdid.report.plots.canvas import UserAxes
 from etdid.report.plots.checks import Trend, plot_trends
 from etdid.report.plots.descriptives import plot_balance, plot_overlap
@@ -45,8 +46,8 @@ def draw(
 ) -> Figure:
     """Return a figure of a table's estimates, or of a diagnostic for the cells behind its rows.
 
-    `kind` is "estimates", "cells", "trends", "overlap" or "balance". The last three cover the cells
-    of the rows that `style` keeps, which by default are the post-treatment rows.
+    `kind` is "estimates", "cells", "cohorts", "trends", "overlap" or "balance". The last three
+    cover the cells of the rows that `style` keeps, which by default are the post-treatment rows.
     """
     fit, study = estimates.fit, estimates.study
     if kind == "estimates":
@@ -54,9 +55,14 @@ def draw(
     if kind == "cells":
         table = estimates if estimates.by is None else make_table(fit)
         return plot_estimates([TableColumn("", make_exhibit(table))], ax, intervals, title, style)
+    if kind == "cohorts":
+        exhibit = _cells_in_event_time(estimates)
+        return plot_estimates([TableColumn("", exhibit)], ax, intervals, title, style)
 
     if intervals != "both":
-        raise EtdidError('intervals applies only to kind="estimates" and "cells". Remove it.')
+        raise EtdidError(
+            'intervals applies only to kind="estimates", "cells" and "cohorts". Remove it.'
+        )
     style = replace(style, labels=study.variables.labels, keep=style.keep or "post")
     cells = _cells_of_kept_rows(estimates, style)
     if kind == "trends":
@@ -86,7 +92,37 @@ def draw_estimates(
     if _should_pool_cohorts([table for _, table in tables], ax, style):
         tables = [(name, _pool_by_event_time(table)) for name, table in tables]
     columns = [TableColumn(name, make_exhibit(table)) for name, table in tables]
-    return plot_estimates(columns, ax, intervals, title, style)
+    effect = "Effect per dose" if all(t.selection.per_dose for _, t in tables) else "Effect"
+    return plot_estimates(columns, ax, intervals, title, style, effect)
+
+
+def _cells_in_event_time(estimates: Estimates) -> Exhibit:
+    """Return the cells behind a table's rows, each placed at its event time and not its period."""
+    if not estimates.study.rule.has_event_time:
+        raise EtdidError(
+            'plot("cohorts") needs event time, which only a rule that dates each move has, such '
+            'as et(d, "event") or et(d, "switch"). Refit so, or use plot("cells") for a panel for '
+            "each effective treatment."
+        )
+    calendar = estimates.selection.calendar
+    fit = estimates.fit.for_event_time(calendar)
+    table = estimates if estimates.by is None else make_table(fit)
+    if table.fit is not fit:  # Dates between the periods have split the cohorts.
+        table = for_other_fit(table, fit)
+    exhibit, scheme, cells = make_exhibit(table), fit.study.scheme, fit.study.cells[table.shown]
+    times, bases = scheme.event_times(cells, calendar), scheme.base_times(cells, calendar)
+    is_drawn = (estimates.cells if estimates.fit is fit else table.cells)[table.shown]
+    lines = [
+        replace(line, x=show(time), position=time, base=(show(base), base))
+        for line, time, base in zip(exhibit.lines, times.tolist(), bases.tolist(), strict=True)
+    ]
+    return replace(
+        exhibit,
+        frame=exhibit.frame[is_drawn],
+        lines=tuple(compress(lines, is_drawn)),
+        by="event_time",
+        axis=axis_title(fit.study, "event_time", calendar),
+    )
 
 
 def _should_pool_cohorts(tables: Sequence[Estimates], ax: UserAxes, style: Style) -> bool:
@@ -137,7 +173,8 @@ def _draw_overlap(
     for leg in pd.DataFrame(study.leg_columns(legs)).to_dict("records"):
         source = leg.get("compared_with", "")
         if leg.get("cohort") and len(plan.cohorts) > 1:
-            source += " (never move)" if leg["cohort"] == "never" else f" (move in {leg['cohort']})"
+            when = "never move" if leg["cohort"] == "never" else f"move in {leg['cohort']}"
+            source += f"\nwho {when}"
         titles.append(f"{style.name(leg['term'])}\n{source}".strip())
     target = _name_target(plan).capitalize()
     groups = target, "Stayers" if plan.is_plain else "The group named over the panel"
@@ -171,12 +208,13 @@ def _draw_trends(
         every_period = np.arange(len(periods))
         if study.rule.has_event_time:
             event_time = study.scheme.event_time_of(every_period, cohorts.e[:, None], calendar)
-        else:  # A cohort's time then counts from the period after its base.
+            xlabel = axis_title(study, "event_time", calendar)
+        else:
             clock = periods.times(calendar=False)
-            event_time = clock - clock[cohorts.s + 1, None]
+            event_time = clock - clock[cohorts.s, None]
+            xlabel = "Periods since the base"
         panels = _panel_for_each_direction(study, cohorts, trends, event_time, style)
         ticks = {time: show(time) for panel in panels for time in panel.x.tolist()}
-        xlabel = axis_title(study, "event_time", calendar)
 
     ylabel = f"Mean {style.name(study.spec.outcome.label)}"
     if plan.is_triple:

@@ -191,7 +191,7 @@ class Sensitivity(Tabulated):
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_sensitivity
 
-        ylabel = f"Effect on {self._outcome}, {self._target}"
+        ylabel = f"Effect on {self._outcome},\n{self._target}"
         labels = (_AXIS_TITLES[self._restriction], ylabel, title)
         return plot_sensitivity(
             self._find_intervals(),

@@ -9,7 +9,17 @@ from matplotlib.markers import CARETUPBASE
 
 import etdid
 from etdid import EtdidError
-from helpers import KEYS, fit, from_paths, quiet_fit, rich_panel, staggered_panel, with_failed_cells
+from helpers import (
+    KEYS,
+    fit,
+    from_paths,
+    quiet_fit,
+    quietly,
+    real_panel,
+    rich_panel,
+    staggered_panel,
+    with_failed_cells,
+)
 from workloads import staggered
 
 
@@ -106,7 +116,7 @@ def test_drawing_on_given_axes(number):
     single, *panels = figure.subplots(1, 8)
     assert number.plot(ax=single) is number.plot(ax=panels) is figure
     assert "e = 7" in [text.get_text() for text in single.get_legend().texts]
-    assert panels[-1].get_title() == "Treated in 7 periods"
+    assert panels[-1].get_title().replace("\n", " ") == "Treated in 7 periods"
     with pytest.raises(EtdidError, match="7 of them"):
         number.plot(ax=panels[:2])
     with pytest.raises(EtdidError, match="needs covariates"):
@@ -154,3 +164,58 @@ def test_one_outlier_does_not_flatten_the_heat_map():
     data.loc[data.index[-1], "dose"] = 1000
     figure = etdid.describe_paths("y ~ et(dose)", data, **KEYS).plot()
     assert figure.axes[0].images[0].norm.vmax < 10
+
+
+def estimates_by_event_time(panel, marker):
+    points = [p for line in panel.lines if line.get_marker() == marker for p in line.get_xydata()]
+    return {round(x): y for x, y in points}
+
+
+def legend_share(figure):
+    return figure.legends[0].get_window_extent().height / figure.bbox.height
+
+
+def test_cohorts_share_a_panel_in_event_time():
+    data = staggered_panel([0, 2004, 2008], range(2000, 2012, 2), lambda g, t: t - g, copies=10)
+    result = fit("y ~ et(d)", data, pretrends="long")
+    table = result.tidy().assign(time=lambda cells: cells["r"].fillna(cells["t"]) - cells["e"])
+    windowed = result.aggregate("event_time", calendar=True, window=(-4, 2))
+    for source, step, rows in ((result, 2, table), (windowed, 1, table.query("-4 <= time <= 2"))):
+        figure = source.plot("cohorts")
+        (panel,) = figure.axes
+        for marker, (_, cohort) in zip("o^", rows.groupby("e"), strict=True):
+            expected = dict(zip(cohort["time"] / step, cohort["estimate"], strict=True))
+            assert estimates_by_event_time(panel, marker) == expected
+    assert figure.legends[0].texts[0].get_text() == "First treated in 2004"
+
+
+def test_cohorts_need_event_time(number):
+    with pytest.raises(EtdidError, match=r'needs event time.*"event".*plot\("cells"\)'):
+        number.plot("cohorts")
+
+
+def test_the_many_cohorts_of_democracy_get_a_panel_each_on_one_page():
+    with quietly():
+        data, keys = real_panel("democracy.csv"), {"unit": "wbcode2", "time": "year"}
+        result = etdid.atem("y ~ et(dem)", data, **keys, window=(-5, 10))
+    figure = result.plot("cohorts")
+    cohorts = result.tidy()["e"].unique()
+    assert [panel.get_title() for panel in figure.axes] == [
+        f"First treated in {e}" for e in cohorts
+    ]
+    assert figure.get_figwidth() < 7 and figure.get_figheight() < 9
+    assert_legible(figure)
+
+
+def test_legends_are_small_even_for_six_long_names(event):
+    study = event.aggregate("event_time")
+    assert legend_share(study.plot()) < 0.08
+    names = [f"Specification {i}, weighted by $ of income_{i}" for i in range(6)]
+    figure = etdid.compare(dict.fromkeys(names, study)).plot()
+    assert legend_share(figure) < 0.18
+    assert_legible(figure)
+
+    figure = etdid.compare(dict.fromkeys(names, study.average())).plot()
+    labels = [" ".join(label.get_text().split()) for label in figure.axes[0].get_xticklabels()]
+    assert labels == [name.replace("$", r"\$") for name in names]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["95% interval"]

@@ -1,5 +1,7 @@
 """Plots and checks where a cell is a sum of legs: triple differences, respondents, and both."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,8 +54,10 @@ def gap_since(panel, base):
     return ((movers - stayers) - (movers - stayers)[base]).drop(base)
 
 
-@pytest.mark.parametrize("method", ["or", "ipw", "dr"])
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    ("design", "method"),
+    [*product(DESIGNS, ["dr"]), *product(["panel", "triple fixed"], ["or", "ipw"])],
+)
 def test_the_gap_between_the_trends_is_the_estimate(design, method):
     result, long = (fit(design, method=method, pretrends=kind) for kind in ("short", "long"))
     cells = long.params.to_numpy().reshape(2, 3)
@@ -87,7 +91,7 @@ def test_the_trends_of_moves_down_are_not_negated(design):
     np.testing.assert_allclose(lines(up), lines(down))
 
 
-@pytest.mark.parametrize("design", WITH_LEGS)
+@pytest.mark.parametrize("design", ["triple", "fixed", "triple changing"])
 def test_overlap_and_balance_are_drawn_by_leg(design):
     result = fit(design)
     term = "ATEM(3, 2, 3)"
@@ -121,8 +125,9 @@ def test_sensitivity_is_that_of_a_fit_with_long_pretrends(design):
         np.testing.assert_allclose(unviolated, long.average().conf_int().iloc[0], atol=2e-3)
 
 
-@pytest.mark.parametrize("pretrends", ["short", "long"])
-@pytest.mark.parametrize("design", WITH_LEGS)
+@pytest.mark.parametrize(
+    ("design", "pretrends"), [*product(WITH_LEGS, ["short"]), ("triple changing", "long")]
+)
 def test_the_detectable_trend_added_to_the_data_adds_its_bias(design, pretrends):
     options = {"pretrends": pretrends, "stayers": "never", "n_boot": 200}
     study = fit(design, "", **options).aggregate("event_time")

@@ -14,21 +14,22 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from etdid.engine import Array
 from etdid.report.exhibit import Exhibit
 from etdid.report.plots.canvas import (
     BLUE,
     LIGHT_BLUE,
-    NARROW_AXIS_CHARACTERS,
     RED,
     REFERENCE_LINE,
-    WIDE_AXIS_CHARACTERS,
     YELLOW,
     Appearance,
     UserAxes,
     add_titles_and_legend,
     make_panels,
+    name_every_tick,
+    name_panel,
     set_ticks,
     wrap_label,
 )
@@ -88,8 +89,7 @@ def plot_trends(
     `groups` names the two lines. `ticks` maps positions on the x axis to their text. `labels` is
     (x label, y label, title).
     """
-    figure, axes = make_panels(len(trends), ax)
-    axis_characters = WIDE_AXIS_CHARACTERS if len(axes) == 1 else NARROW_AXIS_CHARACTERS
+    figure, axes = make_panels(len(trends), ax, shares_x=True)
     for panel, trend in zip(axes, trends, strict=True):
         handles = []  # All panels look alike, so the last one's lines serve for the legend.
         marker_size = 4 if len(trend.x) * len(axes) < _CROWDED_TREND_POINTS else 0
@@ -99,8 +99,8 @@ def plot_trends(
                 trend.x[known], means[known], ms=marker_size, lw=1.4, label=group, **appearance
             )
         handles.append(panel.axvline(trend.reference, **REFERENCE_LINE))
-        set_ticks(panel.xaxis, ticks, axis_characters)
-        panel.set_title(wrap_label(trend.name, width=28), fontsize=10)
+        set_ticks(panel, ticks)
+        name_panel(panel, trend.name)
     xlabel, ylabel, title = labels
     return add_titles_and_legend(
         figure, axes, handles, xlabel=xlabel, ylabel=ylabel, title=title, is_new_figure=ax is None
@@ -174,7 +174,10 @@ def plot_power(
 def plot_permutations(
     drawn: Array, observed: float, p_value: float, title: str | None, ax: UserAxes
 ) -> Figure:
-    """Draw a histogram of the finite `drawn` t statistics, with a line at the `observed` one."""
+    """Draw a histogram of the finite `drawn` t statistics, with a line at the `observed` one.
+
+    The test is two-sided, so a second line mirrors the first.
+    """
     figure, (panel,) = make_panels(1, ax)
     drawn = drawn[np.isfinite(drawn)]
     n_bins = min(40, max(len(drawn) // 10, 5))
@@ -186,6 +189,16 @@ def plot_permutations(
         label = f"Real treatment: t = {observed:.2f}, p = {p_value:.3g}"
         label = label.replace("-", "\N{MINUS SIGN}")
         handles.append(panel.axvline(observed, color=RED, lw=1.6, label=label))
+        handles.append(
+            panel.axvline(
+                -observed,
+                color=RED,
+                lw=0.9,
+                ls=":",
+                label="As far below zero" if observed > 0 else "As far above zero",
+            )
+        )
+    panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     return add_titles_and_legend(
         figure,
         [panel],
@@ -286,14 +299,15 @@ def _draw_refits_by_estimate(
     if exhibit.by:
         x = np.array([line.position for line in exhibit.lines])
         ticks = {line.position: line.x for line in exhibit.lines}
-        set_ticks(panel.xaxis, ticks, WIDE_AXIS_CHARACTERS)
+        has_time_axis = exhibit.by in ("time", "event_time")
+        (set_ticks if has_time_axis else name_every_tick)(panel, ticks)
     else:
         x = np.arange(1.0, len(refitted) + 1)
     refit_x = x + 0.15 * np.diff(np.sort(x)).min()
     estimates = exhibit.frame["estimate"].to_numpy()
     half_widths = np.nan_to_num(exhibit.frame["conf_high"].to_numpy() - estimates)
 
-    label = f"Whole sample, with its {percent(exhibit.level)} interval"
+    label = f"Whole sample, {percent(exhibit.level)} interval"
     bars = panel.errorbar(x, estimates, half_widths, fmt="o", color=BLUE, ms=4, lw=1, label=label)
     dashes = panel.plot(
         refit_x.repeat(len(names)),
@@ -309,7 +323,7 @@ def _draw_refits_by_estimate(
     changes = np.nan_to_num(np.abs(refitted - estimates[:, None]))
     if len(refitted) <= _MOST_ESTIMATES_TO_SINGLE_OUT and changes.any():
         influential = int((changes**2).sum(axis=0).argmax())
-        label = wrap_label(f"Without {names[influential]}, which matters most", width=50)
+        label = f"Without {cluster_word} {names[influential]}, which matters most"
         handles += panel.plot(
             refit_x, refitted[:, influential], "D", color="black", mfc="none", ms=4, label=label
         )

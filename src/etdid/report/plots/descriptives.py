@@ -24,12 +24,13 @@ from etdid.report.plots.canvas import (
     UserAxes,
     add_titles_and_legend,
     make_panels,
+    name_panel,
     set_ticks,
     wrap_label,
 )
 
 # The movers' histogram is an outline, so that the stayers' shows through it.
-_MOVER_HISTOGRAM: Appearance = {"fill": False, "edgecolor": "black", "linewidth": 1.3}
+_MOVER_HISTOGRAM: Appearance = {"fill": False, "edgecolor": "black", "linewidth": 1.0}
 _STAYER_HISTOGRAM: Appearance = {"fill": True, "facecolor": "0.75"}
 # The points of a balance plot, before and after weighting.
 _UNWEIGHTED_POINTS: Appearance = {"marker": "o", "mfc": "none", "color": "black"}
@@ -58,19 +59,23 @@ def plot_overlap(
     `edges` is (panels, bins + 1). `bins` is (2, panels, bins), with the movers' totals first; each
     histogram is rescaled to sum to one.
     """
-    figure, axes = make_panels(len(names), ax)
-    mover_shares, stayer_shares = ratio(bins, bins.sum(axis=2, keepdims=True))
+    figure, axes = make_panels(len(names), ax, least_row_height=1.25)
+    shares = ratio(bins, bins.sum(axis=2, keepdims=True))
+    if len(axes) > 1:  # On a common scale, one tall bar would flatten all the other panels.
+        shares /= shares.max(axis=(0, 2), keepdims=True)
     for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        panel.stairs(stayer_shares[i], edges[i], **_STAYER_HISTOGRAM)
-        panel.stairs(mover_shares[i], edges[i], **_MOVER_HISTOGRAM)
-        panel.xaxis.set_major_locator(MaxNLocator(4))
-        panel.set_title(wrap_label(name, width=30), fontsize=9)
+        panel.stairs(shares[1, i], edges[i], **_STAYER_HISTOGRAM)
+        panel.stairs(shares[0, i], edges[i], **_MOVER_HISTOGRAM)
+        if len(axes) > 1:
+            panel.set_yticks([])
+        panel.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        name_panel(panel, name)
     return add_titles_and_legend(
         figure,
         axes,
         [Patch(label=groups[0], **_MOVER_HISTOGRAM), Patch(label=groups[1], **_STAYER_HISTOGRAM)],
         xlabel="Propensity score",
-        ylabel="Share of the group",
+        ylabel="Share of the group" + ", on each panel's own scale" * (len(axes) > 1),
         title=title,
         is_new_figure=ax is None,
     )
@@ -91,9 +96,9 @@ def plot_balance(balance: pd.DataFrame, target: str, ax: UserAxes, title: str | 
     has_legs = "compared_with" in shown
     by_source = list(shown.groupby("compared_with", sort=False)) if has_legs else [("", shown)]
 
-    height = 0.4 * len(names)
+    height = 0.35 * max(len(names), 3)
     figure, axes = make_panels(
-        len(by_source), ax, size=(6.5, 1.6 + height), panel_height=0.6 + height, shares_x=True
+        len(by_source), ax, height=1.0 + height, least_row_height=0.4 + height, shares_x=True
     )
     points: Appearance = {"ls": "none", "ms": 4.5}
     for panel, (source, rows) in zip(axes, by_source, strict=True):
@@ -111,7 +116,7 @@ def plot_balance(balance: pd.DataFrame, target: str, ax: UserAxes, title: str | 
         ]
         panel.set_yticks(range(len(names)), [wrap_label(name, width=32) for name in names])
         panel.set_ylim(len(names) - 0.5, -0.5)  # The first covariate is at the top.
-        panel.set_title(wrap_label(str(source).capitalize(), width=28), fontsize=10)
+        name_panel(panel, str(source).capitalize())
     omits_some = len(names) < len(all_names)
     compared = f"{target} less {'the group named' if has_legs else 'stayers'}"
     return add_titles_and_legend(
@@ -149,8 +154,7 @@ def plot_paths(
         scale, extend = _color_scale(doses)
         image = panel.imshow(doses, aspect="auto", interpolation="nearest", extent=extent, **scale)
         panel.spines[:].set_visible(True)
-        set_ticks(panel.xaxis, dict(enumerate(periods)), n_characters=64 // len(names))
-        panel.set_title(wrap_label(name, width=60 // len(names)), fontsize=10)
+        name_panel(panel, name)
         is_binary = np.isin(doses[~np.isnan(doses)], (0, 1)).all()
         if is_binary:
             handles = [
@@ -159,6 +163,8 @@ def plot_paths(
             ]
         else:
             figure.colorbar(image, ax=panel, extend=extend, ticks=MaxNLocator(6, integer=True))
+        set_ticks(panel, dict(enumerate(periods)))
+        panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     if np.isnan(paths).any():
         handles.append(
             Line2D([], [], marker="s", ms=9, ls="none", color=_MISSING_COLOR, label="Missing")

@@ -3,7 +3,8 @@
 Cells get a panel for each effective treatment e, and an aggregate gets one panel. Results that are
 compared share the panels, as one series each. `plot_estimates` assigns every estimate a panel, a
 series and a position, and then draws each series as points with bars. Where bars would crowd a
-time axis, it draws lines inside shaded ribbons instead.
+time axis, it draws lines inside shaded ribbons instead. Three or more ribbons would hide one
+another, so those series get a panel each. Cohorts in event time are series in the same way.
 """
 
 from collections.abc import Sequence
@@ -26,15 +27,14 @@ from etdid.report.plots.canvas import (
     COLORS,
     DASHES,
     MARKERS,
-    NARROW_AXIS_CHARACTERS,
     REFERENCE_LINE,
-    WIDE_AXIS_CHARACTERS,
     Appearance,
     UserAxes,
     add_titles_and_legend,
     make_panels,
+    name_every_tick,
+    name_panel,
     set_ticks,
-    wrap_label,
 )
 from etdid.report.style import Style
 from etdid.report.tables.table import percent
@@ -62,11 +62,16 @@ class _IntervalKind(NamedTuple):
 # The kinds, by their names in the `intervals` option. The longer one comes first.
 _INTERVAL_KINDS = {
     "uniform": _IntervalKind("band_low", "band_high", line_width=0.9, name="uniform band"),
-    "pointwise": _IntervalKind("conf_low", "conf_high", line_width=2.4, name="pointwise interval"),
+    "pointwise": _IntervalKind("conf_low", "conf_high", line_width=2.4, name="pointwise"),
 }
 # Ribbons replace bars if there are more bars across the figure, or more panels, than these limits.
 _MOST_BARS_ACROSS = 45
 _MOST_PANELS_WITH_BARS = 12
+# More series than this hide one another as ribbons. They keep their bars, up to a higher limit.
+_MOST_RIBBONS = 2
+_MOST_BARS_OF_MANY_SERIES = 120
+# The colour of the legend's entries that stand for all of several series.
+_NEUTRAL = "0.3"
 # An axis with fewer ticks than this keeps its bars however crowded it is.
 _FEWEST_TICKS_FOR_RIBBONS = 9
 # Markers and bars have their full size up to this many across the figure. Beyond that they shrink
@@ -124,12 +129,15 @@ class _SeriesPainter:
         Whether a series is a line inside ribbons, rather than points with bars.
     scale : float
         The size of markers and bars, as a share of their full size.
+    joins_points : bool
+        Whether a thin line joins each series' points, so that the eye can follow it among others.
     """
 
     names: list[str]
     interval_kinds: list[_IntervalKind]
     uses_ribbons: bool
     scale: float
+    joins_points: bool = False
 
     def draw(self, panel: Axes, points: list[_PlottedEstimate]) -> None:
         """Draw one panel's estimates. Each stage of each series is drawn separately."""
@@ -180,6 +188,8 @@ class _SeriesPainter:
         is_known = ~np.isnan(estimates)
         for kind in self.interval_kinds:
             self._draw_bars(panel, x, rows, kind, appearance["color"], where=is_known)
+        if self.joins_points:
+            panel.plot(x, estimates, color=appearance["color"], lw=0.7, alpha=0.6)
         panel.plot(x, estimates, ms=6 * self.scale, zorder=3, **appearance)
 
     def _draw_line_in_ribbons(
@@ -232,37 +242,44 @@ def plot_estimates(
     intervals: str | None,
     title: str | None,
     style: Style,
+    effect: str = "Effect",
 ) -> Figure:
     """Draw the main exhibit of each of the `columns`, and return the figure.
 
     `intervals` is "both", "uniform", "pointwise" or None. If `ax` is a single Axes, all effective
     treatments share it, as separate series. Of `style`, only `keep`, `drop` and `rename` apply.
+    `effect` opens the y label, as in "Effect per dose".
     """
     check_choice("intervals", intervals, ("both", "uniform", "pointwise", None))
     first = columns[0].main
     style = replace(style, labels=first.variable_labels)
-    points, ticks = _place_estimates(columns, style, has_one_panel=isinstance(ax, Axes))
+    has_time_axis = first.by in (None, "time", "event_time")
+    points, ticks = _place_estimates(columns, style, ax)
+    xlabel = style.name(first.axis)
+    if len(ticks) == 1 and len(points) > 1 and not has_time_axis:
+        # One number from each result: the axis can name them, and spare the reader a legend.
+        xlabel = ": ".join(filter(None, [xlabel, *ticks.values()]))
+        ticks = {float(i): point.series for i, point in enumerate(points)}
+        points = [replace(point, series="", x=float(i)) for i, point in enumerate(points)]
+    elif ax is None and has_time_axis and _needs_a_panel_each(points, len(ticks), intervals):
+        points = [replace(point, panel=point.series, series="") for point in points]
     points_by_panel: dict[str, list[_PlottedEstimate]] = {}
     for point in points:
         points_by_panel.setdefault(point.panel, []).append(point)
-    figure, axes = make_panels(len(points_by_panel), ax, most_panels=np.inf)
-    painter = _choose_painter(
-        points,
-        intervals,
-        n_ticks=len(ticks),
-        n_panels=len(axes),
-        has_time_axis=first.by in (None, "time", "event_time"),
-    )
+    figure, axes = make_panels(len(points_by_panel), ax, most_panels=np.inf, shares_x=True)
+    painter = _choose_painter(points, intervals, len(ticks), len(axes), has_time_axis)
+    if first.by == "event_time" and first.lines[0].group:
+        painter = replace(painter, joins_points=len(painter.names) > 1)
 
-    fills_figure = len(axes) == 1 and ax is None
-    axis_characters = WIDE_AXIS_CHARACTERS if fills_figure else NARROW_AXIS_CHARACTERS
-    title_width = 60 if len(axes) == 1 else 28
     for panel, (name, panel_points) in zip(axes, points_by_panel.items(), strict=True):
         _draw_reference_lines(panel, panel_points)
         painter.draw(panel, panel_points)
-        set_ticks(panel.xaxis, ticks, axis_characters)
-        panel.set_xlim(min(ticks) - 0.6, max(ticks) + 0.6)
-        panel.set_title(wrap_label(style.name(name), title_width), fontsize=10)
+        name_panel(panel, name)
+    # New panels share their ticks and limits, so one of them sets those of all.
+    for panel in axes[-1:] if ax is None else axes:
+        (set_ticks if has_time_axis else name_every_tick)(panel, ticks)
+        margin = max(0.6, 0.02 * (max(ticks) - min(ticks)))
+        panel.set_xlim(min(ticks) - margin, max(ticks) + margin)
 
     handles = _legend_handles(points, painter, first.level)
     handles += _cut_off_long_intervals(axes, list(points_by_panel.values()), painter)
@@ -271,15 +288,15 @@ def plot_estimates(
         figure,
         axes,
         handles,
-        xlabel=style.name(first.axis),
-        ylabel=f"Effect on {style.name(first.outcome)}" if has_one_outcome else "Effect",
+        xlabel=xlabel,
+        ylabel=f"{effect} on {style.name(first.outcome)}" if has_one_outcome else effect,
         title=title,
         is_new_figure=ax is None,
     )
 
 
 def _place_estimates(
-    columns: Sequence[TableColumn], style: Style, has_one_panel: bool
+    columns: Sequence[TableColumn], style: Style, ax: UserAxes
 ) -> tuple[list[_PlottedEstimate], dict[float, str]]:
     """Return the estimates that `style` keeps, each in its place, and tick labels by position."""
     exhibits = [column.main for column in columns]
@@ -287,7 +304,14 @@ def _place_estimates(
         raise EtdidError("These results have different axes. Plot fits, or aggregates of one kind.")
     shown = set(style.shown([line for exhibit in exhibits for line in exhibit.lines]))
     have_same_rule = len({exhibit.rule for exhibit in exhibits}) == 1
-    overlays_treatments = has_one_panel and len({line.symbol for line in shown}) > 1
+    # Cells that stand at their event times line up, and so share a panel if colours suffice.
+    is_in_event_time = exhibits[0].by == "event_time"
+    n_treatments = len({line.symbol for line in shown})
+    if is_in_event_time:
+        has_one_panel = (ax is None or isinstance(ax, Axes)) and n_treatments <= len(COLORS)
+    else:
+        has_one_panel = isinstance(ax, Axes)
+    overlays_treatments = has_one_panel and n_treatments > 1
     positions = _tick_positions(exhibits, shown)
 
     points = []
@@ -298,9 +322,10 @@ def _place_estimates(
                 continue
             if overlays_treatments:
                 panel = ""
-                series = f"{column_name} {line.symbol}".strip()
+                treatment = style.name(line.group) if is_in_event_time else line.symbol
+                series = f"{column_name} {treatment}".strip()
             else:
-                panel = line.group if have_same_rule else line.symbol
+                panel = style.name(line.group if have_same_rule else line.symbol)
                 series = column_name
             point = _PlottedEstimate(
                 panel=panel,
@@ -313,6 +338,17 @@ def _place_estimates(
             )
             points.append(point)
     return points, {position: style.name(label) for label, position in positions.items()}
+
+
+def _needs_a_panel_each(
+    points: list[_PlottedEstimate], n_ticks: int, intervals: str | None
+) -> bool:
+    """Return whether the series of a lone panel are too many, or too long, to tell apart in it."""
+    n_series = len({point.series for point in points})
+    if n_series <= _MOST_RIBBONS or any(point.panel for point in points):
+        return False
+    n_bars = n_series * n_ticks if intervals else 0
+    return n_series > len(COLORS) or n_bars > _MOST_BARS_OF_MANY_SERIES
 
 
 def _tick_positions(exhibits: Sequence[Exhibit], lines: set[Line]) -> dict[str, float]:
@@ -343,13 +379,21 @@ def _choose_painter(
     """Choose between bars and ribbons, and the size of the marks, by how crowded the figure is."""
     names = list(dict.fromkeys(point.series for point in points))
     kinds = [kind for option, kind in _INTERVAL_KINDS.items() if intervals in ("both", option)]
-    # One panel among several is taken to be a third as wide as a single one.
-    bars_across = n_ticks * len(names) * (1 if n_panels == 1 else 3)
-    is_crowded = bars_across > _MOST_BARS_ACROSS or n_panels > _MOST_PANELS_WITH_BARS
+    if len(kinds) > 1 and all(_band_is_pointwise(point.row) for point in points):
+        kinds = [_INTERVAL_KINDS["pointwise"]._replace(name="interval")]
+    # Up to four panels stand two abreast, and more are taken to stand three abreast.
+    bars_across = n_ticks * len(names) * {1: 1, 2: 2, 4: 2}.get(n_panels, 3)
+    most_bars = _MOST_BARS_ACROSS if len(names) <= _MOST_RIBBONS else _MOST_BARS_OF_MANY_SERIES
+    is_crowded = bars_across > most_bars or n_panels > _MOST_PANELS_WITH_BARS
     if has_time_axis and is_crowded and n_ticks >= _FEWEST_TICKS_FOR_RIBBONS:
         return _SeriesPainter(names, kinds, uses_ribbons=True, scale=_SMALLEST_SCALE)
     scale = float(np.clip(_MOST_FULL_SIZE_BARS / bars_across, _SMALLEST_SCALE, 1))
     return _SeriesPainter(names, kinds, uses_ribbons=False, scale=scale)
+
+
+def _band_is_pointwise(row: TidyRow) -> bool:
+    """Return whether a row's band is just its pointwise interval, as in a table of one row."""
+    return bool(np.isclose(row.band_high - row.band_low, row.conf_high - row.conf_low, 1e-3, 0))
 
 
 def _draw_reference_lines(panel: Axes, points: list[_PlottedEstimate]) -> None:
@@ -427,33 +471,46 @@ def _legend_handles(
 ) -> list[Artist]:
     """Return the legend's entries: the series, stages, failures, intervals and reference line."""
 
-    def series_handle(label: str, index: int, stage: Stage) -> Artist:
-        """Return an entry that looks like one stage of the series at `index`."""
-        return Line2D([], [], label=wrap_label(label), **painter.appearance(index, stage))
+    has_several = len(painter.names) > 1
 
-    handles = [series_handle(name or "Effect", i, "post") for i, name in enumerate(painter.names)]
+    def stage_handle(label: str, stage: Stage) -> Artist:
+        """Return an entry that looks like one stage, in no series' colour if there are several."""
+        neutral: Appearance = {"color": _NEUTRAL} if has_several else {}
+        return Line2D([], [], label=label, ms=5, **painter.appearance(0, stage) | neutral)
 
-    # Pre-trends take one entry, unless what they compare differs between the series.
-    pretrends = {point.series: point.pretrends for point in points if point.stage == "pre"}
-    pretrends_differ = len(set(pretrends.values())) > 1
-    for name, compared in pretrends.items():
-        label = f"Pre-trends, {name}: {compared}" if pretrends_differ else f"Pre-trends: {compared}"
-        handles.append(series_handle(label, painter.names.index(name), "pre"))
-        if not pretrends_differ:
-            break
-    if any(point.stage == "anticipation" for point in points):
-        handles.append(series_handle("Anticipation", 0, "anticipation"))
-    if any(point.row.status != "ok" for point in points):
-        handles.append(Line2D([], [], label="Not estimated", marker="x", color="black", ls="none"))
+    stages = {point.stage for point in points}
+    handles: list[Artist] = [
+        Line2D([], [], label=name or "Effect", ms=5, **painter.appearance(i, "post"))
+        for i, name in enumerate(painter.names)
+        if name or ("post" in stages and len(stages) > 1)
+    ]
 
+    # Pre-trends take an entry for each thing that they compare, which is nearly always one.
+    pretrends = {p.series or p.panel: p.pretrends for p in points if p.stage == "pre"}
+    for compared in dict.fromkeys(pretrends.values()):
+        names = [name for name in pretrends if pretrends[name] == compared]
+        whose = "" if len(names) == len(pretrends) else f" of {', '.join(names)}"
+        handles.append(stage_handle(f"Pre-trends{whose}: {compared}", "pre"))
+    if "anticipation" in stages:
+        handles.append(stage_handle("Anticipation", "anticipation"))
+    failures = {
+        "Not estimated" if np.isnan(p.row.estimate) else "No interval"
+        for p in points
+        if p.row.status != "ok"
+    }
+    if failures:
+        label = "Not estimated, or no interval" if len(failures) > 1 else failures.pop()
+        handles.append(Line2D([], [], label=label, marker="x", ms=5, color="black", ls="none"))
+
+    color = _NEUTRAL if has_several else BLUE
     for n_layers, kind in enumerate(painter.interval_kinds, start=1):
         label = f"{percent(level)} {kind.name}"
         if painter.uses_ribbons:
             # The shorter interval's ribbon lies over the longer one's, and so looks darker.
             opacity = 1 - (1 - _RIBBON_OPACITY) ** n_layers
-            handles.append(Patch(label=label, color=BLUE, alpha=opacity, lw=0))
+            handles.append(Patch(label=label, color=color, alpha=opacity, lw=0))
         else:
-            handles.append(Line2D([], [], label=label, color=BLUE, lw=kind.line_width))
+            handles.append(Line2D([], [], label=label, color=color, lw=kind.line_width))
 
     n_panels = len({point.panel for point in points})
     has_one_reference_each = len({(point.panel, point.reference) for point in points}) == n_panels
