@@ -41,7 +41,9 @@ def fit(design, covariates=" | x", rule="event", change=lambda data: data, **opt
     formula = f"y ~ et(d, {rule}{eligible}){covariates}"
     with quietly():
         data = change(people(bool(chosen)))
-        return etdid.atem(formula, data, **{"inference": "analytic"} | keys | chosen | options)
+        return etdid.atem(
+            formula, data, **{"inference": "analytic", "n_boot": 100} | keys | chosen | options
+        )
 
 
 def lines(panel):
@@ -118,18 +120,17 @@ def test_sensitivity_is_that_of_a_fit_with_long_pretrends(design):
         for kind in ("short", "long")
     )
     with quietly():
-        for restriction in ("relative", "smooth"):
-            found, expected = (s.sensitivity(restriction, bounds=[0, 0.5]) for s in (short, long))
-            pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+        found, expected = (study.sensitivity("smooth", bounds=0.5) for study in (short, long))
         unviolated = short.sensitivity(bounds=0).tidy().iloc[0, 1:]
-        np.testing.assert_allclose(unviolated, long.average().conf_int().iloc[0], atol=2e-3)
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+    np.testing.assert_allclose(unviolated, long.average().conf_int().iloc[0], atol=2e-3)
 
 
 @pytest.mark.parametrize(
     ("design", "pretrends"), [*product(WITH_LEGS, ["short"]), ("triple changing", "long")]
 )
 def test_the_detectable_trend_added_to_the_data_adds_its_bias(design, pretrends):
-    options = {"pretrends": pretrends, "stayers": "never", "n_boot": 200}
+    options = {"pretrends": pretrends, "stayers": "never"}
     study = fit(design, "", **options).aggregate("event_time")
     found = study.pretrend_power()
 

@@ -17,7 +17,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotParams
 from matplotlib.legend import Legend
 
 from etdid.errors import EtdidError
@@ -123,16 +122,13 @@ def make_panels(
         row_height = _ROW_HEIGHTS[2 if n_rows == 1 else min(n_columns, max(_ROW_HEIGHTS))]
         height = max(row_height, least_row_height) * n_rows + 0.7
     has_fixed_margins = n_panels > _MOST_CONSTRAINED_PANELS
-    # Dividing by the width turns margins in inches into shares. A constrained layout will move
-    # them, and until then they tell how much text fits in a panel.
-    margins = SubplotParams(left=0.85 / width, right=1 - 0.25 / width, wspace=0.12)
     figure = NotebookFigure(
-        figsize=(width, height),
-        dpi=130,
-        subplotpars=margins,
-        layout=None if has_fixed_margins else "constrained",
+        figsize=(width, height), dpi=130, layout=None if has_fixed_margins else "constrained"
     )
     FigureCanvasAgg(figure)  # The canvas attaches itself to the figure.
+    # Dividing by the width turns margins in inches into shares. A constrained layout will move
+    # them, and until then they tell how much text fits in a panel.
+    figure.subplotpars.update(left=0.85 / width, right=1 - 0.25 / width, wspace=0.12)
     axes = [figure.add_subplot(n_rows, n_columns, 1)]
     for number in range(2, n_panels + 1):
         x_of = axes[0] if shares_x else None

@@ -489,7 +489,7 @@ def _legend_handles(
     pretrends = {p.series or p.panel: p.pretrends for p in points if p.stage == "pre"}
     for compared in dict.fromkeys(pretrends.values()):
         names = [name for name in pretrends if pretrends[name] == compared]
-        whose = "" if len(names) == len(pretrends) else f" of {', '.join(names)}"
+        whose = "" if len(names) == len(pretrends) else f", {' and '.join(names)}"
         handles.append(stage_handle(f"Pre-trends{whose}: {compared}", "pre"))
     if "anticipation" in stages:
         handles.append(stage_handle("Anticipation", "anticipation"))
