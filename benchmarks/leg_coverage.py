@@ -1,12 +1,11 @@
 """Coverage and width of the default intervals for survey respondents and triple differences.
 
-Run: python benchmarks/leg_coverage.py [--reps 1000] [--treated 1 3 15] [DESIGN ...]
+Run: python benchmarks/leg_coverage.py [--reps 1000] [--treated 1 3 15] [--years 10] [DESIGN ...]
 
-There are 50 states and 6 years, and the true effect is zero. A state's sample is lognormal, with a
-median of 30 people a year, and the largest is about 90 times the smallest. Each state has
-persistent shocks of its own, and in a triple difference its eligible people have further ones. The
-outcome's trend depends on a covariate, whose mean differs between states. Weights vary among
-people.
+There are 50 states, and the true effect is zero. A state's sample is lognormal, with a median of 30
+people a year, and the largest is some 50 times the smallest. Each state has persistent shocks of
+its own, and in a triple difference its eligible people have further ones. The outcome's trend
+depends on a covariate, whose mean differs between states. Weights vary among people.
 
 An entry is the coverage and the width, as in placebo.py.
 """
@@ -23,7 +22,7 @@ import etdid
 from placebo import coverage_and_width
 from placebo_designs import noise
 
-N_STATES, N_YEARS = 50, 6
+N_STATES = 50
 STATE_SHOCK = 0.2  # in standard deviations of one person's noise
 
 # The options of each design. Those with `repeats` draw new people every year.
@@ -35,33 +34,33 @@ DESIGNS = {
 }
 
 
-def survey(rng, n_treated, is_panel, is_triple):
-    """People in states, of which `n_treated` adopt a policy in years 3, 4 and 5 in turn."""
+def survey(rng, n_treated, n_years, is_panel, is_triple):
+    """People in states, of which `n_treated` adopt a policy with 4, 3 or 2 years to go."""
     sizes = np.maximum(np.random.default_rng(0).lognormal(np.log(30), 1, N_STATES).astype(int), 4)
     sizes = rng.permutation(sizes)
     first = np.zeros(N_STATES, dtype=int)
-    first[:n_treated] = np.resize([3, 4, 5], n_treated)
+    first[:n_treated] = n_years - np.resize([3, 2, 1], n_treated)
     state = np.repeat(np.arange(N_STATES), sizes)
-    shape = len(state), N_YEARS
+    shape = len(state), n_years
     drawn = (len(state), 1) if is_panel else shape
     x = rng.standard_normal(drawn) + 0.3 * rng.standard_normal(N_STATES)[state, None]
     weight = rng.lognormal(0, 0.4, drawn)
     eligible = np.arange(len(state))[:, None] % 2
-    year = np.arange(1, N_YEARS + 1)
+    year = np.arange(1, n_years + 1)
     y = noise(rng, *shape) if is_panel else rng.standard_normal(shape)
     y += 0.2 * x * year + rng.standard_normal(N_STATES)[state, None]
-    y += STATE_SHOCK * noise(rng, N_STATES, N_YEARS)[state]
+    y += STATE_SHOCK * noise(rng, N_STATES, n_years)[state]
     if is_triple:
-        y += eligible * (STATE_SHOCK * noise(rng, N_STATES, N_YEARS)[state] + 0.1 * year)
+        y += eligible * (STATE_SHOCK * noise(rng, N_STATES, n_years)[state] + 0.1 * year)
     columns = {"person": np.arange(len(state))[:, None], "state": state[:, None], "year": year}
     columns |= {"g": first[state, None], "q": eligible, "x": x, "w": weight, "y": y}
     return pd.DataFrame({name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()})
 
 
-def fit(design, n_treated, rep, **options):
+def fit(design, n_treated, n_years, rep, **options):
     options = DESIGNS[design] | options
     is_triple, is_panel = options.pop("eligible", False), "repeats" not in options
-    data = survey(np.random.default_rng([2, rep]), n_treated, is_panel, is_triple)
+    data = survey(np.random.default_rng([2, rep]), n_treated, n_years, is_panel, is_triple)
     keys = {"unit": "person", "cluster": "state"} if is_panel else {"unit": "state"}
     formula = f"y ~ et(since(g){', eligible=q' if is_triple else ''}) | x"
     return etdid.atem(
@@ -69,13 +68,13 @@ def fit(design, n_treated, rep, **options):
     )
 
 
-def measure(design, n_treated, reps, **options):
+def measure(design, n_treated, n_years, reps, **options):
     """The figures of the event study's uniform band, and of the pooled effect's interval."""
     frames = {"event_time": [], "pooled": []}
     with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
         for rep in range(reps):
             try:
-                result = fit(design, n_treated, rep, **options)
+                result = fit(design, n_treated, n_years, rep, **options)
             except etdid.EtdidError:  # The covariate can separate a very small state's people.
                 continue
             for by, parts in frames.items():
@@ -93,11 +92,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--treated", nargs="+", type=int, default=[1, 3, 15])
+    parser.add_argument("--years", type=int, default=10)
     parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--inference", default="adjusted")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
-    cases = [(design, n) for design in arguments.designs for n in arguments.treated]
+    cases = [
+        (design, n, arguments.years) for design in arguments.designs for n in arguments.treated
+    ]
     print("| Design | Treated states | Event study | Pooled |")
     with ProcessPoolExecutor(arguments.jobs) as pool:
         for text in pool.map(partial(line, arguments.reps, arguments.inference), cases):

@@ -108,6 +108,24 @@ def draw_case(seed):
     return Case(data, treatment, rule, rule_options, covariates, options, aggregates)
 
 
+def with_further_options(case, seed):
+    """The case with some of fallback=, covariates_at="earlier", baseline= and relative=."""
+    chance, options = _Chance(seed + 2_000_000), dict(case.options)
+    if options["method"] != "or":
+        options |= chance.options(fallback=(0.5, "or"))
+    if options.get("covariates_at"):
+        options |= chance.options(covariates_at=(0.5, "earlier"))
+    rule_options = dict(case.rule_options)
+    if case.rule == "switch":
+        rule_options |= chance.options(baseline=(0.3, "linear"))
+    (by, _), *others = case.aggregates
+    aggregates = [(by, chance.options(relative=(0.4, True))), *others]
+    data = case.data.assign(y=case.data["y"] + 10) if aggregates[0][1] else case.data
+    return replace(
+        case, data=data, options=options, rule_options=rule_options, aggregates=aggregates
+    )
+
+
 def draw_case_with_legs(seed):
     """The case of `draw_case`, made into a triple difference, a survey, or both."""
     case, chance = draw_case(seed), _Chance(seed + 1_000_000)

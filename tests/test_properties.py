@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from etdid import EtdidError
-from messy import draw_case, draw_case_with_legs
+from messy import draw_case, draw_case_with_legs, with_further_options
 
 pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
 
@@ -27,6 +27,11 @@ def assert_alike(found, expected, columns=ERRORS, tolerance=1e-5):
             for table in (result, expected[name])
         )
         pd.testing.assert_frame_equal(left, right, rtol=tolerance, atol=tolerance, obj=name)
+
+
+def absolute(results):
+    """Those that are not shares of the outcome's level."""
+    return {name: result for name, result in results.items() if "relative" not in name}
 
 
 def unit_effects(case):
@@ -56,7 +61,7 @@ def check_effects_weights_and_labels(case, expected):
     shifted = data.assign(
         y=data["y"] + 30 * unit_effects(case) + 50 * np.cos(data["period"]), w=1e6 * data["w"]
     )
-    assert_alike(case.with_(shifted).results(), expected)
+    assert_alike(absolute(case.with_(shifted).results()), absolute(expected))
     renamed = data.assign(
         id="unit " + (data["id"] * 37 % 1009).astype(str),
         state=-data["state"],
@@ -127,14 +132,15 @@ def check_tables(case, results):
 
 @pytest.mark.parametrize("seed", sorted({*range(N_DRAWS), *HARD_DRAWS}))
 def test_what_must_hold_under_any_options(seed):
-    check_everything(draw_case(seed))
+    case = draw_case(seed)
+    check_everything(case if seed in HARD_DRAWS else with_further_options(case, seed))
 
 
 @pytest.mark.parametrize("seed", range(N_DRAWS // 3))
 def test_what_must_hold_for_triple_differences_and_respondents(seed):
     case = draw_case_with_legs(seed)
     if len(case.data):
-        check_everything(case)
+        check_everything(with_further_options(case, seed))
 
 
 def check_everything(case):

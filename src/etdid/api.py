@@ -22,6 +22,7 @@ from etdid.model.study import prepare
 from etdid.option_types import (
     CompositionChoice,
     CovariatesAtChoice,
+    FallbackChoice,
     FillTreatmentChoice,
     InferenceChoice,
     LinkChoice,
@@ -79,6 +80,7 @@ def atem(
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
     composition: CompositionChoice = None,
+    fallback: FallbackChoice = None,
     by: None = None,
 ) -> Result: ...
 
@@ -113,6 +115,7 @@ def atem(
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
     composition: CompositionChoice = None,
+    fallback: FallbackChoice = None,
     by: str | int,
 ) -> Comparison: ...
 
@@ -146,6 +149,7 @@ def atem(
     covariates_at: CovariatesAtChoice = "first",
     repeats: RepeatsChoice = "raise",
     composition: CompositionChoice = None,
+    fallback: FallbackChoice = None,
     by: Hashable | None = None,
 ) -> Result | Comparison:
     """Estimate average treatment effects for movers (Yanagi 2023).
@@ -176,7 +180,8 @@ def atem(
             The period and direction of a move from the unit's baseline treatment; it is not in the
             paper. The optional `direction` keeps only moves "up" or "down". The optional
             `carryover` assumes that effects last at most that many periods, so units can move
-            again.
+            again. With baseline="linear" the baseline is a covariate of both models, in place of
+            exact matching, which suits a continuous one.
         et(d, my_rule)
             What your function returns. It maps the treatments, as (units, periods), to discrete
             numbers of that shape, with 0 for the comparison group.
@@ -248,8 +253,9 @@ def atem(
         no such stayer sits out that cell.
     stayers : {"not_yet", "never"}, default "not_yet"
         The comparison group: units that have not moved by t, or only those that never do.
-    covariates_at : {"first", "base"}, default "first"
-        Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
+    covariates_at : {"first", "base", "earlier"}, default "first"
+        Read covariates in each unit's first row, in each cell's base period, or in the earlier of
+        the two periods that a cell compares, as R's did does. lag(x) needs one of the last two.
     repeats : {"raise", "mean", "respondents"}, default "raise"
         Several rows for one unit and period are an error, or are averaged, or are respondents:
         different people in each period, each with its own covariates and weight. `unit` is then
@@ -258,6 +264,9 @@ def atem(
         With respondents, whether the mix of their covariates may change between periods. None
         means "changing", which also holds each unit's total weight at its first period's, unless
         respondents are taken to be independent.
+    fallback : {None, "or"}, default None
+        With "or", a cell whose propensity model fails is estimated by outcome regression, so its
+        movers are kept. It then rests on the outcome model alone, and is marked.
     by : str, optional
         Fit the rows with each value of this column on their own.
 
@@ -327,6 +336,7 @@ def atem(
         covariates_at=covariates_at,
         repeats=repeats,
         composition=composition,
+        fallback=fallback,
     )
     caller_names = _names_visible_to_caller()
     spec = _read_formula(formula, caller_names)
@@ -388,8 +398,9 @@ def describe_paths(
         no such stayer sits out that cell.
     stayers : {"not_yet", "never"}, default "not_yet"
         The comparison group: units that have not moved by t, or only those that never do.
-    covariates_at : {"first", "base"}, default "first"
-        Read covariates in each unit's first row, or in each cell's base period, where lag(x) works.
+    covariates_at : {"first", "base", "earlier"}, default "first"
+        Read covariates in each unit's first row, in each cell's base period, or in the earlier of
+        the two periods that a cell compares, as R's did does. lag(x) needs one of the last two.
     repeats : {"raise", "mean", "respondents"}, default "raise"
         Several rows for one unit and period are an error, or are averaged, or are respondents:
         different people in each period, each with its own covariates and weight. `unit` is then

@@ -110,18 +110,19 @@ class RowWeights:
 
     @cached_property
     def loadings(self) -> sparse.csc_array:
-        """How much each row moves with each cell's estimate, as (rows, cells)."""
+        """The `cell_weights`, with what each estimate adds through any divisor."""
         if self.divisor is None:
-            return self._cell_weights
-        return sparse.csc_array(self._cell_weights @ sparse.diags_array(self.divisor.score_scale))
+            return self.cell_weights
+        return sparse.csc_array(self.cell_weights @ sparse.diags_array(self.divisor.score_scale))
 
     @cached_property
     def cells_of_row(self) -> sparse.csc_array:
         """1 for each cell that has a weight in each row, as (rows, cells)."""
-        return sparse.csc_array(abs(self._cell_weights).sign())
+        return sparse.csc_array(abs(self.cell_weights).sign())
 
     @cached_property
-    def _cell_weights(self) -> sparse.csc_array:
+    def cell_weights(self) -> sparse.csc_array:
+        """The weight of each cell's estimate in each row, as (rows, cells)."""
         weights = self.cell_shares
         if weights is None:
             weights = sparse.diags_array(self.used * 1.0)

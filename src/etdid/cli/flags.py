@@ -121,6 +121,7 @@ def add_model_flags(command: CommandLineParser, function: Callable[..., object])
     add("covariates_at", "the period in which covariates are read")
     add("repeats", "several rows of one unit and period: refuse, average, or survey respondents")
     add("composition", "whether the mix of respondents may change (default: changing)")
+    add("fallback", "how to estimate a cell whose propensity model fails")
     add("by", "fit each value of this column on its own", metavar="COLUMN")
     add("trim", "leave out stayers above this propensity", type=float, metavar="P")
     add("n_jobs", "the number of threads", type=int, metavar="N")
@@ -217,17 +218,18 @@ def add_aggregate_flags(command: CommandLineParser) -> None:
     add("--balanced", type=int, metavar="K", help="keep cohorts seen to event time K")
     add("--calendar", action="store_true", help="event time in the periods' units")
     add("--per-dose", "--per_dose", action="store_true", help="effects per unit of treatment")
+    add("--relative", action="store_true", help="effects as shares of the untreated mean")
 
 
 def aggregate_options(given: GivenFlags) -> dict[str, Any]:
     """Return the keyword arguments for `Result.aggregate`, and refuse any without --aggregate."""
-    names: Sequence[str] = ("balanced", "calendar", "per_dose")
+    names: Sequence[str] = ("balanced", "calendar", "per_dose", "relative")
     options = {name: given[name] for name in names if name in given}
     if options and "aggregate" not in given:
         first = next(iter(options))
-        if first == "per_dose":
+        if first in ("per_dose", "relative"):
             raise EtdidError(
-                "--per-dose applies only to an average. Add --aggregate, with any of "
+                f"{_flag(first)} applies only to an average. Add --aggregate, with any of "
                 f"{', '.join(AGGREGATES)}."
             )
         raise EtdidError(f"{_flag(first)} applies only with --aggregate event_time. Add that.")

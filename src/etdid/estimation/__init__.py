@@ -17,6 +17,7 @@ Start with `estimator.py`. Everything here works on arrays, and has no labels an
     linalg.py       least squares with an intercept for each stratum
     counts.py       the distinct units and clusters behind an estimate
     diagnostics.py  shares, balance, overlap and raw trends
+    cohort_counts.py, group_means.py, coefficients.py  the sums behind `Result.table`
     twfe.py         the two-way fixed effects regression, for comparison
     blocks/         how the units are laid out in memory. Its `__init__.py` is all you need of it.
 """

@@ -18,7 +18,7 @@ _LAST_FACTOR = -1  # the baseline's position in `Panel.factors`
 
 
 def design_with_baseline(design: Design) -> Design:
-    """Return a model's design with one more term, for the factor that `shard_with_baseline` adds."""
+    """Return the design with one more term, for the factor that `shard_with_baseline` adds."""
     covariates = design.covariates
     return Design(
         covariates=replace(

@@ -46,6 +46,11 @@ def contrasts_with_base(estimates: Estimates) -> Estimates:
             "Effects per dose have a different scale at each event time, so a trend in them has no "
             "meaning. Use per_dose=False."
         )
+    if estimates.selection.relative:
+        raise EtdidError(
+            "Relative effects have a different divisor at each event time, and parallel trends "
+            "are assumed in the outcome's own units. Use relative=False."
+        )
     fit, study = estimates.fit, estimates.study
     if study.options.pretrends == "long":
         return estimates

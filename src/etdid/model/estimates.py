@@ -273,11 +273,19 @@ class Estimates(RowsWithErrors):
             columns["n_unmatched"] = self.study.sample.sitting_out.units[self.shown]
         if self.find_lost_share().any():
             columns["lost_share"] = self.find_lost_share()
+        if self.fit.fitted.estimator.has_fallback:
+            columns["fallback_share"] = self._find_fallback_share()
         if error.effective_movers is not None and error.borrowed_share is not None:
             columns |= self._with_nan_unless_ok(
                 {"effective_movers": error.effective_movers, "borrowed_share": error.borrowed_share}
             )
         return pd.DataFrame(columns)
+
+    def _find_fallback_share(self) -> Array:
+        """Return the share of each row's weight that is on cells estimated by OR as a fallback."""
+        weights = abs(self.row_weights.cell_weights)
+        fell_back = self.fit.effects.fell_back(self.study.sample.legs)
+        return ratio(weights @ fell_back, weights.sum(axis=1))[self.shown]
 
     # Who is in the rows
 
@@ -423,6 +431,8 @@ def _status_of_estimates(fit: Fit, rows: TableRows) -> Array:
     has_none = np.isnan(rows.estimate)
     status = np.full(len(rows.shown), OK, dtype=object)
     status[has_none] = "no dose: the movers are on average at their baseline"
+    if rows.recipe.selection.relative:
+        status[has_none] = "no share: the movers' mean without treatment is not positive"
     status[_sum_by_row(rows, rows.row_weights.used) == 0] = "every cell failed"
     status[has_none & (_sum_by_row(rows, fit.effects.status == FORCED) > 0)] = FORCED
     return status

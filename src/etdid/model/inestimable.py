@@ -28,6 +28,10 @@ TRY_WITHIN = (
     "then sits out, and its cell survives."
 )
 
+TRY_FALLBACK = (
+    'With fallback="or", outcome regression estimates a cell whose propensity model fails.'
+)
+
 # How the statuses begin of the cells of a triple difference that lack one of its groups.
 NO_ELIGIBLE_MOVERS = "no eligible movers"
 NO_INELIGIBLE_MOVERS = "no ineligible movers"
@@ -66,9 +70,18 @@ def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
 
 def advice_for_overlap(study: Study, reasons: Sequence[str]) -> str:
     """Return what to try for cells that fail for lack of overlap, or "" if no reason is that."""
-    if not any(reason.startswith(NO_OVERLAP) for reason in reasons):
+    if not any(reason.startswith((NO_OVERLAP, "no convergence")) for reason in reasons):
         return ""
-    return _advice_for_split_legs(study) or TRY_WITHIN
+    if advice := _advice_for_split_legs(study):
+        return advice
+    # Outcome regression fails too where a covariate does not vary among the stayers.
+    if study.options.fallback is None and any(map(_is_propensity_failure, reasons)):
+        return f"{TRY_FALLBACK} {TRY_WITHIN}"
+    return TRY_WITHIN
+
+
+def _is_propensity_failure(reason: str) -> bool:
+    return any(words in reason for words in ("separates", "exact balance", "no convergence"))
 
 
 def advice_for_more_matches(study: Study) -> str:
@@ -79,8 +92,9 @@ def advice_for_more_matches(study: Study) -> str:
     remedies = []
     if study.options.within:
         remedies.append(f"coarser strata than within={listing(map(repr, study.options.within))}")
-    if study.rule.compares_with_baseline:
+    if study.rule.compares_with_baseline and not study.rule.baseline_is_covariate:
         remedies.append("rounding the treatment so that more units share a baseline")
+        remedies.append('baseline="linear" in et()')
     sentence = f"{' or '.join(remedies)} would keep more movers"
     return sentence[0].upper() + sentence[1:]
 

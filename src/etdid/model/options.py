@@ -139,6 +139,11 @@ class Options:
             )
 
     @property
+    def covariate_period(self) -> str:
+        """The word for the period of a cell in which it reads what varies: "base" or "earlier"."""
+        return "earlier" if self.covariates_at == "earlier" else "base"
+
+    @property
     def has_respondents(self) -> bool:
         """Whether the rows are different people in each period."""
         return self.repeats == "respondents"

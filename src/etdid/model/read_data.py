@@ -140,7 +140,7 @@ def _make_request(
         missing=options.missing,
         fill_treatment=options.fill_treatment,
         within=tuple(dict.fromkeys(source.column(name, "within=") for name in options.within)),
-        every_period=options.covariates_at == "base",
+        every_period=options.covariates_at != "first",
         may_repeat=options.repeats != "raise",
         unit_parts=unit_columns if len(unit_columns) > 1 else (),
         eligible=None if eligible is None else bind(eligible, source, caller),

@@ -32,6 +32,13 @@ TransformState = dict[str, Any]
 # A function from a row's position to words for a message, such as "unit 7 in period 2001".
 RowDescriber = Callable[[int], str]
 
+# The remedies for a value that is not finite, and for an outcome that is the logarithm of 0.
+_CORRECT = "Change the expression, or correct that value or make it missing."
+_FOR_ZEROS = (
+    "Zero has no logarithm. For effects in proportion, fit the outcome itself, and then call "
+    "aggregate(..., relative=True). Or correct that value or make it missing."
+)
+
 # The largest absolute value that is accepted. Its fourth power is still finite.
 _LARGEST_VALUE = np.float64(1e60)
 # A float64 holds every integer up to this one exactly.
@@ -75,7 +82,9 @@ class Evaluator:
         values, has_inputs = self._evaluate_complete_rows(bound, frame, role)
         if isinstance(values, pd.Categorical) or values.ndim > 1:
             raise self._not_numeric_error(bound, role)
-        _check_finite(values, has_inputs, bound, describe_row)
+        takes_log = any(name.called and "log" in name.text for name in bound.expression.names)
+        remedy = _FOR_ZEROS if role == "outcome" and takes_log and -np.inf in values else _CORRECT
+        _check_finite(values, has_inputs, bound, describe_row, remedy)
         return _expand_to_all_rows(values, has_inputs)
 
     def covariate(
@@ -235,7 +244,11 @@ def _evaluate_to_factor(
 
 
 def _check_finite(
-    values: Array, has_inputs: Array | None, bound: BoundExpression, describe_row: RowDescriber
+    values: Array,
+    has_inputs: Array | None,
+    bound: BoundExpression,
+    describe_row: RowDescriber,
+    remedy: str = _CORRECT,
 ) -> None:
     """Refuse a value that is huge, or that is NaN although its row has every input.
 
@@ -252,7 +265,7 @@ def _check_finite(
         row = first_bad[0] if has_inputs is None else np.flatnonzero(has_inputs)[first_bad[0]]
         raise EtdidError(
             f"{bound.expression.text} is {values[tuple(first_bad)]} for {describe_row(int(row))}. "
-            "Change the expression, or correct that value or make it missing."
+            f"{remedy}"
         )
 
 

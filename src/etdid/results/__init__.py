@@ -7,10 +7,12 @@ Those work on `Estimates`, the internal table of estimates, and import neither c
     exports.py            the display and table methods that every kind of result shares
     summaries.py          the text summary
     comparison.py         several tables side by side, and their differences
+    difference_display.py the summary and plot of `Comparison.difference`
     hypotheses.py         a user's hypothesis as a test of a table's rows
     figures.py            the data for each kind of plot
     diagnostic_frames.py  shares(), balance(), overlap() and influence()
 
+`study_table.py` holds what `Result.table` returns, and `study_frames.py` its numbers.
 `leave_one_out.py`, `permutation_test.py`, `sensitivity.py`, `pretrend_power.py` and
 `path_description.py` each hold the class that the function of that name returns.
 """

@@ -106,31 +106,21 @@ def influence(estimates: Estimates) -> pd.DataFrame:
     )
 
 
-def overlap_histograms(fit: Fit, cells: Array) -> OverlapHistograms:
-    """Return histograms of the propensity score, for those of the `cells` that have a model of it.
+def overlap_histograms(fit: Fit, legs: Array) -> OverlapHistograms:
+    """Return histograms of the propensity score, for those of the `legs` that have a model of it.
 
-    `cells` holds sorted positions. Each cell's bins run from 0 to just past its largest score.
-    Of a cell's several legs, one is shown: that of the stayers who are most like its target in
-    eligibility and period, in their heaviest cohort.
+    `legs` holds sorted positions. Each leg's bins run from 0 to just past its largest score.
     """
     sample = fit.study.sample
     effects = fit_with_propensity(fit)
-    (stayer_legs,) = np.nonzero(sample.legs.gives_cohort_size & effects.ok)
-    lightest_first = stayer_legs[np.argsort(fit.effects.leg_weight[stayer_legs], kind="stable")]
-    leg_of_cell = np.full(len(sample.cells), -1)
-    leg_of_cell[sample.legs.cell[lightest_first]] = (
-        lightest_first  # The last, the heaviest, stands.
-    )
-    cells = cells[leg_of_cell[cells] >= 0]
-    legs = leg_of_cell[cells]
-    if not len(cells):
+    legs = legs[effects.ok[legs]]
+    if not len(legs):
         raise EtdidError("None of these cells has a propensity model. See overlap() for why.")
     ranges = diagnostics.overlap_columns(sample, effects)
     largest_score = np.maximum(ranges["mover_max"], ranges["stayer_max"])[legs]
     edges = np.linspace(0, np.minimum(1.0, largest_score * _HEADROOM), _BINS + 1, axis=1)
-    order = np.argsort(legs)
-    weights = diagnostics.propensity_histograms(sample, effects, legs[order], edges[order])
-    return OverlapHistograms(cells, edges, weights[:, np.argsort(order)])
+    weights = diagnostics.propensity_histograms(sample, effects, legs, edges)
+    return OverlapHistograms(legs, edges, weights)
 
 
 def fit_with_propensity(fit: Fit) -> LegEffects:

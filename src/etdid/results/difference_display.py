@@ -119,7 +119,7 @@ def draw_with_differences(
     The y axis of a lone difference says which column is subtracted from which.
     """
     from etdid.report.plots.effects import plot_estimates
-    from etdid.results.figures import _should_pool_cohorts, draw_estimates
+    from etdid.results.figures import draw_estimates, name_effect, should_pool_cohorts
 
     of_fits = [(name, table) for name, table in tables if isinstance(table, Estimates)]
     if len(of_fits) == len(tables):
@@ -128,13 +128,13 @@ def draw_with_differences(
     behind += [
         part for _, table in tables if isinstance(table, Difference) for part in table.tables
     ]
-    if _should_pool_cohorts(behind, ax, style):
+    if should_pool_cohorts(behind, ax, style):
         tables = [(name, _event_study(table)) for name, table in tables]
     columns = [TableColumn(name, exhibit_of(table)) for name, table in tables]
     if len(columns) == 1:
         exhibit = columns[0].main
         columns = [TableColumn("", replace(exhibit, outcome=_what_is_drawn(exhibit, style)))]
-    return plot_estimates(columns, ax, intervals, title, style)
+    return plot_estimates(columns, ax, intervals, title, style, name_effect(behind))
 
 
 def _aggregate(difference: Difference, by: str | None) -> Difference:

@@ -89,11 +89,17 @@ def draw_estimates(
 
     Tables of cells with too many cohorts for a panel each are drawn as event studies.
     """
-    if _should_pool_cohorts([table for _, table in tables], ax, style):
+    if should_pool_cohorts([table for _, table in tables], ax, style):
         tables = [(name, _pool_by_event_time(table)) for name, table in tables]
     columns = [TableColumn(name, make_exhibit(table)) for name, table in tables]
-    effect = "Effect per dose" if all(t.selection.per_dose for _, t in tables) else "Effect"
-    return plot_estimates(columns, ax, intervals, title, style, effect)
+    return plot_estimates(columns, ax, intervals, title, style, name_effect([t for _, t in tables]))
+
+
+def name_effect(tables: Sequence[Estimates]) -> str:
+    """Return the words that open the y label of a plot of these tables."""
+    if all(table.selection.per_dose for table in tables):
+        return "Effect per dose"
+    return "Relative effect" if all(table.selection.relative for table in tables) else "Effect"
 
 
 def _cells_in_event_time(estimates: Estimates) -> Exhibit:
@@ -125,7 +131,7 @@ def _cells_in_event_time(estimates: Estimates) -> Exhibit:
     )
 
 
-def _should_pool_cohorts(tables: Sequence[Estimates], ax: UserAxes, style: Style) -> bool:
+def should_pool_cohorts(tables: Sequence[Estimates], ax: UserAxes, style: Style) -> bool:
     """Return whether to draw event studies in place of the tables.
 
     All must be tables of cells that have event time, and one must have too many cohorts. A user who

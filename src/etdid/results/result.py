@@ -56,7 +56,7 @@ from etdid.results.sensitivity import Sensitivity, sensitivity
 from etdid.results.study_table import StudyTable, study_table
 from etdid.results.summaries import overview, summarise
 from etdid.treatment.cell_options import Window
-from etdid.wording.pitfalls import aggregate_pitfalls
+from etdid.wording.pitfalls import aggregate_pitfalls, triple_difference_lookalike
 from etdid.wording.subtraction import exhibit_of
 
 if TYPE_CHECKING:
@@ -114,7 +114,8 @@ class Result(Tabulated):
                 effective treatment; and under the rule "switch", `direction`. An aggregate has one
                 column in their place, named after its `by`.
             estimate, std_error, statistic, df
-                The estimate, its standard error, their ratio, and its degrees of freedom.
+                The estimate, its standard error, their ratio, and its degrees of freedom, which
+                are infinite under "analytic" and "bootstrap".
             p_value, conf_low, conf_high
                 The pointwise p-value and interval.
             p_uniform, band_low, band_high
@@ -127,6 +128,8 @@ class Result(Tabulated):
                 Only for cells with strata or base-period covariates: the movers who sit out.
             lost_share
                 Only for an aggregate that has lost movers: the share of their weight that is lost.
+            fallback_share
+                Only with fallback="or": the share of the row's movers in cells that needed it.
             effective_movers, borrowed_share
                 Only under inference="adjusted": how many clusters of one size the movers are
                 worth, and the share of the variance that is not the clusters' own.
@@ -313,6 +316,7 @@ class Result(Tabulated):
         window: Window | Literal[False] | None = None,
         calendar: bool | None = None,
         per_dose: bool | None = None,
+        relative: bool | None = None,
     ) -> "Result":
         """Average the fit's cells. Inference allows for the estimated shares of movers.
 
@@ -338,6 +342,9 @@ class Result(Tabulated):
         per_dose : bool, optional
             Divide by the movers' mean distance from their baseline treatment: for "event_time"
             summed from the move to t, and otherwise in t.
+        relative : bool, optional
+            Divide by the movers' mean outcome without treatment, so that 0.1 is a rise of 10%.
+            This suits counts, and outcomes with zeros. The errors allow for the estimated divisor.
 
         Returns
         -------
@@ -353,7 +360,7 @@ class Result(Tabulated):
         >>> fit.aggregate("event_time", window=(-1, 1)).params.round(2).to_dict()
         {'event_time(-1)': 0.03, 'event_time(0)': 0.79, 'event_time(1)': 1.17}
         """
-        make_aggregate = _aggregator(by, balanced, window, calendar, per_dose)
+        make_aggregate = _aggregator(by, balanced, window, calendar, per_dose, relative)
         return Result(comparison.aggregate_table(self._rows, make_aggregate))
 
     def average(self, *, window: Window | None = None) -> "Result":
@@ -502,7 +509,7 @@ class Result(Tabulated):
         restriction: RestrictionChoice = "relative",
         *,
         bounds: Any = None,
-        target: Literal["average"] | float = "average",
+        target: Literal["average"] | float | Window = "average",
     ) -> Sensitivity:
         """Return Rambachan and Roth's (2023) intervals, which allow trends not to be parallel.
 
@@ -517,9 +524,9 @@ class Result(Tabulated):
             changes by at most the bound each period.
         bounds : list of float, optional
             The bounds at which to give an interval. By default five, from 0.
-        target : "average" or an event time, default "average"
-            The effect that the intervals are for: the mean from event time 0 on, or that at one
-            event time.
+        target : "average", an event time or (earliest, latest), default "average"
+            The effect that the intervals are for: the mean from event time 0 on, that at one event
+            time, or the mean over a span such as (1, 3), with None for an open end.
 
         Returns
         -------
@@ -712,9 +719,36 @@ class Result(Tabulated):
             return diagnostic_frames.overlap(self._one_fit("overlap()").fit)
 
     def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
-        """Return one of the tables that describe a study, to go before its estimates in a paper."""
+        """Return a table that describes the study, to go before its estimates in a paper.
+
+        Parameters
+        ----------
+        kind : {"cohorts", "means", "balance", "first_steps"}
+            "cohorts" counts who moves when. "means" has movers' and stayers' raw means, the
+            difference of their changes, and the estimate. "balance" has covariate means and
+            standardised differences, before and after weighting. "first_steps" has one cell's
+            outcome and propensity models, in the covariates' own units.
+        term : str, optional
+            A row of this result, such as "event_time(0)", or a cell, such as "ATEM(3, 2, 3)".
+            By default "means" shows every row, in event time if the cells have it, "balance"
+            averages cells as the summary's leading effect does, and "first_steps" needs a
+            result of one cell. "cohorts" takes none.
+
+        Returns
+        -------
+        StudyTable
+            It has `tidy`, `summary`, `to_latex`, `to_markdown` and `to_html`.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> fit.table("balance").tidy()[["covariate", "before", "after"]].round(2)
+          covariate  before  after
+        0         x    1.05   0.05
+        """
         with self._using_threads():
-            return study_table([("", self._estimates)], kind, term)
+            return study_table([("", self._one_fit("table()"))], kind, term)
 
     def influence(self) -> pd.DataFrame:
         """Return each unit's score for each estimate: its influence function, divided by N.
@@ -786,11 +820,14 @@ class Result(Tabulated):
 
         Parameters
         ----------
-        kind : {"estimates", "cells", "trends", "overlap", "balance"}, default "estimates"
+        kind : {"estimates", "cells", "trends", "overlap", "balance", "cohorts"}, default
+        "estimates"
             "estimates" draws this table. A fit's cells get a panel for each effective treatment,
             or the event study if there are over a dozen cohorts. "cells" draws those panels
-            however many they are. "trends" shows the mean outcomes of movers and of reweighted
-            stayers. "overlap" shows their propensities, with a panel for each post-treatment cell.
+            however many they are. "cohorts" draws each cohort's effects in event time. "trends"
+            shows the mean outcomes of movers and stayers, whose gap, less that in the base period,
+            is the estimate. "overlap" shows their propensities, with a panel for each
+            post-treatment cell, or for each leg of one in a triple difference or on respondents.
             "balance" shows the covariates' standardised differences before and after weighting.
         ax : Axes or array of Axes, optional
             Where to draw: an Axes for each panel, or a single one that takes all the estimates. By
@@ -1004,6 +1041,7 @@ class Comparison(Tabulated):
         window: Window | Literal[False] | None = None,
         calendar: bool | None = None,
         per_dose: bool | None = None,
+        relative: bool | None = None,
     ) -> "Comparison":
         """Average the cells of every column's fit, in the same way.
 
@@ -1030,6 +1068,9 @@ class Comparison(Tabulated):
         per_dose : bool, optional
             Divide by the movers' mean distance from their baseline treatment: for "event_time"
             summed from the move to t, and otherwise in t.
+        relative : bool, optional
+            Divide by the movers' mean outcome without treatment, so that 0.1 is a rise of 10%.
+            This suits counts, and outcomes with zeros. The errors allow for the estimated divisor.
 
         Returns
         -------
@@ -1047,15 +1088,41 @@ class Comparison(Tabulated):
         >>> studies["Plain"].params.round(2).to_dict()
         {'event_time(0)': 1.69, 'event_time(1)': 3.01}
         """
-        make_aggregate = _aggregator(by, balanced, window, calendar, per_dose)
+        make_aggregate = _aggregator(by, balanced, window, calendar, per_dose, relative)
         return Comparison(
             tuple(comparison.aggregate_group(group, make_aggregate) for group in self._groups)
         )
 
     def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
-        """Return one of the tables of `Result.table`, with every column's fit side by side."""
-        with self._columns[0].main.fit.using_threads():
-            return study_table([(column.name, column.main) for column in self._columns], kind, term)
+        """Return a table that describes the study, with every column's fit side by side.
+
+        Parameters
+        ----------
+        kind : {"cohorts", "means", "balance", "first_steps"}
+            Who moves when, raw mean outcomes, covariate balance, or one cell's first-step
+            models, as in `Result.table`.
+        term : str, optional
+            A row or a cell that every column has, such as "ATEM(3, 2, 3)".
+
+        Returns
+        -------
+        StudyTable
+            Its `tidy` opens with `model`, the column's name.
+
+        Examples
+        --------
+        >>> import etdid
+        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
+        >>> means = fit.compare_methods().table("means", "ATEM(2, 1, 2)")
+        >>> means.tidy()[["model", "difference", "estimate"]].round(2)
+          model  difference  estimate
+        0    OR        1.73      0.74
+        1   IPW        1.73      0.62
+        2    DR        1.73      0.61
+        """
+        fits = [(column.name, Result(column.main)._one_fit("table()")) for column in self._columns]
+        with self._columns[0].main.using_threads():
+            return study_table(fits, kind, term)
 
     def difference(self, a: object, b: object) -> Result:
         """Return column `a` less column `b`, row by row, as a result of its own.
@@ -1101,6 +1168,7 @@ class Comparison(Tabulated):
         first, second = self._column(a), self._column(b)
         if first.name == second.name:
             raise EtdidError(f"Both columns are {first.name!r}. Name two different ones.")
+        _warn_of_triple_difference([first.main, second.main])
         difference = subtract(comparison.as_operand(first), comparison.as_operand(second))
         return Result(comparison.with_warnings(difference))
 
@@ -1137,6 +1205,7 @@ class Comparison(Tabulated):
         first = self._groups[0]
         if first.methods and len(self._groups) == 1:
             return first.methods.differences.copy()
+        _warn_of_triple_difference([column.main for column in self._columns])
         return comparison.column_differences(self._columns)
 
     def summary(self, full: bool = False) -> Summary:
@@ -1269,12 +1338,21 @@ def _name_as_text(name: object) -> str:
     return ", ".join(map(show, name)) if isinstance(name, tuple) else show(name)
 
 
+def _warn_of_triple_difference(tables: Sequence[AnyTable]) -> None:
+    """Warn if the tables are of by= groups whose difference looks like a triple difference."""
+    fits = [table.fit for table in tables if isinstance(table, Estimates)]
+    subgroup = fits[0].study.variables.subgroup if len(fits) == len(tables) else None
+    if subgroup and (remark := triple_difference_lookalike(fits, subgroup.column)):
+        warn(str(remark))
+
+
 def _aggregator(
     by: str,
     balanced: Balanced,
     window: Window | Literal[False] | None,
     calendar: bool | None,
     per_dose: bool | None,
+    relative: bool | None,
 ) -> Aggregator:
     """Return the function that makes this aggregate of a table's fit, and warns of its pitfalls.
 
@@ -1284,7 +1362,7 @@ def _aggregator(
 
     def make_aggregate(table: Estimates) -> Estimates:
         with table.using_threads():
-            options = table.selection.updated(by, balanced, window, calendar, per_dose)
+            options = table.selection.updated(by, balanced, window, calendar, per_dose, relative)
             aggregate = make_table(table.fit, by, options)
         for pitfall in aggregate_pitfalls(aggregate):
             warn(str(pitfall))

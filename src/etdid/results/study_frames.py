@@ -14,6 +14,7 @@ from etdid.estimation import cohort_counts, diagnostics
 from etdid.estimation.blocks import MOVERS, POOL
 from etdid.estimation.coefficients import outcome_coefficients, propensity_coefficients
 from etdid.estimation.group_means import GROUP_SIGNS, mean_by_group, source_shares
+from etdid.estimation.models import CellMethods
 from etdid.estimation.screening import OK, screen_cells
 from etdid.inference.bands import pointwise_columns
 from etdid.model.chosen_rows import ChosenRows
@@ -84,8 +85,8 @@ def means_frame(chosen: ChosenRows) -> pd.DataFrame:
     study, totals = estimates.study, weights.sum(axis=1)
     if estimates.row_weights.divisor or not np.allclose(totals[totals != 0], 1):
         raise EtdidError(
-            "These rows are rescaled, as by per_dose=True, so they are not differences of means. "
-            'Call table("means") on the fit, or on an aggregate in the units of the outcome.'
+            "These rows are rescaled, as by per_dose= or relative=, and are not differences of "
+            'means. Call table("means") on the fit, or on an aggregate in the units of the outcome.'
         )
     is_wanted = np.isin(np.arange(len(study.cells)), weights.indices)
     means = mean_by_group(study.sample, estimates.fit.effects, is_wanted)
@@ -204,7 +205,8 @@ def first_step_frame(fit: Fit, cell: int) -> pd.DataFrame:
     study, fitted = fit.study, fit.effects.legs
     sample, legs = study.sample, study.sample.legs
     # A leg that fails late, as by trimming, still has its models.
-    is_screened = screen_cells(sample, fit.method)[0].ok
+    by_leg = CellMethods.of(fit.method, fitted.nuisance.falls_back)
+    is_screened = screen_cells(sample, by_leg)[0].ok
     has_propensity = is_screened & fitted.propensity.converged & ~fitted.propensity.separated
     needs_odds = fitted.nuisance.calibration is not None
     has_outcome = (has_propensity if needs_odds else is_screened) | fitted.ok
@@ -218,9 +220,9 @@ def first_step_frame(fit: Fit, cell: int) -> pd.DataFrame:
         # Under fixed composition, only DR has a model for the movers, of their outcome. One
         # propensity model serves a group's respondents of both periods.
         in_target, partner = legs.source_is_in_target[leg], legs.partner[leg]
-        if fit.method.regresses and (fit.method.reweights or not in_target):
+        if by_leg.regresses[leg] and (by_leg.reweights[leg] or not in_target):
             frames.append(_model_frame(fit, leg, labels, "outcome", has_outcome[leg]))
-        if fit.method.reweights and not in_target and partner <= leg:
+        if by_leg.reweights[leg] and not in_target and partner <= leg:
             if partner != leg:
                 labels = labels | {"compared_with": labels["compared_with"].partition(" ")[2]}
             frames.append(_model_frame(fit, leg, labels, "propensity", has_propensity[leg]))

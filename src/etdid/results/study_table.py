@@ -149,7 +149,8 @@ class StudyTable(Tabulated):
 
     def _table(self, style: Style) -> Table:
         style = replace(style, labels=self._variable_labels)
-        return sheet_table(self._names, self._sheets, style, self._level)
+        table = sheet_table(self._names, self._sheets, style, self._level)
+        return replace(table, subject=TITLES[self.kind])
 
 
 def study_table(columns: _Columns, kind: str, term: str | None) -> StudyTable:

@@ -32,4 +32,6 @@ leg_designs.py  names triple differences and respondents, and says what their co
 facts.py        describes the sample, the treatment, the method and how the data were read
 averages.py     says what each aggregate averages, and titles the axis of its plot
 labels.py       labels a table's rows and gathers its notes, in an `Exhibit` for `etdid.report`
+subtraction.py  labels the difference between two columns, and finds its pitfalls
+*_sheet.py      label the four tables of `Result.table`
 """

@@ -81,6 +81,12 @@ AVERAGES = {
 }
 
 # A note names at most this many cohorts, and counts the rest.
+_DIVISOR_NOTES = {
+    "dose": "Per unit of treatment in the period.",
+    "summed dose": "Per unit of treatment since the move.",
+    "untreated outcome": "As a share of the movers' mean outcome without treatment.",
+}
+
 _MOST_COHORTS_LISTED = 8
 
 
@@ -95,7 +101,7 @@ def averaging(estimates: Estimates) -> str:
 def selection_notes(estimates: Estimates) -> list[str]:
     """Return a sentence for each choice that selects an aggregate's cells or rescales its rows.
 
-    These are anticipation, window=, calendar=, per_dose= and balanced=. For example,
+    These are anticipation, window=, calendar=, per_dose=, relative= and balanced=. For example,
     window=(0, 3) on a pooled effect gives "Over event times 0 to 3."
     """
     study, selection = estimates.study, estimates.selection
@@ -112,8 +118,9 @@ def selection_notes(estimates: Estimates) -> list[str]:
     if selection.calendar:
         notes.append(f"Event time is in {scheme.periods.unit or 'calendar unit'}s.")
     if divisor := estimates.row_weights.divisor:
-        when = "since the move" if divisor.summed else "in the period"
-        notes.append(f"Per unit of treatment {when}.")
+        notes.append(_DIVISOR_NOTES[divisor.measure])
+        if divisor.measure == "untreated outcome" and (cells.sign < 0).any():
+            notes.append("After a move down, that mean is the observed one.")
     if selection.balanced is not None:
         names = [scheme.name(e) for e in np.unique(cells.e).tolist()]
         # A cohort that has a direction has a comma in its own name.

@@ -43,6 +43,8 @@ def fit_facts(estimates: Estimates) -> Facts:
     method = f"{fit.method.title} ({fit.method.name})"
     if fit.method.reweights:
         method += f", {options.link} propensity"
+    if fit.fitted.estimator.has_fallback:
+        method += "; OR where that fails"
     matching = [_exact_matching_in_words(study)]
     if options.stayers == "never":
         matching.append("only with units that never move")
@@ -138,8 +140,8 @@ def design_notes(study: Study) -> list[str]:
         notes.append(f"Matched {matching}.")
     if options.stayers == "never":
         notes.append("Only units that never move are stayers.")
-    if options.covariates_at == "base" and any(design.terms for design in study.sample.designs):
-        notes.append("Covariates are from each cell's base period.")
+    if options.covariates_at != "first" and any(design.terms for design in study.sample.designs):
+        notes.append(f"Covariates are from each cell's {options.covariates_at} period.")
     if options.link != "logit":
         notes.append(f"The propensity model is {options.link}.")
     if options.weights is not None:
@@ -307,7 +309,7 @@ def _weights_in_words(study: Study) -> str:
 def _exact_matching_in_words(study: Study) -> str:
     """Return what movers and stayers are matched on, as in "exactly on region", or ""."""
     names = [str(name) for name in study.options.within]
-    if study.rule.compares_with_baseline:
+    if study.rule.compares_with_baseline and not study.rule.baseline_is_covariate:
         names.insert(0, "the baseline treatment")
     return f"exactly on {' and '.join(names)}" if names else ""
 
@@ -328,8 +330,10 @@ def _covariates_in_words(fit: Fit) -> str:
     study = fit.study
     if study.options.has_respondents:
         return f"{text}; each respondent's own"
-    if study.sample.varies_with_base:
-        return f"{text}; from each cell's base period"
+    if study.options.covariates_at != "first":
+        return f"{text}; from each cell's {study.options.covariates_at} period"
+    if study.rule.baseline_is_covariate and len(fit.covariates()) == 1:
+        return text
     text += f"; from the first period, {show(study.scheme.periods.labels[0])}"
     if n_late := study.tally.input_counts.late_entrants:
         text += f", or the first row of {plural(n_late, 'late entrant')}"

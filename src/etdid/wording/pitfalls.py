@@ -16,7 +16,7 @@ import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import Remark, listing, plural
-from etdid.estimation.blocks import MOVERS, POOL
+from etdid.estimation.blocks import MOVERS
 from etdid.estimation.links import LINKS
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
@@ -53,13 +53,14 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
         *_trimmed_stayers(fit, cells),
         *_movers_sitting_out(study, cells),
         *_cohorts_left_out(fit, cells),
+        *_fallback_cells(fit, cells),
         *_lost_never_treated(study),
     ]
 
 
 def aggregate_pitfalls(estimates: Estimates) -> list[Remark]:
-    """Return the pitfalls that averaging adds: movers who are left out, and guessed doses."""
-    return [*_lost_movers(estimates), *_guessed_doses(estimates)]
+    """Return the pitfalls that averaging adds: movers who are left out, and a doubtful divisor."""
+    return [*_lost_movers(estimates), *_doubtful_divisor(estimates)]
 
 
 def lapsed_treatment(study: Study) -> list[Remark]:
@@ -318,7 +319,26 @@ def _movers_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
     if n_incomplete := sitting_out.incomplete[effect_cells].sum():
         has_lags = any(factor.has_lags for factor in study.spec.covariates.factors)
         remedy = "Fewer lags may keep them" if has_lags else "Fill in that column, or leave it out"
-        yield remark(n_incomplete, "their base period lacks a covariate", remedy)
+        yield remark(
+            n_incomplete, f"their {study.options.covariate_period} period lacks a covariate", remedy
+        )
+
+
+def _fallback_cells(fit: Fit, cells: Array) -> Iterator[Remark]:
+    """Yield a remark on the cells that fallback="or" estimated by outcome regression."""
+    fell_back = fit.effects.fell_back(fit.study.sample.legs) & cells
+    if not fell_back.any():
+        return
+    weight = fit.effects.mover_weight * (cells & fit.effects.ok)
+    yield Remark(
+        f"The propensity model failed in {np.count_nonzero(fell_back):,} of "
+        f"{plural(np.count_nonzero(weight), 'cell')}, with "
+        f"{format_share(weight[fell_back].sum() / weight.sum())} of the movers' weight, and "
+        "outcome regression is used there: "
+        f"{listing(fit.study.terms(np.flatnonzero(fell_back)), most=2, separator='; ')}.",
+        "Those cells rest on the outcome model alone, which may extrapolate beyond the stayers. "
+        "See fallback_share in tidy().",
+    )
 
 
 def _cohorts_left_out(fit: Fit, cells: Array) -> Iterator[Remark]:
@@ -330,7 +350,7 @@ def _cohorts_left_out(fit: Fit, cells: Array) -> Iterator[Remark]:
     n_left_out = effects.n_stayers_left_out * cells
     if not n_left_out.any():
         return
-    legs, has_stayers = sample.legs, sample.moments.units[POOL] > 0
+    legs, has_stayers = sample.legs, sample.source_sizes > 0
     group, _ = legs.cohort_groups()
     cohort_has_stayers = np.bincount(group, has_stayers)[group] > 0
     failed = ~effects.legs.ok & cohort_has_stayers & (n_left_out > 0)[legs.cell]
@@ -431,12 +451,19 @@ def _dropout_causes(study: Study) -> str:
     return " or ".join(causes)
 
 
-def _guessed_doses(estimates: Estimates) -> Iterator[Remark]:
-    """Yield a remark if per_dose=True divides by doses that rest on gaps in the treatment."""
+def _doubtful_divisor(estimates: Estimates) -> Iterator[Remark]:
+    """Yield a remark if rows are divided by guessed doses, or by outcomes of both signs."""
     divisor = estimates.row_weights.divisor
-    if divisor and divisor.guessed:
+    if not divisor or not divisor.n_doubtful:
+        return
+    movers = plural(divisor.n_doubtful, "mover")
+    if divisor.measure == "untreated outcome":
         yield Remark(
-            f"For {plural(divisor.guessed, 'mover')}, the dose carries the last known treatment "
-            "over a gap.",
+            f"The outcome is negative for {movers}, so a share of its mean may have no meaning.",
+            "relative=True is for outcomes with a true zero, such as counts, and not logarithms.",
+        )
+    else:
+        yield Remark(
+            f"For {movers}, the dose carries the last known treatment over a gap.",
             "To say what the gaps hold, complete the data or pass fill_treatment=.",
         )

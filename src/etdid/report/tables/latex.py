@@ -278,7 +278,7 @@ def _caption(table: Table, wrapper: LatexOptions) -> str:
     """
     if not table.caption and not wrapper.label:
         return ""
-    caption = rf"\caption{{{escape(table.caption or 'Average treatment effects for movers')}}}"
+    caption = rf"\caption{{{escape(table.caption or table.subject)}}}"
     return caption + (rf"\label{{{wrapper.label}}}" if wrapper.label else "")
 
 

@@ -45,6 +45,7 @@ _COUNT_COLUMNS = {"Movers": "n_movers", "Stayers": "n_stayers", "Movers lost": "
 _FOOTER_ROWS = (
     "Sample",
     "Units",
+    "Respondents",
     "Movers",
     "Stayers",
     "Clusters",

@@ -177,6 +177,8 @@ class Table:
     columns_per_estimate : int
         How many neighbouring columns belong to one estimate, and so are never split: 2 if each
         estimate has its standard error or interval beside it, and otherwise 1.
+    subject : str
+        What the table shows. LaTeX takes it as the caption of a table that has only a label.
     """
 
     header: tuple[Row, ...]
@@ -185,6 +187,7 @@ class Table:
     notes: tuple[str, ...] = ()
     caption: str | None = None
     columns_per_estimate: int = 1
+    subject: str = "Average treatment effects for movers"
 
     @property
     def n_columns(self) -> int:
