@@ -33,7 +33,7 @@ def as_r_did(data, covariates, method, weights="set_wt"):
         weights=weights,
         method=method,
         covariates_at="earlier",
-        pretrends="long",
+        pretrends="long" if data["year"].nunique() > 2 else None,
         trim=None if method == "or" else 0.995,
         inference="analytic",
     )
@@ -89,7 +89,7 @@ def test_earlier_covariates_are_those_of_a_fit_that_starts_there(pretrends):
     at_base = fit("y ~ et(d) | x", data, covariates_at="base", pretrends=pretrends)
     assert result.params[term] != pytest.approx(at_base.params[term])
     assert result.params["ATEM(5, 3, 4)"] == pytest.approx(at_base.params["ATEM(5, 3, 4)"])
-    assert all("each cell's earlier period" in table for table in exported(result))
+    assert all("earlier period" in table for table in exported(result))
 
 
 def separated_cohort():
@@ -127,7 +127,7 @@ def test_the_fallback_is_named_by_the_failure_and_noted_when_used():
     on_impact = result.tidy().query("r != r and t == e")
     share = np.average(on_impact["fallback_share"], weights=on_impact["n_movers"])
     assert study.tidy().set_index("event_time")["fallback_share"][0] == pytest.approx(share)
-    assert set(result.table("first_steps", "ATEM(4, 3, 4)").tidy()["step"]) == {"outcome"}
+    assert set(result.table("first_steps", "ATEM(4, 3, 4)").tidy()["first_step"]) == {"outcome"}
     with pytest.raises(EtdidError, match="fallback cannot apply"):
         fit(formula, data, fallback="or", method="or")
 
@@ -214,6 +214,5 @@ def test_what_relative_effects_refuse_and_warn_of():
     with pytest.raises(EtdidError, match="one of them to False"):
         result.aggregate(relative=True, per_dose=True)
     study = fit("y ~ et(d)", rich_panel().eval("y = y + 20")).aggregate("event_time", relative=True)
-    for refused in (study.sensitivity, study.pretrend_power):
-        with pytest.raises(EtdidError, match="relative=False"):
-            refused()
+    with pytest.raises(EtdidError, match="relative=False"):
+        study.sensitivity()

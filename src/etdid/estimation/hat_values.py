@@ -24,8 +24,10 @@ def hat_values(clusters: ClusterSet, inverse_gram: InverseGrams, cells: Array) -
     Here t and w are the cluster's totals of WX and of W in the cell. For a single unit that is the
     usual hat value of weighted least squares. Some of the clusters must be in each cell's pool.
     """
-    # Cells with the same pool have the same regressors, and so the same leverages.
-    distinct, position = clusters.grid.distinct(POOL, cells)
+    # Cells with the same pool have the same leverages, unless only some have covariates, as when
+    # IPW falls back on OR.
+    has_slopes = inverse_gram.within[cells].any(axis=(1, 2))
+    distinct, position = clusters.grid.distinct(POOL, cells, apart=has_slopes)
     leverage = _of_clusters if clusters.clustered else _of_units
     return leverage(clusters, inverse_gram, distinct)[position]
 

@@ -202,4 +202,4 @@ def _drift(estimates: Estimates) -> Array:
     cells, periods = estimates.study.cells, estimates.study.scheme.periods
     clock = periods.times(calendar=True) if estimates.selection.calendar else periods.elapsed()
     cell_drift = clock[cells.late] - clock[cells.early]
-    return (estimates.row_weights.loadings @ cell_drift)[estimates.shown]
+    return (estimates.row_weights.cell_weights @ cell_drift)[estimates.shown]

@@ -118,14 +118,15 @@ class Grid:
         """Return the grid as it was before `with_matches`."""
         return replace(self, twins=self.twins[[MOVERS, POOL, POOL]], matched=None)
 
-    def distinct(self, role: int, cells: Array) -> tuple[Array, Array]:
+    def distinct(self, role: int, cells: Array, apart: Array | bool = False) -> tuple[Array, Array]:
         """Pick one of the `cells` for each distinct set of units that they have in a role.
 
         For MOVERS, two cells count as the same only if they have the same stayers too. Returns the
-        picked cells, and for each of the `cells` the position of the one that stands for it.
+        picked cells, and for each of the `cells` the position of the one that stands for it. Cells
+        that are marked in `apart` stand only for one another.
         """
         _, first, position = np.unique(
-            self.twins[role, cells], return_index=True, return_inverse=True
+            2 * self.twins[role, cells] + apart, return_index=True, return_inverse=True
         )
         return cells[first], position
 

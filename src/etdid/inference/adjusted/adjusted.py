@@ -33,7 +33,7 @@ class Adjusted(ScoreBased):
     For a row's mover clusters, and for its other clusters in turn,
 
         own       = the sum of score^2 / (1 - leverage)
-        variance  = max(own, (1 - weight) * own + weight * model)
+        variance  = max(own * min(own_df, 1), (1 - weight) * own + weight * model)
 
     where `model` is their variance under the working model, and its `weight` falls to zero as they
     grow in number. The two variances are added, and their degrees of freedom are joined by
@@ -131,7 +131,7 @@ class _Blend:
 
 
 def _blend(own: OwnVariance, model: ModelVariance, need: Array, sizes: SizeFactors) -> _Blend:
-    """Return step 8: the mean of own and model by their degrees of freedom, but at least own."""
+    """Return step 8: the mean of own and model by their degrees of freedom, with its floor."""
     own_df = own.df
     model_df = np.clip(ratio(model.variance**2, model.squares_over_df), 1, ENOUGH_DF) * need
     model_weight = ratio(model_df, model_df + own_df * sizes.df_per_residual)
