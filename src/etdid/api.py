@@ -584,7 +584,9 @@ def _warn_about_fit(table: Estimates, title: str) -> None:
 
     `title` says which of several fits this is, as in "hours, black = 1", or is empty.
     """
-    failed_cells = f"{failed_cells_message(table.fit)} {withheld_intervals_message(table)}".strip()
+    status = table.known_status if table.waits_for_errors else table.status
+    withheld = withheld_intervals_message(table, status)
+    failed_cells = f"{failed_cells_message(table.fit)} {withheld}".strip()
     pitfalls = [str(pitfall) for pitfall in fit_pitfalls(table.fit)]
     for message in [failed_cells, *pitfalls]:
         if message:

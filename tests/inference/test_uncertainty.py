@@ -6,7 +6,17 @@ from scipy import stats
 from designs import long_frame
 from etdid import EtdidWarning
 from etdid.inference.bootstrap import MULTIPLIERS, multiplied_sums
-from helpers import INFERENCES, METHODS, assert_same, fit, from_paths, rich_panel, wage_fit, words
+from helpers import (
+    INFERENCES,
+    METHODS,
+    assert_same,
+    fit,
+    from_paths,
+    rich_panel,
+    staggered_panel,
+    wage_fit,
+    words,
+)
 
 
 @pytest.mark.parametrize("level", [0.8, 0.95])
@@ -155,3 +165,12 @@ def test_a_bootstrap_whose_quartiles_coincide_gives_no_interval():
     with pytest.warns(EtdidWarning, match="too few clusters"):
         result = fit("y ~ et(d)", data, cluster="half", inference="bootstrap")
     assert result.std_errors.isna().all()
+
+
+def test_cells_of_many_units_are_drawn_when_needed_and_then_warn():
+    data = staggered_panel([0] * 500 + [2], [1, 2], noise=0, copies=2)
+    data.loc[data.index[-1], "y"] = 1.0
+    result = fit("y ~ et(d)", data, inference="bootstrap")
+    with pytest.warns(EtdidWarning, match="too few clusters"):
+        assert result.cov.isna().all(axis=None)
+    assert "quartiles" in result.tidy()["status"].item()

@@ -33,7 +33,11 @@ class DaskShards(Generic[Shard]):
         return kept([dask.delayed(_on_pair)(function, *pair) for pair in pairs])
 
     def total(
-        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Out],
+        *arguments: object,
+        light: bool | None = None,
     ) -> Out:
         tasks = self.tasks(_shard_total, function, arguments)
         while len(tasks) > FAN_IN:

@@ -26,12 +26,17 @@ class Blocks(Protocol):
     """Anything that a pass can sum over."""
 
     def total(
-        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Out],
+        *arguments: object,
+        light: bool | None = None,
     ) -> Out:
         """Make one pass: return the sum over blocks of `function(block, *arguments)`.
 
         The function returns something that adds with +, such as an array, a list or a `Record`.
-        `stage` is the progress bar's title. A `light` pass is too quick to gain from threads.
+        `stage` is the progress bar's title. A `light` pass is too quick to gain from threads. By
+        default the size of the blocks decides that.
         """
 
 
@@ -65,9 +70,14 @@ class LocalShards(Generic[Shard]):
         return self.map(function, other.shard)
 
     def total(
-        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Out],
+        *arguments: object,
+        light: bool | None = None,
     ) -> Out:
-        light = light or all(block.is_light for block in self.shard)
+        if light is None:
+            light = all(block.is_light for block in self.shard)
         return total(each(lambda block: function(block, *arguments), self.shard, stage, light))
 
 
@@ -79,7 +89,11 @@ class MappedBlocks:
     transform: Callable[[Any], object]
 
     def total(
-        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Out],
+        *arguments: object,
+        light: bool | None = None,
     ) -> Out:
         return self.blocks.total(
             stage, _transform_and_call, self.transform, function, *arguments, light=light

@@ -29,6 +29,8 @@ _SPLITMIX_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 _DRAW_ENTRIES = 4_000_000  # rows times draws that one pass returns
 _CLUSTERS_AT_ONCE, _DRAWS_AT_ONCE = 256, 512  # so that their multipliers fit the cache
+_THREADED_MULTIPLIERS = 10_000_000  # clusters times draws, from which threads always gain
+_MANY_CLUSTERS = 1_000  # from which the draws for a table of cells wait until they are needed
 _COLLAPSED = "no interval: too few clusters for the bootstrap's quartiles"
 
 
@@ -45,6 +47,11 @@ class Bootstrap(ScoreBased):
     def describe(self) -> str:
         draws = f"{self.options.n_boot:,} {self.options.multiplier.capitalize()} draws"
         return f"the paper's Procedure 4.1; {draws}"
+
+    @property
+    def cells_can_wait(self) -> bool:
+        """Whether clusters are so many that draws are costly, and their quartiles seldom meet."""
+        return self.fitted.sample.headcount.clusters >= _MANY_CLUSTERS
 
     def from_scores(self, terms: Summands) -> Uncertainty:
         draws = self._draw(terms)
@@ -75,10 +82,12 @@ class Bootstrap(ScoreBased):
             )
         draws = np.empty((n_rows, n_boot))
         step = 2 * int(np.clip(_DRAW_ENTRIES // n_rows // 2, 512, 4_096))
+        sample = self.fitted.sample
+        light = None if sample.headcount.clusters * n_boot < _THREADED_MULTIPLIERS else False
         for start in range(0, n_boot, step):
             numbers = range(start, min(start + step, n_boot))
-            draws[:, start : numbers.stop] = self.fitted.sample.blocks.total(
-                "Bootstrap", _draw_in_block, terms, self.options, numbers
+            draws[:, start : numbers.stop] = sample.blocks.total(
+                "Bootstrap", _draw_in_block, terms, self.options, numbers, light=light
             )
         return draws
 

@@ -144,6 +144,14 @@ class Inference(ABC):
         """The name as the foot of a table prints it."""
         return self.name.capitalize()
 
+    @property
+    def cells_can_wait(self) -> bool:
+        """Whether, despite `may_withhold`, a table of cells is run only when it is first needed.
+
+        A user who wants only an aggregate then never pays for the cells' errors.
+        """
+        return False
+
     @abstractmethod
     def describe(self) -> str:
         """Return a few words on what it is, for the summary."""

@@ -71,10 +71,13 @@ class Difference(RowsWithErrors):
     first: Operand
     second: Operand
     positions: Array  # (2, rows): the row's place among each table's shown rows, or _ABSENT
-    status: Array
+    row_status: Array
     is_paired: Array  # by row: whether its status is "ok" in both tables
 
     # What the rows are
+
+    def find_status(self) -> Array:
+        return self.row_status
 
     @property
     def tables(self) -> tuple[Estimates, Estimates]:

@@ -52,7 +52,14 @@ class RowsWithErrors(ABC):
     The rows come from one fit, in `Estimates`, or are one table's less another's, in `Difference`.
     """
 
-    status: Array  # "ok", or why the row has no estimate or no interval
+    @abstractmethod
+    def find_status(self) -> Array:
+        """Return for each row "ok", or why it has no estimate or no interval."""
+
+    @property
+    def status(self) -> Array:
+        """The rows' `find_status`, which is found only once."""
+        return self.find_status()
 
     @property
     @abstractmethod
@@ -130,7 +137,7 @@ class Estimates(RowsWithErrors):
 
     fit: Fit
     fitted_rows: FittedRows
-    status: Array
+    known_status: Array  # as far as it is known without the standard errors
     parent: "Estimates | None" = None  # the table whose rows these combine, if any
 
     # What the rows are
@@ -229,7 +236,28 @@ class Estimates(RowsWithErrors):
         mover_clusters = self.fitted_rows.most_movers[rows]
         return VarianceSupport(family, mover_clusters, self.study.sample.headcount.clusters)
 
+    @property
+    def is_forced(self) -> Array:
+        return self.known_status == FORCED
+
     # Inference
+
+    @property
+    def waits_for_errors(self) -> bool:
+        """Whether errors that could withhold an interval are left until they are first needed."""
+        return self.by is None and self.fit.inference.cells_can_wait and not self.study.on_dask
+
+    @remembered
+    def find_status(self) -> Array:
+        """Return each row's status. That takes the errors, if they can withhold an interval."""
+        if not self.fit.inference.may_withhold:
+            return self.known_status
+        reasons = self.estimate_full_uncertainty().withheld
+        status = _with_reasons(self.known_status, reasons, self.shown)
+        withheld = status[status != self.known_status]
+        if len(withheld) and self.waits_for_errors:  # The user's call could not warn of these.
+            warn(f"Some estimates have {withheld[0]} ({len(withheld)}).")
+        return status
 
     @remembered
     def estimate_full_uncertainty(self) -> Uncertainty:
@@ -406,15 +434,14 @@ def _complete(fit: Fit, fitted_rows: FittedRows, parent: Estimates | None) -> Es
     A kind of inference that may withhold intervals runs now, so that the user's call can warn. On
     Dask so does everything else, so that the table can be printed after the client has closed.
     """
-    estimates = Estimates(fit, fitted_rows, _status_of_estimates(fit, fitted_rows.rows), parent)
-    withheld = [fit.inference.reasons_to_withhold(fitted_rows)]
-    if fit.inference.may_withhold:
-        withheld.append(estimates.estimate_full_uncertainty().withheld)
-    for reasons in withheld:
-        if reasons is not None:
-            reasons = reasons[estimates.shown]
-            is_withheld = estimates.ok & (reasons != "")
-            estimates.status[is_withheld] = reasons[is_withheld].tolist()
+    status = _with_reasons(
+        _status_of_estimates(fit, fitted_rows.rows),
+        fit.inference.reasons_to_withhold(fitted_rows),
+        fitted_rows.rows.shown,
+    )
+    estimates = Estimates(fit, fitted_rows, status, parent)
+    if not estimates.waits_for_errors:
+        estimates.find_status()
     if fit.study.on_dask:
         estimates.count_units()
         estimates.count_units_by_row()
@@ -422,6 +449,16 @@ def _complete(fit: Fit, fitted_rows: FittedRows, parent: Estimates | None) -> Es
         if fitted_rows.n_rows <= limits.TABLE_ROWS:
             estimates.estimate_uncertainty()
     return estimates
+
+
+def _with_reasons(status: Array, reasons: Array | None, shown: Array) -> Array:
+    """Return the shown rows' status, with any reason to withhold an interval in place of "ok".
+
+    `reasons` covers all rows, and is "" where there is none.
+    """
+    if reasons is None:
+        return status
+    return np.where((status == OK) & (reasons[shown] != ""), reasons[shown].astype(object), status)
 
 
 def _status_of_estimates(fit: Fit, rows: TableRows) -> Array:

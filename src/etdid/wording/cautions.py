@@ -15,6 +15,7 @@ from etdid.engine import Array, ratio
 from etdid.errors import Remark, listing, plural
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.diagnostics import balance_columns
+from etdid.estimation.screening import OK
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
 from etdid.model.inestimable import advice_for_overlap
@@ -78,7 +79,7 @@ def cautions(estimates: Estimates, average: Estimates) -> list[str]:
     notes = [
         *map(str, pitfalls),
         failed_cells_message(fit, cells),
-        withheld_intervals_message(estimates),
+        withheld_intervals_message(estimates, estimates.status),
         _poor_overlap(fit, cells),
         _dominant_stayer(fit, cells),
         _dominant_movers(fit, cells),
@@ -119,13 +120,13 @@ def failed_cells_message(fit: Fit, cells: Array | None = None) -> str:
     ).strip()
 
 
-def withheld_intervals_message(estimates: Estimates) -> str:
+def withheld_intervals_message(estimates: Estimates, status: Array) -> str:
     """Return a sentence on the rows that have an estimate but no interval, or "" if none does.
 
-    Pre-trend rows that are zero by construction do not count.
+    `status` is that of the table's rows. Those that are zero by construction do not count.
     """
-    lacks_interval = ~estimates.ok & ~np.isnan(estimates.estimate) & ~estimates.is_forced
-    reasons = Counter(estimates.status[lacks_interval])
+    lacks_interval = (status != OK) & ~np.isnan(estimates.estimate) & ~estimates.is_forced
+    reasons = Counter(status[lacks_interval])
     if not reasons:
         return ""
     counted = [f"{reason} ({count})" for reason, count in reasons.items()]
