@@ -1,6 +1,8 @@
-"""Fit five million units from Parquet on two local workers capped at 1.5 GB each.
+"""Fit fifty million rows from Parquet on two local workers with little memory.
 
-Run: python benchmarks/dask_scale.py [--units 5000000] [--rule switch]
+Run: python benchmarks/dask_scale.py [--rows 50000000] [--design event|switch|respondents]
+
+A panel has five million units, and each worker is capped at 1.5 GB. For respondents it is 2 GB.
 """
 
 import argparse
@@ -16,10 +18,11 @@ from distributed import Client, LocalCluster
 
 import etdid
 from cases import FORMULA, KEYS
-from workloads import staggered, switching
+from workloads import respondents, staggered, switching
 
 UNITS_PER_FILE = 100_000
-WORKLOADS = {"event": staggered, "switch": switching}
+RESPONDENTS_PER_FILE = 500_000
+PANELS = {"event": staggered, "switch": switching}
 
 
 def peak_gigabytes():
@@ -36,20 +39,34 @@ def write_panel(folder, n_units, workload):
             part.to_parquet(Path(folder) / f"{int(late)}-{batch:04}.parquet", index=False)
 
 
+def write_survey(folder, n_rows):
+    """Files that each hold some respondents of every state and year."""
+    for batch, start in enumerate(range(0, n_rows, RESPONDENTS_PER_FILE)):
+        data = respondents(min(RESPONDENTS_PER_FILE, n_rows - start), seed=batch)
+        data.to_parquet(Path(folder) / f"{batch:04}.parquet", index=False)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=5_000_000)
-    parser.add_argument("--rule", choices=WORKLOADS, default="event")
+    parser.add_argument("--rows", type=int, default=50_000_000)
+    parser.add_argument("--design", choices=[*PANELS, "respondents"], default="event")
     given = parser.parse_args()
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1.5GB"}
+    is_panel = given.design in PANELS
+    limit = "1.5GB" if is_panel else "2GB"
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": limit}
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
         Client(cluster) as client,
     ):
-        write_panel(folder, given.units, WORKLOADS[given.rule])
+        if is_panel:
+            write_panel(folder, given.rows // 10, PANELS[given.design])
+            formula, keys = FORMULA.replace("event", given.design), KEYS
+        else:
+            write_survey(folder, given.rows)
+            formula, keys = FORMULA, KEYS | {"unit": "state", "repeats": "respondents"}
         workers, start = set(client.nthreads()), time.perf_counter()
-        fit = etdid.atem(FORMULA.replace("event", given.rule), dd.read_parquet(folder), **KEYS)
+        fit = etdid.atem(formula, dd.read_parquet(folder), **keys)
         table = fit.aggregate("event_time").tidy()
         seconds = time.perf_counter() - start
         truth = np.where(table["event_time"] < 0, 0, 1 + 0.1 * table["event_time"])

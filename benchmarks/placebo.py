@@ -54,7 +54,8 @@ def tables(design, rep, variant=plain, drift=0.0, **options):
     data, rule = variant(design(rng), rng)
     if drift:
         data["y"] += drift * data["t"] * data.groupby("id")["d"].transform("any")
-    formula = f'y ~ et(d, "{rule}")' + (" | x" if "x" in data else "")
+    covariates = " + ".join(data.filter(regex="^x").columns)
+    formula = f'y ~ et(d, "{rule}")' + (covariates and f" | {covariates}")
     fit = etdid.atem(formula, data, seed=rep, **KEYS | options)
     by = "intensity" if rule == "number" else "event_time"
     return {"cells": fit, "study": fit.aggregate(by), "pooled": fit.aggregate("pooled")}
@@ -91,7 +92,7 @@ def measure(design, reps, variant=plain, **options):
 
 
 def coverage_and_width(rows):
-    estimated = rows.estimate.notna().sum()
+    estimated, n_rows = rows.estimate.notna().sum(), len(rows)
     rows = rows.dropna(subset="band_low").reset_index(drop=True)
     spread = rows.estimate.pow(2).groupby(rows.term).transform("mean") ** 0.5
     ideal = spread * (rows.estimate.abs() / spread).groupby(rows.rep).max().quantile(0.95)
@@ -100,6 +101,7 @@ def coverage_and_width(rows):
         "uniform": (rows.band_low * rows.band_high <= 0).groupby(rows.rep).all().mean(),
         "width": width.median(),
         "widest": width.max(),
+        "estimated": estimated / n_rows,
         "with_interval": len(rows) / estimated,
     }
 

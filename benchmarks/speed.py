@@ -17,10 +17,11 @@ from cases import event_study
 from timing import isolated, measure, show, typical
 from workloads import staggered, switching
 
-OURS = {"etdid": {}, "etdid, bootstrap": {"inference": "bootstrap"}}
+# Each kind of inference, and the draws of the peer's run that it is set against.
+PEER_DRAWS = {"adjusted": 0, "analytic": 0, "bootstrap": peers.DRAWS}
 HEADERS = ["", "Seconds", "Times the fastest peer's speed", "Peak MB"]
 REPEATS = 5
-ROUNDS = {(100_000, 10): 7, (1_000_000, 10): 3, (3_000, 96): 3}  # by units and periods
+ROUNDS = {(100_000, 10): 5, (1_000_000, 10): 1, (3_000, 96): 1}  # by units and periods
 EFFECTS = 5  # under "switch"
 PRE, POST, BOUND = 4, 4, 1.0  # for the sensitivity analysis
 
@@ -48,29 +49,36 @@ def _check(name, ours, theirs):
         sys.exit("The estimates do not agree.")
 
 
-def _race(size, peer, rounds):
-    """etdid and the peer take turns, so that a slow spell of the machine falls on both."""
-    runners = {name: (partial(_our_estimates, **kind), REPEATS) for name, kind in OURS.items()}
-    runners[peer] = peers.PEERS[peer], 1
+def _race(size, rounds):
+    """etdid and diff-diff take turns, so that a slow spell of the machine falls on both."""
+    runners = {kind: (partial(_our_estimates, inference=kind), REPEATS) for kind in PEER_DRAWS}
+    for draws in set(PEER_DRAWS.values()):
+        runners[draws] = partial(peers.run_diff_diff, draws=draws), 1
     runs = {name: [] for name in runners}
     for _ in range(rounds):
         for name, (run, repeats) in runners.items():
             runs[name].append(isolated(_timed, run, staggered, size, repeats))
-    ours = {name: typical(runs[name]) for name in OURS}
-    _table("{:,} units by {} periods".format(*size), ours, {peer: typical(runs[peer])})
-    ratios = (b.seconds / a.seconds for a, b in zip(runs["etdid"], runs[peer], strict=True))
-    print("etdid's ratio in each round:", ", ".join(f"{ratio:.0f}" for ratio in ratios))
+    rows = []
+    for kind, draws in PEER_DRAWS.items():
+        ours, theirs = typical(runs[kind]), typical(runs[draws])
+        ratio = theirs.seconds / ours.seconds
+        rows.append((kind, ours.seconds, theirs.seconds, ratio, ours.megabytes, theirs.megabytes))
+    headers = ["", "Seconds", "diff-diff's", "Times its speed", "Peak MB", "diff-diff's"]
+    formats = ("", ".2f", ".1f", ".1f", ".0f", ".0f")
+    show("{:,} units by {} periods".format(*size), rows, headers, formats)
 
 
-def event_studies():
-    """Every peer runs the first job once, and the fastest of them races at every size."""
+def all_peers():
+    """Every peer runs the first job once, which shows that diff-diff is the one to race."""
     size = next(iter(ROUNDS))
     runs = {name: isolated(_timed, run, staggered, size, 1) for name, run in peers.PEERS.items()}
     _table("The peers, on {:,} units by {} periods".format(*size), {}, runs)
     _check("csdid", _our_estimates(staggered(*size)), runs["csdid"].result)
-    fastest = min(runs, key=lambda name: runs[name].seconds)
+
+
+def event_studies():
     for size, rounds in ROUNDS.items():
-        _race(size, fastest, rounds)
+        _race(size, rounds)
 
 
 def switch():
@@ -103,7 +111,7 @@ def sensitivity():
 PARTS = {
     part.__name__: part
     for part in (
-        event_studies, switch, sensitivity, costs.long_panels, costs.harder_cases, costs.threads,
+        all_peers, event_studies, switch, sensitivity, costs.long_panels, costs.harder_cases, costs.threads,
         costs.stages, costs.refits,
     )
 }  # fmt: skip

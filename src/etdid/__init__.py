@@ -23,7 +23,7 @@ from etdid.results.sensitivity import Sensitivity
 from etdid.results.study_table import StudyTable
 from etdid.simulate import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",

@@ -26,7 +26,7 @@ def hat_values(clusters: ClusterSet, inverse_gram: InverseGrams, cells: Array) -
     """
     # Cells with the same pool have the same leverages, unless only some have covariates, as when
     # IPW falls back on OR.
-    has_slopes = inverse_gram.within[cells].any(axis=(1, 2))
+    has_slopes = np.einsum("cii->c", inverse_gram.within[cells]) > 0
     distinct, position = clusters.grid.distinct(POOL, cells, apart=has_slopes)
     leverage = _of_clusters if clusters.clustered else _of_units
     return leverage(clusters, inverse_gram, distinct)[position]

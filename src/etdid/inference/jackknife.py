@@ -187,7 +187,11 @@ class _BlocksWithout:
     left_out: Hashable
 
     def total(
-        self, stage: str, function: Callable[..., Out], *arguments: object, light: bool = False
+        self,
+        stage: str,
+        function: Callable[..., Out],
+        *arguments: object,
+        light: bool | None = None,
     ) -> Out:
         blocks = self.samples.without(self.left_out).blocks
         return blocks.total(stage, function, *arguments, light=light)
