@@ -139,6 +139,19 @@ def test_a_remark_on_one_column_names_it(once):
     assert "Heavy: Weighted by hours." in text
 
 
+def test_rename_reaches_the_weights_and_the_clusters():
+    result = fit("y ~ et(d) | x", rich_panel(), weights="w", cluster="state")
+    pooled = result.aggregate("pooled")
+    spanned = compare({"All": compare({"A": pooled, "B": pooled})})
+    names = {"w": Latex("$N_i$"), "state": "R&D region"}
+    for table in (pooled, spanned, result.table("means"), result.table("balance")):
+        text = table.to_latex(rename=names)
+        assert "Weighted by $N_i$." in text and r"Clustered by R\&D region." in text
+        assert not re.search(r"by (w|state)\b", text)
+    for table in (pooled, spanned):
+        assert "movers weighted by $N_i$" in table.to_latex(rename=names)
+
+
 def test_in_markdown_nothing_falls_under_the_heading_of_the_pretrends(event):
     table = rows(event.aggregate("event_time").compare_methods().to_markdown())
     heading, under = "", {}

@@ -19,6 +19,7 @@ from etdid.report.tables.notes import (
     failure_notes,
     outcome_title,
     table_notes,
+    with_variable_renamed,
 )
 from etdid.report.tables.table import (
     FAILED,
@@ -142,7 +143,7 @@ def plain_table(header: Row, rows: Sequence[Row], notes: Sequence[str], style: S
     return Table(
         header=(Row(style.name(header.label), titles),),
         sections=(body,),
-        notes=style.with_notes(notes),
+        notes=style.with_notes([with_variable_renamed(note, style) for note in notes]),
         caption=style.caption,
     )
 
@@ -322,6 +323,8 @@ def _long_layout(
         """Return the rows that show one term in every column."""
         records = [by_term.get(line.term) for by_term in records_by_column]
         label = style.name(line.x if line.term in short_labelled else line.label, *line.names)
+        if label is line.label:
+            label = with_variable_renamed(label, style)
         return formatter.rows(label, records, _count_entries(records[0], count_titles))
 
     names = [style.name(column.name) for column in columns]

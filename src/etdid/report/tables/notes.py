@@ -4,6 +4,7 @@
 so that the two agree.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,12 @@ _USUAL_THRESHOLDS = (0.05, 0.01, 0.001)
 # A note lists up to this many variables. Of a longer list it names a few and counts the rest.
 _MOST_NAMES = 8
 _NAMES_IN_LONG_LIST = 4
+# The notes and the labels of averages that end in the name of the weights or of the clusters.
+_ENDS_IN_VARIABLE = (
+    re.compile(r"((?:Weighted|Clustered) by )(.+)(\.)"),
+    re.compile(r"(.+ \(\w+ weighted by (?:first-period )?)(.+)(\))"),
+    re.compile(r"(\w+ weighted by (?:first-period )?)(.+)()"),
+)
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,8 @@ def table_notes(
     explained_here = explained_in_notes(columns)
     for line in lines:
         if line.term in explained_here:
-            texts = [(_explanation(column, line.term),) for column in fitted]
+            explanations = [_explanation(column, line.term) for column in fitted]
+            texts = [(with_variable_renamed(text, style),) for text in explanations]
             notes += _setting_notes(style.name(line.x, *line.names), fitted, texts, style)
     for title, values in settings.items():
         notes += _setting_notes(title, fitted, values, style)
@@ -132,6 +140,16 @@ def table_notes(
     notes += _remark_notes([column for column in columns if column.main.operands], style)
     notes += _remark_notes(fitted, style)
     return notes
+
+
+def with_variable_renamed(text: str, style: Style) -> str:
+    """Return a text such as "Weighted by pop." with that variable's new name or label, if any."""
+    for pattern in _ENDS_IN_VARIABLE:
+        if match := pattern.fullmatch(text):
+            opening, variable, ending = match.groups()
+            name = style.name(variable)
+            return text if name is variable else Phrase.from_pieces(opening, name, ending)
+    return text
 
 
 def failure_notes(columns: Sequence[TableColumn], lines: Sequence[Line]) -> list[str]:
@@ -265,10 +283,11 @@ def _remark_notes(columns: Sequence[TableColumn], style: Style) -> list[str]:
             for column, remarks in zip(columns, remarks_by_column, strict=True)
             if remark in (*remarks, *column.notes)
         ]
+        text = with_variable_renamed(remark, style)
         if len(named) == n_columns:
-            notes.append(remark)
+            notes.append(text)
         else:
-            notes.append(Phrase.from_pieces(*_column_names(named, columns, style), ": ", remark))
+            notes.append(Phrase.from_pieces(*_column_names(named, columns, style), ": ", text))
     return notes
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from etdid.errors import EtdidError, listing
 from etdid.report.exhibit import Line, Stage, TidyRow
 from etdid.report.style import Style, as_list
-from etdid.report.tables.notes import SignificanceMarks
+from etdid.report.tables.notes import SignificanceMarks, with_variable_renamed
 from etdid.report.tables.table import (
     FAILED,
     Entry,
@@ -321,7 +321,10 @@ def _merged_notes(names: Sequence[str], sheets: Sequence[Sheet], style: Style) -
 
     shared, own = [], []
     for note, owners in owners_by_note.items():
-        pieces = [note] if isinstance(note, str) else [note.title, ": ", *joined(note.names), "."]
+        if isinstance(note, str):
+            pieces = [with_variable_renamed(note, style)]
+        else:
+            pieces = [note.title, ": ", *joined(note.names), "."]
         if owners == everyone:
             shared.append(Phrase.from_pieces(*pieces))
         else:
