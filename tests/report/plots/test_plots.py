@@ -219,3 +219,9 @@ def test_legends_are_small_even_for_six_long_names(event):
     labels = [" ".join(label.get_text().split()) for label in figure.axes[0].get_xticklabels()]
     assert labels == [name.replace("$", r"\$") for name in names]
     assert [text.get_text() for text in figure.legends[0].texts] == ["95% interval"]
+
+
+def test_cohorts_without_bars_stand_at_their_event_times():
+    (panel,) = fit("y ~ et(d)", rich_panel()).plot("cohorts", intervals=None).axes
+    x = np.concatenate([line.get_xdata() for line in panel.lines])
+    assert len(x) > 9 and (x == x.round()).all()

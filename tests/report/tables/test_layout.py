@@ -148,7 +148,7 @@ def test_rename_reaches_the_weights_and_the_clusters():
         text = table.to_latex(rename=names)
         assert "Weighted by $N_i$." in text and r"Clustered by R\&D region." in text
         assert not re.search(r"by (w|state)\b", text)
-    for table in (pooled, spanned):
+    for table in (pooled, spanned, pooled.compare_methods()):
         assert "movers weighted by $N_i$" in table.to_latex(rename=names)
 
 

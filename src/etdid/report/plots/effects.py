@@ -159,7 +159,8 @@ class _SeriesPainter:
     def position(self, point: _PlottedEstimate) -> float:
         """Return the x at which to draw an estimate. Bars stand side by side around their tick."""
         n_series = len(self.names)
-        spacing = 0 if self.uses_ribbons else min(0.22, 0.8 / n_series)
+        is_lines_only = self.uses_ribbons or (self.joins_points and not self.interval_kinds)
+        spacing = 0 if is_lines_only else min(0.22, 0.8 / n_series)
         return point.x + (self.names.index(point.series) - (n_series - 1) / 2) * spacing
 
     def appearance(self, index: int, stage: Stage) -> Appearance:

@@ -168,7 +168,7 @@ def label_lines(row: Row, table: Table) -> list[str]:
     table of one column has room for labels twice as long. Raw LaTeX is never broken.
     """
     limit = _LABEL_CHARACTERS if table.n_columns > 1 else 2 * _LABEL_CHARACTERS
-    if isinstance(row.label, Latex) or len(row.label) <= limit:
+    if _holds_latex(row.label) or len(row.label) <= limit:
         return [row.label]
     name, parenthesis, explanation = row.label.partition(" (")
     if parenthesis and max(len(name), len(explanation)) <= limit + 4:
@@ -181,10 +181,15 @@ def title_lines(text: str, span: int = 1) -> list[str]:
 
     Raw LaTeX is never broken.
     """
-    if isinstance(text, Latex) or (isinstance(text, Phrase) and Latex in map(type, text.pieces)):
+    if _holds_latex(text):
         return [text]
     width = max(_TITLE_CHARACTERS, _CHARACTERS_PER_SPANNED_COLUMN * span)
     return textwrap.wrap(text, width, break_on_hyphens=False) or [""]
+
+
+def _holds_latex(text: str) -> bool:
+    """Return whether any of a text is raw LaTeX."""
+    return isinstance(text, Latex) or (isinstance(text, Phrase) and Latex in map(type, text.pieces))
 
 
 def count_lines(table: Table) -> float:
