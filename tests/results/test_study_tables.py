@@ -215,7 +215,7 @@ def test_rows_that_are_not_differences_of_means_are_refused():
         study = fit("y ~ et(d, switch)", designs.doses(0, 300, 4)).aggregate(
             "pooled", per_dose=True
         )
-    with pytest.raises(EtdidError, match="per_dose=True"):
+    with pytest.raises(EtdidError, match="rescaled, as by per_dose="):
         study.table("means")
     study = fit("y ~ et(d) | x", rich_panel()).aggregate("event_time")
     gap = study.combine({"gap": "event_time(1) - event_time(0)"})
