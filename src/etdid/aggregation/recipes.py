@@ -139,7 +139,7 @@ class Grouped(Recipe):
     def _divisor_measure(self) -> Measure | None:
         """Return what each row is divided by, if anything."""
         if self.selection.per_dose:
-            return "summed dose" if self.by == "event_time" else "dose"
+            return "summed dose" if self.by == "event_time" else "current dose"
         return "untreated outcome" if self.selection.relative else None
 
 

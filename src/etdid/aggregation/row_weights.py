@@ -23,7 +23,7 @@ LEFT_OUT = -1  # the group of a cell that is in no row
 
 # What a row can be divided by: its movers' mean dose in t, their mean dose summed over the periods
 # since the move, or their mean outcome without treatment.
-Measure = Literal["dose", "summed dose", "untreated outcome"]
+Measure = Literal["current dose", "summed dose", "untreated outcome"]
 
 
 @dataclass(frozen=True)

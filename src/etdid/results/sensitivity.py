@@ -26,6 +26,7 @@ from etdid.results.exports import Tabulated
 from etdid.sensitivity.event_study import EventStudy
 from etdid.sensitivity.relative_magnitudes import relative_magnitudes_interval
 from etdid.sensitivity.smoothness import ErrorOfSum, FixedLengthIntervals
+from etdid.wording.facts import design_notes
 from etdid.wording.labels import UNEVEN_PERIODS_NOTE, essential_notes
 
 if TYPE_CHECKING:
@@ -295,7 +296,7 @@ def sensitivity(
     event_study = make_event_study(contrasts, target)
 
     study = estimates.study
-    remarks = essential_notes(estimates)
+    remarks = [*essential_notes(estimates), *design_notes(study)]
     if not study.scheme.periods.is_even:
         remarks.append(UNEVEN_PERIODS_NOTE)
     error_of_sum = None

@@ -82,7 +82,7 @@ AVERAGES = {
 
 # A note names at most this many cohorts, and counts the rest.
 _DIVISOR_NOTES = {
-    "dose": "Per unit of treatment in the period.",
+    "current dose": "Per unit of treatment in the period.",
     "summed dose": "Per unit of treatment since the move.",
     "untreated outcome": "As a share of the movers' mean outcome without treatment.",
 }
