@@ -237,3 +237,12 @@ def test_errors_name_the_true_cause(treatment, message):
 def test_a_continuous_column_in_within_is_refused_by_name():
     with pytest.raises(etdid.EtdidError, match="within='z' makes 1,500 strata.*pd.qcut"):
         fit("y ~ et(d)", rich_panel(1500), within="z")
+
+
+def test_movers_who_return_to_their_baseline_are_noted():
+    returning = [[2, 3, 2, 2], [2, 1, 1, 2], [2, 2, 2, 2]]
+    result = fit('y ~ et(d, "switch")', from_paths(returning))
+    assert all("return to their baseline" in text for text in exported(result))
+    assert "8 of 8, so 50% of the periods" in words(result)
+    lasting = fit('y ~ et(d, "switch")', from_paths([[2, 3, 4, 4], [2, 2, 2, 2]]))
+    assert "return to their baseline" not in words(lasting)

@@ -93,8 +93,12 @@ def advice_for_more_matches(study: Study) -> str:
     if study.options.within:
         remedies.append(f"coarser strata than within={listing(map(repr, study.options.within))}")
     if study.rule.compares_with_baseline and not study.rule.baseline_is_covariate:
-        remedies.append("rounding the treatment so that more units share a baseline")
-        remedies.append('baseline="linear" in et()')
+        baselines = {value for part in study.scheme.survey.spells for value in part.index}
+        if not baselines <= {0, 1}:
+            remedies.append("rounding the treatment so that more units share a baseline")
+            remedies.append('baseline="linear" in et()')
+        else:
+            remedies.append("more units that keep their first treatment")
     sentence = f"{' or '.join(remedies)} would keep more movers"
     return sentence[0].upper() + sentence[1:]
 

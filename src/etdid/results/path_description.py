@@ -146,9 +146,10 @@ class PathDescription(Displayed):
         -------
         DataFrame
             A row for each rule, with the columns `rule`, `n_units` and `n_moves`. They count the
-            units and the moves in cells that have both movers and stayers. The counts are missing
-            for a rule that would be refused on these data. With respondents, they are of the
-            groups that are treated. In a triple difference, only the eligible make moves.
+            units and the moves in cells that have both movers and stayers, at event time 0 if the
+            rule has event time. The counts are missing for a rule that would be refused on these
+            data. With respondents, they are of the groups that are treated. In a triple difference,
+            only the eligible make moves.
 
         Examples
         --------

@@ -4,8 +4,8 @@
 finds the intervals when they are first asked for, by the methods in `etdid.sensitivity`.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -92,6 +92,7 @@ class Sensitivity(Tabulated):
     _target: str  # the target in words, such as "at event time 0"
     _outcome: str  # the outcome's label
     _remarks: tuple[str, ...]  # further notes for the table
+    _variable_labels: Mapping[str, str]
     # Under "smooth", finds the error of a weighted sum of the rows. It is None if that error
     # follows from their covariance.
     _measure: ErrorOfSum | None
@@ -205,6 +206,7 @@ class Sensitivity(Tabulated):
 
     def _table(self, style: Style) -> Table:
         """Return a table of the interval under parallel trends, and then of one for each bound."""
+        style = replace(style, labels=self._variable_labels)
         digits = style.digits_for(np.array([self._study.std_error]))
 
         def interval_row(label: str, low: float, high: float) -> Row:
@@ -314,6 +316,7 @@ def sensitivity(
         _target=_name_target(target, contrasts, event_study),
         _outcome=study.variables.labels.get(outcome, outcome),
         _remarks=tuple(remarks),
+        _variable_labels=study.variables.labels,
         _measure=error_of_sum,
     )
     if restriction == "smooth" and result._solve_smoothness().is_singular:

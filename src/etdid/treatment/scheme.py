@@ -62,6 +62,8 @@ class PanelWithPaths:
 class Lapses(Record):
     """How often movers go untreated after their first treated period.
 
+    Under a rule that compares with the baseline, "untreated" means back at that baseline.
+
     Attributes
     ----------
     movers : int
@@ -322,6 +324,11 @@ def _survey_paths(shard: PanelWithPaths, rule: Rule) -> PathSurvey:
     starts_as_comparison = untreated[0] | rule.compares_with_baseline
     has_changed = (starters_treatment != starters_treatment[:, :1]) & ~np.isnan(starters_treatment)
     never_comparison = ~was_comparison
+    lapses = Lapses()
+    if rule.compares_with_baseline:
+        lapses = _count_lapses(_is_off_baseline(treatment), is_mover=was_treated)
+    elif rule.is_absorbing:
+        lapses = _count_lapses(treatment, is_mover=has_entered)
     return PathSurvey(
         treated_at_start=int((starts_treated & never_comparison).sum()),
         unknown_at_start=int(((codes[0] == UNKNOWN) & never_comparison).sum()),
@@ -332,7 +339,7 @@ def _survey_paths(shard: PanelWithPaths, rule: Rule) -> PathSurvey:
         changing=int(has_changed.any(axis=(0, 1)).sum()),
         crossing=rule.count_crossers(shard.paths),
         reverting=int(has_reverted.sum()),
-        lapses=_count_lapses(treatment, is_mover=has_entered) if rule.is_absorbing else Lapses(),
+        lapses=lapses,
         spells=_summarise_first_spells(treatment, is_unused=never_comparison),
         levels=levels,
         reached=reached,
@@ -348,6 +355,13 @@ def _levels_present(codes: Array, n_levels: int) -> Array:
 
 
 # Signs that another rule would suit the data better
+
+
+def _is_off_baseline(treatment: Array) -> Array:
+    """Return 1 where the treatment is not the unit's first observed one, 0 where it is, or NaN."""
+    is_unknown = np.isnan(treatment)
+    baseline = np.take_along_axis(treatment, is_unknown.argmin(axis=1)[:, None], axis=1)
+    return np.where(is_unknown, np.float32(np.nan), treatment != baseline)
 
 
 def _count_lapses(treatment: Array, is_mover: Array) -> Lapses:

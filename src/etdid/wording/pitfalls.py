@@ -72,14 +72,23 @@ def lapsed_treatment(study: Study) -> list[Remark]:
     if lapses.untreated <= _MOST_UNTREATED_SHARE * lapses.periods:
         return []
     noun = " units" if study.options.has_respondents else ""
+    counts = (
+        f"That is {lapses.leavers:,} of {lapses.movers:,}{noun}, so "
+        f"{format_share(lapses.untreated / lapses.periods)} of the periods"
+    )
+    if study.rule.compares_with_baseline:
+        return [
+            Remark(
+                "Many movers return to their baseline, which dilutes the later effects.",
+                f"{counts} after a first move are spent there. See event time 0, or divide by the "
+                "treatment that remains, with aggregate(per_dose=True).",
+            )
+        ]
     return [
         Remark(
-            "Many movers leave treatment.",
-            f"That is {lapses.leavers:,} of {lapses.movers:,}{noun}, so "
-            f"{format_share(lapses.untreated / lapses.periods)} of the periods that the rule "
-            "counts as treated are not, which dilutes the effects. For the "
-            'effect of being treated now, use the rule "current"; for that of each period of '
-            'exposure, "number".',
+            "Many movers leave treatment, which dilutes the effects.",
+            f"{counts} that the rule counts as treated are not. For the effect of being treated "
+            'now, use the rule "current"; for that of each period of exposure, "number".',
         )
     ]
 
