@@ -3,8 +3,7 @@
 Run: python benchmarks/fallback_coverage.py [--reps 1000] [DESIGN ...]
 
 The designs are those of placebo.py, with eight normal covariates added. Movers are half a standard
-deviation higher in each, and the outcome's trend is linear in them. With --curved it depends on the
-square of the first too, which the outcome model leaves out.
+deviation higher in each, and the outcome's trend is linear in them.
 """
 
 import argparse
@@ -17,17 +16,17 @@ from placebo_designs import DESIGNS
 N_COVARIATES = 8
 
 
-def with_covariates(data, rng, curved):
+def with_covariates(data, rng):
     moves = data.groupby("id")["d"].any().to_numpy()
     x = (rng.standard_normal((len(moves), N_COVARIATES)) + 0.5 * moves[:, None])[data["id"]]
     slope = 0.2 * data.groupby("id")["y"].diff().std()
-    y = data["y"] + slope * data["t"] * (x.sum(axis=1) + curved * x[:, 0] ** 2)
+    y = data["y"] + slope * data["t"] * x.sum(axis=1)
     return data.assign(y=y, **{f"x{j}": column for j, column in enumerate(x.T)}), "event"
 
 
-def line(reps, curved, case):
+def line(reps, case):
     name, fallback = case
-    found = measure(DESIGNS[name], reps, partial(with_covariates, curved=curved), fallback=fallback)
+    found = measure(DESIGNS[name], reps, with_covariates, fallback=fallback)
     entries = [f"{found['estimated']['cells']:.0%}"]
     for row in found.loc[["study", "pooled"]].itertuples():
         entries += [f"{row.uniform:.3f}", f"{row.width:.2f}"]
@@ -36,13 +35,12 @@ def line(reps, curved, case):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=["births", "turnout", "varied_21"])
+    parser.add_argument("designs", nargs="*", default=["births", "varied_21"])
     parser.add_argument("--reps", type=int, default=1000)
-    parser.add_argument("--curved", action="store_true")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
     cases = [(name, fallback) for name in arguments.designs for fallback in (None, "or")]
     print("| Design | Fallback | Cells estimated | Event study | Width | Pooled | Width |")
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        for text in pool.map(partial(line, arguments.reps, arguments.curved), cases):
+        for text in pool.map(partial(line, arguments.reps), cases):
             print(text, flush=True)

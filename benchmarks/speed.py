@@ -111,8 +111,8 @@ def sensitivity():
 PARTS = {
     part.__name__: part
     for part in (
-        all_peers, event_studies, switch, sensitivity, costs.long_panels, costs.harder_cases, costs.threads,
-        costs.stages, costs.refits,
+        all_peers, event_studies, switch, sensitivity, costs.long_panels, costs.harder_cases,
+        costs.threads, costs.stages, costs.refits,
     )
 }  # fmt: skip
 

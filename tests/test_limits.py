@@ -14,7 +14,7 @@ import etdid
 
 def refuse(formula, data, unit="id", time="period", **options):
     try:
-        etdid.atem(formula, data, unit=unit, time=time, n_jobs=1, **options)
+        etdid.atem(formula, data, unit=unit, time=time, n_jobs=1, **options).std_errors
     except etdid.EtdidError as error:
         print(str(error).splitlines()[0])
 

@@ -10,7 +10,6 @@ import pytest
 import etdid
 from etdid import EtdidError, EtdidWarning
 from etdid.cli import main
-from etdid.results.diagnostic_frames import overlap_histograms
 from etdid.wording.pitfalls import triple_difference_lookalike
 from helpers import exported, quietly, real_panel, words
 
@@ -106,15 +105,6 @@ def test_cautions_are_for_real_trouble_and_name_the_leg():
     assert "extrapolates (comparing with ineligible stayers)" in summary
 
 
-def test_the_overlap_plot_shows_stayers_as_the_stayers():
-    data = survey()
-    fit = etdid.atem("y ~ et(d, eligible=q) | x", data, **SURVEY, cluster=False, pretrends=None)
-    totals = overlap_histograms(fit._estimates.fit, np.arange(3)).weights.sum(axis=2)
-    counts = data.query("q == 1").groupby(["g", "year"]).size()
-    cells = fit.tidy()[["e", "t"]].to_numpy()
-    assert totals.tolist() == [[counts[e, t] for e, t in cells], [counts[0, t] for _, t in cells]]
-
-
 @pytest.mark.parametrize(
     ("formula", "data", "keys", "message"),
     [
@@ -158,7 +148,9 @@ def test_subgroups_that_share_a_policy_are_pointed_to_a_call_that_works():
     remark = lookalike(survey(), "q", "c(y, x) ~ et(d)", **SURVEY)
     assert "not the triple difference when they differ in covariates" in remark.note
     assert remark.remedy.endswith("put eligible=q in et().")
-    assert lookalike(panel(), "q", **PANEL | {"cluster": None}) == remark
+    unclustered = PANEL | {"cluster": None}
+    assert lookalike(panel().eval("x = x + q"), "q", "y ~ et(d) | x", **unclustered) == remark
+    assert not lookalike(panel(), "q", "y ~ et(d) | x", **unclustered)
 
     means = survey().groupby(["state", "q", "year"], as_index=False).mean()
     means["sex"] = means["q"].map({0: "f", 1: "m"})

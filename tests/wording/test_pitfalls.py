@@ -127,7 +127,7 @@ def test_switch_is_advised_only_where_it_can_use_more_units(others, advice):
 
 
 def test_advice_names_only_what_the_user_gave():
-    data = from_paths([[0, 1], [0, 0], [2, 3]], copies=10)
+    data = from_paths([[0, 1], [0, 0], [2, 3], [5, 5]], copies=10)
     with pytest.warns(EtdidWarning) as caught:
         text = words(fit('y ~ et(d, "switch")', data).aggregate("pooled"))
     text += " ".join(str(warning.message) for warning in caught)
@@ -246,3 +246,8 @@ def test_movers_who_return_to_their_baseline_are_noted():
     assert "8 of 8, so 50% of the periods" in words(result)
     lasting = fit('y ~ et(d, "switch")', from_paths([[2, 3, 4, 4], [2, 2, 2, 2]]))
     assert "return to their baseline" not in words(lasting)
+
+
+def test_a_binary_treatment_is_not_to_be_rounded():
+    text = words(quiet_fit('y ~ et(d, "switch")', from_paths([[0, 1], [0, 0], [1, 0]], copies=10)))
+    assert "units that keep their first treatment" in text and "Rounding" not in text

@@ -28,7 +28,7 @@ _WEBB = np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]  # six equal
 _SPLITMIX_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 _DRAW_ENTRIES = 4_000_000  # rows times draws that one pass returns
-_CLUSTERS_AT_ONCE, _DRAWS_AT_ONCE = 256, 512  # so that their multipliers fit the cache
+_CLUSTERS_AT_ONCE, _DRAWS_AT_ONCE = 128, 512  # so that their multipliers fit the cache
 _THREADED_MULTIPLIERS = 10_000_000  # clusters times draws, from which threads always gain
 _MANY_CLUSTERS = 1_000  # from which the draws for a table of cells wait until they are needed
 _COLLAPSED = "no interval: too few clusters for the bootstrap's quartiles"

@@ -93,8 +93,7 @@ def advice_for_more_matches(study: Study) -> str:
     if study.options.within:
         remedies.append(f"coarser strata than within={listing(map(repr, study.options.within))}")
     if study.rule.compares_with_baseline and not study.rule.baseline_is_covariate:
-        baselines = {value for part in study.scheme.survey.spells for value in part.index}
-        if not baselines <= {0, 1}:
+        if study.sample.n_strata > 2:  # Two baselines, such as 0 and 1, are as few as can be.
             remedies.append("rounding the treatment so that more units share a baseline")
             remedies.append('baseline="linear" in et()')
         else:

@@ -34,6 +34,9 @@ from etdid.report.tables.table import format_share
 # movers' periods from the move on.
 _MOST_UNTREATED_SHARE = 0.25
 
+# Two means differ by more than chance if they are this many standard errors apart.
+_BY_CHANCE = 4
+
 
 def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
     """Return the pitfalls of any table that is made from these `cells` of a fit.
@@ -132,6 +135,10 @@ def triple_difference_lookalike(fits: Sequence[Fit], by: str) -> Remark | None:
         return None
     if not _share_treatment_paths(study, other):
         return None
+    # Without clusters, any two subgroups may share their paths. If they are alike, as random
+    # halves are, their gap is close to the triple difference anyway.
+    if not study.sample.clustered and not subgroup.may_share_units and _are_alike(study, other):
+        return None
 
     condition = name_in_formula(by)
     if set(studies) not in ({"0", "1"}, {"False", "True"}):
@@ -153,6 +160,25 @@ def triple_difference_lookalike(fits: Sequence[Fit], by: str) -> Remark | None:
         "It says how the effect varies. If the treatment can affect only one subgroup, and the "
         f"other is there to remove a shared trend, remove by= and mark the affected one: {call}.",
     )
+
+
+def _are_alike(first: Study, second: Study) -> bool:
+    """Return whether two studies' covariate means and shares of paths differ only by chance."""
+    counts = [count_paths(first), count_paths(second)]
+    paths = list(counts[0].keys() | counts[1].keys())
+    means, variances = [], []
+    for study, by_path in zip((first, second), counts, strict=True):
+        sample, n_units = study.sample, study.tally.units
+        share = np.array([by_path[path] for path in paths]) / n_units
+        # The covariates' totals over every cell and role, of which the first is the weight.
+        totals = sample.moments.grams.outcome.by_stratum.sum(axis=(0, 1, 2))
+        basis = sample.basis_by_model.outcome
+        means.append(np.r_[share, basis.to_raw(totals / totals[0])[1:]])
+        spread = np.square(basis.backward[1:]).sum(axis=1)
+        variances.append(np.r_[share * (1 - share), spread] / n_units)
+    if len(means[0]) != len(means[1]):  # One lacks a category of a covariate.
+        return False
+    return bool((np.abs(means[0] - means[1]) <= _BY_CHANCE * np.sqrt(sum(variances))).all())
 
 
 def _share_treatment_paths(first: Study, second: Study) -> bool:
