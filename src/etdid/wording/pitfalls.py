@@ -89,9 +89,10 @@ def lapsed_treatment(study: Study) -> list[Remark]:
         ]
     return [
         Remark(
-            "Many movers leave treatment, which dilutes the effects.",
-            f"{counts} that the rule counts as treated are not. For the effect of being treated "
-            'now, use the rule "current"; for that of each period of exposure, "number".',
+            "Many movers leave treatment.",
+            f"{counts} that the rule counts as treated are not, which dilutes the effects. For the "
+            'effect of being treated now, use the rule "current"; for that of each period of '
+            'exposure, "number".',
         )
     ]
 
