@@ -1,4 +1,5 @@
 import logging
+import pickle
 from decimal import Decimal
 
 import dask
@@ -11,6 +12,7 @@ from distributed import Client, LocalCluster
 import designs
 import etdid
 from etdid import EtdidError
+from etdid.engine import dask_shards
 from helpers import INFERENCES, KEYS, assert_same, fit, from_paths, rich_panel, words
 
 
@@ -205,3 +207,15 @@ def test_clusters_keep_the_dates_between_periods(n_between):
     )
     assert local.tidy()["event_time"].tolist() == remote.tidy()["event_time"].tolist()
     assert_same(local, remote)
+
+
+def test_dask_is_told_the_size_of_every_shard_that_it_keeps(client, monkeypatch):
+    """A shard that seemed empty would never be spilled to disk, and would fill its worker."""
+    kept, shards = dask_shards.kept, []
+    monkeypatch.setattr(dask_shards, "kept", lambda tasks: shards.append(kept(tasks)) or shards[-1])
+    data = etdid.simulate(20_000, 4).assign(state=lambda frame: frame["id"] % 40)
+    fit("y ~ et(d) | x", scattered(data), cluster="state")
+    assert len(shards) >= 4  # paths, covariates, blocks and residual changes
+    for stage in shards:
+        parts = dask.compute(*stage.parts)
+        assert sum(map(dask.sizeof.sizeof, parts)) > sum(len(pickle.dumps(part)) for part in parts)

@@ -2,10 +2,11 @@
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from typing import Any, Generic
 
 import dask
+import pyarrow
 from dask.delayed import Delayed
 
 from etdid.engine.shards import LocalShards, Out, Shard, Shards, total
@@ -66,6 +67,9 @@ class _Call:
         shard = shard.value if isinstance(shard, _SizedShard) else shard
         if isinstance(shard, EtdidError):
             return shard
+        # Dask reads and shuffles with Arrow, which keeps the memory that it frees for later use.
+        # That can be half of a small worker's, and Dask can neither see it nor spill it to disk.
+        pyarrow.default_memory_pool().release_unused()
         try:
             with one_blas_thread:
                 return self.function(shard, *self.arguments)
@@ -74,25 +78,35 @@ class _Call:
 
 
 class _SizedShard:
-    """A shard that reports its true size, which Dask needs to place work and to spill."""
+    """A shard that tells Dask how much memory it needs, for placing work and spilling to disk.
+
+    That is twice its size, since a pass may make a copy of it. Told only the size, Dask would fill
+    a worker with shards and leave no room to work on a large one, such as a state's respondents.
+    """
 
     def __init__(self, value: object) -> None:
         self.value = value
 
     def __sizeof__(self) -> int:
-        return _count_bytes(self.value)
+        return 2 * _count_bytes(self.value, counted=set())
 
 
 def _on_pair(function: Callable[..., Out], first: _SizedShard, second: _SizedShard) -> Out:
     return function(first.value, second.value)
 
 
-def _count_bytes(value: object) -> int:
-    """Return the size of all the arrays in some nested dataclasses, lists and tuples."""
-    if is_dataclass(value):
-        return _count_bytes(list(vars(value).values()))
+def _count_bytes(value: object, counted: set[int]) -> int:
+    """Return the size of all the arrays in some nested lists, tuples and objects of this package.
+
+    `counted` gathers the `id` of each part, so that one that is shared is counted once.
+    """
+    if id(value) in counted:
+        return 0
+    counted.add(id(value))
     if isinstance(value, list | tuple):
-        return sum(map(_count_bytes, value))
+        return sum(_count_bytes(part, counted) for part in value)
+    if type(value).__module__.startswith("etdid."):
+        return sum(_count_bytes(part, counted) for part in getattr(value, "__dict__", {}).values())
     return getattr(value, "nbytes", 0)
 
 

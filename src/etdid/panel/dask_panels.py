@@ -33,6 +33,8 @@ from etdid.panel.values import id_keys
 
 # The shuffle makes enough partitions that they average no more rows than this.
 _ROWS_PER_PARTITION = 1_000_000
+# One unit's respondents may fill a partition. With more partitions, large units seldom share one.
+_RESPONDENTS_PER_PARTITION = 250_000
 # Dropping so many bits of a 64-bit hash leaves 31, which fit in an int32.
 _HASH_BITS_DROPPED = np.uint64(33)
 
@@ -83,7 +85,8 @@ def with_common_types(
 
 def _shuffle_by_unit(frame: DataFrame, n_rows: int, request: Request) -> DaskShards[pd.DataFrame]:
     """Return the rows in new partitions, such that all the rows of a unit are in one."""
-    n_partitions = max(min(frame.npartitions, FAN_IN), math.ceil(n_rows / _ROWS_PER_PARTITION))
+    average_rows = _RESPONDENTS_PER_PARTITION if request.has_respondents else _ROWS_PER_PARTITION
+    n_partitions = max(min(frame.npartitions, FAN_IN), math.ceil(n_rows / average_rows))
     # This name is longer than that of any column, so it replaces none.
     hash_column = "route" + "_" * max(len(str(name)) for name in request.columns)
     meta = frame._meta.assign(**{hash_column: np.int32(0)})
