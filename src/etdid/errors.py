@@ -198,6 +198,20 @@ def check_fraction(name: str, value: object) -> None:
         raise EtdidError(f"{name} must lie between 0 and 1, as in {name}=0.95, not {value!r}.")
 
 
+def check_level(level: float, call: str) -> None:
+    """Refuse an impossible confidence level, and warn of one that looks like a test's size.
+
+    `call` shows how to ask for a level, with {} in its place.
+    """
+    check_fraction("level", level)
+    if level < 0.5:
+        warn(
+            f"{call.format(show(level))} gives {show(100 * level)}% intervals: the number is the "
+            f"confidence level, and not alpha. For {show(100 - 100 * level)}% intervals, use "
+            f"{call.format(show(1 - level))}."
+        )
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import and return an optional dependency, or raise an `EtdidError` on how to install it.
 

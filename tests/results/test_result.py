@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import etdid
-from helpers import KEYS, assert_same, rich_panel, words
+from helpers import KEYS, assert_same, rich_panel, wage_fit, words
 from workloads import staggered
 
 
@@ -75,3 +75,10 @@ def test_the_modules_of_results_have_no_import_cycle_even_for_type_checking():
                 imported |= {node.module, *(f"{node.module}.{item.name}" for item in node.names)}
     assert "etdid.results.comparison" in imports["etdid.results.result"]
     graphlib.TopologicalSorter(imports).prepare()  # It raises CycleError if there is a cycle.
+
+
+def test_a_level_that_looks_like_alpha_is_obeyed_with_a_warning():
+    with pytest.warns(etdid.EtdidWarning, match=r"5% intervals.*use level=0\.95\."):
+        narrow = wage_fit(level=0.05).conf_int()
+    with pytest.warns(etdid.EtdidWarning, match=r"5% intervals.*use conf_int\(0\.95\)\."):
+        assert wage_fit().conf_int(0.05).equals(narrow)

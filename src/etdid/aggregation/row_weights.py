@@ -108,6 +108,11 @@ class RowWeights:
         """Whether row k is simply cell k."""
         return self.cell_shares is None and self.group_weights is None
 
+    @property
+    def measure(self) -> Measure | None:
+        """What the rows are divided by, if anything."""
+        return None if self.divisor is None else self.divisor.measure
+
     @cached_property
     def loadings(self) -> sparse.csc_array:
         """The `cell_weights`, with what each estimate adds through any divisor."""

@@ -25,6 +25,7 @@ from etdid.model.estimates import (
     Estimates,
     RowsWithErrors,
     average,
+    check_same_scale,
     combination,
     derive,
     read_combinations,
@@ -284,6 +285,7 @@ def subtract(first: Operand, second: Operand) -> Difference:
             f"{listing(second.table.terms, 2, '; ')}. Subtract like aggregates, as in "
             'comparison.aggregate("pooled").difference(a, b).'
         )
+    check_same_scale({first.name: first.table, second.name: second.table})
     positions = _match_rows(*tables)
     status = np.array([_row_status(first, second, *pair) for pair in positions.T], dtype=object)
     difference = Difference(first, second, positions, status, is_paired=status == OK)

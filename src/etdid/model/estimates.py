@@ -45,6 +45,14 @@ from etdid.treatment.cell_options import Window, check_window
 
 _ALL_CELLS = AggregateOptions()
 
+# The scale of a table's rows, by what they are divided by.
+_SCALES = {
+    None: "in the outcome's units",
+    "current dose": "per dose in the period",
+    "summed dose": "per dose since the move",
+    "untreated outcome": "relative",
+}
+
 
 class RowsWithErrors(ABC):
     """Named estimates and their errors: all that intervals, bands and tests need of a table.
@@ -513,6 +521,17 @@ def combination(estimates: Estimates, rows: object) -> Estimates:
         raise EtdidError("This average has estimated weights. Combine the rows that it averages.")
     estimates.check_estimated(weights, ~np.isnan(estimates.rows.estimate))
     return derive(estimates, _combination_recipe(estimates, names, weights))
+
+
+def check_same_scale(tables: Mapping[str, Estimates]) -> None:
+    """Refuse to subtract these named tables unless all are divided by the same thing, or none."""
+    scales = {name: _SCALES[table.row_weights.measure] for name, table in tables.items()}
+    if len(set(scales.values())) > 1:
+        raise EtdidError(
+            "Effects on different scales cannot be subtracted: "
+            f"{', and '.join(f'{name} is {scale}' for name, scale in scales.items())}. Put them on "
+            'one, as in comparison.aggregate("pooled", relative=False, per_dose=False).'
+        )
 
 
 def read_combinations(terms: list[str], rows: object) -> tuple[tuple[Hashable, ...], Array]:

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from etdid import limits
-from etdid.errors import EtdidError, check_choice, check_fraction, check_whole, is_whole
+from etdid.errors import (
+    EtdidError,
+    check_choice,
+    check_fraction,
+    check_level,
+    check_whole,
+    is_whole,
+)
 from etdid.estimation.links import LINKS
 from etdid.estimation.models import METHODS
 from etdid.inference.bootstrap import MULTIPLIERS
@@ -81,7 +88,7 @@ class Options:
         self._check_respondents()
 
     def _check_numbers(self) -> None:
-        check_fraction("level", self.level)
+        check_level(self.level, "level={}")
         if self.trim is not None:
             check_fraction("trim", self.trim)
         check_whole("n_boot", self.n_boot, _FEWEST_DRAWS, limits.DRAWS)

@@ -21,7 +21,7 @@ import pandas as pd
 from etdid.aggregation.groupings import AGGREGATES
 from etdid.aggregation.selection import Balanced
 from etdid.engine import Array, remembered
-from etdid.errors import EtdidError, check_choice, check_fraction, listing, require, show, warn
+from etdid.errors import EtdidError, check_choice, check_level, listing, require, show, warn
 from etdid.inference.bands import critical_values
 from etdid.inference.hypothesis_tests import TestResult
 from etdid.model.difference import AnyTable, Difference, subtract
@@ -286,7 +286,8 @@ class Result(Tabulated):
         Parameters
         ----------
         level : float, optional
-            The confidence level, such as 0.9. By default, the one given to `atem`.
+            The confidence level, such as 0.9, and not statsmodels' alpha: one below 0.5 gets a
+            warning. By default, the one given to `atem`.
 
         Returns
         -------
@@ -300,8 +301,10 @@ class Result(Tabulated):
         >>> fit.aggregate("overall").conf_int(0.9).loc["overall"].round(2).to_dict()
         {'lower': 0.86, 'upper': 1.26}
         """
-        level = self._rows.options.level if level is None else level
-        check_fraction("level", level)
+        if level is None:
+            level = self._rows.options.level
+        else:
+            check_level(level, "conf_int({})")
         df = self._rows.pointwise_inference()["df"]
         half_width = self.std_errors * critical_values(level, df)
         return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
