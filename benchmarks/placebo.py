@@ -1,6 +1,7 @@
 """Coverage and width of etdid's intervals where the average effect is zero.
 
-Run: python benchmarks/placebo.py [--reps 1000] [--variant plain] [--drift] [DESIGN ...]
+Run: python benchmarks/placebo.py [--reps 1000] [--variant plain] [--inference adjusted]
+     [--drift] [DESIGN ...]
 
 An entry is the uniform band's coverage and its width: the median over rows, relative to the
 narrowest fixed band that covers 95% of the placebo estimates themselves.
@@ -110,16 +111,18 @@ def _shown(value):
     return "--" if np.isnan(value) else f"{value:.3f}"
 
 
-def coverage_line(reps, variant, name):
-    table = measure((DESIGNS | HELD_OUT)[name], reps, VARIANTS[variant])
+def coverage_line(reps, variant, inference, name):
+    table = measure((DESIGNS | HELD_OUT)[name], reps, VARIANTS[variant], inference=inference)
     parts = [f"{row.uniform:.3f} ({row.width:.2f})" for row in table.itertuples()]
     sizes = [*table["sup_t_size"][:2], *table["wald_size"][:2]]
     return [*parts, *map(_shown, sizes), f"{table['with_interval'].min():.3f}"]
 
 
-def power_line(reps, variant, name):
+def power_line(reps, variant, inference, name):
     """The tests' power against a drift of 2.8 standard deviations of the last pre-trend."""
-    design = partial(tables, (DESIGNS | HELD_OUT)[name], variant=VARIANTS[variant])
+    design = partial(
+        tables, (DESIGNS | HELD_OUT)[name], variant=VARIANTS[variant], inference=inference
+    )
     warnings.simplefilter("ignore", etdid.EtdidWarning)
     last = [design(reps + rep)["study"].params.get("event_time(-1)", np.nan) for rep in range(50)]
     if np.isnan(last).all():
@@ -137,6 +140,7 @@ if __name__ == "__main__":
     parser.add_argument("designs", nargs="*", default=[*DESIGNS, *HELD_OUT])
     parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--variant", choices=VARIANTS, default="plain")
+    parser.add_argument("--inference", default="adjusted")
     parser.add_argument("--drift", action="store_true", help="the pre-trend test's power")
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
@@ -147,7 +151,10 @@ if __name__ == "__main__":
         else [*titles, "With an interval"]
     )
     line = partial(
-        power_line if arguments.drift else coverage_line, arguments.reps, arguments.variant
+        power_line if arguments.drift else coverage_line,
+        arguments.reps,
+        arguments.variant,
+        arguments.inference,
     )
     print(f"| Design | {' | '.join(titles)} |")
     with ProcessPoolExecutor(arguments.jobs) as pool:

@@ -212,11 +212,11 @@ def atem(
         The column of clusters, which must nest the units. By default each unit is a cluster. With
         respondents, False makes them independent, which assumes that units have no shocks of
         their own.
-    inference : {"adjusted", "bootstrap", "analytic", "jackknife"}, default "adjusted"
-        "adjusted" is CR2, moderated toward a model of the noise where clusters are few.
-        "bootstrap" is the paper's Procedure 4.1. "analytic" uses the covariance of the influence
-        functions. "jackknife" is CR3, from a refit without each cluster. The estimates are the
-        same under all four.
+    inference : {"adjusted", "cr2", "bootstrap", "analytic", "jackknife"}, default "adjusted"
+        "adjusted" is CR2, moderated toward a model of the noise where clusters are few. Under
+        "cr2", only a lone mover or stayer borrows from that model. "bootstrap" is the paper's
+        Procedure 4.1. "analytic" uses the covariance of the influence functions. "jackknife" is
+        CR3, from a refit without each cluster. The estimates are the same under all five.
     multiplier : {"mammen", "rademacher", "normal", "webb"}, default "mammen"
         The distribution of the bootstrap's weights.
     n_boot : int, default 5000

@@ -9,7 +9,7 @@ from typing import Literal
 # Options of `atem` and `describe_paths`.
 MethodChoice = Literal["dr", "or", "ipw"]
 LinkChoice = Literal["logit", "probit", "calibrated"]
-InferenceChoice = Literal["adjusted", "bootstrap", "analytic", "jackknife"]
+InferenceChoice = Literal["adjusted", "cr2", "bootstrap", "analytic", "jackknife"]
 MultiplierChoice = Literal["mammen", "rademacher", "normal", "webb"]
 PretrendsChoice = Literal["short", "long", None]
 MissingChoice = Literal["pairwise", "balance", "raise"]

@@ -10,7 +10,7 @@ from helpers import assert_same, fit, rich_panel
 pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
 
 ERRORS = ["estimate", "std_error", "df"]
-KINDS = ["adjusted", "analytic", "bootstrap", "jackknife"]
+KINDS = ["adjusted", "cr2", "analytic", "bootstrap", "jackknife"]
 
 
 def thin(**options):

@@ -10,7 +10,7 @@ bands and tests are then made from that, in the same way for every kind.
     score_based.py       what the next three kinds share
     analytic.py          the sum of squared scores
     bootstrap.py         the paper's multiplier bootstrap, Procedure 4.1
-    adjusted/            the default: CR2, moderated where clusters are few
+    adjusted/            the default: CR2, moderated where clusters are few; and CR2 alone
     jackknife.py         a refit without each cluster
     bands.py             p-values, pointwise intervals and uniform bands
     hypothesis_tests.py  sup-t and Wald tests, whose hypotheses `restrictions.py` reads

@@ -54,6 +54,7 @@ class Uncertainty:
     lone_cluster_share: Array | None = None
     borrowed_share: Array | None = None  # of the variance: all that is not the clusters' own
     effective_movers: Array | None = None  # the mover clusters, counted as if they were of one size
+    cr2_std_error: Array | None = None  # the standard error that inference="cr2" gives
 
     @property
     def is_moderated(self) -> bool:

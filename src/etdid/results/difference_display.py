@@ -15,7 +15,7 @@ from etdid.report.tables.layout import summary_table
 from etdid.report.tables.summary import Summary, make_summary
 from etdid.report.tables.table import fixed, percent
 from etdid.results.hypotheses import pretrend_test
-from etdid.results.summaries import overview
+from etdid.results.summaries import overview, widened_error_line
 from etdid.wording.averages import averaging
 from etdid.wording.cautions import cautions
 from etdid.wording.facts import Facts, data_notes, fit_facts
@@ -84,6 +84,7 @@ def summarise_difference(
     """
     exhibit = exhibit_of(shown)
     headline = [] if average is None else [_average_line(exhibit_of(average))]
+    headline += widened_error_line(average or shown)
     if (shown.is_pre & shown.ok).any():
         test = pretrend_test(shown, kind="sup-t", window=None)
         details = f"sup-t test that {test.df:,} rows are equal in the two columns"

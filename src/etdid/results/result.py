@@ -131,7 +131,7 @@ class Result(Tabulated):
             fallback_share
                 Only with fallback="or": the share of the row's movers in cells that needed it.
             effective_movers, borrowed_share
-                Only under inference="adjusted": how many clusters of one size the movers are
+                Under inference="adjusted" or "cr2": how many clusters of one size the movers are
                 worth, and the share of the variance that is not the clusters' own.
 
         Examples

@@ -5,6 +5,7 @@ It is made in two steps. `overview` chooses the tables to show, which may take p
 """
 
 from etdid.inference.hypothesis_tests import p_in_words
+from etdid.model.difference import AnyTable
 from etdid.model.estimates import Estimates, headline_average, make_table
 from etdid.report.style import Style
 from etdid.report.tables.layout import summary_table
@@ -13,11 +14,15 @@ from etdid.report.tables.table import fixed, percent
 from etdid.results.hypotheses import pretrend_test
 from etdid.wording.averages import averaging
 from etdid.wording.cautions import MOSTLY_BORROWED, cautions
-from etdid.wording.facts import data_notes, fit_facts, pretrends_in_words
+from etdid.wording.facts import Facts, data_notes, fit_facts, pretrends_in_words
 from etdid.wording.labels import make_exhibit
+from etdid.wording.subtraction import exhibit_of
 
 # The most rows in the table of a short summary, which leaves room for its facts and notes.
 _MOST_ROWS = 14
+
+# If borrowing multiplies the headline's standard error by this much, the summary gives both.
+_NOTABLY_WIDER = 1.25
 
 
 def overview(estimates: Estimates) -> tuple[Estimates, Estimates | None]:
@@ -59,6 +64,7 @@ def summarise(
     headline = []
     if average is not None:
         headline.append(_effect_line(average))
+    headline += widened_error_line(average or shown)
     # Pooling cohorts by event time gives a test with far more power than that of the cells.
     tested = shown if _has_pretrends(shown) else estimates
     if _has_pretrends(tested):
@@ -77,6 +83,22 @@ def summarise(
     ]
     title = f"Average treatment effects for movers: {exhibit.outcome_label}"
     return make_summary(title, headline, tables, notes, full, facts)
+
+
+def widened_error_line(average: AnyTable) -> Facts:
+    """Return a headline with both errors of a one-row table, if borrowing has widened it much."""
+    error = average.estimate_uncertainty()
+    if error.cr2_std_error is None or average.ok.tolist() != [True]:
+        return []
+    widened, plain = error.std_error.item(), error.cr2_std_error.item()
+    if widened == 0 or widened < _NOTABLY_WIDER * plain:
+        return []
+    digits = Style().decimals([exhibit_of(average)])
+    text = (
+        f"{fixed(widened, digits)} with borrowing from a model of the noise, and "
+        f'{fixed(plain, digits)} under inference="cr2"'
+    )
+    return [("Std. error", text)]
 
 
 def _has_pretrends(estimates: Estimates) -> bool:

@@ -5,7 +5,7 @@ With few, that sum is unreliable, so it is blended with the variance under a mod
 to the changes in outcomes before any move. docs/standard_errors.md states the rule as numbered
 steps, and these files follow them.
 
-    adjusted.py        the kind of inference, and steps 8 and 9: the blend, and the covariance
+    adjusted.py        it and "cr2" as kinds, and steps 8 and 9: the blend, and the covariance
     constants.py       every constant of the rule
     changes.py         step 1: residual one-period changes of the comparison units
     size_factors.py    step 2: how their variance falls with a cluster's size, and their kurtosis

@@ -1,4 +1,4 @@
-"""The default kind of inference. It runs steps 5 to 7 for a table, and then blends the results.
+"""The default kind of inference, and "cr2". Each runs steps 5 to 7, and then blends the results.
 
 A row's clusters fall into three parts: those that hold a mover, the others, and any that are fitted
 exactly. Arrays are (parts, rows) until the parts are joined.
@@ -6,6 +6,7 @@ exactly. Arrays are (parts, rows) until the parts are joined.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Adjusted(ScoreBased):
 
     name = "adjusted"
     allows_for_few_clusters = True
+    moderates: ClassVar[bool] = True  # whether a part that has a variance of its own borrows too
 
     def describe(self) -> str:
         return "CR2, moderated where clusters are few; not in the paper"
@@ -59,7 +61,7 @@ class Adjusted(ScoreBased):
         sizes = self.working_model.fit_size_factors()
         table = TableWeights.of(sample, terms)
         own = own_variance(sample, terms, table, sizes, keep_scores=low_rank)
-        need = _need_for_model(own, sizes)
+        need = _need_for_model(own, sizes, self.moderates)
         if need.any():
             has_lone_stayer = own.n_lone_stayers > 0
             model = model_variance(
@@ -68,6 +70,7 @@ class Adjusted(ScoreBased):
         else:
             model = ModelVariance.zeros(count_rows(terms), n_borrowing=0)
         blend = _blend(own, model, need, sizes)
+        cr2 = _blend(own, model, _need_for_model(own, sizes, moderates=False), sizes)
 
         # Step 9. The model's part of each variance has the model's correlations, and the rest has
         # those of the corrected scores.
@@ -94,10 +97,28 @@ class Adjusted(ScoreBased):
             lone_cluster_share=ratio(blend.unseen, blend.variance),
             borrowed_share=ratio(blend.borrowed, blend.variance),
             effective_movers=own.df[MOVING] + 1,
+            cr2_std_error=np.sqrt(cr2.variance),
         )
 
     def _full_covariance(self, terms: Summands) -> Array:
         return self._estimate(terms, low_rank=False).covariance()
+
+
+class CR2(Adjusted):
+    """The clusters' own variance alone. Only those that are fitted exactly borrow theirs."""
+
+    name = "cr2"
+    moderates = False
+
+    @property
+    def title(self) -> str:
+        return "CR2"
+
+    def describe(self) -> str:
+        return "with Satterthwaite's degrees of freedom; not in the paper"
+
+    def table_notes(self) -> list[str]:
+        return ["CR2 errors, with Satterthwaite's degrees of freedom."]
 
 
 def _scale_in_place(covariance: Array, scale: Array) -> Array:
@@ -107,15 +128,18 @@ def _scale_in_place(covariance: Array, scale: Array) -> Array:
     return covariance
 
 
-def _need_for_model(own: OwnVariance, sizes: SizeFactors) -> Array:
+def _need_for_model(own: OwnVariance, sizes: SizeFactors, moderates: bool) -> Array:
     """Return how far each part of each row needs the model, as (parts, rows).
 
     It falls from 1, for a part whose own variance has no degrees of freedom, to 0 at PLENTY_DF.
+    Unless it `moderates`, the model serves only where there is no score to show the noise.
     """
     has_clusters = own.size > 0
     # The movers' residuals hold a lone stayer's error.
     has_clusters[MOVING] |= own.n_lone_stayers > 0
     need = np.maximum(1 - own.df * sizes.df_per_residual / PLENTY_DF, 0)
+    if not moderates:
+        need[[MOVING, STAYING]] *= own.size[[MOVING, STAYING]] == 0
     return need * has_clusters * sizes.has_residuals
 
 
