@@ -5,6 +5,7 @@ sums of cells. They are kept as recipes, so that a refit can make the same table
 
     selection.py    the options of `aggregate`, and the cells that they leave
     groupings.py    which cells go into which row of each aggregate
+    measures.py     the doses and outcomes by which rows can be divided
     row_weights.py  the weight of each cell in each row, and the rows' estimates
     recipes.py      all of that together, for any estimates of the cells
 """

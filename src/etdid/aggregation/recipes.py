@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from etdid.aggregation.groupings import AGGREGATES, AVERAGE, COMBINATION
+from etdid.aggregation.measures import CurrentDose, Measure, ObservedOutcome, SummedDose
 from etdid.aggregation.row_weights import (
     CellEstimates,
-    Measure,
     Reweighting,
     RowWeights,
     average_cells,
@@ -27,6 +27,7 @@ from etdid.engine import Array
 from etdid.errors import EtdidError
 from etdid.estimation.counts import sum_mover_weight
 from etdid.treatment.cell_options import Window, in_window
+from etdid.treatment.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,18 +130,20 @@ class Grouped(Recipe):
                 'relative=True needs the movers\' outcome in one period, and composition="fixed" '
                 "pools their two. Refit without composition=."
             )
-        if (measure := self._divisor_measure()) is not None:
+        if (measure := self._divisor_measure(cells.scheme)) is not None:
             row_weights = divide_rows(cells, row_weights, grouping.row_of_cell(), measure)
         keys = tuple(grouping.keys)
         return TableRows(
             self, cells, row_weights, np.arange(len(keys)), grouping.cells_of_row(), keys
         )
 
-    def _divisor_measure(self) -> Measure | None:
+    def _divisor_measure(self, scheme: Scheme) -> Measure | None:
         """Return what each row is divided by, if anything."""
+        if self.selection.per_dose and self.by == "event_time":
+            return SummedDose(scheme, self.selection.calendar)
         if self.selection.per_dose:
-            return "summed dose" if self.by == "event_time" else "current dose"
-        return "untreated outcome" if self.selection.relative else None
+            return CurrentDose()
+        return ObservedOutcome() if self.selection.relative else None
 
 
 @dataclass(frozen=True)

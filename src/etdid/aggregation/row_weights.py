@@ -8,22 +8,18 @@ The overall effect has a group for each period, and a single row that is their p
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
-from etdid.engine import Array, Blocks, Record, ratio
-from etdid.estimation.blocks import MOVERS, Block, Side
+from etdid.aggregation.measures import Measure, MeasureSums, ObservedOutcome, sum_measure
+from etdid.engine import Array, Blocks, ratio
+from etdid.errors import EtdidError, plural
 from etdid.treatment.cells import Cells
 from etdid.treatment.legs import Legs
 from etdid.treatment.scheme import Scheme
 
 LEFT_OUT = -1  # the group of a cell that is in no row
-
-# What a row can be divided by: its movers' mean dose in t, their mean dose summed over the periods
-# since the move, or their mean outcome without treatment.
-Measure = Literal["current dose", "summed dose", "untreated outcome"]
 
 
 @dataclass(frozen=True)
@@ -56,9 +52,7 @@ class Divisor:
     effect: Array  # by cell: the ratio in the row that it is in
     # By cell: the factor on its estimate's score. It is 1, unless the divisor holds that estimate.
     score_scale: Array
-    # The number of movers whose dose rests on a gap in their treatment, or whose outcome is
-    # negative.
-    n_doubtful: int
+    sums: MeasureSums
 
 
 @dataclass(frozen=True)
@@ -252,8 +246,14 @@ def divide_rows(
     division goes into the group weights, and the score of b into `excess` and the `Divisor`.
     """
     assert rows.cell_shares is not None
-    sums = cells.blocks.total("Divisors", _sum_measure, cells.legs, rows.used, measure)
-    is_relative = measure == "untreated outcome"
+    sums = cells.blocks.total("Divisors", sum_measure, cells.legs, rows.used, measure)
+    if sums.n_returned:
+        raise EtdidError(
+            "relative=True needs the movers' outcome at their lower treatment, which is not seen "
+            f"for the {plural(sums.n_returned, 'mover')} who moved down and later returned. Keep "
+            'the effects on impact with window=(0, 0), or refit with direction="up" in et().'
+        )
+    is_relative = isinstance(measure, ObservedOutcome)
     holds_estimate = rows.used & (cells.cells.sign > 0) & is_relative
     subtracted = np.where(holds_estimate, cells.estimate, 0)
     by_cell = ratio(sums.total, cells.mover_weight) - subtracted
@@ -272,38 +272,5 @@ def divide_rows(
         group_weights=sparse.csc_array(group_weights),
         excess=rows.excess + effect * (by_group[rows.group] + subtracted),
         estimate=estimate,
-        divisor=Divisor(measure, effect, 1 + effect * holds_estimate, sums.n_doubtful),
+        divisor=Divisor(measure, effect, 1 + effect * holds_estimate, sums),
     )
-
-
-def measure_movers(side: Side, measure: Measure) -> tuple[Array, Array]:
-    """Return each unit's dose or observed outcome in each cell, and whether that is doubtful.
-
-    Both are (cells, units). A dose is doubtful if it is a guess, and an outcome if it is negative.
-    """
-    if measure == "untreated outcome":
-        outcomes = side.late_outcomes()
-        return outcomes, outcomes < 0
-    return side.doses(summed=measure == "summed dose")
-
-
-@dataclass(frozen=True)
-class _MeasureSums(Record):
-    total: Array  # by cell: the sum of the movers' measures times their weights
-    absolute_total: Array  # the same sum of the absolute values
-    n_doubtful: int
-
-
-def _sum_measure(block: Block, legs: Legs, used: Array, measure: Measure) -> _MeasureSums:
-    total, absolute_total = np.zeros((2, len(used)))
-    n_doubtful, first_legs = 0, legs.on_first_legs(used)
-    for units in block.unit_sets():
-        is_ever_doubtful = np.zeros(len(units), dtype=bool)
-        for side in units.sides(MOVERS, first_legs):
-            values, is_doubtful = measure_movers(side, measure)
-            side.apply_weights(values)
-            total[side.cells] += values.sum(axis=1)
-            absolute_total[side.cells] += np.abs(values).sum(axis=1)
-            is_ever_doubtful |= (is_doubtful & side.has_role()).any(axis=0)
-        n_doubtful += int(is_ever_doubtful.sum())
-    return _MeasureSums(total, absolute_total, n_doubtful)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from etdid.aggregation.row_weights import Reweighting, RowWeights, measure_movers
+from etdid.aggregation.row_weights import Reweighting, RowWeights
 from etdid.engine import Array, Record, ratio
 from etdid.engine.arrays import add_products
 from etdid.engine.sparse_rows import RowSum, SparseRows, combine, drain_into_matrix
@@ -119,7 +119,7 @@ def _of_movers(term: ScoreInputs, side: Side) -> Array:
     scores = mover_scores(term.effects, side, shares)
     if (divisor := row_weights.divisor) is not None:
         scores *= divisor.score_scale[side.cells, None]
-        measured, _ = measure_movers(side, divisor.measure)
+        measured = divisor.measure.of(side).values
         scores -= shares * measured * divisor.effect[side.cells, None]
     if row_weights.excess[side.cells].any():
         scores += shares * row_weights.excess[side.cells, None]

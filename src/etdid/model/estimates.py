@@ -17,6 +17,7 @@ from scipy import sparse
 
 from etdid import limits
 from etdid.aggregation.groupings import row_name
+from etdid.aggregation.measures import CurrentDose, ObservedOutcome, SummedDose
 from etdid.aggregation.recipes import (
     Combination,
     Derived,
@@ -44,14 +45,6 @@ from etdid.model.study import Study
 from etdid.treatment.cell_options import Window, check_window
 
 _ALL_CELLS = AggregateOptions()
-
-# The scale of a table's rows, by what they are divided by.
-_SCALES = {
-    None: "in the outcome's units",
-    "current dose": "per dose in the period",
-    "summed dose": "per dose since the move",
-    "untreated outcome": "relative",
-}
 
 
 class RowsWithErrors(ABC):
@@ -525,13 +518,25 @@ def combination(estimates: Estimates, rows: object) -> Estimates:
 
 def check_same_scale(tables: Mapping[str, Estimates]) -> None:
     """Refuse to subtract these named tables unless all are divided by the same thing, or none."""
-    scales = {name: _SCALES[table.row_weights.measure] for name, table in tables.items()}
+    scales = {name: _scale_in_words(table) for name, table in tables.items()}
     if len(set(scales.values())) > 1:
         raise EtdidError(
             "Effects on different scales cannot be subtracted: "
             f"{', and '.join(f'{name} is {scale}' for name, scale in scales.items())}. Put them on "
             'one, as in comparison.aggregate("pooled", relative=False, per_dose=False).'
         )
+
+
+def _scale_in_words(table: Estimates) -> str:
+    match table.row_weights.measure:
+        case SummedDose() as dose:
+            on_calendar = dose.calendar and not np.allclose(dose.lengths, 1)
+            return f"per dose since the move{', on the calendar' if on_calendar else ''}"
+        case CurrentDose():
+            return "per dose in the period"
+        case ObservedOutcome():
+            return "relative"
+    return "in the outcome's units"
 
 
 def read_combinations(terms: list[str], rows: object) -> tuple[tuple[Hashable, ...], Array]:

@@ -31,6 +31,7 @@ cautions.py     finds the cautions, and ranks them with the pitfalls for the sum
 leg_designs.py  names triple differences and respondents, and says what their counts mean
 facts.py        describes the sample, the treatment, the method and how the data were read
 averages.py     says what each aggregate averages, and titles the axis of its plot
+divisors.py     says what per_dose= and relative= divide by, and finds their pitfalls
 labels.py       labels a table's rows and gathers its notes, in an `Exhibit` for `etdid.report`
 subtraction.py  labels the difference between two columns, and finds its pitfalls
 *_sheet.py      label the four tables of `Result.table`

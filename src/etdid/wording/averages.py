@@ -12,6 +12,7 @@ from etdid.aggregation.groupings import AVERAGE, COMBINATION
 from etdid.errors import listing, show
 from etdid.model.estimates import Estimates
 from etdid.model.study import Study
+from etdid.wording.divisors import divisor_notes
 
 
 @dataclass(frozen=True)
@@ -81,12 +82,6 @@ AVERAGES = {
 }
 
 # A note names at most this many cohorts, and counts the rest.
-_DIVISOR_NOTES = {
-    "current dose": "Per unit of treatment in the period.",
-    "summed dose": "Per unit of treatment since the move.",
-    "untreated outcome": "As a share of the movers' mean outcome without treatment.",
-}
-
 _MOST_COHORTS_LISTED = 8
 
 
@@ -117,10 +112,7 @@ def selection_notes(estimates: Estimates) -> list[str]:
             notes.append(f"Over event times {first} to {last}.")
     if selection.calendar:
         notes.append(f"Event time is in {scheme.periods.unit or 'calendar unit'}s.")
-    if divisor := estimates.row_weights.divisor:
-        notes.append(_DIVISOR_NOTES[divisor.measure])
-        if divisor.measure == "untreated outcome" and (cells.sign < 0).any():
-            notes.append("After a move down, that mean is the observed one.")
+    notes += divisor_notes(estimates)
     if selection.balanced is not None:
         names = [scheme.name(e) for e in np.unique(cells.e).tolist()]
         # A cohort that has a direction has a comma in its own name.

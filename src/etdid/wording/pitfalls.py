@@ -29,6 +29,7 @@ from etdid.model.inestimable import (
 from etdid.model.path_counts import count_paths
 from etdid.model.study import Study
 from etdid.report.tables.table import format_share
+from etdid.wording.divisors import divisor_pitfalls
 
 # Movers who leave treatment get a note once they are untreated in more than this share of all the
 # movers' periods from the move on.
@@ -63,7 +64,7 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
 
 def aggregate_pitfalls(estimates: Estimates) -> list[Remark]:
     """Return the pitfalls that averaging adds: movers who are left out, and a doubtful divisor."""
-    return [*_lost_movers(estimates), *_doubtful_divisor(estimates)]
+    return [*_lost_movers(estimates), *divisor_pitfalls(estimates)]
 
 
 def lapsed_treatment(study: Study) -> list[Remark]:
@@ -485,21 +486,3 @@ def _dropout_causes(study: Study) -> str:
     if study.scheme.survey.crossing:
         causes.append("crossing their baseline")
     return " or ".join(causes)
-
-
-def _doubtful_divisor(estimates: Estimates) -> Iterator[Remark]:
-    """Yield a remark if rows are divided by guessed doses, or by outcomes of both signs."""
-    divisor = estimates.row_weights.divisor
-    if not divisor or not divisor.n_doubtful:
-        return
-    movers = plural(divisor.n_doubtful, "mover")
-    if divisor.measure == "untreated outcome":
-        yield Remark(
-            f"The outcome is negative for {movers}, so a share of its mean may have no meaning.",
-            "relative=True is for outcomes with a true zero, such as counts, and not logarithms.",
-        )
-    else:
-        yield Remark(
-            f"For {movers}, the dose carries the last known treatment over a gap.",
-            "To say what the gaps hold, complete the data or pass fill_treatment=.",
-        )

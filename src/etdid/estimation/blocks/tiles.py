@@ -16,7 +16,8 @@ from etdid.engine import Array, checkpoint
 from etdid.estimation.blocks.columns import Columns
 from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
 from etdid.estimation.models import PerModel
-from etdid.panel.build import carry_forward
+from etdid.treatment.cells import Cells
+from etdid.treatment.rule import Rule
 
 Model = TypeVar("Model")
 Values = TypeVar("Values", bound=Array | tuple[Any, ...])
@@ -261,28 +262,18 @@ class Side:
             signs = np.where(is_late, signs, -signs)
         return signs
 
-    def doses(self, summed: bool) -> tuple[Array, Array]:
-        """Return each unit's dose in each cell, and whether that dose is a guess.
+    @property
+    def rule(self) -> Rule:
+        """The rule by which the units have their roles."""
+        return self.tile.grid.rule
 
-        The dose is the treatment in t less that in the base, or if `summed` the total of that over
-        the periods up to t. A pre-trend cell takes the dose on impact. It is negated in a cell
-        whose estimate is. A missing treatment is guessed to be the last one known.
-        """
-        grid, treatment = self.tile.grid, self.tile.treatment
-        cells = grid.cells[self.cells]
-        filled = carry_forward(treatment)[0].astype(float)
-        end = np.maximum(cells.t, grid.rule.start(cells.e))
-        doses, n_guessed = np.zeros((2, len(cells), len(self.tile)))
-        for s in np.unique(cells.s):
-            from_base = np.nan_to_num(filled[s:] - filled[s])
-            is_missing = np.isnan(treatment[0, s:])
-            if summed:
-                from_base = from_base.cumsum(axis=0)
-                is_missing = is_missing.cumsum(axis=0)
-            has_base = cells.s == s
-            doses[has_base] = from_base[end[has_base] - s]
-            n_guessed[has_base] = is_missing[end[has_base] - s]
-        return doses * cells.sign[:, None], n_guessed > 0
+    def comparisons(self) -> Cells:
+        """Return the periods and the effective treatment of each of the side's cells."""
+        return self.tile.grid.cells[self.cells]
+
+    def treatments(self) -> Array:
+        """Return the treatments as (treatments, periods, units), with NaN for what is missing."""
+        return self.tile.treatment
 
     def _take_changes(self, by_period: Array) -> Array:
         """Turn an array with a row for each period into one with each cell's difference."""
