@@ -94,6 +94,7 @@ def test_formats_and_files(run, tmp_path):
         (["--out", "panel.csv"], {}),
         (["--out", "table.docx"], {}),
         (["--out", "table.xls", "--format", "csv"], {}),
+        (["--out", "table.csv", "--format", "latex"], {}),
         (["--out", "table.xlsx", "--format", "csv"], {}),
         (["--na-values", "nope=-9"], {}),
         ([], {"formula": "y ~ et(d) | I(x * len(given))"}),

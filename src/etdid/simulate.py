@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from etdid.engine import explaining_memory
 from etdid.errors import check_whole
 
 
@@ -43,7 +44,11 @@ def simulate(n_units: int = 1000, n_periods: int = 4, *, seed: int | None = 0) -
     check_whole("n_periods", n_periods, 2)
     if seed is not None:
         check_whole("seed", seed, 0, allow_bool=True)
-    rng = np.random.default_rng(seed)
+    with explaining_memory(lambda: "Ask for fewer units or periods."):
+        return _draw_panel(n_units, n_periods, np.random.default_rng(seed))
+
+
+def _draw_panel(n_units: int, n_periods: int, rng: np.random.Generator) -> pd.DataFrame:
     period = np.arange(1, n_periods + 1)
     x, unit_effect = rng.standard_normal((2, n_units, 1))
     threshold, noise, extra_noise = rng.standard_normal((3, n_units, n_periods))

@@ -417,3 +417,22 @@ def test_a_full_disk(run):
         done = command("reference.csv", stdout=full)
     assert done.returncode == 2
     assert re.fullmatch("etdid: error: Cannot write the results: No space.*\n", done.stderr)
+
+
+@pytest.mark.parametrize(
+    ("method", "refused", "harmless"),
+    [
+        ("to_latex", ".docx .XLSX .pdf .html .csv .png", ".tex .txt .inc .md"),
+        ("to_markdown", ".docx .tex .html .rtf", ".md .qmd .txt"),
+        ("to_html", ".docx .xlsx .tex", ".htm .txt .md .doc"),
+    ],
+)
+def test_no_table_goes_under_the_extension_of_another_format(method, refused, harmless, tmp_path):
+    export = getattr(fit(PANEL).aggregate("pooled"), method)
+    for extension in refused.split():
+        with pytest.raises(EtdidError, match=f"cannot write a {extension.lower()} file"):
+            export(tmp_path / f"a{extension}")
+    assert not list(tmp_path.iterdir())
+    for extension in ["", *harmless.split()]:
+        path = tmp_path / f"a{extension}"
+        assert export(path) == path.read_text(encoding="utf-8")

@@ -7,7 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 import designs
 import etdid
@@ -219,3 +219,20 @@ def test_dask_is_told_the_size_of_every_shard_that_it_keeps(client, monkeypatch)
     for stage in shards:
         parts = dask.compute(*stage.parts)
         assert sum(map(dask.sizeof.sizeof, parts)) > sum(len(pickle.dumps(part)) for part in parts)
+
+
+def test_an_open_client_works_whatever_the_scheduler_setting_says(client):
+    data = etdid.simulate(200).eval("half = id % 2")
+    expected = fit("y ~ et(d)", data, by="half").tidy()["estimate"]
+    frame = scattered(data).persist()
+    with dask.config.set(scheduler="synchronous"):
+        np.testing.assert_allclose(fit("y ~ et(d)", frame, by="half").tidy()["estimate"], expected)
+
+
+def test_workers_that_keep_dying_are_taken_to_lack_memory(client, monkeypatch):
+    def lose_worker(futures):
+        raise KilledWorker("task", None, 3)
+
+    monkeypatch.setattr(client, "gather", lose_worker)
+    with pytest.raises(MemoryError, match="higher memory_limit"):
+        fit("y ~ et(d)", scattered(etdid.simulate(50)))

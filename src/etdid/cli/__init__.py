@@ -16,8 +16,8 @@ from etdid import __version__
 from etdid.api import atem, describe_paths, parse_formula
 from etdid.cli import flags
 from etdid.cli.output import FIT_FORMATS, PATH_FORMATS, discard_stdout, plan_output
+from etdid.engine import explaining_memory
 from etdid.errors import EtdidError, EtdidWarning
-from etdid.files.read import FileTooLarge
 
 # The exit codes. The last is the shells' convention for Ctrl-C: 128 plus the number of SIGINT.
 _SUCCESS = 0
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     distinct warning goes there once.
     """
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with explaining_memory(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EtdidWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # These are for programmers.
             given = vars(_make_parser().parse_args(argv))
@@ -48,13 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             run_subcommand(given)
     except EtdidError as error:
         print(f"etdid: error: {flags.with_flags_explained(str(error))}", file=sys.stderr)
-        return _BAD_INPUT
-    except FileTooLarge as error:
-        print(f"etdid: error: {error}", file=sys.stderr)
-        return _OUT_OF_RESOURCES
-    except MemoryError:
-        print("etdid: error: out of memory. Use fewer cells or covariates.", file=sys.stderr)
-        return _OUT_OF_RESOURCES
+        return _OUT_OF_RESOURCES if isinstance(error, MemoryError) else _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.

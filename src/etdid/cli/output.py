@@ -16,7 +16,13 @@ from typing import Any
 import pandas as pd
 
 from etdid.errors import EtdidError, check_choice, require
-from etdid.files.write import check_writable, workbook, write_files
+from etdid.files.write import (
+    FORMAT_BY_EXTENSION,
+    check_extension,
+    check_writable,
+    workbook,
+    write_files,
+)
 from etdid.report.tables.summary import printable
 from etdid.results.leave_one_out import LeaveOneOut
 from etdid.results.path_description import PathDescription
@@ -52,29 +58,6 @@ _FORMATS_BY_FLAG = {
     "medium": ("latex",),
     "standalone": ("latex",),
 }
-
-# The format that each extension of --out implies, if --format is not given.
-_FORMAT_BY_EXTENSION = {
-    ".txt": "text",
-    ".text": "text",
-    ".log": "text",
-    ".out": "text",
-    ".tex": "latex",
-    ".latex": "latex",
-    ".md": "markdown",
-    ".markdown": "markdown",
-    ".html": "html",
-    ".htm": "html",
-    ".csv": "csv",
-    ".xlsx": _WORKBOOK,
-}
-
-# The extensions of formats that --out cannot write. Text under such a name would be a damaged file,
-# so they are refused whatever --format says.
-_UNWRITABLE_EXTENSION = re.compile(
-    r"\.(xls[bm]?|od[st]|docx?|pptx?|rtf|pdf|png|svg|jpe?g|dta|z?sav|sas7bdat|xpt|rds|rdata|rda|"
-    r"parquet|pq|feather|arrow|json|pkl|zip|gz|bz2|xz|zst)"
-)
 
 # The start of text that a spreadsheet would run as a formula on opening a CSV file.
 _SPREADSHEET_FORMULA = re.compile(r"\s*[=+\-@]")
@@ -157,7 +140,7 @@ def plan_output(given: Mapping[str, Any], formats: Sequence[str]) -> OutputPlan:
         check_choice("--plot's extension", _image_format(plot_path), _IMAGE_FORMATS)
         require("matplotlib", "plot", "--plot")
 
-    table_format = _choose_format(given.get("format"), Path(table_path or "").suffix.lower())
+    table_format = _choose_format(given.get("format"), table_path or "")
     if table_format == _WORKBOOK:
         require("openpyxl", "io", "Writing Excel")
     elif table_format not in formats:
@@ -189,18 +172,20 @@ def discard_stdout() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _choose_format(requested: str | None, extension: str) -> str:
+def _choose_format(requested: str | None, path: str) -> str:
     """Return the table's format: that of --format, or else the one that --out's extension implies.
 
     With neither it is "text". An extension that does not suit the format raises an `EtdidError`.
     """
-    implied = _FORMAT_BY_EXTENSION.get(extension) if extension else "text"
+    extension = Path(path).suffix.lower()
+    implied = FORMAT_BY_EXTENSION.get(extension) if extension else "text"
     if requested and implied == _WORKBOOK:
         raise EtdidError(f"--format {requested} cannot go into a .xlsx file. Remove --format.")
     table_format = requested or implied
-    if table_format is None or _UNWRITABLE_EXTENSION.fullmatch(extension):
-        known = ", ".join(_FORMAT_BY_EXTENSION)
+    if table_format is None:
+        known = ", ".join(FORMAT_BY_EXTENSION)
         raise EtdidError(f"--out cannot write a {extension} file. Use one of {known}.")
+    check_extension(path, table_format)
     return table_format
 
 

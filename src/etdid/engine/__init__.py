@@ -8,11 +8,13 @@ and one partition on Dask. A shard is cut into *blocks* of whole clusters, which
     shards.py       passes over the blocks, and the records of sums that they return
     dask_shards.py  the same operations on Dask workers
     threads.py      the thread pool, Ctrl-C and the progress bar
+    memory.py       the error for running out of memory
     arrays.py       array operations that every numerical stage uses
     sparse_rows.py  arrays in which most rows are zero
 """
 
 from etdid.engine.arrays import Array, ratio, row_counts, row_dots
+from etdid.engine.memory import explaining_memory
 from etdid.engine.shards import (
     Blocks,
     LocalShards,
@@ -27,5 +29,6 @@ from etdid.engine.threads import checkpoint, each, using_threads
 
 __all__ = [
     "Array", "Blocks", "LocalShards", "MappedBlocks", "Record", "Shards", "checkpoint", "each",
-    "merged_by", "ratio", "remembered", "row_counts", "row_dots", "total", "using_threads",
+    "explaining_memory", "merged_by", "ratio", "remembered", "row_counts", "row_dots", "total",
+    "using_threads",
 ]  # fmt: skip

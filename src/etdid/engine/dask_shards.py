@@ -9,11 +9,17 @@ import dask
 import pyarrow
 from dask.delayed import Delayed
 
+from etdid.engine.memory import explaining_memory
 from etdid.engine.shards import LocalShards, Out, Shard, Shards, total
 from etdid.engine.threads import one_blas_thread, report_progress
 from etdid.errors import EtdidError, PanelGoneError
 
 FAN_IN = 8  # results that one task merges, so that no worker receives them all at once
+
+_REMEDY_FOR_KILLED_WORKER = (
+    "That is the likely reason why Dask's workers keep dying; their logs will say. Give each a "
+    "higher memory_limit, or cut the frame into more partitions."
+)
 
 
 @dataclass(frozen=True)
@@ -112,8 +118,9 @@ def _count_bytes(value: object, counted: set[int]) -> int:
 
 def kept(tasks: list[Delayed]) -> DaskShards[Any]:
     """Run the tasks, and hold their results on the workers as shards."""
-    _client(tasks)  # Raises a plain error if it has closed.
-    return DaskShards(dask.persist(*map(dask.delayed(_SizedShard), tasks)))
+    client = _client(tasks)
+    sized = list(map(dask.delayed(_SizedShard), tasks))
+    return DaskShards(tuple(dask.persist(*sized) if client is None else client.persist(sized)))
 
 
 def _shard_total(
@@ -135,15 +142,18 @@ def compute(tasks: list[Delayed], stage: str) -> list[Any]:
     if client is None:
         results = list(dask.compute(*tasks))
     else:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
         futures = client.compute(tasks)
         try:
             for done, _ in enumerate(as_completed(futures), 1):
                 report_progress(stage, done, len(futures))
             results = client.gather(futures)
-        except BaseException:
+        except BaseException as error:
             client.cancel(futures)
+            if isinstance(error, KilledWorker):
+                with explaining_memory(lambda: _REMEDY_FOR_KILLED_WORKER):
+                    raise MemoryError from error
             raise
     for result in results:
         if isinstance(result, EtdidError):
@@ -152,7 +162,11 @@ def compute(tasks: list[Delayed], stage: str) -> list[Any]:
 
 
 def _client(tasks: list[Delayed]) -> Any:
-    """Return the client that holds the shards, or else the current one, or else None."""
+    """Return the client that holds the shards, or else the current one, or else None.
+
+    An open client does the work even if Dask's `scheduler` setting names another. Dask plans its
+    shuffles for the client whatever that setting says, and they can run nowhere else.
+    """
     try:
         from distributed import default_client, futures_of
     except ImportError:

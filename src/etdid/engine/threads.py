@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from etdid import limits
+from etdid.engine.memory import explaining_memory
 from etdid.errors import EtdidError
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ def using_threads(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
     """Provide threads and a progress bar to the code inside the `with` block.
 
     The arguments are those of `atem`. If such a block is already open, this one does nothing.
+    Running out of memory inside it ends in our own error.
     """
     if _current.get() is not None:
         yield
@@ -68,13 +70,13 @@ def using_threads(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
         n_threads = min(_count_cores(), _MOST_THREADS)
     else:
         n_threads = _count_cores() if n_jobs == -1 else n_jobs
-    _keep_freed_memory()
     ended = threading.Event()
     pool = ThreadPoolExecutor(n_threads, "etdid", _ended.set, (ended,)) if n_threads > 1 else None
     work = _Work(pool, n_threads, is_automatic=n_jobs is None, progress=progress)
     token = _current.set(work)
     try:
-        with one_blas_thread:
+        with explaining_memory(), one_blas_thread:
+            _keep_freed_memory()
             yield
     finally:
         _current.reset(token)

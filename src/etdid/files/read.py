@@ -14,7 +14,8 @@ from typing import Literal
 
 import pandas as pd
 
-from etdid.engine import using_threads
+from etdid.engine import explaining_memory, using_threads
+from etdid.engine.memory import is_lack_of_memory
 from etdid.errors import EtdidError, listing, suggestion, warn
 from etdid.files.columnar import FeatherFile, ParquetFile, ParquetFolder
 from etdid.files.content import R_EXTENSIONS, FileContent, unpack
@@ -132,7 +133,7 @@ def read_panel(
         member or decimal mark is meant; or if the format needs the ``io`` extra and that is not
         installed.
     MemoryError
-        If the file does not fit in memory.
+        If the file does not fit in memory. The error is an `EtdidError` too.
 
     Warns
     -----
@@ -183,10 +184,6 @@ def read_panel(
     if table.descriptions or Path(path).suffix.lower() == ".dta":
         table.frame.attrs[VARIABLE_LABELS] = dict(table.descriptions)
     return table.frame
-
-
-class FileTooLarge(MemoryError):
-    """Memory ran out while a file was read. The message names the file and the remedy."""
 
 
 class DataFile(Reader):
@@ -262,18 +259,21 @@ class DataFile(Reader):
 
         `kind` is the format's name, or "compressed" while the file is being unpacked.
         """
+        remedy = "Save only the columns that the fit needs, or read it with Dask."
+        if kind == "compressed":
+            remedy = "Unpack it first, so that only the columns that the fit needs are read."
         try:
-            yield
+            with explaining_memory(lambda: f"{self.file.name} does not fit in memory. {remedy}"):
+                yield
+        except MemoryError:
+            raise
         except EtdidError as error:
             raise EtdidError(f"{self.file.name}: {error}") from None
-        except MemoryError as error:
-            remedy = "Save only the columns that the fit needs, or read it with Dask."
-            if kind == "compressed":
-                remedy = "Unpack it first, so that only the columns that the fit needs are read."
-            raise FileTooLarge(f"{self.file.name} does not fit in memory. {remedy}") from error
         except Warning:  # The user has asked for warnings to be raised. The file is not damaged.
             raise
         except Exception as error:  # Each library has its own types for a damaged file.
+            if is_lack_of_memory(error):
+                raise
             article = "an" if kind in ("Excel", "R", "SPSS") else "a"
             raise EtdidError(
                 f"Cannot read {self.file} as {article} {kind} file ({error}). Check that it is "

@@ -9,6 +9,7 @@ import errno
 import io
 import math
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -30,6 +31,28 @@ _REMEDIES: dict[int | None, str] = {
     errno.ENOSPC: "Free some space, or choose another disk.",
 }
 _USUAL_REMEDY = "Close it if it is open, or choose another place."
+
+# The format that each extension names. Any text may go under those of "text", or an unknown one.
+FORMAT_BY_EXTENSION = {
+    **dict.fromkeys([".txt", ".text", ".log", ".out"], "text"),
+    **dict.fromkeys([".tex", ".latex"], "latex"),
+    **dict.fromkeys([".md", ".markdown"], "markdown"),
+    **dict.fromkeys([".html", ".htm"], "html"),
+    ".csv": "csv",
+    ".xlsx": "workbook",
+}
+# The extensions of formats that etdid does not write. Text under such a name is a damaged file.
+_FOREIGN_EXTENSION = re.compile(
+    r"\.(xls[bm]?|od[pst]|doc[mx]?|pptx?|rtf|pages|numbers|epub|pdf|e?ps|png|svg|jpe?g|gif|tiff?|"
+    r"webp|bmp|[ew]mf|dta|z?sav|sas7bdat|xpt|rds|rdata|rda|mat|parquet|pq|feather|arrow|h5|tsv|"
+    r"json|ipynb|pkl|pickle|zip|tar|tgz|7z|gz|bz2|xz|zst)"
+)
+# The way to a table in a program whose format is not written, by the start of its extensions.
+_WAYS_TO_PROGRAMS = {
+    (".doc", ".odt", ".rtf"): "For Word, write HTML to a .html file, and open that in Word.",
+    (".xls", ".ods", ".csv", ".tsv"): "For a spreadsheet, save the frame that tidy() returns.",
+    (".pdf",): "For a PDF, write a standalone LaTeX file, and compile it.",
+}
 
 # A workbook's column widens to fit its text, up to this many characters.
 _WIDEST_COLUMN = 40
@@ -70,6 +93,25 @@ def write_files(contents: Sequence[tuple[PathLike, bytes]]) -> None:
     finally:
         for file in pending:
             file.remove_hidden_files()
+
+
+def check_extension(path: PathLike, text_format: str) -> None:
+    """Refuse to write text in one format, such as "latex", under the extension of another.
+
+    A Markdown file may hold a LaTeX or HTML table, which pandoc reads, and Word opens HTML in a
+    .doc file.
+    """
+    extension = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else ""
+    named = FORMAT_BY_EXTENSION.get(extension, "text")
+    is_embedded = named == "markdown" and text_format in ("latex", "html")
+    is_harmless = named in ("text", text_format) or is_embedded
+    is_foreign = _FOREIGN_EXTENSION.fullmatch(extension)
+    if (is_harmless and not is_foreign) or (text_format, extension) == ("html", ".doc"):
+        return
+    own = next(ending for ending, name in FORMAT_BY_EXTENSION.items() if name == text_format)
+    ways = [way for starts, way in _WAYS_TO_PROGRAMS.items() if extension.startswith(starts)]
+    problem = f"etdid cannot write a {extension} file with {text_format} in it."
+    raise EtdidError(" ".join([problem, f"Use a name that ends in {own}.", *ways]))
 
 
 def check_writable(path: PathLike) -> Path:

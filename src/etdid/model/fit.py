@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from etdid.engine import Array, remembered, using_threads
+from etdid.engine import Array, explaining_memory, remembered, using_threads
 from etdid.errors import EtdidError, warn
 from etdid.estimation.cell_effects import Effects, Estimator
 from etdid.estimation.models import METHODS, CellMethods, Method
@@ -20,6 +20,7 @@ from etdid.inference.uncertainty import InferenceOptions
 from etdid.model.inestimable import nothing_estimable
 from etdid.model.options import Options
 from etdid.model.read_data import needed_columns, read_data
+from etdid.model.size_checks import remedy_for_memory
 from etdid.model.study import Study, prepare, with_cohorts_by_date
 from etdid.panel.design import Design
 from etdid.panel.source import Source, open_source
@@ -60,9 +61,14 @@ class Fit:
         """Whether each cell has movers, and lacks an estimate that it should have had."""
         return self.study.has_movers & ~self.effects.ok & (self.effects.status != FORCED)
 
-    def using_threads(self) -> AbstractContextManager[None]:
-        """Return the context that gives further passes the fit's threads and progress bar."""
-        return using_threads(self.study.options.n_jobs, self.study.options.progress)
+    @contextmanager
+    def using_threads(self) -> Iterator[None]:
+        """Give further passes the fit's threads, its progress bar and its remedy for memory."""
+        with (
+            using_threads(self.study.options.n_jobs, self.study.options.progress),
+            explaining_memory(lambda: remedy_for_memory(self.study.sample.designs)),
+        ):
+            yield
 
     def covariates(self, used_only: bool = False) -> tuple[str, ...]:
         """Return the terms of the method's models, or those of which some cell kept a column."""
@@ -160,7 +166,8 @@ def fit_study(study: Study, method: Method, inference_options: InferenceOptions)
         estimator = Estimator(method, options.link, options.trim, options.fallback is not None)
     else:
         estimator = Estimator(method)
-    effects = estimator.estimate(study.sample)
+    with explaining_memory(lambda: remedy_for_memory(study.sample.designs)):
+        effects = estimator.estimate(study.sample)
     post = study.has_movers & ~study.cells.is_pre
     needed = post if post.any() else study.has_movers
     if not effects.ok[needed].any():

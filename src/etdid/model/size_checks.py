@@ -2,6 +2,7 @@
 
 They are a continuous dose without bins, a matrix of covariates that is too large, and exact
 matching on a continuous column. The limits themselves are in `etdid.limits`.
+`remedy_for_memory` is for a fit that passes them and still does not fit.
 """
 
 from collections.abc import Hashable, Sequence
@@ -11,6 +12,7 @@ import pandas as pd
 
 from etdid import limits
 from etdid.engine import Array, Shards
+from etdid.engine.memory import USUAL_REMEDY
 from etdid.errors import EtdidError, listing
 from etdid.estimation.models import PerModel
 from etdid.panel.design import Design
@@ -19,6 +21,8 @@ from etdid.treatment.scheme import PanelWithPaths, Scheme
 
 # With more strata than this for each unit, nearly every unit is alone in its stratum.
 _MOST_STRATA_PER_UNIT = 0.95
+# A category that makes this many columns is taken for the reason why memory ran out.
+_WIDE_CATEGORY = 20
 
 
 def check_doses(scheme: Scheme) -> None:
@@ -50,6 +54,26 @@ def check_covariates(designs: PerModel[Design], n_rows: int) -> None:
             f"{n_columns:,} covariate columns for {n_rows:,} rows would not fit in memory. "
             "Move a category with many levels from the formula to within=, which needs no columns."
         )
+
+
+def remedy_for_memory(designs: PerModel[Design]) -> str:
+    """Return what to change if a fit runs out of memory, starting with its widest category."""
+    widths = [
+        (len(levels) - 1, factor)
+        for design in designs
+        for factor, levels in zip(design.covariates.factors, design.levels, strict=True)
+        if isinstance(levels, list)
+    ]
+    width, factor = max(widths, key=lambda pair: pair[0], default=(0, None))
+    if factor is None or width < _WIDE_CATEGORY:
+        return USUAL_REMEDY
+    columns = [name.text for name in factor.names if not name.called]
+    is_one_column = factor.text in (columns[0], f"C({columns[0]})")
+    where = f"to within={columns[0]!r}" if is_one_column else "to a column that within= names"
+    return (
+        f"{factor.text} makes {width:,} covariate columns. Move it from the formula {where}, which "
+        "matches on it exactly and needs no columns, or pool its categories."
+    )
 
 
 def check_strata(shards: Shards[PanelWithPaths], within: Sequence[Hashable], tally: Tally) -> None:

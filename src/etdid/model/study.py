@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array
+from etdid.engine import Array, explaining_memory
 from etdid.errors import EtdidError, show
 from etdid.estimation.blocks import POOL, make_grid, with_paths_recoded
 from etdid.estimation.sample import Sample, make_sample, with_blocks
 from etdid.formula.spec import Spec
 from etdid.model.options import Options
 from etdid.model.read_data import ModelData, Variables
-from etdid.model.size_checks import check_doses, check_strata
+from etdid.model.size_checks import check_doses, check_strata, remedy_for_memory
 from etdid.panel.load import explained_by
 from etdid.panel.tally import Tally
 from etdid.treatment.cell_options import choose_cells
@@ -106,7 +106,10 @@ class Study:
 def prepare(data: ModelData, options: Options) -> Study:
     """Apply the rule, choose the cells, and return the study with its first sums taken."""
     tally = data.loaded.tally
-    with explained_by(data.loaded.swapped):
+    with (
+        explained_by(data.loaded.swapped),
+        explaining_memory(lambda: remedy_for_memory(data.designs)),
+    ):
         shards, scheme = apply_rule(data.loaded, data.rule, options.stayers == "never")
         if options.cells is None:
             check_doses(scheme)

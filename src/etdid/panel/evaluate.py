@@ -198,6 +198,8 @@ def evaluate(bound: BoundExpression, inputs: pd.DataFrame | None, state: Transfo
                 namespace[f"_{i}"] = meaning
         with np.errstate(all="ignore"):
             return stateful_eval(bound.expression.code, namespace | _OPERATORS, None, state, None)
+    except MemoryError:
+        raise
     except Exception as error:
         raise EtdidError(
             f"Cannot evaluate {bound.expression.text}: {error}. "

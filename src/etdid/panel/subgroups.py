@@ -126,4 +126,8 @@ def _count_split_units(
 def _count_values(column: Any, is_dask: bool, **options: bool) -> pd.Series:
     """Return `value_counts(**options)` of a pandas or Dask column, as a pandas Series."""
     counts = column.value_counts(**options)
-    return counts.compute() if is_dask else counts
+    if not is_dask:
+        return counts
+    from etdid.engine.dask_shards import compute
+
+    return compute([counts], "Reading")[0]

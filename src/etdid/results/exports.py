@@ -5,10 +5,13 @@ of `Tabulated` also writes `_table`, and gets `to_latex`, `to_markdown` and `to_
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import wraps
+from types import FunctionType
 
-from etdid.files.write import PathLike, write_file
+from etdid.engine import explaining_memory
+from etdid.files.write import PathLike, check_extension, write_file
 from etdid.option_types import LayoutChoice, MediumChoice, StarsChoice, UncertaintyChoice
 from etdid.report.style import Patterns, Style
 from etdid.report.tables import html, latex, plain_text
@@ -21,8 +24,30 @@ _MOST_SLIDE_ROWS = 12
 _MOST_COLUMNS_WITH_ERRORS_BESIDE = 4
 
 
+def _with_memory_explained(method: Callable[..., object]) -> Callable[..., object]:
+    @wraps(method)
+    def call(*arguments: object, **options: object) -> object:
+        with explaining_memory():
+            return method(*arguments, **options)
+
+    return call
+
+
 class Displayed(ABC):
     """A result whose repr, and whose display in a notebook, is its summary."""
+
+    def __init_subclass__(cls) -> None:
+        """Make each public method and property end in our own error if memory runs out.
+
+        Results are lazy, so any of them may be the one that starts a large computation.
+        """
+        for name, member in list(vars(cls).items()):
+            if name.startswith("_"):
+                continue
+            if isinstance(member, property) and member.fget:
+                setattr(cls, name, member.getter(_with_memory_explained(member.fget)))
+            elif isinstance(member, FunctionType):
+                setattr(cls, name, _with_memory_explained(member))
 
     @abstractmethod
     def summary(self, full: bool = False) -> Summary:
@@ -171,7 +196,7 @@ class Tabulated(Displayed):
         ):
             # `beside` is accepted only with `beneath` at its default.
             table = self._table(replace(style, beneath="se", beside=style.error))
-        return _write_and_return(latex.to_latex(table, wrapper), path)
+        return _write_and_return(latex.to_latex(table, wrapper), path, "latex")
 
     def to_markdown(
         self,
@@ -252,7 +277,7 @@ class Tabulated(Displayed):
             footer=footer,
             beside=beside,
         )
-        return _write_and_return(plain_text.to_markdown(self._table(style)), path)
+        return _write_and_return(plain_text.to_markdown(self._table(style)), path, "markdown")
 
     def to_html(
         self,
@@ -333,11 +358,13 @@ class Tabulated(Displayed):
         )
         fragment = html.to_html(self._table(style))
         # Character references read the same whatever encoding a browser assumes.
-        return _write_and_return(fragment.encode("ascii", "xmlcharrefreplace").decode(), path)
+        in_ascii = fragment.encode("ascii", "xmlcharrefreplace").decode()
+        return _write_and_return(in_ascii, path, "html")
 
 
-def _write_and_return(text: str, path: PathLike | None) -> str:
+def _write_and_return(text: str, path: PathLike | None, text_format: str) -> str:
     """Write the text to `path` in UTF-8, unless `path` is None, and return the text."""
     if path is not None:
+        check_extension(path, text_format)
         write_file(path, text.encode())
     return text

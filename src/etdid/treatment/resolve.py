@@ -180,6 +180,8 @@ def _call_and_check(function: RuleFunction, name: str, paths: Array) -> Array:
     argument = paths[:, :, 0].copy() if paths.shape[2] == 1 else paths.copy()
     try:
         result = np.asarray(function(argument))
+    except MemoryError:
+        raise
     except Exception as error:
         raise EtdidError(
             f"The rule {name} raised {type(error).__name__}: {error}. It must take one array, "
