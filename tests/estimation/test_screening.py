@@ -109,13 +109,9 @@ def test_nothing_estimable_says_which_side_is_empty(paths, message):
 
 
 def test_too_few_stayers():
-    data = from_paths([[0, 1], [0, 0]], copies=3).assign(
-        x=lambda f: f["id"], g=lambda f: f["id"] // 3
-    )
+    data = from_paths([[0, 1], [0, 0]], copies=3).assign(x=lambda f: f["id"])
     with pytest.raises(EtdidError, match="too few stayers: 3 for 3 coefficients"):
         fit("y ~ et(d) | poly(x, 2)", data)
-    with pytest.raises(EtdidError, match="all in one cluster"):
-        fit("y ~ et(d)", data, cluster="g")
 
 
 def test_balancing_that_removes_every_stayer_is_an_error():

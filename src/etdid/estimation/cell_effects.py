@@ -145,10 +145,6 @@ def _cell_status(sample: Sample, fitted: LegEffects, is_used: Array) -> CellStat
     no_cohort = legs.sum_by_cell(sizes_used * 1) == 0
     fail_as(~fitted.ok & no_cohort[legs.cell] & (n_sources > 0))
     status.fail(no_cohort, "no stayers: no cohort of them has both eligible and other units")
-    if not sample.stratified:  # Within strata, one matching stayer is enough.
-        one_cluster = legs.sum_by_cell(moments.clusters[STAYERS] * sizes_used) == 1
-        reason = "all in one cluster" if sample.clustered else "1"
-        status.fail(one_cluster, f"too few stayers: {reason}")
     return status
 
 

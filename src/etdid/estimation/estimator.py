@@ -41,7 +41,6 @@ from etdid.estimation.screening import (
     screen_cells,
     screen_forced_pretrends,
     screen_propensity,
-    screen_weights,
 )
 
 
@@ -104,7 +103,7 @@ def estimate_legs(
     mover_change = moments.cross[MOVERS, :, : sample.n_strata].sum(axis=1)
     mover_u = ratio(mover_change, mover_weight) - row_dots(mover_x, nuisance.gamma)
     stayer_u = ratio(stayers.residual, stayers.total_odds)
-    screen_weights(sample, stayers, status)
+    status.fail(stayers.total_odds == 0, "no stayers left after trimming")
     screen_forced_pretrends(sample, by_cell, kept, status)
 
     # How errors in gamma and in pi move the estimate, for equation C.3:

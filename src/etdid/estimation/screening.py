@@ -9,7 +9,6 @@ from etdid.engine import Array, Record, ratio, row_dots
 from etdid.errors import listing
 from etdid.estimation.basis import Basis
 from etdid.estimation.blocks import MOVERS, POOL, ROLES, STAYERS, Block
-from etdid.estimation.first_steps import StayerSums
 from etdid.estimation.linalg import Grams
 from etdid.estimation.links import LINKS
 from etdid.estimation.models import CellMethods, PerModel
@@ -59,7 +58,8 @@ class _ModelCovariates:
 def screen_cells(sample: Sample, method: CellMethods) -> tuple[CellStatus, KeptColumns]:
     """Fail the cells that lack movers, stayers or overlap, and choose each cell's covariates.
 
-    A model that the method does not use keeps no covariate, and so is an intercept alone.
+    A model that the method does not use keeps no covariate, and so is an intercept alone. One
+    stayer is enough without covariates. Its noise is left to inference, as a lone mover's is.
     """
     n_units, sitting_out = sample.moments.units, sample.sitting_out
     status = CellStatus(np.full(len(sample.grid), OK, dtype=object))
@@ -70,9 +70,6 @@ def screen_cells(sample: Sample, method: CellMethods) -> tuple[CellStatus, KeptC
     status.fail(no_movers & has_incomplete, "every mover lacks a covariate in the base period")
     status.fail(no_movers, "no movers")
     status.fail(n_units[STAYERS] == 0, "no stayers")
-    if _needs_two_stayers(sample):
-        status.fail(n_units[STAYERS] == 1, "too few stayers: 1")
-        status.fail(sample.moments.clusters[STAYERS] == 1, "too few stayers: all in one cluster")
 
     models = _covariates(sample)
     outcome = np.zeros((len(sample.grid), sample.n_columns.outcome - 1), dtype=bool)
@@ -88,17 +85,12 @@ def screen_cells(sample: Sample, method: CellMethods) -> tuple[CellStatus, KeptC
         # A stratum's few stayers need not span its movers. Separation shows in the fit itself.
         grams = models.propensity.grams
         propensity = (grams[MOVERS] + grams[STAYERS]).independent() & is_reweighted[:, None]
+        # One stayer has all the weight whatever its odds, so only a regression could adjust.
+        is_unadjusted = (n_units[STAYERS] == 1) & propensity.any(axis=1) & ~outcome.any(axis=1)
+        status.fail(is_unadjusted, "too few stayers: 1 for the propensity model's coefficients")
     elif is_reweighted.any():
         propensity = _screen_columns(models.propensity, n_units[POOL], status, is_reweighted)
     return status, KeptColumns(outcome, propensity | propensity[sample.legs.partner])
-
-
-def _needs_two_stayers(sample: Sample) -> bool:
-    """Return whether a comparison with one stayer cluster fails.
-
-    Within strata one matching stayer is enough, and one of several legs may be a single state.
-    """
-    return not sample.stratified and sample.legs.plan.is_plain
 
 
 def screen_propensity(sample: Sample, link: str, fitted: Propensity, status: CellStatus) -> None:
@@ -122,14 +114,6 @@ def screen_propensity(sample: Sample, link: str, fitted: Propensity, status: Cel
     status.fail(
         ~fitted.converged, lambda c: f"no convergence of the propensity model in {culprit(c)}"
     )
-
-
-def screen_weights(sample: Sample, stayers: StayerSums, status: CellStatus) -> None:
-    """Fail the cells in which weighting by the odds leaves one stayer cluster or none."""
-    status.fail(stayers.total_odds == 0, "no stayers left after trimming")
-    if _needs_two_stayers(sample):
-        concentration = ratio(stayers.cluster_squares, stayers.total_odds**2)
-        status.fail(concentration > 1 - 1e-6, "too few stayers: one carries all the weight")
 
 
 def screen_forced_pretrends(

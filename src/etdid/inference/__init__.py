@@ -8,6 +8,7 @@ bands and tests are then made from that, in the same way for every kind.
     uncertainty.py       `Uncertainty`: standard errors, degrees of freedom and correlations
     scores.py            each cluster's influence on each row of a table
     score_based.py       what the next three kinds share
+    lone_stayers.py      the rows in which a lone stayer's noise cannot be borrowed
     analytic.py          the sum of squared scores
     bootstrap.py         the paper's multiplier bootstrap, Procedure 4.1
     adjusted/            the default: CR2, moderated where clusters are few; and CR2 alone

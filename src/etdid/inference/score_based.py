@@ -6,15 +6,17 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from etdid.engine import Array
+from etdid.engine import Array, remembered
 from etdid.estimation.sample import compare_samples, with_outcome_difference
 from etdid.inference.adjusted.model_variance import lone_cluster_variance
 from etdid.inference.adjusted.working_model import WorkingModel
+from etdid.inference.lone_stayers import longest_span_seen, outlasts_what_is_seen
 from etdid.inference.protocol import FittedCells, FittedRows, Inference
 from etdid.inference.scores import ScoreInputs, Summands, make_score_inputs
 from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 
 NOTHING_TO_BORROW = "no interval: a lone mover or stayer, and no residuals to borrow"
+TOO_LONG_TO_BORROW = "no interval: a lone stayer, and no change as long to borrow from"
 
 
 class ScoreBased(Inference):
@@ -42,14 +44,23 @@ class ScoreBased(Inference):
         return self.from_scores([fitted_rows.score_inputs])
 
     def reasons_to_withhold(self, fitted_rows: FittedRows) -> Array | None:
-        """Withhold the rows that rest on a lone cluster, if no model of its noise can be fitted."""
+        """Withhold the rows that rest on a lone cluster, if the data cannot show its noise."""
         inputs = fitted_rows.score_inputs
         rests_on_one = (
             inputs.row_weights.cells_of_row @ (inputs.lone_mover | inputs.lone_stayer) > 0
         )
-        if not rests_on_one.any() or self.working_model.fit_size_factors().has_residuals:
+        if not rests_on_one.any():
             return None
-        return np.where(rests_on_one, NOTHING_TO_BORROW, "")
+        if not self.working_model.fit_size_factors().has_residuals:
+            return np.where(rests_on_one, NOTHING_TO_BORROW, "")
+        if not (inputs.row_weights.used & inputs.lone_stayer).any():
+            return None
+        is_too_long = outlasts_what_is_seen(self.working_model, inputs, self._longest_span_seen())
+        return np.where(is_too_long, TOO_LONG_TO_BORROW, "")
+
+    @remembered
+    def _longest_span_seen(self) -> int:
+        return longest_span_seen(self.working_model)
 
     def lone_cluster_variance(self, terms: Summands, joint: bool) -> Array | None:
         """Return the variance that lone movers and stayers add under the working model.

@@ -116,10 +116,6 @@ def advice_for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
         remedies.append("use fewer covariates or coarser categories")
     if any("trimming" in reason for reason in reasons):
         remedies.append("raise trim=")
-    # Respondents who are clustered by their unit have no finer clusters.
-    has_finer = not study.options.has_respondents or study.options.cluster is not None
-    if has_finer and any("one cluster" in reason for reason in reasons):
-        remedies.append("use finer clusters")
     if any(reason.startswith(NO_INELIGIBLE_MOVERS) for reason in reasons):
         remedies.append("give the treatment to the ineligible of a treated group too")
     if any(reason.startswith(NO_WHOLE_COHORT) for reason in reasons):
@@ -127,11 +123,26 @@ def advice_for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
     if any(reason.startswith(("no stayers", "too few stayers")) for reason in reasons):
         if study.options.stayers == "never":
             remedies.append('use stayers="not_yet"')
-        else:
+        elif any(reason.startswith("no stayers") for reason in reasons):
             remedies.append("leave out the periods that lack stayers")
     if not remedies:
         remedies.append("see their status in tidy()")
     return f"To bring cells back, {', or '.join(remedies)}"
+
+
+def advice_for_one_group(study: Study) -> str:
+    """Return how to get intervals from micro-data whose stayers are one unit, or "" for a panel."""
+    options = study.options
+    assumption = "which assumes that units have no shocks of their own"
+    if options.has_respondents and study.sample.clustered:
+        finer = "" if options.cluster is None else "Use finer clusters if there are any. "
+        return f"{finer}To take respondents as independent, {assumption}, pass cluster=False."
+    if study.tally.input_counts.repeated_rows:
+        return (
+            "Averaging leaves one row for each unit and period. If the rows are different people, "
+            f'pass repeats="respondents" and cluster=False, {assumption}.'
+        )
+    return ""
 
 
 def since_hint(study: Study) -> str:
@@ -203,11 +214,8 @@ def _main_cause(study: Study, reasons: list[str]) -> str:
 
 
 def _lacking_group(study: Study, reasons: list[str]) -> str:
-    """Return the cause if every cell lacks a group that its design needs, and otherwise "".
-
-    That is one kind of mover in a triple difference, or a second unit of stayers in micro-data.
-    """
-    options, eligible = study.options, study.variables.eligible
+    """Return the cause if every cell of a triple difference lacks one kind of mover, or ""."""
+    eligible = study.variables.eligible
     if reasons == [NO_ELIGIBLE_MOVERS]:
         return (
             f"there are no eligible movers: {eligible} is 0 wherever treatment starts. Check that "
@@ -218,22 +226,6 @@ def _lacking_group(study: Study, reasons: list[str]) -> str:
             f"there are no ineligible movers: {eligible} is 1 wherever treatment starts. In a "
             "triple difference the treatment is the group's policy, such as the state's, and the "
             "ineligible have it too. Do not multiply it by eligibility, or else remove eligible="
-        )
-    assumption = "which assumes that units have no shocks of their own"
-    opening = (
-        "the stayers are all in one cluster, so the shocks that its rows share cannot be measured"
-    )
-    if options.has_respondents and reasons == ["too few stayers: all in one cluster"]:
-        finer = "" if options.cluster is None else "Use finer clusters if there are any. "
-        return (
-            f"{opening}. {finer}To take respondents as independent, {assumption}, pass "
-            "cluster=False"
-        )
-    if study.tally.input_counts.repeated_rows and reasons == ["too few stayers: 1"]:
-        return (
-            f"every cell failed ({reasons[0]}), since averaging leaves one row for each unit and "
-            'period. If the rows are different people, pass repeats="respondents" and '
-            f"cluster=False, {assumption}"
         )
     return ""
 

@@ -18,7 +18,7 @@ from etdid.estimation.diagnostics import balance_columns
 from etdid.estimation.screening import OK
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
-from etdid.model.inestimable import advice_for_overlap
+from etdid.model.inestimable import advice_for_one_group, advice_for_overlap
 from etdid.treatment.cell_options import why_no_pretrends
 from etdid.wording.pitfalls import (
     aggregate_pitfalls,
@@ -130,7 +130,15 @@ def withheld_intervals_message(estimates: Estimates, status: Array) -> str:
     if not reasons:
         return ""
     counted = [f"{reason} ({count})" for reason, count in reasons.items()]
-    return f"Some estimates have {listing(counted, most=2, separator='; ')}."
+    advice = advice_for_one_group(estimates.study) if _rests_on_lone_stayer(estimates).any() else ""
+    return f"Some estimates have {listing(counted, most=2, separator='; ')}. {advice}".strip()
+
+
+def _rests_on_lone_stayer(estimates: Estimates) -> Array:
+    """Return whether each row has a cell in which one cluster holds all the stayers' weight."""
+    inputs = estimates.fitted_rows.score_inputs
+    is_lone = inputs.lone_stayer & ~estimates.study.sample.legs.source_moves
+    return (inputs.row_weights.cells_of_row @ is_lone > 0)[estimates.shown]
 
 
 def small_sample_remarks(estimates: Estimates) -> list[Remark]:
@@ -140,6 +148,15 @@ def small_sample_remarks(estimates: Estimates) -> list[Remark]:
     """
     sample = estimates.study.sample
     remarks = _borrowed_variance_remarks(estimates)
+    if n_rows := np.count_nonzero(_rests_on_lone_stayer(estimates) & estimates.ok):
+        remarks.append(
+            Remark(
+                f"Some intervals rest on cells with a lone stayer {sample.sampling_unit}, whose "
+                "own shocks cannot be told from the effect.",
+                f"That holds for {plural(n_rows, 'row')}, which take its noise from other "
+                f"{sample.sampling_unit}s and periods.",
+            )
+        )
     n_clusters = sample.headcount.clusters
     typical_stayers = np.median(sample.counts.clusters[STAYERS, estimates.row_weights.used])
     if n_clusters < _FEWEST_CLUSTERS or typical_stayers < _FEWEST_STAYERS:
