@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"etdid: error: {error}. Check the disk and the temporary folder.", file=sys.stderr)
         return _OUT_OF_RESOURCES
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"etdid: warning: {message}", file=sys.stderr)
+        print(f"etdid: warning: {flags.with_flags_explained(message)}", file=sys.stderr)
     return _SUCCESS
 
 

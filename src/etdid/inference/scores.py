@@ -26,6 +26,8 @@ from etdid.estimation.estimator import LegEffects
 from etdid.estimation.influence import mover_scores, mover_shares, stayer_scores
 from etdid.estimation.sample import Sample
 
+_NEGLIGIBLE_ODDS = 1e-6  # as a share of all the stayers' odds
+
 
 @dataclass(frozen=True)
 class ScoreInputs:
@@ -57,7 +59,9 @@ def make_score_inputs(
 ) -> ScoreInputs:
     """Return the inputs of some rows of cells. `lone_mover` marks cells with one mover cluster."""
     legs = sample.legs
-    lone_stayer = sample.moments.clusters[STAYERS] == 1
+    # One cluster may hold all the weight among several, as when no mover is like the others.
+    has_all_odds = effects.legs.odds_concentration > 1 - _NEGLIGIBLE_ODDS
+    lone_stayer = (sample.moments.clusters[STAYERS] == 1) | has_all_odds
     if legs.plan.is_plain:
         return ScoreInputs(effects.legs, row_weights, lone_mover, lone_stayer)
     cell_share = np.ones(len(legs.cells))
