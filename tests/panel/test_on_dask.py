@@ -222,11 +222,11 @@ def test_dask_is_told_the_size_of_every_shard_that_it_keeps(client, monkeypatch)
 
 
 def test_an_open_client_works_whatever_the_scheduler_setting_says(client):
-    data = etdid.simulate(200).eval("half = id % 2")
-    expected = fit("y ~ et(d)", data, by="half").tidy()["estimate"]
-    frame = scattered(data).persist()
+    data = etdid.simulate(200, 2).eval("half = 1")
+    expected = fit("y ~ et(d)", data, by="half")[0].params
+    frame = scattered(data, 2).persist()
     with dask.config.set(scheduler="synchronous"):
-        np.testing.assert_allclose(fit("y ~ et(d)", frame, by="half").tidy()["estimate"], expected)
+        np.testing.assert_allclose(fit("y ~ et(d)", frame, by="half")[0].params, expected)
 
 
 def test_workers_that_keep_dying_are_taken_to_lack_memory(client, monkeypatch):

@@ -16,6 +16,7 @@ The data pass through the files in this order. `load.py` runs steps 4 to 7.
    joined_ids.py       First makes one column of unit ids, if several columns name a unit.
    load.py             Collects the surveys, and hands the decisions to each shard.
    column_kinds.py     Decides whether each column holds numbers or categories.
+   missing_codes.py    Notices codes such as 9999 or -9 among a column's numbers.
    periods.py          Puts the period labels in time order.
 5. On Dask only, bring each unit's rows together.
    partition_types.py  Gives each column one type in all partitions.
@@ -23,6 +24,7 @@ The data pass through the files in this order. `load.py` runs steps 4 to 7.
 6. Reshape each shard.
    build.py            Builds the `Panel`, with the help of the files below.
    unit_rows.py        Finds each unit's row in each period, and checks the ids.
+   lookalike_ids.py    Notices two spellings of one unit or cluster.
    covariate_rows.py   Picks the rows in which covariates are read, and averages repeated rows.
    evaluate.py         Evaluates the outcome, the treatments and the covariates on those rows.
    since.py            Makes a treatment from first treatment dates, for since(g).

@@ -20,6 +20,7 @@ from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.covariate_rows import CovariateRows
 from etdid.panel.eligibility import count_eligibility, eligibility_of_units, read_eligibility
 from etdid.panel.evaluate import Evaluator, FactorValues
+from etdid.panel.lookalike_ids import check_for_lookalike_units
 from etdid.panel.periods import Periods
 from etdid.panel.respondents import (
     ZERO_WEIGHT,
@@ -31,7 +32,7 @@ from etdid.panel.respondents import (
 from etdid.panel.since import treated_since
 from etdid.panel.source import ROW_NUMBER
 from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, make_tally, screen_units
-from etdid.panel.unit_rows import RowLayout, check_for_lookalike_ids, encode_ids, find_layout
+from etdid.panel.unit_rows import RowLayout, encode_ids, find_layout
 from etdid.panel.values import factorize, id_keys, integer_codes, is_dated, joined_keys, to_numbers
 
 # The relative error that a few steps of arithmetic may leave, in float64 and in float32.
@@ -607,8 +608,6 @@ def _count_input(
 
     names = request.first_period_columns
     n_varying = each(count_varying_units, names, light=len(frame) < _ROWS_FOR_THREADS)
-    # Two spellings of one id would leave each with only some of the periods.
-    has_absent_rows = layout.rows is not None and bool((layout.rows < 0).any())
     n_averaged = 0
     if layout.rows is not None and not request.has_respondents:
         n_averaged = len(frame) - int(np.count_nonzero(layout.rows >= 0))
@@ -618,6 +617,6 @@ def _count_input(
         late_entrants=int(np.count_nonzero(layout.entry_periods())),
         repeated_rows=n_averaged,
         varying=Counter(dict(zip(names, n_varying, strict=True))),
-        lookalike_ids=check_for_lookalike_ids(layout.units) if has_absent_rows else [],
+        lookalike_ids=check_for_lookalike_units(layout),
         since_values=treatments.since_values,
     )

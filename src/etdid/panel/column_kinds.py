@@ -27,6 +27,7 @@ from etdid.files import numerals
 from etdid.files.labelled import Label, could_be_categories, non_answer_warning
 from etdid.files.reader import LABELLED_CODES
 from etdid.panel.binding import BoundExpression
+from etdid.panel.missing_codes import Extremes, find_extremes, missing_code_warning
 from etdid.panel.values import (
     factorize,
     is_dated,
@@ -84,6 +85,8 @@ class ValueSurvey(Record):
         "$1.5" counts under ("$", "."), and "$1,200" under both ("$", ".") and ("$", ",").
     example_words
         The first word of each part that has one.
+    extremes
+        The ends of the range of its numbers, where codes for missing values would be.
     has_text_numbers
         Whether some number is stored as text.
     has_leading_zeros
@@ -112,6 +115,7 @@ class ValueSurvey(Record):
     n_number_like_words: int
     amount_counts: Counter[tuple[str, str]]
     example_words: list[object]
+    extremes: Extremes
     has_text_numbers: bool = merged_by(or_)
     has_leading_zeros: bool = merged_by(or_)
     has_non_digits: bool = merged_by(or_)
@@ -215,6 +219,17 @@ class ColumnKind:
             )
         return None
 
+    def code_guess(self, bound: BoundExpression, role: str, time: Hashable) -> Guess | None:
+        """Return a warning if the expression takes a code such as 9999 for a number.
+
+        A treatment that reads the column beside `time`, as year >= g does, takes it for a date.
+        """
+        if self.name == time or (self._is_seen_as_labels(bound, role) and not bound.is_since):
+            return None
+        are_dates = bound.is_since or (role == "treatment" and time in bound.columns)
+        text = bound.expression.text
+        return missing_code_warning(self.name, self.survey.extremes, text, are_dates)
+
     def _is_seen_as_labels(self, bound: BoundExpression, role: str) -> bool:
         """Return whether the expression sees the column's labels, and not numbers.
 
@@ -261,7 +276,7 @@ def decide_kind(name: Hashable, survey: ValueSurvey) -> ColumnKind:
 
 
 def _survey_numeric_column(column: pd.Series) -> ValueSurvey:
-    """Return the survey of numbers or dates. The values are looked at only if some had labels."""
+    """Return the survey of numbers or dates. Distinct values are sought only if some had labels."""
     labelled_values = column.attrs.get(LABELLED_CODES, {}).get(column.name)
     is_half_labelled = False
     if labelled_values:
@@ -283,6 +298,7 @@ def _survey_numeric_column(column: pd.Series) -> ValueSurvey:
         sample_numerals=frozenset(),
         sample_other_text=frozenset(),
         is_half_labelled=is_half_labelled,
+        extremes=find_extremes(np.empty(0) if is_dated(column) else to_numbers(column)),
     )
 
 
@@ -331,6 +347,7 @@ def _survey_text_column(column: pd.Series) -> ValueSurvey:
         sample_numerals=_sample_texts(texts, is_numeral),
         sample_other_text=_sample_texts(texts, ~is_numeral & ~is_missing),
         is_half_labelled=False,
+        extremes=find_extremes(numbers, n_rows),
     )
 
 

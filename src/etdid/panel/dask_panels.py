@@ -20,16 +20,15 @@ from pandas.api.types import union_categoricals
 from etdid.engine import Array
 from etdid.engine.dask_shards import FAN_IN, DaskShards, compute, kept
 from etdid.errors import EtdidError
-from etdid.files.column_types import as_seen
 from etdid.formula.spec import Expression
 from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.build import Panel, build_panel, find_covariate_rows
 from etdid.panel.evaluate import Evaluator, FactorValues, TransformState
+from etdid.panel.lookalike_ids import keys_shared_by_lookalikes
 from etdid.panel.partition_types import TEXT, StorageSurvey, common_type, with_types
 from etdid.panel.periods import Periods
 from etdid.panel.respondents import Respondents
 from etdid.panel.source import ROW_NUMBER
-from etdid.panel.values import id_keys
 
 # The shuffle makes enough partitions that they average no more rows than this.
 _ROWS_PER_PARTITION = 1_000_000
@@ -100,10 +99,8 @@ def _with_unit_hash(frame: pd.DataFrame, unit: Hashable, hash_column: str) -> pd
     Ids that merely look the same get one hash, so that they meet and a warning can name them.
     """
     codes, ids = pd.factorize(frame[unit])
-    if ids.inferred_type == "string":
-        ids = pd.Index([as_seen(text) for text in ids.tolist()], dtype=object)
     # A missing id has the code -1, which picks the 0 at the end. It is refused later.
-    hashes = np.append(id_keys(ids) >> _HASH_BITS_DROPPED, 0).astype(np.int32)
+    hashes = np.append(keys_shared_by_lookalikes(ids) >> _HASH_BITS_DROPPED, 0).astype(np.int32)
     return frame.assign(**{hash_column: hashes[codes]})
 
 
@@ -169,7 +166,7 @@ def _gather_clusters(panels: DaskShards[Panel]) -> DaskShards[Panel]:
 def _split_by_cluster(panel: Panel, n_shards: int) -> list[Panel]:
     """Return the units to send to each shard, which the hash of their cluster chooses."""
     codes, clusters = pd.factorize(panel.cluster)
-    destination = (id_keys(clusters) % np.uint64(n_shards))[codes]
+    destination = (keys_shared_by_lookalikes(clusters) % np.uint64(n_shards))[codes]
     return [panel.take(destination == shard) for shard in range(n_shards)]
 
 

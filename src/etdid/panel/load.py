@@ -6,7 +6,7 @@ them, which is the order of the periods and what each column holds. It then resh
 into a `Panel`, and gathers the notes and warnings that the user should see.
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from operator import and_, attrgetter
@@ -24,6 +24,8 @@ from etdid.panel.column_kinds import ColumnKind, ValueSurvey, decide_kind, surve
 from etdid.panel.eligibility import check_eligibility
 from etdid.panel.evaluate import Evaluator
 from etdid.panel.joined_ids import with_joined_ids
+from etdid.panel.lookalike_ids import check_for_lookalike_clusters
+from etdid.panel.missing_codes import missing_code_warning
 from etdid.panel.partition_types import StorageSurvey, survey_storage
 from etdid.panel.periods import Periods, check_for_lost_digits, order_periods
 from etdid.panel.since import FirstPeriods
@@ -142,7 +144,9 @@ def load(
         swapped,
         order_guess,
         *tally.input_counts.lookalike_ids[:1],  # One of the shards' pairs is enough.
+        *_lookalike_clusters(panels, request)[:1],
         *column_guesses,
+        *_missing_code_guesses(kinds, request, table.guesses),
         *(guess for dates in first_periods for guess in dates.guesses()),
     ]
     return LoadedPanels(
@@ -334,6 +338,38 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
             "unit= the group that is treated or not, such as the state, and pass "
             'repeats="respondents", or repeats="mean" to average its rows.'
         )
+
+
+def _lookalike_clusters(panels: Shards[Panel], request: Request) -> list[Guess]:
+    """Return warnings of two clusters that may be one, at most one from each shard."""
+    if not request.is_clustered:
+        return []
+    return total(
+        panels.collect(lambda panel: check_for_lookalike_clusters(panel.cluster, request.cluster))
+    )
+
+
+def _missing_code_guesses(
+    kinds: Mapping[Hashable, ColumnKind], request: Request, from_file: Sequence[Guess]
+) -> list[Guess]:
+    """Return a warning for each column whose codes for missing values seem to be used as numbers.
+
+    A column is passed over if its file's labels have already given that warning.
+    """
+    by_column = {}
+    if request.weights is not None:
+        extremes = kinds[request.weights].survey.extremes
+        by_column[request.weights] = missing_code_warning(request.weights, extremes)
+    for role, bound in request.roles_and_expressions:
+        for name in bound.columns:
+            by_column[name] = by_column.get(name) or kinds[name].code_guess(
+                bound, role, request.time
+            )
+    return [
+        guess
+        for name, guess in by_column.items()
+        if guess and not any(f"na_values={{{name!r}: [" in other.remedy for other in from_file)
+    ]
 
 
 def _column_notes_and_guesses(

@@ -19,7 +19,6 @@ import pandas as pd
 from etdid import limits
 from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, listing, plural, show
-from etdid.files.column_types import lookalikes
 from etdid.panel.periods import Periods
 from etdid.panel.values import factorize, is_dated, is_numeric
 
@@ -296,19 +295,6 @@ def check_periods_are_shared(n_periods: int, n_rows: int, time: Hashable) -> Non
             f"{how_many} units share a period: {time!r} has {n_periods:,} values in {n_rows:,} "
             f"rows. {ROUND_DATES}"
         )
-
-
-def check_for_lookalike_ids(units: pd.Index) -> list[Guess]:
-    """Return a list of one warning if two unit ids look the same, and else an empty list.
-
-    Such ids differ only in what cannot be seen, such as a no-break space.
-    """
-    groups = lookalikes(units.tolist()) if units.inferred_type == "string" else []
-    if not groups:
-        return []
-    first, second, *_ = groups[0]
-    note = f"In {show(units.name)}, {ascii(first)} and {ascii(second)} are read as two units."
-    return [Guess(note, "If they are one, give them one spelling.")]
 
 
 def _units_if_sorted_and_balanced(
