@@ -43,6 +43,7 @@ from etdid.results.path_description import PathDescription, count_usable_by_rule
 from etdid.results.result import Comparison, Result
 from etdid.treatment.rules import RULES
 from etdid.wording.cautions import failed_cells_message, withheld_intervals_message
+from etdid.wording.levels_left_in import levels_left_in
 from etdid.wording.pitfalls import fit_pitfalls
 
 # What `compare` takes under one title: a result, several one under another, or a comparison.
@@ -81,6 +82,7 @@ def atem(
     repeats: RepeatsChoice = "raise",
     composition: CompositionChoice = None,
     fallback: FallbackChoice = None,
+    unit_effects: bool = False,
     by: None = None,
 ) -> Result: ...
 
@@ -116,6 +118,7 @@ def atem(
     repeats: RepeatsChoice = "raise",
     composition: CompositionChoice = None,
     fallback: FallbackChoice = None,
+    unit_effects: bool = False,
     by: str | int,
 ) -> Comparison: ...
 
@@ -150,6 +153,7 @@ def atem(
     repeats: RepeatsChoice = "raise",
     composition: CompositionChoice = None,
     fallback: FallbackChoice = None,
+    unit_effects: bool = False,
     by: Hashable | None = None,
 ) -> Result | Comparison:
     """Estimate average treatment effects for movers (Yanagi 2023).
@@ -194,7 +198,9 @@ def atem(
 
         Every rule takes `eligible=q`, which makes a triple difference: only those with q = 1 can be
         affected by their treatment. `q` is a 0/1 column or a condition, such as `age < 20`. It is
-        fixed for a unit or, with respondents, is each row's own.
+        fixed for a unit or, with respondents, is each row's own. `group=state` names the groups
+        that have the policy, whose own shocks then cancel. By default they are the respondents'
+        units, or on a panel the units that share a treatment path.
     data : DataFrame, Table or path
         A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
     unit, time : str, optional
@@ -267,6 +273,9 @@ def atem(
     fallback : {None, "or"}, default None
         With "or", a cell whose propensity model fails is estimated by outcome regression, so its
         movers are kept. It then rests on the outcome model alone, and is marked.
+    unit_effects : bool, default False
+        With respondents, take each unit's own level out of its outcomes. Otherwise levels enter
+        the estimate wherever the units' shares of the sample, or their covariates, change.
     by : str, optional
         Fit the rows with each value of this column on their own.
 
@@ -337,6 +346,7 @@ def atem(
         repeats=repeats,
         composition=composition,
         fallback=fallback,
+        unit_effects=unit_effects,
     )
     caller_names = _names_visible_to_caller()
     spec = _read_formula(formula, caller_names)
@@ -587,7 +597,7 @@ def _warn_about_fit(table: Estimates, title: str) -> None:
     status = table.known_status if table.waits_for_errors else table.status
     withheld = withheld_intervals_message(table, status)
     failed_cells = f"{failed_cells_message(table.fit)} {withheld}".strip()
-    pitfalls = [str(pitfall) for pitfall in fit_pitfalls(table.fit)]
+    pitfalls = [str(pitfall) for pitfall in (*levels_left_in(table), *fit_pitfalls(table.fit))]
     for message in [failed_cells, *pitfalls]:
         if message:
             warn(f"For {title}: {message}" if title else message)

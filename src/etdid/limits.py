@@ -39,6 +39,8 @@ CELLS_TIMES_BOOTSTRAP_DRAWS = 100_000_000
 CELLS_TIMES_REFITS = 50_000_000
 # The covariates' sums in each stratum of each cell.
 CELLS_TIMES_STRATA_TIMES_COLUMNS = 20_000_000
+# Those sums in each group, for each regression that takes out the groups' levels.
+LEGS_TIMES_GROUPS_TIMES_COLUMNS = 100_000_000
 # The matrix of covariates, with a row for each unit, or for each unit and period.
 UNITS_TIMES_COLUMNS = 500_000_000
 # The entries of the (units, periods) arrays for which the data have no row.

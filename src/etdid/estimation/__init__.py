@@ -5,6 +5,8 @@ Start with `estimator.py`. Everything here works on arrays, and has no labels an
     sample.py       the data in the form that the estimator needs, with their first sums
     basis.py        a well-conditioned basis for the covariates
     strata.py       exact matching
+    netting.py      each group's own level, taken out in triple differences and surveys
+    level_checks.py what the levels that were left in do to the estimates
     linear_baseline.py  the baseline treatment as a covariate, in place of matching on it
     estimator.py    OR, IPW and DR (equations 3.3 and 4.1)
     cell_effects.py the cells as sums of those estimates, in designs with several legs

@@ -15,9 +15,10 @@ import numpy as np
 from etdid.engine import Array, ratio
 from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.estimator import LegEffects, estimate_legs
+from etdid.estimation.influence import with_weights_through_levels
 from etdid.estimation.models import Method
 from etdid.estimation.sample import Sample
-from etdid.estimation.screening import FORCED, OK, CellStatus
+from etdid.estimation.screening import FORCED, NO_WHOLE_GROUP, OK, CellStatus
 from etdid.treatment.legs import Legs
 
 
@@ -60,7 +61,7 @@ class Estimator:
         fitted = estimate_legs(sample, self.method, self.link, self.trim)
         if self.has_fallback and (failed := _failed_comparisons(sample, fitted)).any():
             fitted = estimate_legs(sample, self.method, self.link, self.trim, falls_back=failed)
-        return _add_up_legs(sample, fitted)
+        return _add_up_legs(sample, with_weights_through_levels(fitted, sample.blocks, sample.grid))
 
 
 def _failed_comparisons(sample: Sample, fitted: LegEffects) -> Array:
@@ -150,6 +151,6 @@ def _cell_status(sample: Sample, fitted: LegEffects, is_used: Array) -> CellStat
 
 def _reason(legs: Legs, leg: int, status: Array) -> str:
     """Return why a leg failed, with the group that stood in the place of the stayers."""
-    if status[leg] == FORCED:
-        return FORCED
+    if status[leg] in (FORCED, NO_WHOLE_GROUP):
+        return str(status[leg])
     return f"{status[leg]} (comparing with {legs.describe_source(leg)})"

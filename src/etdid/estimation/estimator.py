@@ -19,7 +19,8 @@ Other designs use the same formulas several times for each cell, once for each o
 `treatment/legs.py`. Here every leg counts as a cell, and `cell_effects.py` adds them up.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -64,6 +65,9 @@ class LegEffects:
     inverse_gram_m1: Array  # that times the paper's M1, which is minus the gradient in gamma
     # (roles, cells, coefficients): the inverse Hessian times M2, minus the gradient in pi
     inverse_hessian_m2: Array
+    # For each step of `netting.py`, by its position: (regressions, coefficients) whose product with
+    # w X is the weight that a reference unit has through its group's level.
+    through_levels: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def odds_concentration(self) -> Array:

@@ -12,17 +12,26 @@ movers' weight and of the stayers' odds, l the derivative of the unit's log-like
 and H minus the Hessian. M1 and M2 are defined in `estimator.py`. A unit is a mover or a stayer, so
 each role has only some of the terms. The variance of an estimate is the sum of its squared scores.
 
-Every function here returns arrays of (cells, units), for one side.
+Where groups' levels are taken out of the outcome (`netting.py`), the units on which they are fitted
+have one more term. With C the estimate's total weight on each group, and e the unit's residual in
+that regression, whose X has the groups' dummies, it is
+
+    psi_level  = w X' (X'WX)^-1 (C, 0) e
+
+Functions of a side return arrays of (cells, units).
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from etdid.engine import Array, ratio
-from etdid.estimation.blocks import MOVERS, STAYERS, Side, outcome_free
+from etdid.engine import Array, Blocks, ratio
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS, Block, Grid, Groups, Side, outcome_free
 from etdid.estimation.estimator import LegEffects
 from etdid.estimation.links import LINKS
+from etdid.treatment.legs import Legs
 
 
 class StayerWeights(NamedTuple):
@@ -62,13 +71,82 @@ def stayer_scores(effects: LegEffects, side: Side) -> Array:
     scores -= residuals
     share *= effects.residual_means[STAYERS, side.cells, None]
     scores += share
+    for step, groups, weights in _weights_through_levels(effects, side):
+        assert groups.coefficients is not None
+        coefficients = groups.coefficients[groups.regression[STAYERS, side.cells]]
+        scores -= weights * (side.changes(step) - side.x_by_group(groups).predict(coefficients))
     return scores
 
 
-@outcome_free
 def stayer_weights(effects: LegEffects, side: Side) -> StayerWeights:
     """Return the share wS, and the implied weight in the estimate, of each unit in the pool."""
+    share, implied = _weights_in_leg(effects, side)
+    for _, _, weights in _weights_through_levels(effects, side):
+        implied += weights
+    return StayerWeights(share, implied)
+
+
+@outcome_free
+def _weights_in_leg(effects: LegEffects, side: Side) -> StayerWeights:
     return _weights_from_odds(effects, side, effects.nuisance.untrimmed_odds(side).value)
+
+
+def _weights_through_levels(effects: LegEffects, side: Side) -> Iterator[tuple[int, Groups, Array]]:
+    """Yield each step that is fitted on some of a side, with what it adds to the implied weight."""
+    for step, coefficients in effects.through_levels.items():
+        groups = side.grid.groups[step]
+        is_reference = groups.is_reference[side.cells, None]
+        if is_reference.any():
+            coefficients = coefficients[groups.regression[STAYERS, side.cells]] * is_reference
+            weights = side.x_by_group(groups).predict(coefficients)
+            side.apply_weights(weights)
+            yield step, groups, weights
+
+
+def with_weights_through_levels(effects: LegEffects, blocks: Blocks, grid: Grid) -> LegEffects:
+    """Make a pass for each step that takes out groups' levels, and fill in `through_levels`.
+
+    A step is fitted to what the earlier ones leave, so the last step's weights are found first.
+    """
+    for step, groups in reversed(list(enumerate(grid.groups))):
+        _, solved = weigh_groups(effects, blocks, grid.legs, groups)
+        solved *= grid.legs.sign[groups.reference_legs, None]
+        effects = replace(effects, through_levels={**effects.through_levels, step: solved})
+    return effects
+
+
+def weigh_groups(
+    effects: LegEffects, blocks: Blocks, legs: Legs, groups: Groups
+) -> tuple[Array, Array]:
+    """Make one pass, and return (C, 0) and (X'WX)^-1 times that, for each regression of a step.
+
+    C is the weight that the signed legs put on each group's outcomes. Taking out the levels lowers
+    their sum by C times those.
+    """
+    assert groups.inverse_gram is not None
+    is_served = np.isin(legs.references(groups.step), groups.reference_legs) & effects.ok
+    is_served[MOVERS] &= legs.is_first
+    totals = blocks.total("Groups", _sum_group_weights, effects, legs, groups, is_served)
+    totals = np.pad(totals, ((0, 0), (0, groups.inverse_gram.within.shape[1])))
+    return totals, groups.inverse_gram.solve(totals)
+
+
+def _sum_group_weights(
+    block: Block, effects: LegEffects, legs: Legs, groups: Groups, is_served: Array
+) -> Array:
+    totals = np.zeros((len(groups.reference_legs), len(groups)))
+
+    def add(side: Side, role: int, sign: Array, weights: Array) -> None:
+        by_group = side.x_by_group(groups).totals(weights)[:, : len(groups)]
+        np.add.at(totals, groups.regression[role, side.cells], sign[side.cells, None] * by_group)
+
+    # The target stands in every leg, and the signs of a stayer cohort's legs add up to zero.
+    of_target, of_source = legs.sum_by_cell(legs.sign * legs.source_moves), -legs.sign
+    for side in block.sides(MOVERS, is_served[MOVERS]):
+        add(side, MOVERS, of_target, mover_shares(effects, side))
+    for side in block.sides(POOL, is_served[STAYERS]):
+        add(side, STAYERS, of_source, stayer_weights(effects, side).implied)
+    return totals
 
 
 def _weights_from_odds(effects: LegEffects, side: Side, odds: Array) -> StayerWeights:

@@ -23,15 +23,18 @@ from etdid.estimation.blocks import (
     on_grid,
     subtract_outcomes,
     sum_moments,
+    with_levels,
 )
 from etdid.estimation.counts import Headcount, count_units
 from etdid.estimation.linear_baseline import design_with_baseline, shard_with_baseline
 from etdid.estimation.models import PerModel
+from etdid.estimation.netting import fit_levels, match_groups
 from etdid.estimation.strata import SittingOut, find_strata, match, number_strata
 from etdid.panel.design import Design
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
-from etdid.treatment.legs import ANY, LegPlan, Legs, stayer_cohorts
+from etdid.treatment.legs import LegPlan, Legs
+from etdid.treatment.policy_groups import plan_legs
 from etdid.treatment.scheme import PanelWithPaths, Scheme
 
 _ROUND_OFF = 1e-14  # the relative error of an outcome after a few operations
@@ -93,14 +96,20 @@ class Sample:
 
     @property
     def source_sizes(self) -> Array:
-        """The number of units in each leg's source, whether or not their strata are matched."""
-        return self.moments.units[STAYERS] + self.sitting_out.sources
+        """The number of units in each leg's source, whether or not they are matched."""
+        sitting_out = self.sitting_out
+        return self.moments.units[STAYERS] + sitting_out.sources + sitting_out.unpaired_sources
 
     @property
     def has_movers(self) -> Array:
         """Whether each cell has movers, even if none is eligible or matched. Those get a row."""
         in_sources = self.legs.sum_by_cell(self.source_sizes * self.legs.source_moves)
         return self.counts.units[MOVERS] + self.sitting_out.units + in_sources > 0
+
+    @property
+    def may_leave_out_movers(self) -> bool:
+        """Whether movers need a counterpart in their stratum, or some lack one in their group."""
+        return self.grid.has_matching or bool(self.sitting_out.unpaired.any())
 
     @property
     def sampling_unit(self) -> str:
@@ -139,12 +148,13 @@ def make_sample(
     clustered: bool,
     composition: str | None,
     covariates_at: str,
+    unit_effects: bool,
 ) -> Sample:
     """Build the covariates, cut the shards into blocks, match, and take the first sums.
 
     `composition` is None for a panel. Otherwise each respondent becomes a unit of the sample.
     """
-    plan = _plan_legs(shards, scheme, composition)
+    shards, plan = plan_legs(shards, scheme, tally, composition, unit_effects)
     if plan.has_respondents:
         shards = shards.map(_of_respondents, clustered)
     if scheme.rule.baseline_is_covariate:
@@ -228,31 +238,21 @@ def _match_and_sum(
     n_strata: int,
     varies_with_base: bool,
 ) -> _MatchedSums:
-    """Match movers with stayers if there is anything to match on, and take the first sums."""
+    """Match on any groups and strata, take out the groups' levels, and take the first sums."""
     sitting_out = SittingOut.nobody(grid.legs)
+    for step in grid.legs.plan.netting:
+        groups, unpaired = match_groups(blocks, grid, step, n_columns.outcome)
+        if groups is not None:
+            grid, sitting_out = grid.with_groups(groups), sitting_out + unpaired
+            blocks = blocks.map(on_grid if groups.excludes else with_levels, grid)
     if varies_with_base or n_strata > 1:
-        grid, sitting_out = match(blocks, grid, n_strata)
-        blocks = blocks.map(on_grid, grid)
+        grid, unmatched = match(blocks, grid, n_strata)
+        blocks, sitting_out = blocks.map(on_grid, grid), sitting_out + unmatched
+    for i, groups in enumerate(grid.groups):
+        grid = grid.with_fitted(i, fit_levels(blocks, groups, n_columns.outcome, n_earlier=i))
+        blocks = blocks.map(with_levels, grid)
     moments = sum_moments(blocks, grid, n_columns, n_strata)
     return _MatchedSums(blocks, grid, moments, count_units(blocks), sitting_out)
-
-
-def _plan_legs(shards: Shards[PanelWithPaths], scheme: Scheme, composition: str | None) -> LegPlan:
-    """Return the fit's design, with the cohorts of its stayers if it is a triple difference."""
-    by_shard = shards.collect(_list_stayer_cohorts)
-    if by_shard[0] is None:
-        return LegPlan(composition=composition)
-    cohorts = sorted({cohort for listed in by_shard for cohort in listed or ()})
-    returns = scheme.reverts or scheme.rule.has_returning_stayers
-    return LegPlan(True, composition, tuple(cohorts) or (ANY,), has_returning_stayers=returns)
-
-
-def _list_stayer_cohorts(shard: PanelWithPaths) -> list[int] | None:
-    """Return the cohorts of one shard's possible stayers, or None without eligible=."""
-    if (shard.panel.respondents or shard.panel).eligible is None:
-        return None
-    cohorts = stayer_cohorts(shard.paths)
-    return np.unique(cohorts if shard.may_stay is None else cohorts[shard.may_stay]).tolist()
 
 
 def _count_legs(cells: Cells, plan: LegPlan) -> int:
@@ -279,6 +279,8 @@ def _of_respondents(shard: PanelWithPaths, clustered: bool) -> PanelWithPaths:
         paths=shard.paths.take(unit),
         baselines=None if shard.baselines is None else shard.baselines[:, unit],
         may_stay=None if shard.may_stay is None else shard.may_stay[unit],
+        groups={by: numbers[unit] for by, numbers in shard.groups.items()},
+        cohort=None if shard.cohort is None else shard.cohort[unit],
     )
 
 
@@ -311,6 +313,8 @@ def _add_covariates(
         designs=matrices,
         stratum=number_strata(shard, strata),
         n_strata=len(strata),
+        groups=shard.groups,
+        cohort=shard.cohort,
     )
 
 

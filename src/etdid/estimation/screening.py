@@ -18,6 +18,7 @@ from etdid.panel.design import Design
 
 OK = "ok"
 NO_OVERLAP = "no overlap"  # opens every reason of that kind
+NO_WHOLE_GROUP = "no group holds both sides of the comparison"
 FORCED = "zero by construction: the covariates hold this change in the outcome"
 
 
@@ -68,7 +69,9 @@ def screen_cells(sample: Sample, method: CellMethods) -> tuple[CellStatus, KeptC
     has_incomplete = sitting_out.incomplete[sample.legs.cell] > 0
     status.fail(no_movers & has_unmatched, "no stayers in any mover's stratum")
     status.fail(no_movers & has_incomplete, "every mover lacks a covariate in the base period")
+    status.fail(no_movers & (sitting_out.unpaired[sample.legs.cell] > 0), NO_WHOLE_GROUP)
     status.fail(no_movers, "no movers")
+    status.fail((n_units[STAYERS] == 0) & (sitting_out.unpaired_sources > 0), NO_WHOLE_GROUP)
     status.fail(n_units[STAYERS] == 0, "no stayers")
 
     models = _covariates(sample)

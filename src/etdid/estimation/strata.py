@@ -4,12 +4,12 @@ A stratum is a set of units with the same values of the within= columns and, und
 matches on it, the same baseline treatment. A mover is compared only with stayers of its stratum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array, Shards
+from etdid.engine import Array, Record, Shards
 from etdid.estimation.blocks import NO_STRATUM, Block, Grid, count_by_stratum
 from etdid.panel.values import id_keys, joined_keys
 from etdid.treatment.legs import Legs
@@ -17,28 +17,31 @@ from etdid.treatment.scheme import PanelWithPaths
 
 
 @dataclass(frozen=True)
-class SittingOut:
-    """The units that matching leaves out of a cell."""
+class SittingOut(Record):
+    """The units that matching leaves out of a cell, whether on strata or on groups."""
 
     # The movers, by cell:
     unmatched: Array  # the number whose stratum has no stayer
     incomplete: Array  # the number who lack a covariate in the cell's base period
-    weight: Array  # the total weight of both kinds
+    unpaired: Array  # the number whose group lacks one side of its comparison
+    weight: Array  # the total weight of all three kinds
+    unpaired_groups: Array  # the number of such groups, among movers and stayers
     # The units of each leg's source:
     sources: Array  # the number whose stratum is not matched in the leg
     # Those of them who do have movers in their stratum, but whose cohort lacks another stratum.
     in_unmatched_cohort: Array
+    unpaired_sources: Array  # the number whose group lacks one side
 
     @classmethod
     def nobody(cls, legs: Legs) -> "SittingOut":
         """Return counts of zero, for a fit that matches on nothing."""
         by_cell, by_leg = np.zeros(len(legs.cells), dtype=int), np.zeros(len(legs), dtype=int)
-        return cls(by_cell, by_cell, by_cell * 0.0, by_leg, by_leg)
+        return cls(by_cell, by_cell, by_cell, by_cell * 0.0, by_cell, by_leg, by_leg, by_leg)
 
     @property
     def units(self) -> Array:
-        """The number of movers who sit out each cell, for either reason."""
-        return self.unmatched + self.incomplete
+        """The number of movers who sit out each cell, for any reason."""
+        return self.unmatched + self.incomplete + self.unpaired
 
 
 def find_strata(shards: Shards[PanelWithPaths]) -> Array:
@@ -73,7 +76,8 @@ def match(blocks: Shards[list[Block]], grid: Grid, n_strata: int) -> tuple[Grid,
     first_legs = slice(len(grid.legs.cells))
     left_out = np.where(matched, 0, counts.movers)[first_legs].astype(int)
     unmatched_sources = np.where(matched, 0, counts.stayers)[:, :NO_STRATUM].astype(int)
-    sitting_out = SittingOut(
+    sitting_out = replace(
+        SittingOut.nobody(grid.legs),
         unmatched=left_out[:, :NO_STRATUM].sum(axis=1),
         incomplete=left_out[:, NO_STRATUM],
         weight=np.where(matched, 0, counts.mover_weight)[first_legs].sum(axis=1),

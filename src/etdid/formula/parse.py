@@ -182,7 +182,13 @@ def _parse_treatment(tokens: Tokens, rules: RulesByName) -> Treatment:
             variables.append(parse_expression(argument))
     if not variables:
         raise tokens[0].error('et() needs a treatment, as in et(d, "event").')
-    eligible = options.pop("eligible", None)  # It reads the data, and belongs to no one rule.
+    # These two read the data, and belong to no one rule.
+    eligible, group = options.pop("eligible", None), options.pop("group", None)
+    if group and not eligible:
+        raise tokens[0].error(
+            "group= belongs to a triple difference, so add eligible= too. To compare movers with "
+            "stayers of the same group, pass within= to atem."
+        )
     last_may_name_a_rule = rule is None and len(variables) > 1 and variables[-1].is_column
     if not last_may_name_a_rule:
         _check_arguments_suit_rule(tokens, variables, rule or DEFAULT_RULE, options, rules)
@@ -192,6 +198,7 @@ def _parse_treatment(tokens: Tokens, rules: RulesByName) -> Treatment:
         rule=rule,
         options=tuple(sorted(options.items())),
         eligible=eligible,
+        group=group,
     )
 
 
@@ -221,7 +228,7 @@ def _parse_rule_name(token: Token, rules: RulesByName) -> str:
 
 
 def _parse_option(argument: Tokens, already_given: Iterable[str], rules: RulesByName) -> Expression:
-    """Return the value in `name=value`, where the name must be eligible or a rule's option.
+    """Return the value in `name=value`, where the name must be one of et()'s options.
 
     A literal value, as in `cap=0`, is checked at once, so that the error can point at it. Any
     other value is checked once it has been evaluated.
@@ -229,7 +236,7 @@ def _parse_option(argument: Tokens, already_given: Iterable[str], rules: RulesBy
     key = argument[0]
     value_tokens = argument[2:]
     checks = {name: check for rule in rules.values() for name, check in rule.accepts.items()}
-    names = [*checks, "eligible"]
+    names = [*checks, "eligible", "group"]
     if key.text not in names:
         raise key.error(
             f"et() has no option {key.text!r}.{suggestion(key.text, names)} "
@@ -238,6 +245,11 @@ def _parse_option(argument: Tokens, already_given: Iterable[str], rules: RulesBy
     if key.text in already_given or not value_tokens:
         raise key.error(f"Give {key.text} one value, once.")
     value = parse_expression(value_tokens)
+    if key.text == "group" and not value.is_column:
+        raise value_tokens[0].error(
+            "group= takes the name of one column, without quotes, as in group=state. To join "
+            "several, make a column of them first."
+        )
     if not value.names and key.text in checks:
         try:
             checks[key.text](ast.literal_eval(value.code))

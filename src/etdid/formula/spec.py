@@ -115,6 +115,8 @@ class Treatment:
         The name and the unevaluated value of each option, sorted by name.
     eligible : Expression or None
         The q of `eligible=q`, which makes the design a triple difference.
+    group : Expression or None
+        The column in `group=state`, whose own shocks a triple difference cancels.
     """
 
     text: str = field(compare=False)
@@ -122,6 +124,7 @@ class Treatment:
     rule: str | None
     options: tuple[tuple[str, Expression], ...] = ()
     eligible: Expression | None = None
+    group: Expression | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from etdid.aggregation.recipes import TableRows
-from etdid.engine import Array, LocalShards
+from etdid.engine import Array, LocalShards, Shards
 from etdid.engine.threads import run_refits
 from etdid.errors import EtdidError, show
 from etdid.estimation.basis import Basis
@@ -19,7 +19,8 @@ from etdid.inference.protocol import FittedCells, Inference
 from etdid.panel.build import Panel
 from etdid.panel.tally import Tally
 from etdid.panel.values import id_keys
-from etdid.treatment.scheme import Scheme, attach_paths
+from etdid.treatment.policy_groups import number_groups, with_cohorts
+from etdid.treatment.scheme import PanelWithPaths, Scheme, attach_paths
 
 _FEWER_DRAWS = (
     "Lower n_draws, estimate fewer cells with window=, or test a fit that has the default "
@@ -38,6 +39,7 @@ class PathShuffler:
 
     panel: Panel
     covariates: PerModel[Array]  # (columns, units), in the sample's working basis
+    groups: dict[str, Array]  # by unit, for each `Netting.by`
     cluster: Array  # by unit: its cluster's position
     paths: Array  # (treatments, periods, clusters)
     swap_set: Array  # by cluster: a number that it shares with those it may swap with
@@ -74,7 +76,8 @@ def make_path_shuffler(sample: Sample, scheme: Scheme, tally: Tally) -> PathShuf
             'permutation_test() holds the covariates fixed, and under baseline="linear" with '
             'carryover= they change with the path. Check this fit with inference="jackknife".'
         )
-    panel, covariates = as_panel(sample.blocks.collect(list)[0], sample.varies_with_base, tally)
+    blocks: list[Block] = sample.blocks.collect(list)[0]
+    panel, covariates, groups = as_panel(blocks, sample.varies_with_base, tally)
     ids = panel.units if panel.cluster is None else panel.cluster
     # Clusters are numbered by their ids, so that the order of the rows changes no shuffle.
     _, first_unit, cluster = np.unique(id_keys(ids), return_index=True, return_inverse=True)
@@ -112,7 +115,7 @@ def make_path_shuffler(sample: Sample, scheme: Scheme, tally: Tally) -> PathShuf
         np.add.at(hash_of_strata, pairs["cluster"].to_numpy(), pairs["stratum"].to_numpy())
         must_share.append(_number_rows(hash_of_strata[:, None]))
     return PathShuffler(
-        panel, covariates, cluster, paths, _number_rows(np.column_stack(must_share))
+        panel, covariates, groups, cluster, paths, _number_rows(np.column_stack(must_share))
     )
 
 
@@ -133,7 +136,7 @@ def permuted_rows(
 
     def refit(draw: int) -> Array:
         panel = shuffler.shuffled(np.random.default_rng([seed, draw]))
-        sample = _shuffled_sample(panel, shuffler.covariates, inference.fitted, only_never)
+        sample = _shuffled_sample(panel, shuffler, inference.fitted, only_never)
         if sample is None:
             return no_result
         refitted = inference.for_fit(inference.fitted.refit(sample))
@@ -155,7 +158,7 @@ def permuted_rows(
 
 
 def _shuffled_sample(
-    panel: Panel, covariates: PerModel[Array], fitted: FittedCells, only_never: bool
+    panel: Panel, shuffler: PathShuffler, fitted: FittedCells, only_never: bool
 ) -> Sample | None:
     """Return a shuffled panel as a sample with the fit's cells.
 
@@ -165,6 +168,14 @@ def _shuffled_sample(
     shard = attach_paths(panel, fitted.scheme.rule, only_never)
     if not np.isin(shard.paths.levels, levels).all():
         return None
+    shard, covariates = replace(shard, groups=shuffler.groups), shuffler.covariates
+    plan = fitted.sample.legs.plan
+    if plan.is_triple:
+        shards: Shards[PanelWithPaths] = LocalShards(shard)
+        by = plan.netting[-1].by
+        if by in ("path", "cohort"):  # These groups go with the treatment.
+            shards = number_groups(shards, by)
+        (shard,) = with_cohorts(shards, by).collect(replace)
     strata = find_strata(LocalShards(shard))
     units = ShardUnits(
         panel=panel,
@@ -173,6 +184,8 @@ def _shuffled_sample(
         designs=covariates,
         stratum=number_strata(shard, strata),
         n_strata=len(strata),
+        groups=shard.groups,
+        cohort=shard.cohort,
     )
     basis_by_model = covariates.map(lambda matrix: Basis.identity(len(matrix)))
     grid = fitted.sample.grid.without_matches()

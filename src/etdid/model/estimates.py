@@ -298,7 +298,7 @@ class Estimates(RowsWithErrors):
         counts = self.count_units_by_row()[:, self.shown]
         columns |= {"n_movers": counts[MOVERS], "n_stayers": counts[STAYERS]}
         columns["status"] = list(self.status)
-        if self.by is None and self.study.sample.grid.has_matching:
+        if self.by is None and self.study.sample.may_leave_out_movers:
             columns["n_unmatched"] = self.study.sample.sitting_out.units[self.shown]
         if self.find_lost_share().any():
             columns["lost_share"] = self.find_lost_share()

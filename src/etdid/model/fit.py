@@ -11,6 +11,12 @@ import numpy as np
 from etdid.engine import Array, explaining_memory, remembered, using_threads
 from etdid.errors import EtdidError, warn
 from etdid.estimation.cell_effects import Effects, Estimator
+from etdid.estimation.level_checks import (
+    ClusterShares,
+    LevelShifts,
+    find_cluster_shares,
+    find_level_shifts,
+)
 from etdid.estimation.models import METHODS, CellMethods, Method
 from etdid.estimation.screening import FORCED
 from etdid.formula.spec import Spec, each_outcome
@@ -104,6 +110,27 @@ class Fit:
         if self.method.reweights:
             models.append((designs.propensity, kept.propensity[legs & by_leg.reweights]))
         return models
+
+    @remembered
+    def find_cluster_shares(self) -> ClusterShares | None:
+        """Return the clusters' eligible shares, if they may be finer groups than the fit's own."""
+        with self.using_threads():
+            return find_cluster_shares(self.study.sample)
+
+    @remembered
+    def find_level_shifts(self) -> dict[str, LevelShifts]:
+        """Return what the steps that were left out would do, by what their groups are."""
+        sample, shifts = self.study.sample, {}
+        is_adjusted = sample.stratified or max(sample.n_columns) > 1
+        for step in sample.legs.plan.omitted:
+            if step.over_time:  # Units with steady shares and no adjustment cancel their levels.
+                may_matter = is_adjusted or not self.study.variables.weights_are_rescaled
+            else:
+                may_matter = self.find_cluster_shares() is not None
+            if may_matter:
+                with self.using_threads():
+                    shifts[step.by] = find_level_shifts(sample, self.effects, step)
+        return shifts
 
     def with_method(self, method: Method) -> "Fit":
         """Estimate the same study by another method, and return that fit."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from etdid.errors import EtdidError, listing, plural, show
 from etdid.estimation.blocks import MOVERS, STAYERS
-from etdid.estimation.screening import NO_OVERLAP
+from etdid.estimation.screening import NO_OVERLAP, NO_WHOLE_GROUP
 from etdid.formula.spec import Expression
 from etdid.model.study import Study
 from etdid.panel.unit_rows import ROUND_DATES
@@ -125,6 +125,8 @@ def advice_for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
             remedies.append('use stayers="not_yet"')
         elif any(reason.startswith("no stayers") for reason in reasons):
             remedies.append("leave out the periods that lack stayers")
+    if NO_WHOLE_GROUP in reasons and not remedies:
+        return advice_for_whole_groups(study)
     if not remedies:
         remedies.append("see their status in tidy()")
     return f"To bring cells back, {', or '.join(remedies)}"
@@ -159,6 +161,18 @@ def since_hint(study: Study) -> str:
         f"If {column} is the first treatment period, and 0 or missing for the never treated, "
         f"write et(since({name_in_formula(column)}))."
     )
+
+
+def advice_for_whole_groups(study: Study) -> str:
+    """Return a sentence, without its full stop, on how fewer groups would sit out."""
+    if study.options.within:
+        return "Each stratum of a group needs both sides, so a coarser within= keeps more"
+    by = study.sample.legs.plan.netting[-1].by
+    if by in ("path", "cohort"):
+        return "Name the groups that have the policy, as in et(d, eligible=q, group=state)"
+    if study.variables.eligible:
+        return "A coarser group= keeps more, and then only its own shocks cancel"
+    return "To keep them, join small units, or remove unit_effects=True"
 
 
 def name_in_formula(column: object) -> str:

@@ -34,6 +34,7 @@ CHOICES: dict[str, tuple[object, ...]] = {
     "fallback": (None, "or"),
     "repeats": ("raise", "mean", "respondents"),
     "composition": (None, "changing", "fixed"),
+    "unit_effects": (True, False),
     "progress": (None, True, False),
 }
 _FEWEST_DRAWS = 20  # so that a 95% band has a draw beyond it
@@ -73,6 +74,7 @@ class Options:
     repeats: str
     composition: str | None = None
     fallback: str | None = None
+    unit_effects: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -137,6 +139,11 @@ class Options:
             raise EtdidError(
                 'composition applies only with repeats="respondents", since a panel follows the '
                 "same units. Remove it, or add that if the rows are different people each period."
+            )
+        if self.unit_effects and not self.has_respondents:
+            raise EtdidError(
+                'unit_effects applies only with repeats="respondents". On a panel each unit is '
+                "compared with its own past, so its level cancels already. Remove it."
             )
         if self.covariates_at != "first" and self.has_respondents:
             raise EtdidError(

@@ -34,6 +34,7 @@ class Variables:
     subgroup: Subgroup | None  # under by=
     first_periods: tuple[FirstPeriods, ...]  # for each treatment that is given as since(g)
     eligible: str | None = None  # the label of q, in a triple difference
+    group: Hashable | None = None  # the column in its group=
     weights_are_rescaled: bool = False  # to give each group of respondents one total in all periods
     # Covariates and within= columns that read what tells a cell's legs apart: the eligibility, or a
     # respondent's period. Such a column may leave the legs nothing in common.
@@ -117,7 +118,7 @@ def _make_request(
     unit_columns, time = source.keys(options.unit, options.time)
     weights = None if options.weights is None else source.column(options.weights, "weights=")
     cluster = _cluster_column(source, options)
-    eligible = spec.treatment.eligible
+    eligible, group = spec.treatment.eligible, spec.treatment.group
     for factor in factors:
         if factor.has_lags and options.has_respondents:
             raise EtdidError(
@@ -144,6 +145,7 @@ def _make_request(
         may_repeat=options.repeats != "raise",
         unit_parts=unit_columns if len(unit_columns) > 1 else (),
         eligible=None if eligible is None else bind(eligible, source, caller),
+        group=None if group is None else source.column(group.label, "group="),
         has_respondents=options.has_respondents,
         steadies_weights=(
             options.respondent_composition == "changing" and not options.independent_respondents
@@ -194,6 +196,7 @@ def _describe_variables(
         subgroup=subgroup,
         first_periods=loaded.first_periods,
         eligible=request.eligible.expression.label if request.eligible else None,
+        group=request.group,
         weights_are_rescaled=request.steadies_weights,
         splitting_legs=_columns_that_split_legs(request),
     )

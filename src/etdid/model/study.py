@@ -124,6 +124,7 @@ def prepare(data: ModelData, options: Options) -> Study:
             data.clustered,
             options.respondent_composition,
             options.covariates_at,
+            options.unit_effects,
         )
     return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
 

@@ -147,6 +147,8 @@ class Request:
         The names of the columns that together name a unit, if there are several.
     eligible
         The expression for who is eligible in a triple difference, or None.
+    group
+        The name of the column in group=, or None.
     has_respondents
         Whether the rows are different people in each period.
     steadies_weights
@@ -167,13 +169,14 @@ class Request:
     may_repeat: bool = False
     unit_parts: tuple[Hashable, ...] = ()
     eligible: BoundExpression | None = None
+    group: Hashable | None = None
     has_respondents: bool = False
     steadies_weights: bool = False
 
     @property
     def columns(self) -> list[Hashable]:
         """Return the name of every column that the fit needs."""
-        return _distinct_names(self.unit, self.time, self.cluster, *self.value_columns)
+        return _distinct_names(self.unit, self.time, self.cluster, self.group, *self.value_columns)
 
     @property
     def source_columns(self) -> list[Hashable]:

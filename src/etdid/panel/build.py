@@ -18,7 +18,12 @@ from etdid.engine import Array, each
 from etdid.errors import EtdidError
 from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.covariate_rows import CovariateRows
-from etdid.panel.eligibility import count_eligibility, eligibility_of_units, read_eligibility
+from etdid.panel.eligibility import (
+    count_eligibility,
+    eligibility_of_units,
+    read_eligibility,
+    read_groups,
+)
 from etdid.panel.evaluate import Evaluator, FactorValues
 from etdid.panel.lookalike_ids import check_for_lookalike_units
 from etdid.panel.periods import Periods
@@ -82,6 +87,8 @@ class Panel:
         for the other units, or None if it is 0 for all.
     eligible
         In a triple difference on a panel, whether each unit is eligible, shape (units,). Else None.
+    group
+        A hash of each unit's value of group=, shape (units,), or None.
     respondents
         Under repeats="respondents", the rows themselves. They then hold the covariates, strata,
         weights and eligibility, and the units only the treatment, the cluster and a mean outcome.
@@ -101,6 +108,7 @@ class Panel:
     tally: Tally
     lead: Array | None = None
     eligible: Array | None = None
+    group: Array | None = None
     respondents: Respondents | None = None
     period: Array | None = None
 
@@ -144,6 +152,7 @@ class Panel:
             cluster=None if self.cluster is None else self.cluster[chosen],
             lead=None if self.lead is None else self.lead[chosen],
             eligible=None if self.eligible is None else self.eligible[chosen],
+            group=None if self.group is None else self.group[chosen],
             respondents=None if self.respondents is None else self.respondents.of_units(chosen),
         )
 
@@ -205,6 +214,7 @@ def build_panel(
         tally=tally,
         lead=treatments.lead,
         eligible=eligible,
+        group=read_groups(frame, request, layout),
     )
     return panel if keep.all() else panel.take(keep)
 
@@ -239,7 +249,7 @@ def _build_from_respondents(
     tally = replace(tally, rows=n_kept, respondents=n_kept, dropped_respondents=+dropped_people)
     if request.eligible:
         has_kind = counts[keep].sum(axis=2) > 0
-        tally = replace(tally, eligibility=count_eligibility(has_kind, layout.units[keep]))
+        tally = replace(tally, eligibility=count_eligibility(has_kind))
     panel = Panel(
         units=layout.units,
         outcome=people.mean_outcome(layout.shape),
@@ -251,6 +261,7 @@ def _build_from_respondents(
         cluster=cluster,
         tally=tally,
         lead=treatments.lead,
+        group=read_groups(frame, request, layout),
         respondents=people,
     )
     return panel if keep.all() else panel.take(keep)

@@ -64,7 +64,7 @@ def with_common_types(
     The types are chosen from `storage`, a survey of every partition, because Dask's own record of
     them comes from only one.
     """
-    id_columns = (request.unit, request.cluster)
+    id_columns = (request.unit, request.cluster, request.group)
     types = {
         name: common_type(survey, is_id=name in id_columns) for name, survey in storage.items()
     }
@@ -193,6 +193,7 @@ def _join_pieces(pieces: list[Any], shard: int) -> Panel:
         cluster=first.cluster.append([panel.cluster for panel in rest]),
         tally=tally,
         eligible=_join_optional([panel.eligible for panel in panels]),
+        group=_join_optional([panel.group for panel in panels]),
         respondents=None if first.respondents is None else _join_respondents(panels),
         lead=lead if lead.any() else None,
     )

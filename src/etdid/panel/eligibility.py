@@ -1,4 +1,4 @@
-"""Read who is eligible in a triple difference, for et(d, rule, eligible=q).
+"""Read who is eligible in a triple difference, and in which group: et(d, eligible=q, group=state).
 
 On a panel, q is fixed for each unit. Among respondents it is each row's own, and a unit such as a
 state may hold both kinds of respondent.
@@ -12,7 +12,8 @@ from etdid.errors import EtdidError, show
 from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.evaluate import Evaluator
 from etdid.panel.tally import EligibilityCounts
-from etdid.panel.unit_rows import RowLayout
+from etdid.panel.unit_rows import RowLayout, encode_ids
+from etdid.panel.values import id_keys
 
 # The two kinds of unit or respondent, in the order of their value of q.
 KIND_NAMES = ("ineligible", "eligible")
@@ -52,27 +53,37 @@ def eligibility_of_units(values: Array, bound: BoundExpression, layout: RowLayou
     return np.where(has_kind.any(axis=0), has_kind[1], np.nan)
 
 
-def count_eligibility(has_kind: Array, units: pd.Index | None = None) -> EligibilityCounts:
-    """Return the counts, given whether each unit holds the ineligible and the eligible, (units, 2).
+def read_groups(frame: pd.DataFrame, request: Request, layout: RowLayout) -> Array | None:
+    """Return a hash of each unit's group, or None without group=. A unit must have only one."""
+    if request.group is None:
+        return None
+    codes, groups = encode_ids(frame[request.group], "group=", sort=False)
+    split_units = layout.varying_units(pd.Series(codes, copy=False))
+    if len(split_units):
+        remedy = "Use something fixed, such as each unit's first value."
+        if request.has_respondents:
+            columns = list(request.unit_parts or [request.unit])
+            remedy = f"To make each part a unit, pass unit={[*columns, request.group]!r}"
+            remedy += "." if request.cluster is not None else f" and cluster={columns[0]!r}."
+        raise EtdidError(
+            f"Groups must nest units, but {layout.describe(split_units[0])} is in more than one "
+            f"{request.group!r}. {remedy}"
+        )
+    return id_keys(groups)[codes[layout.first_rows()]]
 
-    With the `units`' ids, they also name a unit that holds only one kind.
-    """
+
+def count_eligibility(has_kind: Array) -> EligibilityCounts:
+    """Return the counts, given whether each unit holds the ineligible and the eligible."""
     has_both = has_kind.all(axis=1)
-    lacking = []
-    if units is not None:
-        lacking = [
-            (show(units[unit]), KIND_NAMES[kind]) for unit, kind in np.argwhere(~has_kind).tolist()
-        ]
     return EligibilityCounts(
         eligible=int(np.count_nonzero(has_kind[:, 1] & ~has_both)),
         ineligible=int(np.count_nonzero(has_kind[:, 0] & ~has_both)),
         both=int(np.count_nonzero(has_both)),
-        lacking=[min(lacking)] if lacking else [],
     )
 
 
 def check_eligibility(counts: EligibilityCounts, request: Request) -> None:
-    """Refuse data of one kind only, or in which only some units hold both kinds of respondent.
+    """Refuse data of one kind only.
 
     `counts` are those of all the data, so the verdict does not depend on how they are partitioned.
     """
@@ -84,20 +95,4 @@ def check_eligibility(counts: EligibilityCounts, request: Request) -> None:
             f"With eligible={expression.text}, no usable {who} is "
             f"{'ineligible' if counts.eligible else 'eligible'}, and a triple difference needs "
             "both kinds. Check the condition, or remove eligible=."
-        )
-    if counts.both and counts.lacking:
-        unit, kind = min(counts.lacking)
-        n_of_one_kind = counts.eligible + counts.ineligible
-        columns = list(request.unit_parts or [request.unit])
-        if expression.is_column:
-            split = f"pass unit={[*columns, *request.eligible.columns]!r}"
-        else:
-            split = f"store {expression.text} as a column q and pass unit={[*columns, 'q']!r}"
-        cluster = ""
-        if request.cluster is None and len(columns) == 1:
-            cluster = f" with cluster={columns[0]!r}"
-        raise EtdidError(
-            f"Unit {unit} has no {kind} respondents, while other units have both kinds. Drop the "
-            f"units of one kind ({n_of_one_kind:,} in all), or make every unit of one kind: "
-            f"{split}{cluster}."
         )

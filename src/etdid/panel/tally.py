@@ -64,8 +64,6 @@ class EligibilityCounts(Record):
     eligible: int = 0  # units that are eligible, or whose respondents all are
     ineligible: int = 0
     both: int = 0  # units with respondents of both kinds
-    # Among respondents: a unit and the kind that it lacks, at most one from each part of the data.
-    lacking: list[tuple[str, str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

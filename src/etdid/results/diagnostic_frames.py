@@ -149,6 +149,6 @@ def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.Data
 def _count_columns(sample: Sample, units: Array, cell: Array | slice) -> dict[str, Array]:
     """Return n_movers, n_stayers and any n_unmatched, given counts by role and their cells."""
     counts = {"n_movers": units[MOVERS], "n_stayers": units[STAYERS]}
-    if sample.grid.has_matching:
+    if sample.may_leave_out_movers:
         counts["n_unmatched"] = sample.sitting_out.units[cell]
     return counts

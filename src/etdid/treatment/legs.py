@@ -20,7 +20,8 @@ source in that of the stayers. So the estimator and the scores know of no design
 
 A triple difference must not pool stayers who are treated at different later dates. Each such
 *cohort* may have a trend and an eligible share of its own, which cancel only within it. So there
-are stayer legs for each cohort, and a cell averages over the cohorts by their size.
+are stayer legs for each cohort, and a cell averages over the cohorts by their size. What the groups
+within a leg have of their own is taken out beforehand: see `estimation/netting.py`.
 """
 
 from dataclasses import dataclass
@@ -32,10 +33,19 @@ from scipy import sparse
 
 from etdid.engine import Array
 from etdid.treatment.cells import Cells
-from etdid.treatment.paths import Paths
 
 ANY = -1  # in place of an eligibility, a period or a cohort by which a group is not narrowed
 NEVER = np.iinfo(np.int16).max  # the cohort of the units that never leave the comparison group
+NO_GROUP = 0  # the number of a unit's group, if that cannot be told
+
+
+class Netting(NamedTuple):
+    """A step that takes each group's own level out of the outcome."""
+
+    # What the groups are: "group" (as group= names them), "unit" (the respondents'), "cluster",
+    # "path" (the units with one treatment path) or "cohort" (those with one date of first move).
+    by: str
+    over_time: bool  # whether the level is that of the earlier period, and not of the ineligible
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,8 @@ class LegPlan:
     cohorts: tuple[int, ...] = (ANY,)  # in a triple difference, those of the possible stayers
     # Whether a unit that was treated before a cell's periods can be one of its stayers.
     has_returning_stayers: bool = False
+    netting: tuple[Netting, ...] = ()  # in the order in which the steps are taken
+    omitted: tuple[Netting, ...] = ()  # steps that are not taken, though the data may need them
 
     @property
     def has_respondents(self) -> bool:
@@ -121,6 +133,32 @@ class Legs:
         group[stays] = n_cells + position
         return group, np.r_[np.arange(n_cells), keys // (NEVER + 2)]
 
+    def families(self, step: Netting) -> Array:
+        """Return a number for each leg, shared by those in all of which a group must be present.
+
+        They are a cell's mover legs, or a stayer cohort's. A step over time follows the eligible
+        and the ineligible separately. The target of cell k belongs to family k.
+        """
+        group, cell_of_group = self.cohort_groups()
+        return group + len(cell_of_group) * (step.over_time & (self.source_eligible == 0))
+
+    def references(self, step: Netting) -> Array:
+        """Return the leg whose source gives the levels of each leg's target, and of its source.
+
+        The result is (2, legs). That source is the same role's ineligible of the same period, or
+        for a step over time its earlier respondents of the same kind.
+        """
+        late = self.cells.late[self.cell]
+        is_late = (self.source_period == late) | (self.source_period == ANY)
+        if step.over_time:
+            key, is_reference, of_target = self.families(step), ~is_late, self.cell
+        else:
+            key, is_reference = 2 * self.families(step) + is_late, self.source_eligible == 0
+            of_target = 2 * self.cell + 1
+        leg_of_key = np.zeros(max(key.max(initial=0), of_target.max(initial=0)) + 1, dtype=int)
+        leg_of_key[key[is_reference]] = np.flatnonzero(is_reference)
+        return leg_of_key[np.array([of_target, key])]
+
     def sum_by_cell(self, by_leg: Array) -> Array:
         """Return the sum of a number for each leg over the legs of each cell, in the same type."""
         return np.bincount(self.cell, by_leg, len(self.cells)).astype(by_leg.dtype)
@@ -180,9 +218,3 @@ def make_legs(cells: Cells, plan: LegPlan, only_stayers: bool = False) -> Legs:
         earlier, later = np.lexsort((period, cohort, eligible, moves, cell)).reshape(-1, 2).T
         partner[earlier], partner[later] = later, earlier
     return Legs(plan, cells, cell, sign, moves > 0, eligible, period, cohort, partner)
-
-
-def stayer_cohorts(paths: Paths) -> Array:
-    """Return the first period in which each unit has an effective treatment, or NEVER."""
-    is_treated = paths.codes > 0
-    return np.where(is_treated.any(axis=0), is_treated.argmax(axis=0), NEVER).astype(np.int16)

@@ -9,7 +9,8 @@ The survey also counts what messages need in order to explain a lack of movers, 
 that suits the data better. The last section of the file makes two of those counts.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -50,12 +51,18 @@ class PanelWithPaths:
         The value on which the rule matches movers and stayers exactly, if it does.
     may_stay : array of shape (units,), or None
         Under stayers="never", whether each unit may be a stayer. None if any comparison unit may.
+    groups : mapping of arrays of shape (units,)
+        The number of each unit's group, for each `Netting.by` of the design.
+    cohort : array of shape (units,), or None
+        In a triple difference, the period of each unit's first move.
     """
 
     panel: Panel
     paths: Paths
     baselines: Array | None
     may_stay: Array | None
+    groups: Mapping[str, Array] = field(default_factory=dict)
+    cohort: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ The files are:
 pitfalls.py     finds the pitfalls of a fit, and those that an aggregate adds
 cautions.py     finds the cautions, and ranks them with the pitfalls for the summary
 leg_designs.py  names triple differences and respondents, and says what their counts mean
+levels_left_in.py  finds units' levels and clusters' shocks that do not cancel
 facts.py        describes the sample, the treatment, the method and how the data were read
 averages.py     says what each aggregate averages, and titles the axis of its plot
 divisors.py     says what per_dose= and relative= divide by, and finds their pitfalls

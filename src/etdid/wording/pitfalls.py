@@ -23,6 +23,7 @@ from etdid.model.fit import Fit
 from etdid.model.inestimable import (
     advice_for_failed_cells,
     advice_for_more_matches,
+    advice_for_whole_groups,
     name_in_formula,
     since_hint,
 )
@@ -30,6 +31,8 @@ from etdid.model.path_counts import count_paths
 from etdid.model.study import Study
 from etdid.report.tables.table import format_share
 from etdid.wording.divisors import divisor_pitfalls
+from etdid.wording.leg_designs import groups_sitting_out
+from etdid.wording.levels_left_in import levels_left_in
 
 # Movers who leave treatment get a note once they are untreated in more than this share of all the
 # movers' periods from the move on.
@@ -56,6 +59,7 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
         *_dropped_covariates(fit),
         *_trimmed_stayers(fit, cells),
         *_movers_sitting_out(study, cells),
+        *groups_sitting_out(study, cells),
         *_cohorts_left_out(fit, cells),
         *_fallback_cells(fit, cells),
         *_lost_never_treated(study),
@@ -64,7 +68,7 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
 
 def aggregate_pitfalls(estimates: Estimates) -> list[Remark]:
     """Return the pitfalls that averaging adds: movers who are left out, and a doubtful divisor."""
-    return [*_lost_movers(estimates), *divisor_pitfalls(estimates)]
+    return [*levels_left_in(estimates), *_lost_movers(estimates), *divisor_pitfalls(estimates)]
 
 
 def lapsed_treatment(study: Study) -> list[Remark]:
@@ -469,6 +473,8 @@ def _explain_lost_movers(estimates: Estimates) -> tuple[list[str], list[str]]:
         causes.append("for want of a match")
         if sitting_out.unmatched[cells].any():
             remedies.append(advice_for_more_matches(study))
+        if sitting_out.unpaired[cells].any():
+            remedies.append(advice_for_whole_groups(study))
     if estimates.selection.balanced is not None and estimates.count_dropouts().any():
         causes.append(f"to {_dropout_causes(study)}")
         remedies.append(

@@ -41,6 +41,7 @@ from etdid.estimation.blocks.editing import (
     fingerprints,
     on_grid,
     subtract_outcomes,
+    with_levels,
     with_paths_recoded,
     without_cluster,
 )
@@ -51,6 +52,7 @@ from etdid.estimation.blocks.grid import (
     ROLES,
     STAYERS,
     Grid,
+    Groups,
     make_grid,
     make_plain_grid,
 )
@@ -58,8 +60,8 @@ from etdid.estimation.blocks.sums import Moments, count_by_stratum, sum_moments
 from etdid.estimation.blocks.tiles import Side, outcome_free
 
 __all__ = [
-    "MOVERS", "NO_STRATUM", "POOL", "ROLES", "STAYERS", "Block", "ClusterSet", "Grid", "Moments",
-    "ShardUnits", "Side", "as_panel", "comparison_units_in", "count_by_stratum", "fingerprints",
-    "make_blocks", "make_grid", "make_plain_grid", "on_grid", "outcome_free", "subtract_outcomes",
-    "sum_moments", "with_paths_recoded", "without_cluster",
+    "MOVERS", "NO_STRATUM", "POOL", "ROLES", "STAYERS", "Block", "ClusterSet", "Grid", "Groups",
+    "Moments", "ShardUnits", "Side", "as_panel", "comparison_units_in", "count_by_stratum",
+    "fingerprints", "make_blocks", "make_grid", "make_plain_grid", "on_grid", "outcome_free",
+    "subtract_outcomes", "sum_moments", "with_levels", "with_paths_recoded", "without_cluster",
 ]  # fmt: skip

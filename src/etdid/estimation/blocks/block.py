@@ -32,6 +32,12 @@ class Block:
         for tile in self.tiles:
             yield from tile.sides(role, wanted)
 
+    def distinct_group_keys(self, by: str) -> Array:
+        """Return the sorted keys of the groups that the block holds, in each of their strata."""
+        keys = [pd.unique(tile.traits.group_keys(by).ravel()) for tile in self.tiles]
+        distinct = np.unique(np.concatenate(keys))
+        return distinct[distinct >= 0]
+
     def cluster_sets(self) -> Iterator["ClusterSet"]:
         """Yield sets that hold each of the block's clusters once."""
         if self.clusters is None:
@@ -89,6 +95,10 @@ class ClusterSet:
     def respondent_periods(self) -> Array:
         """Return the period in which each respondent is seen, and 0 for the units of a panel."""
         return self._joined(lambda tile: _or_filled(tile.traits.period, len(tile), 0))
+
+    def group_numbers(self, by: str) -> Array:
+        """Return the number of each unit's group, where `by` is as in `Netting`."""
+        return self._joined(lambda tile: tile.traits.groups[by])
 
     def cluster_of_unit(self) -> Array:
         """Return the position of each unit's cluster among the `ids`."""

@@ -4,6 +4,7 @@ The sizes here were found by timing, and change no result. The cuts depend on th
 never on the number of threads, so that sums are always added in the same order.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -44,6 +45,8 @@ class ShardUnits:
     designs: PerModel[Array]
     stratum: Array  # (1, units), or (periods, units) if it depends on the cell's base period
     n_strata: int
+    groups: Mapping[str, Array]  # by unit, for each `Netting.by`
+    cohort: Array | None  # by unit, in a triple difference
 
 
 def make_blocks(
@@ -200,6 +203,8 @@ def _make_tile(
         may_stay=None if units.may_stay is None else units.may_stay[rows],
         eligible=None if panel.eligible is None else panel.eligible[rows],
         period=None if panel.period is None else panel.period[rows],
+        cohort=None if units.cohort is None else units.cohort[rows],
+        groups={by: numbers[rows] for by, numbers in units.groups.items()},
     )
     return Tile(
         grid=grid,

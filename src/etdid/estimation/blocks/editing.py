@@ -25,6 +25,11 @@ def on_grid(blocks: list[Block], grid: Grid) -> list[Block]:
     return [_map_tiles(block, lambda tile: tile.on(grid)) for block in blocks]
 
 
+def with_levels(blocks: list[Block], grid: Grid) -> list[Block]:
+    """Return the same units, with the same roles, in a grid that differs in its groups' levels."""
+    return [_map_tiles(block, lambda tile: replace(tile, grid=grid)) for block in blocks]
+
+
 def comparison_units_in(grid: Grid, block: Block) -> Block:
     """Return a block in a grid where nobody moves, and every comparison unit is in the pool."""
     return _map_tiles(block, lambda tile: tile.as_comparison_units(grid))
@@ -91,7 +96,7 @@ def fingerprints(blocks: list[Block]) -> tuple[bytes, bytes]:
         traits = tile.traits
         design += [id_keys(tile.units), tile.cluster, tile.weight, tile.treatment]
         design += [traits.paths.codes, traits.observed, traits.stratum, traits.may_stay]
-        design += [traits.eligible, traits.period]
+        design += [traits.eligible, traits.period, *traits.groups.values()]
         design += [columns.values for models in tile.designs for columns in models]
     outcomes = (part for tile in tiles for part in (tile.outcome, tile.first_outcome))
     return _hash(design), _hash(outcomes)
@@ -99,8 +104,8 @@ def fingerprints(blocks: list[Block]) -> tuple[bytes, bytes]:
 
 def as_panel(
     blocks: list[Block], varies_with_base: bool, tally: Tally
-) -> tuple[Panel, PerModel[Array]]:
-    """Return the units of the blocks as one panel, and each model's covariates.
+) -> tuple[Panel, PerModel[Array], dict[str, Array]]:
+    """Return the units of the blocks as one panel, each model's covariates, and their groups.
 
     The covariates are in the working basis, as (columns, units). If `varies_with_base` says that
     they were read in every period, each unit has a column for each period.
@@ -141,7 +146,10 @@ def as_panel(
         eligible=_joined([tile.traits.eligible for tile in tiles]),
         period=_joined([tile.traits.period for tile in tiles]),
     )
-    return panel, covariates
+    groups = {
+        by: np.concatenate([tile.traits.groups[by] for tile in tiles]) for by in first.traits.groups
+    }
+    return panel, covariates, groups
 
 
 def _joined(parts: list[Array | None]) -> Array | None:

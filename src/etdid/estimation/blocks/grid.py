@@ -1,16 +1,18 @@
 """The cells of a fit, who has which role in each, and which cells have the same units."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from etdid.engine import Array
+from etdid.estimation.linalg import InverseGrams
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
-from etdid.treatment.legs import ANY, LegPlan, Legs, make_legs, stayer_cohorts
+from etdid.treatment.legs import ANY, LegPlan, Legs, Netting, make_legs
 from etdid.treatment.paths import Paths
 from etdid.treatment.rule import Rule
 from etdid.treatment.scheme import Scheme
@@ -21,6 +23,7 @@ from etdid.treatment.scheme import Scheme
 MOVERS, STAYERS, POOL = 0, 1, 2
 ROLES = (MOVERS, STAYERS)
 NO_STRATUM = -1  # the stratum of a unit that lacks a covariate or a within= column
+_GROUP_BITS = 32  # A group's key holds its number in so many bits, and its stratum above them.
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Traits:
     # By unit, if each is a respondent: the one period in which it is seen. `observed` then has
     # a single row.
     period: Array | None = None
+    cohort: Array | None = None  # by unit, in a triple difference
+    groups: Mapping[str, Array] = field(default_factory=dict)  # by unit, for each `Netting.by`
 
     def take(self, units: Array) -> "Traits":
         """Return the traits of the units in these positions."""
@@ -45,22 +50,86 @@ class Traits:
             may_stay=None if self.may_stay is None else self.may_stay[units],
             eligible=None if self.eligible is None else self.eligible[units],
             period=None if self.period is None else self.period[units],
+            cohort=None if self.cohort is None else self.cohort[units],
+            groups={by: numbers[units] for by, numbers in self.groups.items()},
         )
 
-    def examples(self) -> "Traits":
-        """Return one unit of each stratum if the units differ in nothing else, or else them all.
+    def group_keys(self, by: str) -> Array:
+        """Return one integer for each unit's stratum and group, in the shape of `stratum`."""
+        return (self.stratum.astype(np.int64) << _GROUP_BITS) + self.groups[by]
 
-        Either way, every combination of roles that some unit has is among those returned.
-        """
-        traits = (self.may_stay, self.eligible, self.period)
-        same_traits = all(trait is None or (trait == trait[0]).all() for trait in traits)
-        fixed_stratum = (self.stratum == self.stratum[:1]).all()
-        if self.observed is None and same_traits and fixed_stratum and self.paths.are_alike():
-            stratum = self.stratum[0]
-            if (stratum == stratum[0]).all():
-                stratum = stratum[:1]
-            return self.take(np.unique(stratum, return_index=True)[1])
-        return self
+    def examples(self, grid: "Grid") -> "Traits":
+        """Return some of the units, among whom is every combination of roles that any has."""
+        by_unit = [self.may_stay, self.eligible, self.period, self.cohort]
+        by_unit += [self.groups[groups.step.by] for groups in grid.groups if groups.excludes]
+        by_period = [self.paths.codes, *self.paths.history, self.observed, self.stratum]
+        varying = [
+            row
+            for values in (*by_unit, *by_period)
+            if values is not None and (values != values[..., :1]).any()
+            for row in np.atleast_2d(values)
+        ]
+        if not varying:
+            return self.take(np.zeros(1, dtype=int))
+        # Units that are alike have one hash. Two that differ have it by a chance of about 2^-56.
+        multipliers = np.random.default_rng(0).integers(2**63, size=len(varying))
+        hashes = multipliers @ np.array(varying, dtype=np.int64)
+        return self.take(np.flatnonzero(~pd.Index(hashes).duplicated()))
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups of one step of `estimation/netting.py`, and their levels in each regression.
+
+    Under exact matching, each stratum of a group counts as a group.
+    """
+
+    step: Netting
+    keys: Array  # sorted, as `Traits.group_keys` makes them
+    reference_legs: Array  # by regression: the leg on whose source it is fitted
+    regression: Array  # (roles, legs): the one whose levels are taken from those units
+    takes_part: Array | None = None  # (regressions, groups); None if every group does
+    n_compared: Array | None = None  # (regressions, groups): the units beside the reference
+    # The rest are None until the regressions are fitted.
+    coefficients: Array | None = None  # (regressions, the groups' levels and then the slopes)
+    inverse_gram: InverseGrams | None = None
+    residual_squares: Array | None = None  # by regression: their weighted sum
+
+    @classmethod
+    def of(cls, step: Netting, keys: Array, legs: Legs, wanted: Array | bool = True) -> "Groups":
+        """Return the groups with a regression for each of the `wanted` legs that is a reference."""
+        reference = legs.references(step)
+        (reference_legs,) = np.nonzero((reference[STAYERS] == np.arange(len(legs))) & wanted)
+        return cls(step, keys, reference_legs, np.searchsorted(reference_legs, reference))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def numbers(self) -> Array:
+        """Each group's number, which its strata share."""
+        return self.keys % 2**_GROUP_BITS
+
+    def over_stratum(self, operation: np.ufunc, values: Array) -> Array:
+        """Reduce (rows, groups) values within each stratum, and give each group its stratum's."""
+        strata = self.keys >> _GROUP_BITS
+        _, starts, stratum = np.unique(strata, return_index=True, return_inverse=True)
+        return operation.reduceat(values, starts, axis=1)[:, stratum]
+
+    @property
+    def excludes(self) -> bool:
+        """Whether some group sits out some cell."""
+        return self.takes_part is not None
+
+    @cached_property
+    def is_reference(self) -> Array:
+        """Whether a regression is fitted on each leg's source."""
+        return np.isin(np.arange(self.regression.shape[1]), self.reference_legs)
+
+    def positions(self, traits: Traits) -> Array:
+        """Return the position of each unit's group, in the shape of its stratum, or NO_STRATUM."""
+        positions = np.searchsorted(self.keys, traits.group_keys(self.step.by))
+        return np.where(traits.stratum == NO_STRATUM, NO_STRATUM, positions)
 
 
 @dataclass(frozen=True)
@@ -82,6 +151,8 @@ class Grid:
     matched : (cells, strata + 1) array or None
         Whether each stratum holds both a mover and a stayer of each cell. The last column is for
         NO_STRATUM, and is False. It is None until `with_matches`, and if nothing is matched on.
+    groups : tuple of Groups
+        The steps that take the groups' own levels out of the outcome, in their order.
     """
 
     rule: Rule
@@ -89,6 +160,7 @@ class Grid:
     twins: Array
     read_at: str = "first"
     matched: Array | None = None
+    groups: tuple[Groups, ...] = ()
 
     def __len__(self) -> int:
         return len(self.legs)
@@ -108,15 +180,35 @@ class Grid:
         """Whether a unit needs a counterpart in its own stratum to take part in a cell."""
         return self.matched is not None
 
+    @cached_property
+    def is_reference(self) -> Array:
+        """Whether the levels of some step's groups are fitted on each leg's source."""
+        return np.any([groups.is_reference for groups in self.groups], axis=0)
+
     def with_matches(self, matched: Array) -> "Grid":
         """Return the grid in which only the strata marked in `matched` give movers and stayers."""
         # Who the stayers are now depends on where the movers are.
         pool = POOL if self.legs.plan.is_plain else MOVERS
         return replace(self, twins=self.twins[[MOVERS, MOVERS, pool]], matched=matched)
 
+    def with_groups(self, groups: Groups) -> "Grid":
+        """Return the grid with one more step. It must come before `with_matches`."""
+        twins = self.twins
+        if groups.takes_part is not None:  # Twins must have the same groups too.
+            pattern = _first_equal(map(bytes, np.packbits(groups.takes_part, axis=1)))
+            target, source = pattern[groups.regression].tolist()
+            sources = _first_equal(zip(twins[POOL].tolist(), source, strict=True))
+            targets = _first_equal(zip(twins[MOVERS].tolist(), target, source, strict=True))
+            twins = np.array([targets, sources, sources])
+        return replace(self, twins=twins, groups=(*self.groups, groups))
+
+    def with_fitted(self, step: int, groups: Groups) -> "Grid":
+        """Return the grid in which the step at this position has its levels."""
+        return replace(self, groups=(*self.groups[:step], groups, *self.groups[step + 1 :]))
+
     def without_matches(self) -> "Grid":
-        """Return the grid as it was before `with_matches`."""
-        return replace(self, twins=self.twins[[MOVERS, POOL, POOL]], matched=None)
+        """Return the grid as it was before `with_groups` and `with_matches`."""
+        return replace(self, twins=self.twins[[MOVERS, POOL, POOL]], matched=None, groups=())
 
     def distinct(self, role: int, cells: Array, apart: Array | bool = False) -> tuple[Array, Array]:
         """Pick one of the `cells` for each distinct set of units that they have in a role.
@@ -166,7 +258,7 @@ class Grid:
         """Return whether each unit has the role in the cells at `positions`, as (cells, units).
 
         The rule says who moves and who stays. A unit also needs both of the cell's outcomes, and
-        under matching a stratum that holds a counterpart.
+        a stratum and a group that hold a counterpart.
         """
         cells = self.cells[positions]
         if role == MOVERS:
@@ -187,17 +279,28 @@ class Grid:
         elif traits.observed is not None:
             has_role &= traits.observed[cells.late]
             has_role &= traits.observed[cells.early]
+        for groups in self.groups:
+            if groups.takes_part is not None:
+                takes_part = groups.takes_part[groups.regression[min(role, STAYERS), positions]]
+                # A unit without a stratum is left for the matching to count.
+                takes_part = np.c_[takes_part, np.ones(len(positions), dtype=bool)]
+                has_role &= self._look_up(takes_part, positions, groups.positions(traits))
         if self.matched is not None:
-            stratum = traits.stratum
-            if len(stratum) > 1:
-                stratum = stratum[self.reading_periods[positions]]
+            matched = self.matched[positions]
             if role == POOL and self.legs.plan.is_plain:
-                has_role &= stratum != NO_STRATUM
-            elif len(stratum) == 1:
-                has_role &= self.matched[positions].take(stratum[0], axis=1)
-            else:
-                has_role &= np.take_along_axis(self.matched[positions], stratum, axis=1)
+                matched = np.ones_like(matched)
+                matched[:, NO_STRATUM] = False
+            has_role &= self._look_up(matched, positions, traits.stratum)
         return has_role
+
+    def _look_up(self, table: Array, positions: Array, column: Array) -> Array:
+        """Return each unit's entry in a table with a row for each of the cells at `positions`.
+
+        The units' `column` is (1, units), or (periods, units) if it depends on the cell's base.
+        """
+        if len(column) == 1:
+            return table.take(column[0], axis=1)
+        return np.take_along_axis(table, column[self.reading_periods[positions]], axis=1)
 
     def _narrow_to_target(self, is_mover: Array, cells: Cells, traits: Traits) -> None:
         """Keep only the eligible movers, and respondents of the right periods, in place."""
@@ -215,7 +318,7 @@ class Grid:
         if traits.eligible is not None:
             has_role &= traits.eligible == legs.source_eligible[positions, None].astype(bool)
             cohort = legs.source_cohort[positions, None].astype(np.int16)
-            has_role &= (cohort == ANY) | (cohort == stayer_cohorts(traits.paths))
+            has_role &= (cohort == ANY) | (cohort == traits.cohort)
         if traits.period is not None:
             has_role &= traits.period == legs.source_period[positions, None].astype(np.int16)
 

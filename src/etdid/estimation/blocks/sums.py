@@ -11,7 +11,7 @@ import numpy as np
 
 from etdid.engine import Array, Blocks, Record, ratio, row_counts, row_dots
 from etdid.estimation.blocks.block import Block
-from etdid.estimation.blocks.grid import MOVERS, POOL, ROLES, STAYERS, Grid
+from etdid.estimation.blocks.grid import MOVERS, POOL, ROLES, STAYERS, Grid, Groups
 from etdid.estimation.blocks.tiles import Side
 from etdid.estimation.linalg import Grams
 from etdid.estimation.models import PerModel
@@ -86,7 +86,7 @@ def _sum_block(block: Block, grid: Grid, n_columns: PerModel[int], n_strata: int
                     clusters[role, cells] += row_counts(weights)
                     cluster_squares[role, cells] += row_dots(weights, weights)
         for tile in block.tiles:
-            for side in tile.sides(role, unbatched=True):
+            for side in tile.sides(role, unbatched=not grid.groups):
                 cross[role, side.cells] += side.change_totals(side.weights_or_none())
     return Moments(units, clusters, unit_squares, cluster_squares, grams, cross)
 
@@ -100,9 +100,14 @@ class StratumCounts(Record):
     mover_weight: Array
 
 
-def count_by_stratum(blocks: Blocks, grid: Grid, n_strata: int) -> StratumCounts:
-    """Make one pass, and return the movers and stayers of each cell and stratum."""
-    counts = blocks.total("Matching", _count_block, grid, n_strata)
+def count_by_stratum(
+    blocks: Blocks, grid: Grid, n_strata: int, groups: Groups | None = None
+) -> StratumCounts:
+    """Make one pass, and return the movers and stayers of each cell and stratum.
+
+    With `groups`, those take the place of the strata.
+    """
+    counts = blocks.total("Matching", _count_block, grid, n_strata, groups)
     return StratumCounts(
         movers=counts.movers[grid.twins[MOVERS]],
         stayers=counts.stayers[grid.twins[STAYERS]],
@@ -110,12 +115,14 @@ def count_by_stratum(blocks: Blocks, grid: Grid, n_strata: int) -> StratumCounts
     )
 
 
-def _count_block(block: Block, grid: Grid, n_strata: int) -> StratumCounts:
+def _count_block(block: Block, grid: Grid, n_strata: int, groups: Groups | None) -> StratumCounts:
     width = n_strata + 1
     counts, mover_weight = np.zeros((2, len(grid), width)), np.zeros((len(grid), width))
     for role in ROLES:
         for side in block.sides(role, grid.is_first_twin(role)):
-            stratum = side.tile.traits.stratum[side.design] % width
+            traits = side.tile.traits
+            stratum = traits.stratum if groups is None else groups.positions(traits)
+            stratum = stratum[side.design].astype(int) % width
             has_role = side.has_role()
             row, unit = np.nonzero(has_role)
             places, size = row * width + stratum[unit], len(has_role) * width

@@ -14,7 +14,7 @@ import pandas as pd
 
 from etdid.engine import Array, checkpoint
 from etdid.estimation.blocks.columns import Columns
-from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Traits
+from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Groups, Traits
 from etdid.estimation.models import PerModel
 from etdid.treatment.cells import Cells
 from etdid.treatment.rule import Rule
@@ -80,7 +80,7 @@ class Tile:
         """Return the same units in a grid with no movers, where any comparison unit may stay."""
         traits = replace(self.traits, may_stay=None)
         nobody = RoleCells(np.empty(0, dtype=int), np.empty(0, dtype=bool))
-        pool = _find_role_cells(grid, POOL, traits.examples())
+        pool = _find_role_cells(grid, POOL, traits.examples(grid))
         stayers = nobody if grid.has_matching else pool
         return replace(self, grid=grid, traits=traits, roles=(nobody, stayers, pool))
 
@@ -115,7 +115,7 @@ def batches(cells: Array, n_units: int) -> list[Array]:
 
 def assign_roles(grid: Grid, traits: Traits) -> tuple[RoleCells, ...]:
     """Return the cells in which some of these units are movers, stayers, and in the pool."""
-    examples = traits.examples()
+    examples = traits.examples(grid)
     movers = _find_role_cells(grid, MOVERS, examples)
     stayers = _find_role_cells(grid, STAYERS, examples)
     pool = _find_role_cells(grid, POOL, examples) if grid.has_matching else stayers
@@ -148,6 +148,11 @@ class Side:
     cells: Array
     design: int  # the position of these cells' covariates in `Tile.designs`
     is_full: bool  # whether every unit has the role in every cell
+
+    @property
+    def grid(self) -> Grid:
+        """The comparisons among which `cells` are."""
+        return self.tile.grid
 
     @property
     def designs(self) -> PerModel[Columns]:
@@ -214,12 +219,25 @@ class Side:
         """
         return self.tile.outcome, self.tile.first_outcome, self.tile.observed()
 
-    def changes(self) -> Array:
+    def x_by_group(self, groups: Groups) -> Columns:
+        """Return X with a dummy for each group in the place of the strata's."""
+        position = groups.positions(self.tile.traits)[self.design].clip(min=0)
+        if (position == position[0]).all():
+            position = position[:1]
+        return replace(self.x, stratum=position, n_strata=len(groups))
+
+    def changes(self, n_steps: int | None = None) -> Array:
         """Return the change in the outcome that each cell compares, such as Y[t] - Y[s].
 
-        A respondent has one outcome, which stands in the place of the change.
+        A respondent has one outcome, which stands in the place of the change. The groups' levels
+        are taken out of it, in every step of the grid or in the first `n_steps`.
         """
-        return self._take_changes(self.tile.outcome)
+        changes = self._take_changes(self.tile.outcome)
+        for groups in self.grid.groups[:n_steps]:
+            assert groups.coefficients is not None
+            levels = groups.coefficients[groups.regression[min(self.role, STAYERS), self.cells]]
+            changes -= levels.take(self.x_by_group(groups).stratum, axis=1)
+        return changes
 
     def late_outcomes(self) -> Array:
         """Return the outcome in the period that each cell tests: t, or r in a pre-trend cell.
@@ -243,8 +261,8 @@ class Side:
 
         `weights` is (cells, units) or (1, units), or None for ones.
         """
-        if weights is not None and len(weights) > 1:
-            return self.x.totals(weights * self.changes())
+        if self.grid.groups or (weights is not None and len(weights) > 1):
+            return self.x.totals(self.changes() * (1 if weights is None else weights))
         # With the same weights in every cell, it is quicker to sum each period and then subtract.
         weight = None if weights is None else weights[0]
         return self._take_changes(self.x.totals(self.tile.outcome, weight))

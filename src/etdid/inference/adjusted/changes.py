@@ -8,6 +8,7 @@ In other designs the noise that matters is that of a cluster's *contrast*. In a 
 that is the mean change of its eligible units less that of its others, in which the cluster's own
 shocks cancel. For respondents it is the later period's mean less the earlier one's. Each of those
 parts has a regression of its own, and a cluster's residual is the contrast of its mean residuals.
+Where the estimator takes out the groups' levels, they are taken out of these changes too.
 """
 
 from collections.abc import Callable
@@ -31,6 +32,7 @@ from etdid.estimation.blocks import (
 )
 from etdid.estimation.hat_values import hat_values
 from etdid.estimation.linalg import InverseGrams
+from etdid.estimation.netting import fit_levels, match_groups
 from etdid.estimation.sample import Sample
 from etdid.inference.adjusted.constants import EXACT_FIT
 from etdid.treatment.cells import POST, Cells
@@ -180,12 +182,21 @@ def regress_changes(sample: Sample, periods: Array) -> ChangeRegression:
     cells = Cells(t=late, s=early, r=ones * POST, e=ones, late=late, early=early, sign=ones)
     plan = replace(sample.legs.plan, cohorts=(ANY,))
     grid = make_plain_grid(sample.grid.rule, make_legs(cells, plan, only_stayers=True))
+
+    def blocks_on(grid: Grid) -> Blocks:
+        return MappedBlocks(sample.blocks, partial(comparison_units_in, grid))
+
+    n_columns = sample.n_columns.outcome
+    for taken in sample.grid.groups:
+        if groups := match_groups(blocks_on(grid), grid, taken.step, n_columns)[0]:
+            grid = grid.with_groups(groups)
     if sample.grid.has_matching:
         every_stratum = np.ones((len(grid), sample.n_strata + 1), dtype=bool)
         every_stratum[:, NO_STRATUM] = False
         grid = grid.with_matches(every_stratum)
-    blocks = MappedBlocks(sample.blocks, partial(comparison_units_in, grid))
-    moments = sum_moments(blocks, grid, sample.n_columns, sample.n_strata)
+    for i, groups in enumerate(grid.groups):
+        grid = grid.with_fitted(i, fit_levels(blocks_on(grid), groups, n_columns, n_earlier=i))
+    moments = sum_moments(blocks_on(grid), grid, sample.n_columns, sample.n_strata)
     grams = moments.grams.outcome[POOL]
     inverse = grams.inverse(grams.independent())
     return ChangeRegression(grid, inverse.solve(moments.cross[POOL]), inverse)

@@ -19,7 +19,7 @@ from scipy import sparse
 from etdid.aggregation.row_weights import Reweighting
 from etdid.engine import Array, ratio
 from etdid.engine.sparse_rows import RowSum, as_slice, combine, values_at
-from etdid.estimation.blocks import MOVERS, POOL, ClusterSet, Side
+from etdid.estimation.blocks import MOVERS, POOL, STAYERS, ClusterSet, Side
 from etdid.estimation.estimator import LegEffects
 from etdid.estimation.hat_values import hat_values
 from etdid.estimation.influence import StayerWeights, mover_shares, stayer_weights
@@ -144,16 +144,23 @@ def _sum_stayers(
     whose error passes into the movers' residuals.
     """
     weight, absorbed, shown = (RowSum(table.n_rows, len(clusters)) for _ in range(3))
-    is_asked_for = np.isin(np.arange(table.n_rows), rows)
+    is_asked_for, grid = np.isin(np.arange(table.n_rows), rows), clusters.grid
     for term, _, of_cells in table.terms:
         wanted = of_cells.T @ is_asked_for > 0
-        weights_of = partial(_absolute_stayer_weights, term.effects)
+        weights_of = partial(_stayer_shares, term.effects, clusters.clustered)
         for cells, (share, implied) in clusters.sum_several_by_cell(POOL, weights_of, wanted):
             leverage = hat_values(clusters, term.effects.inverse_gram, cells)
+            if clusters.clustered and grid.groups:
+                is_reference = grid.is_reference[cells]
+                leverage[is_reference] = 0
+                share[is_reference] = share[is_reference].clip(0, 1)
             np.maximum(leverage, share, out=leverage)
             if term.pooled_share is not None:
                 # The source's mean is compared with those of like sources, which shows most of it.
                 leverage -= (1 - term.pooled_share[cells, None]) * share
+            if grid.groups and not clusters.clustered:
+                in_group = clusters.sum_in_cells(POOL, _leverage_in_group, cells).values
+                np.maximum(leverage, in_group, out=leverage)
             leverage *= implied
             absorbed.add(*combine(of_cells, cells, leverage))
             weight.add(*combine(of_cells, cells, implied))
@@ -167,9 +174,39 @@ def _sum_stayers(
     )
 
 
-def _absolute_stayer_weights(effects: LegEffects, side: Side) -> StayerWeights:
+def _stayer_shares(effects: LegEffects, clustered: bool, side: Side) -> StayerWeights:
+    """Return the units' shares of their source, and their absolute weights in the estimate.
+
+    A cluster's reference units only set its group's level. So they weigh as much as those whom
+    that level is taken from, whatever their own share.
+    """
     share, implied = stayer_weights(effects, side)
+    if clustered and side.grid.groups:
+        share = np.where(side.grid.is_reference[side.cells, None], implied, share)
     return StayerWeights(share, np.abs(implied, out=implied))
+
+
+class _InGroup(NamedTuple):
+    values: Array
+
+
+def _leverage_in_group(side: Side) -> _InGroup:
+    """Return the share of each reference unit's error that its group's level hides.
+
+    The level absorbs the unit's share r of its group's reference. The residuals of the m units that
+    it is taken from show 1 / m of that again, which leaves (r - 1 / m) / (1 - 1 / m).
+    """
+    leverage = np.zeros((len(side.cells), len(side.unit_weights())))
+    for groups in side.grid.groups:
+        assert groups.inverse_gram is not None and groups.n_compared is not None
+        at = groups.regression[STAYERS, side.cells, None], side.x_by_group(groups).stratum
+        share, n_compared = (
+            side.weights() * groups.inverse_gram.inverse_sizes[at],
+            groups.n_compared[at],
+        )
+        hidden = ratio(share * n_compared - 1, np.maximum(n_compared - 1, 0))
+        np.maximum(leverage, hidden * groups.is_reference[side.cells, None], out=leverage)
+    return _InGroup(leverage)
 
 
 def _shown_between_rows(

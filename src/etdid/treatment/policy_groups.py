@@ -1,0 +1,249 @@
+"""Settle a fit's design, and find the groups whose own levels it takes out.
+
+In a triple difference a *group* is those who share a policy and its place, such as a state. Users
+name it with group=. Otherwise it is the respondents' unit, or the units that share a treatment
+path. Groups are numbered from 1, in the same way in every shard.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from etdid.engine import Array, Shards
+from etdid.panel.tally import Tally
+from etdid.panel.values import id_keys
+from etdid.treatment.legs import ANY, NEVER, NO_GROUP, LegPlan, Netting
+from etdid.treatment.paths import UNKNOWN, code_type
+from etdid.treatment.scheme import PanelWithPaths, Scheme
+
+_GAP = np.inf  # stands for a missing treatment, since NaN equals nothing
+_PAIRS_AT_ONCE = 5_000_000  # of paths that are compared
+
+
+def plan_legs(
+    shards: Shards[PanelWithPaths],
+    scheme: Scheme,
+    tally: Tally,
+    composition: str | None,
+    unit_effects: bool,
+) -> tuple[Shards[PanelWithPaths], LegPlan]:
+    """Return the shards with their units' groups and cohorts, and the fit's design."""
+    is_triple, has_group, has_cluster = shards.collect(_what_is_named)[0]
+    steps: list[Netting] = []
+    omitted: list[Netting] = []
+    if composition is not None:
+        (steps if unit_effects else omitted).append(Netting("unit", over_time=True))
+        shards = number_groups(shards, "unit")
+    if not is_triple:
+        return shards, LegPlan(False, composition, netting=tuple(steps), omitted=tuple(omitted))
+
+    by = "group" if has_group else "unit" if tally.eligibility.both else "path"
+    if by != "unit":
+        shards = number_groups(shards, by)
+    if by == "path" and not _some_movers_have_both_kinds(shards):
+        by = "cohort"  # The treatment is each unit's own, as a dose may be, and not a group's.
+        shards = number_groups(shards, by)
+    if by in ("path", "cohort") and has_cluster:
+        omitted.append(Netting("cluster", over_time=False))
+        shards = number_groups(shards, "cluster")
+    shards = with_cohorts(shards, by)
+    cohorts = np.unique(np.concatenate(shards.collect(_cohorts_of_stayers))).tolist()
+    return shards, LegPlan(
+        is_triple=True,
+        composition=composition,
+        cohorts=tuple(cohorts) or (ANY,),
+        has_returning_stayers=scheme.reverts or scheme.rule.has_returning_stayers,
+        netting=(*steps, Netting(by, over_time=False)),
+        omitted=tuple(omitted),
+    )
+
+
+def number_groups(shards: Shards[PanelWithPaths], by: str) -> Shards[PanelWithPaths]:
+    """Return the shards with `groups[by]` filled in, where `by` is as in `Netting`."""
+    if by == "path":
+        paths = np.unique(np.vstack(shards.collect(_distinct_paths)), axis=0)
+        return shards.map(_number_by_path, paths, _only_fit(paths))
+    keys = np.unique(np.concatenate(shards.collect(_distinct_keys, by)))
+    return shards.map(_number_by_key, by, keys)
+
+
+def with_cohorts(shards: Shards[PanelWithPaths], by: str) -> Shards[PanelWithPaths]:
+    """Return the shards with each unit's cohort: the period of its first move, or NEVER.
+
+    A unit that is lost from sight before it moves takes its group's cohort, if the group has one.
+    """
+    pairs = np.unique(np.hstack(shards.collect(_known_cohorts, by)), axis=1)
+    groups, first, n_cohorts = np.unique(pairs[0], return_index=True, return_counts=True)
+    has_one = (n_cohorts == 1) & (groups != NO_GROUP)
+    return shards.map(_add_cohorts, by, pd.Series(pairs[1, first], groups)[has_one])
+
+
+def _what_is_named(shard: PanelWithPaths) -> tuple[bool, bool, bool]:
+    panel = shard.panel
+    is_triple = (panel.respondents or panel).eligible is not None
+    return is_triple, panel.group is not None, panel.cluster is not None
+
+
+def _is_eligible(shard: PanelWithPaths) -> Array:
+    """Return whether each unit is eligible, or has eligible respondents."""
+    panel, people = shard.panel, shard.panel.respondents
+    if people is None:
+        return np.asarray(panel.eligible)
+    return np.bincount(people.unit, people.eligible, len(panel.units)) > 0
+
+
+def _with_numbers(shard: PanelWithPaths, by: str, numbers: Array, most: int) -> PanelWithPaths:
+    return replace(shard, groups={**shard.groups, by: numbers.astype(code_type(most))})
+
+
+# Groups that a column names
+
+
+def _keys(shard: PanelWithPaths, by: str) -> Array:
+    panel = shard.panel
+    if by == "cohort":
+        return _own_cohorts(shard)
+    if by == "group":
+        return np.asarray(panel.group)
+    return id_keys(panel.units if by == "unit" else panel.cluster)
+
+
+def _distinct_keys(shard: PanelWithPaths, by: str) -> Array:
+    return pd.unique(_keys(shard, by))
+
+
+def _number_by_key(shard: PanelWithPaths, by: str, keys: Array) -> PanelWithPaths:
+    return _with_numbers(shard, by, np.searchsorted(keys, _keys(shard, by)) + 1, len(keys))
+
+
+# Groups that share a treatment path
+
+
+def _treatment_paths(shard: PanelWithPaths) -> tuple[Array, Array]:
+    """Return the treatments as (treatments x periods, units), and whose path is its cluster's.
+
+    A cluster that holds both kinds of unit, whose treatments never disagree, has one policy. Its
+    units' gaps are filled from one another.
+    """
+    panel = shard.panel
+    n_treatments, n_periods, n_units = panel.treatment.shape
+    paths = panel.treatment.reshape(n_treatments * n_periods, n_units)
+    if panel.cluster is None or not np.isnan(paths).any():
+        return paths, np.zeros(n_units, dtype=bool)
+    cluster = pd.factorize(panel.cluster)[0]
+    by_cluster = pd.DataFrame(paths.T).groupby(cluster)
+    lowest, highest = by_cluster.min().to_numpy().T, by_cluster.max().to_numpy().T
+    eligible_share = np.bincount(cluster, _is_eligible(shard)) / np.bincount(cluster)
+    has_one_policy = ~(lowest < highest).any(axis=0) & (eligible_share % 1 > 0)
+    return np.where(has_one_policy[cluster], highest[:, cluster], paths), has_one_policy[cluster]
+
+
+def _factorize_paths(paths: Array) -> tuple[Array, Array]:
+    """Return each unit's position among the distinct paths, and those as rows with _GAP."""
+    position = np.zeros(paths.shape[1], dtype=np.int64)
+    for in_period in paths:
+        codes, values = pd.factorize(in_period, use_na_sentinel=False)
+        if (int(position.max(initial=0)) + 1) * len(values) >= 2**63:
+            position = pd.factorize(position)[0]
+        position = position * len(values) + codes
+    position, distinct = pd.factorize(position)
+    example = np.zeros(len(distinct), dtype=int)
+    example[position] = np.arange(len(position))
+    return position, np.nan_to_num(paths[:, example].T + 0.0, nan=_GAP)
+
+
+def _distinct_paths(shard: PanelWithPaths) -> Array:
+    return _factorize_paths(_treatment_paths(shard)[0])[1]
+
+
+def _only_fit(paths: Array) -> Array:
+    """Return for each path the position of the one fullest path that it fits, or -1 if several do.
+
+    A path is *fullest* if no other has all its values and more. Two paths *fit* if they agree
+    wherever both are known. So 0 1 ? fits only 0 1 1, while 0 0 ? fits both 0 0 0 and 0 0 1.
+    """
+    n_known = (paths != _GAP).sum(axis=1)
+    fullest = np.flatnonzero(n_known == n_known.max(initial=0))
+    for count in np.unique(n_known)[-2::-1]:
+        (candidates,) = np.nonzero(n_known == count)
+        n_extending, _ = _count_fits(paths[candidates], paths[fullest], gaps_fit=False)
+        fullest = np.r_[fullest, candidates[n_extending == 0]]
+    fit = np.arange(len(paths))
+    others = np.setdiff1d(fit, fullest)
+    n_fits, first = _count_fits(paths[others], paths[fullest], gaps_fit=True)
+    fit[others] = np.where(n_fits == 1, fullest[first], -1)
+    return fit
+
+
+def _count_fits(paths: Array, fullest: Array, gaps_fit: bool) -> tuple[Array, Array]:
+    """Return how many of the `fullest` have each path's known values, and the first that does."""
+    n_fits, first = np.zeros((2, len(paths)), dtype=int)
+    step = max(_PAIRS_AT_ONCE // max(len(fullest), 1), 1)
+    for start in range(0, len(paths), step):
+        some = slice(start, start + step)
+        fits = np.ones((len(paths[some]), len(fullest)), dtype=bool)
+        for own, theirs in zip(paths[some].T[:, :, None], fullest.T, strict=True):
+            fits &= (own == theirs) | (own == _GAP) | ((theirs == _GAP) & gaps_fit)
+        n_fits[some], first[some] = fits.sum(axis=1), fits.argmax(axis=1)
+    return n_fits, first
+
+
+def _number_by_path(shard: PanelWithPaths, all_paths: Array, fit: Array) -> PanelWithPaths:
+    """Number the units by their paths. One that could belong with several paths has no group.
+
+    Such units may come from different places, the eligible from one and the others from another.
+    A whole cluster with such a path is safe, and stands with those that have the same gaps.
+    """
+    paths, is_of_cluster = _treatment_paths(shard)
+    position, distinct = _factorize_paths(paths)
+    own = np.unique(np.vstack([all_paths, distinct]), axis=0, return_inverse=True)[1]
+    own = own.ravel()[len(all_paths) :][position]
+    numbers = np.where(fit[own] >= 0, fit[own] + 1, np.where(is_of_cluster, own + 1, NO_GROUP))
+    return _with_numbers(shard, "path", numbers, len(all_paths))
+
+
+def _some_movers_have_both_kinds(shards: Shards[PanelWithPaths]) -> bool:
+    ineligible, eligible = map(np.concatenate, zip(*shards.collect(_paths_of_movers), strict=True))
+    return bool(len(np.intersect1d(ineligible, eligible)))
+
+
+def _paths_of_movers(shard: PanelWithPaths) -> list[Array]:
+    """Return the numbers of the paths of ineligible movers, and of eligible ones."""
+    group, is_eligible = shard.groups["path"], _is_eligible(shard)
+    moves = (shard.paths.codes > 0).any(axis=0) & (group != NO_GROUP)
+    return [pd.unique(group[moves & kind]) for kind in (~is_eligible, is_eligible)]
+
+
+# Cohorts
+
+
+def _own_cohorts(shard: PanelWithPaths) -> Array:
+    is_treated = shard.paths.codes > 0
+    return np.where(is_treated.any(axis=0), is_treated.argmax(axis=0), NEVER).astype(np.int16)
+
+
+def _is_lost(shard: PanelWithPaths, cohort: Array) -> Array:
+    return (cohort == NEVER) & (shard.paths.codes[-1] == UNKNOWN)
+
+
+def _known_cohorts(shard: PanelWithPaths, by: str) -> Array:
+    """Return the distinct pairs of a group and a cohort, as (2, pairs), without the lost units."""
+    cohort = _own_cohorts(shard)
+    pairs = shard.groups[by].astype(np.int64) * (NEVER + 1) + cohort
+    return np.array(np.divmod(pd.unique(pairs[~_is_lost(shard, cohort)]), NEVER + 1))
+
+
+def _add_cohorts(shard: PanelWithPaths, by: str, of_group: pd.Series) -> PanelWithPaths:
+    cohort = _own_cohorts(shard)
+    (lost,) = np.nonzero(_is_lost(shard, cohort))
+    theirs = of_group.reindex(shard.groups[by][lost].astype(int), fill_value=NEVER).to_numpy()
+    periods = np.arange(len(shard.paths.codes))[:, None]
+    stays_too_long = ((shard.paths.codes[:, lost] == 0) & (periods >= theirs)).any(axis=0)
+    cohort[lost] = np.where(stays_too_long, NEVER, theirs)
+    return replace(shard, cohort=cohort)
+
+
+def _cohorts_of_stayers(shard: PanelWithPaths) -> Array:
+    assert shard.cohort is not None
+    return np.unique(shard.cohort if shard.may_stay is None else shard.cohort[shard.may_stay])

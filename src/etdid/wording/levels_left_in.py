@@ -1,0 +1,67 @@
+"""Warn where units' levels, or clusters' shocks, do not cancel and move the estimates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from etdid.engine import ratio
+from etdid.errors import Remark
+from etdid.estimation.level_checks import LevelShifts
+from etdid.model.estimates import Estimates
+from etdid.model.inestimable import name_in_formula
+from etdid.report.tables.table import format_share
+
+_FAIR_PART = 0.5  # of a standard error
+_BY_CHANCE = 3  # standard errors of the shift itself
+
+
+def levels_left_in(estimates: Estimates) -> Iterator[Remark]:
+    """Yield a remark for each step of `estimation/netting.py` that these rows seem to need."""
+    fit, cluster = estimates.fit, estimates.study.variables.sampled_by
+    shifts = fit.find_level_shifts()
+    if "unit" in shifts and (moved := _largest_shift(estimates, shifts["unit"])):
+        yield Remark(
+            f"The units' own levels do not cancel, and move {moved}.",
+            "They enter where the units' shares of the sample, or their covariates, change "
+            "between periods. unit_effects=True takes them out.",
+        )
+    if "cluster" in shifts:
+        shares, moved = fit.find_cluster_shares(), _largest_shift(estimates, shifts["cluster"])
+        assert shares is not None
+        remedy = f"Put group={name_in_formula(cluster)} in et()."
+        if moved:
+            yield Remark(
+                f"Shocks by {cluster} do not cancel, and move {moved}.",
+                "Those with one treatment path are pooled, though they differ in their eligible "
+                f"share or their covariates. {remedy}",
+            )
+        elif shares.differ:
+            yield Remark(
+                f"Shocks by {cluster} do not cancel, since the eligible share runs from "
+                f"{format_share(shares.lowest)} to {format_share(shares.highest)}.",
+                f"Those with one treatment path are pooled. {remedy}",
+            )
+
+
+def _largest_shift(estimates: Estimates, by_cell: LevelShifts) -> str:
+    """Return which row the levels move most and by how much, or "" if none by much.
+
+    The rows' standard errors may cost a pass, so they are asked for only if a shift could matter.
+    """
+    loadings = estimates.row_weights.loadings
+    bias = -(loadings @ by_cell.shift)[estimates.shown]
+    chance = (abs(loadings) @ by_cell.chance)[estimates.shown]
+    least_error = np.sqrt(loadings.power(2) @ by_cell.least_error**2)[estimates.shown]
+    round_off = 1e4 * estimates.round_off[estimates.shown]
+    may_matter = abs(bias) > np.max([_BY_CHANCE * chance, _FAIR_PART * least_error, round_off], 0)
+    if not may_matter.any():
+        return ""
+    error = estimates.pointwise_inference()["std_error"]
+    matters = may_matter & ~(abs(bias) <= _FAIR_PART * error)  # A row may have no error.
+    if not matters.any():
+        return ""
+    in_errors = ratio(abs(bias), np.nan_to_num(error)) * matters
+    row = int(np.lexsort((abs(bias), in_errors, matters))[-1])
+    name = estimates.terms[row] if len(bias) > 1 else "the estimate"
+    size = f", or {in_errors[row]:.1f} standard errors" if 0 < in_errors[row] < 1e3 else ""
+    return f"{name} by {bias[row]:.2g}{size}"
