@@ -83,6 +83,11 @@ class Cell:
         periods = np.arange(data.y.shape[1])
         self.d = sign * ((periods == late) * 1.0 - (periods == early))
         self.tested = max(late, early) - 1 if is_pre else None
+        self.on_change = self.h - self.g
+
+    def sources(self, member, share):
+        """For each source: its weight in the cell, and its clusters' weights and leverages."""
+        yield 1, np.abs(self.g) @ member, np.maximum(self.hat, self.p @ member)
 
 
 class Model:
@@ -92,6 +97,7 @@ class Model:
         self.data = data
         self._changes()
         self._size()
+        self._split_the_noise()
         self.rho, self.nu = self.level(None)
         self._time()
 
@@ -112,6 +118,10 @@ class Model:
         self.shown = (self.W > 0) & (left > 1e-6)
         self.e = ratio(self.mean * self.shown, np.sqrt(np.abs(left)))
         self.residual_df = left[self.shown].sum()
+        self._reference()
+
+    def _reference(self):
+        data = self.data
         self.moves = (data.ever_compared & data.ever_treated) @ data.member > 0
         enough = (self.shown.any(0) & ~self.moves).sum() >= E
         self.reference = ~self.moves | (not enough)
@@ -121,19 +131,21 @@ class Model:
         return np.sqrt(top(ratio(total, n), n - 1, total.sum() / n.sum()))
 
     def _size(self):
-        data, shown = self.data, self.shown
+        shown = self.shown
         terms = np.stack([1 + 0 * self.W, self.K, ratio(1, self.W)], axis=-1)
         b = np.array([1.0, 0, 0])
         for _ in range(ROUNDS):
             self.v = terms @ b
             b = _fit(terms[shown], self.v[shown], (self.e**2 / self._sigma()[:, None] ** 2)[shown])
-        self.v = terms @ b
+        self.b, self.v = b, terms @ b
         self.sigma = self._sigma()
         self.drift = ratio(shown, self.sigma[:, None] * np.sqrt(self.v))
         self.z = self.e * self.drift
         z = self.z[shown & self.reference]
         self.worth = 2 / (max(np.mean(z**4) / np.mean(z**2) ** 2, 3) - 1)
 
+    def _split_the_noise(self):
+        data, b = self.data, self.b
         a, w = np.zeros(2), data.w
         W, K, mean = (values @ data.member.T for values in (self.W, self.K, self.mean))
         chosen = self.units & (ratio(w, W) < 1 - 1e-6)
@@ -217,12 +229,12 @@ class Row:
             )
             for L, cell in zip(m * shares, cells, strict=True):
                 score += L * (cell.score + cell.h * (cell.estimate - mean)) @ member
-                g = np.abs(cell.g) @ member
-                B += abs(L) * g
-                as_stayer += abs(L) * g * np.maximum(cell.hat, cell.p @ member)
-                shown += abs(L) * np.minimum(g, ((cell.h @ member) ** 2).sum())
+                for weight, g, hat in cell.sources(member, 1 if H.max() > 1 - 1e-9 else L / m):
+                    B += abs(L * weight) * g
+                    as_stayer += abs(L * weight) * g * hat
+                    shown += abs(L * weight) * np.minimum(g, ((cell.h @ member) ** 2).sum())
                 root_level = member @ np.sqrt(model.level(cell.tested)[0])
-                self.a += L * np.outer((cell.h - cell.g) * root_level, cell.d)
+                self.a += L * np.outer(cell.on_change * root_level, cell.d)
         leverage = np.where(A > 0, ratio(as_mover, A), ratio(as_stayer, B))
         alone = leverage > 1 - 1e-6
         self.corrected = score / np.sqrt(np.where(alone, 1, 1 - leverage))
@@ -265,3 +277,31 @@ def covariance(model, rows):
     amount, total = np.array([[row.from_model, row.variance] for row in rows]).T
     scales = np.sqrt([ratio(amount, np.diag(modelled)), ratio(total - amount, np.diag(own))])
     return modelled * np.outer(scales[0], scales[0]) + own * np.outer(scales[1], scales[1])
+
+
+def assert_follows_the_page(result, model, rows):
+    rows = [Row(model, groups) for groups in rows]
+    ok = (result.tidy()["status"] == "ok").to_numpy()
+    columns = ["estimate", "std_error", "df", "effective_movers", "borrowed_share"]
+    expected = [
+        [r.estimate, r.variance**0.5, r.df, r.effective_movers, r.borrowed_share] for r in rows
+    ]
+    np.testing.assert_allclose(result.tidy().loc[ok, columns], expected, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(
+        result.cov.loc[ok, ok], covariance(model, rows), rtol=1e-7, atol=1e-8
+    )
+
+
+def assert_every_table_follows_the_page(result, model, table):
+    post = table[~table["is_pre"]]
+    by_lag = {lag: list(rows["cell"]) for lag, rows in table.groupby(table["late"] - table["e"])}
+    by_time, study = [list(r["cell"]) for _, r in post.groupby("t")], result.aggregate("event_time")
+    growth = study.combine({"growth": "event_time(1) - 2 * event_time(0) + event_time(-1)"})
+    for shown, rows in [
+        (result, [[(1, [cell])] for cell in table["cell"]]),
+        (study, [[(1, cells)] for cells in by_lag.values()]),
+        (result.aggregate("pooled"), [[(1, list(post["cell"]))]]),
+        (result.aggregate("overall"), [[(1 / len(by_time), cells) for cells in by_time]]),
+        (growth, [[(1, by_lag[1]), (-2, by_lag[0]), (1, by_lag[-1])]]),
+    ]:
+        assert_follows_the_page(shown, model, rows)

@@ -7,6 +7,7 @@ import pytest
 import dense_rule
 import oracle
 import placebo
+from dense_rule import assert_every_table_follows_the_page
 from designs import long_frame, persistent
 from etdid.estimation import propensity
 from etdid.inference.adjusted import adjusted, size_factors, working_model
@@ -103,33 +104,6 @@ def event_roles(frame):
     d = wide(frame, "d")
     first = np.where(d.any(axis=1), d.argmax(axis=1) + 1, 99)
     return lambda t, e, *_: np.select([first > t, first == e], ["stayer", "mover"], "")
-
-
-def assert_follows_the_page(result, model, rows):
-    rows = [dense_rule.Row(model, groups) for groups in rows]
-    ok = (result.tidy()["status"] == "ok").to_numpy()
-    columns = ["estimate", "std_error", "df", "effective_movers", "borrowed_share"]
-    expected = [
-        [r.estimate, r.variance**0.5, r.df, r.effective_movers, r.borrowed_share] for r in rows
-    ]
-    np.testing.assert_allclose(result.tidy().loc[ok, columns], expected, rtol=1e-8, atol=1e-8)
-    covariance = dense_rule.covariance(model, rows)
-    np.testing.assert_allclose(result.cov.loc[ok, ok], covariance, rtol=1e-7, atol=1e-8)
-
-
-def assert_every_table_follows_the_page(result, model, table):
-    post = table[~table["is_pre"]]
-    by_lag = {lag: list(rows["cell"]) for lag, rows in table.groupby(table["late"] - table["e"])}
-    by_time, study = [list(r["cell"]) for _, r in post.groupby("t")], result.aggregate("event_time")
-    growth = study.combine({"growth": "event_time(1) - 2 * event_time(0) + event_time(-1)"})
-    for shown, rows in [
-        (result, [[(1, [cell])] for cell in table["cell"]]),
-        (study, [[(1, cells)] for cells in by_lag.values()]),
-        (result.aggregate("pooled"), [[(1, list(post["cell"]))]]),
-        (result.aggregate("overall"), [[(1 / len(by_time), cells) for cells in by_time]]),
-        (growth, [[(1, by_lag[1]), (-2, by_lag[0]), (1, by_lag[-1])]]),
-    ]:
-        assert_follows_the_page(shown, model, rows)
 
 
 def check(name, method="dr"):
