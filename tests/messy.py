@@ -21,6 +21,7 @@ class Case:
     options: dict
     aggregates: list
     is_triple: bool = False
+    group: str = ""
 
     def with_(self, data=None, **options):
         return replace(
@@ -29,7 +30,7 @@ class Case:
 
     def fit(self, outcome="y"):
         details = "".join(f", {name}={value!r}" for name, value in self.rule_options.items())
-        details += ", eligible=q" * self.is_triple
+        details += ", eligible=q" * self.is_triple + (self.group and f", group={self.group}")
         formula = f'{outcome} ~ et({self.treatment}, "{self.rule}"{details}){self.covariates}'
         return etdid.atem(formula, self.data, n_boot=50, **KEYS | self.options)
 
@@ -127,31 +128,48 @@ def with_further_options(case, seed):
 
 
 def draw_case_with_legs(seed):
-    """The case of `draw_case`, made into a triple difference, a survey, or both."""
+    """The case of `draw_case`, made into a triple difference, a survey, or both.
+
+    Its units become places, which differ in their number of people and in their eligible share.
+    """
     case, chance = draw_case(seed), _Chance(seed + 1_000_000)
     is_survey, is_triple = chance.pick((True, False), (False, True), (True, True))
-    data, options, rng = case.data, dict(case.options), chance.rng
-    if is_survey:  # The units become states, with a few people in every period.
-        data = data[data["id"] < 30].drop_duplicates(["id", "period"]).dropna(subset=["y", "x"])
-        data = data[data.groupby("id")["y"].transform("size") == data["period"].nunique()]
-        data = data.loc[data.index.repeat(rng.integers(6, 14, len(data)))].reset_index(drop=True)
-        person = data.groupby(["id", "period"]).cumcount()
-        for name in ("y", "x", "z"):
-            data[name] += rng.standard_normal(len(data))
-        data = data.assign(q=person % 2, w=data["w"] * rng.lognormal(0, 0.3, len(data)))
-        data["y"] = data["y"].mask((person > 3) & (rng.random(len(data)) < 0.05))
-        options.pop("covariates_at", None)
-        options |= {"repeats": "respondents"} | chance.options(composition=(0.4, "fixed"))
-        options |= chance.options(cluster=(0.2, False))
-        case = replace(case, covariates=case.covariates.replace("lag(x)", "x"))
-    else:  # Each unit becomes four, of which two are eligible.
-        data = data.loc[data.index.repeat(4)].reset_index(drop=True)
-        data["id"] = 4 * data["id"] + data.index % 4
-        data["q"] = data["id"] % 2
-        data["y"] += rng.standard_normal(len(data))
+    options, rng = dict(case.options), chance.rng
+    data = case.data[case.data["id"] < 30].drop_duplicates(["id", "period"])
+    data = data.assign(place=data["id"])
+    share, size = rng.uniform(0.2, 0.8, 30), rng.integers(4, 12, 30)
+    if chance.happens(0.3):
+        share[rng.integers(30, size=3)] = rng.integers(2, size=3)
+    n_people = size[data["place"]] + rng.integers(8, size=len(data)) * is_survey
+    data = data.loc[data.index.repeat(n_people)].reset_index(drop=True)
+    person = data.groupby(["place", "period"]).cumcount()
+    data["q"] = ((person + 0.5) / n_people.repeat(n_people) < share[data["place"]]) * 1
+    data["y"] += rng.standard_normal(len(data))
+    if is_survey:
         for name in ("x", "z"):
-            data[name] += rng.standard_normal(data["id"].max() + 1)[data["id"]]
-    return replace(case, data=data, options=options, is_triple=is_triple)
+            data[name] += rng.standard_normal(len(data))
+        data["w"] *= rng.lognormal(0, 0.3, len(data))
+        data["y"] = data["y"].mask(rng.random(len(data)) < 0.05)
+        options.pop("covariates_at", None)
+        options |= {"repeats": "respondents"} | chance.options(
+            composition=(0.4, "fixed"), cluster=(0.2, False), unit_effects=(0.5, True)
+        )
+        case = replace(case, covariates=case.covariates.replace("lag(x)", "x"))
+        group = chance.pick("", "", "", "state")
+    else:
+        data["id"] = 12 * data["place"] + person
+        for name in ("x", "z"):
+            data[name] += rng.standard_normal(360)[data["id"]]
+        data["w"] *= rng.lognormal(0, 0.3, 360)[data["id"]]
+        if chance.happens(0.5):  # People drop out, the eligible more often.
+            leaves = rng.random(360)[data["id"]] < 0.1 + 0.2 * data["q"]
+            last = rng.choice(data["period"].unique(), 360)[data["id"]]
+            data = data[~leaves | (data["period"] <= last)].reset_index(drop=True)
+        options |= chance.options(cluster=(0.4, "place"))
+        group = chance.pick("", "place", "place", "state")
+    if chance.happens(0.2):  # Strata that cut across the places.
+        data["kind"] = np.where(person[data.index] % 2, "a", "b") if is_survey else data["id"] % 2
+    return replace(case, data=data, options=options, is_triple=is_triple, group=group * is_triple)
 
 
 def _panel(chance, is_staggered, starts_anywhere):

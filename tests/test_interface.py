@@ -141,7 +141,7 @@ def literal_values(name, option):
 
 @pytest.mark.parametrize("name", ["atem", "describe_paths"])
 def test_the_types_of_the_models_options_list_their_choices(name):
-    options = {item.name for item in parameters(name)} & set(CHOICES) - {"progress"}
+    options = {item.name for item in parameters(name)} & set(CHOICES) - {"progress", "unit_effects"}
     assert options
     for option in options:
         assert literal_values(name, option) == set(CHOICES[option]), option

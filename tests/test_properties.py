@@ -35,8 +35,37 @@ def absolute(results):
 
 
 def unit_effects(case):
-    """Those that must cancel exactly. Among respondents they do so only on average."""
-    return np.sin(case.data["id"]) * (case.options.get("repeats") != "respondents")
+    """Those that must cancel exactly, as among respondents they do only if they are taken out."""
+    is_own_group = case.is_triple and not case.group
+    cancel = case.options.get("repeats") != "respondents" or case.options.get("unit_effects")
+    return np.sin(case.data["id"]) * bool(cancel or is_own_group)
+
+
+def group_shocks(case):
+    """Shocks by group and period, which a triple difference must cancel exactly."""
+    data = case.data
+    if not case.is_triple:
+        return 0
+    group = data[case.group or "place"]
+    if not case.group and case.options.get("repeats") != "respondents":  # The groups are paths.
+        paths = data.pivot(index="id", columns="period", values="true_d")
+        if data["d"].isna().any() or paths.isna().any(axis=None):
+            return 0
+        paths = paths > 0 if "since" in case.treatment else paths
+        group = data["id"].map(paths.groupby(list(paths)).ngroup())
+    return 5 * np.sin((group + 1) * data["period"])
+
+
+def check_group_shocks(case, expected):
+    """They change no estimate, and no score."""
+    if not case.is_triple:
+        return
+    data, expected = case.data, absolute(expected)
+    found = absolute(case.with_(data.assign(y=data["y"] + group_shocks(case))).results())
+    assert_alike(found, expected, ["estimate"], 1e-7)
+    pd.testing.assert_frame_equal(
+        found["cells"].influence(), expected["cells"].influence(), atol=1e-6
+    )
 
 
 def check_scores(case, results):
@@ -100,7 +129,8 @@ def check_planted_effect(case):
         dose = ordered["true_d"].groupby(ordered["id"]).cummax()
     y = 2 * (dose if by_dose else dose > 0) + unit_effects(case) + np.cos(data["period"])
     if case.is_triple:
-        y = y * data["q"] + (0 if by_dose else 0.7 * (dose > 0))
+        y = (y - unit_effects(case)) * data["q"] + unit_effects(case)
+        y += (0 if by_dose else 0.7 * (dose > 0)) + group_shocks(case)
     result = case.with_(data.assign(y=y.where(data["y"].notna()))).fit()
     table = result.tidy().dropna(subset="estimate")
     assert np.allclose(table.loc[table["r"].notna(), "estimate"], 0, atol=1e-6)
@@ -151,6 +181,7 @@ def check_everything(case):
         return
     check_tables(case, expected)
     check_effects_weights_and_labels(case, expected)
+    check_group_shocks(case, expected)
     check_scores(case, expected)
     check_subgroups(case)
     check_inference(case, expected)

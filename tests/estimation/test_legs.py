@@ -80,7 +80,9 @@ def test_respondents_under_other_rules_equal_drdid(method, rule, cluster, error)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_triple_difference_on_respondents_equals_triplediff(method):
     options = {"composition": "fixed", "cluster": False, "stayers": "never", "pretrends": "long"}
-    result = survey_fit("y_q ~ et(since(g), eligible=q) | x1 + x2", method=method, **options)
+    result = survey_fit(
+        "y_q ~ et(since(g), eligible=q, group=g) | x1 + x2", method=method, **options
+    )
     expected = reference("survey_triple.csv", method=method).set_index(["g", "t"])
     assert_matches(by_cohort_and_period(result), expected)
 
@@ -105,7 +107,7 @@ def test_workers_compensation(row):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("is_triple", [False, True])
 def test_changing_composition_equals_the_dense_version(method, is_triple):
-    formula = f"y_q ~ et(since(g){', eligible=q' * is_triple}) | x1 + x2"
+    formula = f"y_q ~ et(since(g){', eligible=q, group=g' * is_triple}) | x1 + x2"
     result = survey_fit(formula, method=method, stayers="never", cells=[(5, 3, 4)])
     groups = ["state", "q"] if is_triple else ["state"]
     total = SURVEY.groupby([*groups, "year"])["w"].transform("sum")
@@ -142,7 +144,7 @@ def test_without_covariates_it_is_the_saturated_regression(composition, is_tripl
     data = SURVEY.query("g in (0, 4) and year in (3, 4)").eval("m = g / 4").eval("post = year - 3")
     factors = ["m", "post", "q"][: 2 + is_triple]
     regression = wls(f"y_q ~ {' * '.join(factors)}", data, weights=data["w"]).fit(cov_type="HC0")
-    formula = f"y_q ~ et(since(g){', eligible=q' * is_triple})"
+    formula = f"y_q ~ et(since(g){', eligible=q, group=g' * is_triple})"
     result = survey_fit(formula, data, composition=composition, cluster=False)
     assert result.params.item() == pytest.approx(regression.params[":".join(factors)])
     assert result.std_errors.item() == pytest.approx(regression.bse[":".join(factors)])

@@ -148,11 +148,11 @@ def test_a_group_needs_a_respondent_in_every_period(form):
 
 
 @either_way
-def test_units_hold_both_kinds_or_all_hold_one(form):
+def test_units_may_hold_one_kind(form):
     data = survey().query("state not in ['OH', 'TX'] or not young")
     formula = "y ~ et(d, eligible=young)"
-    with pytest.raises(EtdidError, match=r"OH has no eligible respondents.*'state', 'young'"):
-        etdid.atem(formula, form(data), **SURVEY)
+    counts = read(formula, form(data), **SURVEY).loaded.tally.eligibility
+    assert (counts.both, counts.ineligible) == (4, 2)
     split = read(formula, form(data), **SURVEY | {"unit": ["state", "young"]}, cluster="state")
     assert (split.loaded.tally.units, split.loaded.tally.rows) == (10, len(data))
 

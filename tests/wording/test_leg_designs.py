@@ -69,7 +69,9 @@ def test_a_triple_difference_on_a_panel_is_named_wherever_it_is_shown():
     assert f"Units: 400 ({units['q'].sum()} eligible)" in words(fit)
     assert f"{len(units.query('q == 1 and g > 0'))} movers (eligible units)" in words(fit)
     for text in (*exported(fit), words(fit.permutation_test(3))):
-        assert "triple difference, with q marking the eligible. It is not in Yanagi" in text
+        assert (
+            "within each treatment path, with q marking the eligible. It is not in Yanagi" in text
+        )
         assert "Clustered by state" in text
 
 

@@ -44,11 +44,13 @@ def _list_keys(block: Block, by: str) -> _Keys:
 
 
 def match_groups(
-    blocks: Blocks, grid: Grid, step: Netting, n_columns: int
+    blocks: Blocks, grid: Grid, step: Netting, n_columns: int, always: bool = False
 ) -> tuple[Groups | None, SittingOut]:
     """Find the groups that hold both sides of the step's comparison, and count the others.
 
     The groups are None if the step would change nothing, as when each role is a single group.
+    Where a whole side is missing from a stratum, its groups are left for the screening of legs and
+    strata to count, unless they are `always` to sit out.
     """
     legs, n_cells = grid.legs, len(grid.legs.cells)
     groups = list_groups(blocks, legs, step)
@@ -74,8 +76,7 @@ def match_groups(
         np.logical_and.at(found, side_family, values)
         return found
 
-    # Where a whole side is missing from a stratum, the leg fails or the stratum is not matched.
-    has_all_sides = in_every_side(groups.over_stratum(np.logical_or, is_there))
+    has_all_sides = in_every_side(groups.over_stratum(np.logical_or, is_there)) | always
     is_whole = in_every_side(is_there)
     takes_part = (is_whole | ~has_all_sides) & (groups.numbers != NO_GROUP)
 

@@ -207,6 +207,8 @@ def _main_cause(study: Study, reasons: list[str]) -> str:
     distinct_reasons = list(dict.fromkeys(reasons))
     if cause := _lacking_group(study, distinct_reasons):
         return cause
+    if NO_WHOLE_GROUP in distinct_reasons:
+        return f"{NO_WHOLE_GROUP}. {advice_for_whole_groups(study)}"
     if not n_units[MOVERS].any():
         remedy = "Complete the covariates, or use shorter lags"
         if study.sample.sitting_out.unmatched.any():

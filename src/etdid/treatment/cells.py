@@ -1,6 +1,6 @@
 """Cells: which movers are compared with which stayers, and over which two periods."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -58,7 +58,7 @@ class Cells:
 
     def columns(self) -> list[Array]:
         """Return the arrays t, s, r, e, late, early and sign, in that order."""
-        return [getattr(self, field.name) for field in fields(self)]
+        return [self.t, self.s, self.r, self.e, self.late, self.early, self.sign]
 
     @cached_property
     def signed_periods(self) -> tuple[Array, Array]:

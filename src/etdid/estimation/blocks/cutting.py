@@ -4,7 +4,7 @@ The sizes here were found by timing, and change no result. The cuts depend on th
 never on the number of threads, so that sums are always added in the same order.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -26,8 +26,11 @@ from etdid.treatment.paths import Paths
 _TILE_ENTRIES = 160_000, 2_600_000  # the least and the most, as the panel grows
 _BLOCK_ENTRIES = 1_280_000
 _NARROW_TILE = 256  # the fewest units that a tile is planned for
-# The shortest runs that get tiles of their own: of one kind of path, and of one stratum within it.
-_SMALLEST_RUNS = 400, 1_500
+# The shortest runs that get tiles of their own: of one period and eligibility, of one kind of path
+# within that, and of one stratum within that.
+_SMALLEST_RUNS = 1, 400, 1_500
+# The most respondents of unlike paths in a tile. Each path adds legs for all of them to go through.
+_POOLED_RESPONDENTS = 600
 # Threads gain only if the work is long, and each of NumPy's calls in it is too.
 _THREADED_ENTRIES = 5_000_000  # in the shard
 _THREADED_PIECE = 600_000  # entries for each set of covariates in each tile
@@ -62,6 +65,13 @@ def make_blocks(
     if not n_units:
         return []
     kind = kind_and_stratum = _kinds_of_path(units)
+    # Respondents of two periods, or the eligible and the others, have no source in common.
+    part = np.zeros(n_units, dtype=np.int8)
+    for trait in (panel.period, panel.eligible):
+        if trait is not None:
+            part = _joined(part, trait)
+    if part.any():
+        kind = kind_and_stratum = _joined(part, kind)
     if units.n_strata > 1:
         kind_and_stratum = kind.astype(np.int64) * (units.n_strata + 1) + units.stratum[0] + 1
     # A unit is in about one leg of each cell, or in all of them if it is in the target. A
@@ -71,8 +81,14 @@ def make_blocks(
     if panel.period is not None:
         n_cells = max(2 * n_cells // n_periods, 1)
     tile_size, block_size = _sizes(n_units, n_cells, max(map(len, units.designs)))
+    pooled_size = tile_size
     if panel.period is not None:
         block_size *= n_periods  # so that each period has enough like respondents for a tile
+        pooled_size = min(tile_size, _POOLED_RESPONDENTS)
+
+    def tile_cuts(positions: Array) -> list[int]:
+        keys = part[positions], kind[positions], kind_and_stratum[positions]
+        return _tile_cuts(keys, tile_size, pooled_size)
 
     def make_block(positions: Array) -> Block:
         cluster = cluster_ids = None
@@ -81,9 +97,7 @@ def make_blocks(
             cluster, cluster_ids = pd.factorize(panel.cluster[positions])
             cluster_ids = _without_categories(cluster_ids)
         tiles = []
-        for start, stop in pairwise(
-            _tile_cuts(kind[positions], kind_and_stratum[positions], tile_size)
-        ):
+        for start, stop in pairwise(tile_cuts(positions)):
             rows, tile_cluster = np.arange(start, stop), None
             if cluster is not None:
                 rows = rows[np.argsort(cluster[rows], kind="stable")]
@@ -93,7 +107,7 @@ def make_blocks(
             )
         return Block(tuple(tiles), cluster_ids)
 
-    positions = _split_into_blocks(kind, kind_and_stratum, panel.cluster, tile_size, block_size)
+    positions = _split_into_blocks(kind_and_stratum, panel.cluster, tile_cuts, block_size)
     blocks = list(each(make_block, positions, "Sorting", light=tile_size < _THREADED_TILE))
     n_pieces = sum(len(tile.designs) for block in blocks for tile in block.tiles)
     is_light = n_units * n_cells < max(_THREADED_ENTRIES, _THREADED_PIECE * n_pieces)
@@ -124,7 +138,7 @@ def _kinds_of_path(units: ShardUnits) -> Array:
     """Return a small number for each unit, such that units with the same roles have the same one.
 
     It sorts units by whether they miss any outcome, by how long they stay untreated, and by their
-    last effective treatment; and then by eligibility, and by a respondent's period.
+    last effective treatment.
     """
     codes = units.paths.codes
     periods_untreated = (codes == 0).sum(axis=0, dtype=np.int32)
@@ -133,14 +147,20 @@ def _kinds_of_path(units: ShardUnits) -> Array:
     is_missing = np.isnan(units.panel.outcome)
     if is_missing.any():
         kind += is_missing.any(axis=1) * (kind.max() + 1)
-    for trait in (units.panel.eligible, units.panel.period):
-        if trait is not None:
-            kind = kind * (int(trait.max()) + 1) + trait
     return kind.astype(np.min_scalar_type(kind.max()))
 
 
+def _joined(first: Array, second: Array) -> Array:
+    """Return small integers that sort by the first key, and then by the second."""
+    key = first.astype(np.int64) * (int(second.max()) + 1) + second
+    return key.astype(np.min_scalar_type(key.max()))
+
+
 def _split_into_blocks(
-    kind: Array, kind_and_stratum: Array, cluster: pd.Index | None, tile_size: int, block_size: int
+    kind_and_stratum: Array,
+    cluster: pd.Index | None,
+    tile_cuts: Callable[[Array], list[int]],
+    block_size: int,
 ) -> list[Array]:
     """Return the positions of each block's units.
 
@@ -149,7 +169,7 @@ def _split_into_blocks(
     """
     order = np.argsort(kind_and_stratum, kind="stable")
     if cluster is None:
-        possible_ends = np.array(_tile_cuts(kind[order], kind_and_stratum[order], tile_size))
+        possible_ends = np.array(tile_cuts(order))
     else:
         codes = pd.factorize(cluster[order])[0]
         order = order[np.argsort(codes, kind="stable")]
@@ -160,20 +180,22 @@ def _split_into_blocks(
     return [positions for positions in reversed(np.split(order, ends)) if len(positions)]
 
 
-def _tile_cuts(kind: Array, kind_and_stratum: Array, tile_size: int) -> list[int]:
+def _tile_cuts(keys: Sequence[Array], tile_size: int, pooled_size: int) -> list[int]:
     """Return the positions at which to cut sorted units into tiles, from 0 to their number.
 
-    Long runs of like units get tiles of their own, short runs are pooled, and whatever is then
-    wider than `tile_size` is split evenly.
+    The `keys` are those of `_SMALLEST_RUNS`. Long runs of like units get tiles of their own, and
+    short runs are pooled. Whatever is then wider than its size is split evenly.
     """
+    _, kind, _ = keys
     marks = {0, len(kind)}
-    for key, smallest in zip((kind, kind_and_stratum), _SMALLEST_RUNS, strict=True):
+    for key, smallest in zip(keys, _SMALLEST_RUNS, strict=True):
         edges = np.r_[0, np.flatnonzero(key[1:] != key[:-1]) + 1, len(key)]
         long_runs = np.flatnonzero(np.diff(edges) >= smallest)
         marks.update(edges[long_runs].tolist(), edges[long_runs + 1].tolist())
     cuts = [0]
     for start, stop in pairwise(sorted(marks)):
-        n_parts = -(-(stop - start) // tile_size)
+        size = tile_size if kind[start] == kind[stop - 1] else pooled_size
+        n_parts = -(-(stop - start) // size)
         cuts += [start + (stop - start) * i // n_parts for i in range(1, n_parts + 1)]
     return cuts
 

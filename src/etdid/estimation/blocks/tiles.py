@@ -124,6 +124,10 @@ def assign_roles(grid: Grid, traits: Traits) -> tuple[RoleCells, ...]:
 
 def _find_role_cells(grid: Grid, role: int, traits: Traits) -> RoleCells:
     order = grid.order(role)
+    if traits.period is not None:  # A respondent can be only in the cells of its own period.
+        cells, n_periods = grid.cells, len(traits.paths.codes)
+        is_seen = np.bincount(traits.period, minlength=n_periods) > 0
+        order = order[(is_seen[cells.late] | is_seen[cells.early])[order]]
     step = max(_MASK_ENTRIES // traits.paths.codes.shape[1], 1)
     has_some, has_all = np.zeros((2, len(order)), dtype=bool)
     for start in range(0, len(order), step):

@@ -188,7 +188,8 @@ def regress_changes(sample: Sample, periods: Array) -> ChangeRegression:
 
     n_columns = sample.n_columns.outcome
     for taken in sample.grid.groups:
-        if groups := match_groups(blocks_on(grid), grid, taken.step, n_columns)[0]:
+        groups, _ = match_groups(blocks_on(grid), grid, taken.step, n_columns, always=True)
+        if groups is not None:
             grid = grid.with_groups(groups)
     if sample.grid.has_matching:
         every_stratum = np.ones((len(grid), sample.n_strata + 1), dtype=bool)
