@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import etdid
+from designs import long_frame
 from etdid import EtdidError, EtdidWarning
 from helpers import assert_same, exported, fit, quietly, rich_panel, with_failed_cells, words
 
@@ -140,8 +141,55 @@ def test_methods_are_averaged_over_the_cells_that_all_estimate():
 
 def test_a_gap_that_rests_on_two_shared_clusters_says_why_it_is_wide():
     data = DATA.assign(d=DATA["d"].where(DATA["state"] < 2, 0))
-    gap = fit("y ~ et(d)", data, by="half", cluster="state").aggregate("pooled").difference(1, 0)
-    assert gap.tidy()["df"].item() == 1 and "very wide" in gap.to_markdown()
+    data["y"] *= np.where(data["state"] < 2, 100, 1)
+    both = fit("y ~ et(d)", data, by="half", cluster="state", inference="cr2").aggregate("pooled")
+    gap = both.difference(1, 0)
+    assert gap.tidy()["df"].item() <= 2 and "very wide" in gap.to_markdown()
+
+
+def twins(first, shock, periods=7):
+    """Two units in each of 20 states, with the state's treatment and shocks; and their gap."""
+    rng = np.random.default_rng(0)
+    first = np.r_[first, np.zeros(20 - len(first))][:, None]
+    d = (first > 0) & (np.arange(1, periods + 1) >= first)
+    y = rng.standard_normal((2, 20, periods)) + shock * rng.standard_normal((20, periods))
+    ids = np.arange(40)
+    both = long_frame(np.vstack(y), np.vstack([d, d]), state=ids % 20, half=ids // 20)
+    return both, long_frame(y[1] - y[0], d)
+
+
+@pytest.mark.parametrize("inference", ["adjusted", "cr2"])
+@pytest.mark.parametrize(("first", "shock"), [([5, 5, 6, 6], 0), ([5, 5, 6, 6], 3), ([5], 3)])
+def test_shocks_that_two_groups_share_do_not_count_in_their_gap(first, shock, inference):
+    both, gaps = twins(first, shock)
+    with quietly():
+        found = fit("y ~ et(d)", both, by="half", cluster="state", inference=inference)
+        found = found.difference(1, 0)
+    expected = fit("y ~ et(d)", gaps, inference=inference)
+    for step in (lambda result: result, lambda result: result.aggregate("event_time")):
+        assert_same(step(found), step(expected), columns=POINTWISE)
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+def test_a_lone_movers_noise_cancels_between_two_fits_that_share_it(cluster):
+    """Without a few stayers and the last period, only the stayers' mean changes."""
+    data = twins([5], shock=0)[0].query("half == 0")
+    frames = (data, data.query("id < 15 and period < 7"))
+    fits = [fit("y ~ et(d)", rows, cluster=cluster) for rows in frames]
+    impact = [result.aggregate("pooled", window=(0, 0)) for result in fits]
+    truth = np.sqrt(2 * (1 / 14 - 1 / 19))
+    gap = etdid.compare(impact).difference("(1)", "(2)")
+    assert gap.std_errors.item() == pytest.approx(truth, rel=0.6)
+    assert impact[0].std_errors.item() > 4 * truth
+
+
+def test_a_unit_dropped_from_the_only_treated_state_leaves_noise_in_the_gap():
+    """The state's mean then moves by half the gap between its two units."""
+    data = twins([28], shock=3, periods=30)[0]
+    frames = (data, data.query("id > 0"))
+    fits = [fit("y ~ et(d)", rows, cluster="state").aggregate("pooled") for rows in frames]
+    truth = np.sqrt((1 + 1 / 3) / 2)  # for the mean of three periods, less the base
+    assert truth / 2 < etdid.compare(fits).difference("(1)", "(2)").std_errors.item() < 2 * truth
 
 
 def test_methods_that_coincide_differ_by_nothing():

@@ -1,6 +1,6 @@
 """The error of the difference between matching rows of two tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array, ratio, row_dots
+from etdid.inference.adjusted.adjusted import Adjusted
+from etdid.inference.adjusted.two_fits import blend_difference
 from etdid.inference.protocol import FittedRows, Inference
 from etdid.inference.scores import scores_by_id
 from etdid.inference.uncertainty import (
@@ -43,7 +45,33 @@ def difference_uncertainty(
         )
         if error is not None:
             return error
+        if (error := _blended_as_one_row(first, second, pairs)) is not None:
+            return error
     return _joined_by_scores(first, second, pairs)
+
+
+def _blended_as_one_row(
+    first: ComparedTable, second: ComparedTable, pairs: Array
+) -> Uncertainty | None:
+    """Return the default's uncertainty for fits that share clusters, or None where it has none."""
+    if not (isinstance(first.inference, Adjusted) and isinstance(second.inference, Adjusted)):
+        return None
+
+    def unit_share_left() -> Array:
+        scores, squares, _ = _subtract_scores(first, second, pairs, by_unit=True)
+        return _share_left(scores, squares)
+
+    inputs = [
+        table.rows.score_inputs.combined(table.rows.rows.row_weights.picking(rows))
+        for table, rows in zip((first, second), pairs, strict=True)
+    ]
+    found = blend_difference((first.inference, second.inference), inputs, unit_share_left)
+    if found is None:
+        return None
+    blend, scores = found
+    from_scores = blend.variance - blend.from_model
+    joint = _joint_error((first, second), pairs, blend.variance, scores, from_scores)
+    return blend.as_uncertainty(joint, first.uncertainty.options)
 
 
 def _joined_by_scores(first: ComparedTable, second: ComparedTable, pairs: Array) -> Uncertainty:
@@ -51,10 +79,7 @@ def _joined_by_scores(first: ComparedTable, second: ComparedTable, pairs: Array)
 
     The variance is the sum of the two reported variances, less the share that cancels when the
     scores are joined by cluster. Noise that no score shows is added as if it were independent.
-
-    If the fits share no cluster, their covariances add. Otherwise the rows have the correlations
-    of the joined scores. Few clusters would overstate those, and so narrow the band; so the part
-    of each variance that is borrowed from a model has the correlations of the added covariances.
+    If the fits share no cluster, their covariances add.
     """
     errors = (first.uncertainty, second.uncertainty)
     variances = np.array(
@@ -70,9 +95,7 @@ def _joined_by_scores(first: ComparedTable, second: ComparedTable, pairs: Array)
             borrowed += own_variance * error.borrowed_share[rows]
 
     scores, squares, share_clusters = _subtract_scores(first, second, pairs)
-    score_variance = row_dots(scores, scores)
-    share_left = np.where(squares > 0, ratio(score_variance, squares), 1)
-    share_left[share_left < 1e-12] = 0
+    share_left = _share_left(scores, squares)
     variance = (total - unseen) * share_left + unseen
     borrowed = np.maximum(borrowed - unseen, 0) * share_left + unseen
 
@@ -82,20 +105,12 @@ def _joined_by_scores(first: ComparedTable, second: ComparedTable, pairs: Array)
     if share_clusters:  # The share that cancels is then estimated too, from the same few movers.
         movers = np.maximum(first.rows.most_movers[pairs[0]], second.rows.most_movers[pairs[1]])
         df = np.min([*dfs, np.where((movers > 1) & np.isfinite(df), movers - 1, np.inf)], axis=0)
-        from_scores = np.maximum(variance - borrowed, 0) * (score_variance > 0)
+        from_scores = variance - borrowed
 
-    added_scale = np.sqrt(ratio(np.maximum(variance - from_scores, 0), total))
-    parts = [
-        _ScaledError(error.joint.take(rows), error.std_error[rows], added_scale)
-        for error, rows in zip(errors, pairs, strict=True)
-    ]
-    if share_clusters:
-        score_scale = np.sqrt(ratio(from_scores, score_variance))
-        parts.append(_ScaledError(_joint_error_of(scores), np.sqrt(score_variance), score_scale))
     joined = Uncertainty(
         std_error=np.sqrt(variance),
         df=df,
-        joint=_SumOfErrors(tuple(parts)),
+        joint=_joint_error((first, second), pairs, variance, scores, from_scores),
         options=first.uncertainty.options,
         lone_cluster_share=ratio(unseen, variance),
     )
@@ -109,17 +124,52 @@ def _joined_by_scores(first: ComparedTable, second: ComparedTable, pairs: Array)
     )
 
 
+def _joint_error(
+    tables: Sequence[ComparedTable],
+    pairs: Array,
+    variance: Array,
+    scores: Array,
+    from_scores: Array,
+) -> JointError:
+    """Return errors of this `variance`, of which `from_scores` has the scores' correlations.
+
+    Few clusters would overstate those, and so narrow the band. So the rest, which is borrowed from
+    a model, has the correlations of the two tables' added covariances.
+    """
+    errors = [(table.uncertainty, rows) for table, rows in zip(tables, pairs, strict=True)]
+    total = sum(error.std_error[rows] ** 2 for error, rows in errors)
+    score_variance = row_dots(scores, scores)
+    from_scores = np.maximum(from_scores, 0) * (score_variance > 0)
+    added_scale = np.sqrt(ratio(np.maximum(variance - from_scores, 0), total))
+    parts = [
+        _ScaledError(error.joint.take(rows), error.std_error[rows], added_scale)
+        for error, rows in errors
+    ]
+    if from_scores.any():
+        score_scale = np.sqrt(ratio(from_scores, score_variance))
+        parts.append(_ScaledError(_joint_error_of(scores), np.sqrt(score_variance), score_scale))
+    return _SumOfErrors(tuple(parts))
+
+
+def _share_left(scores: Array, squares: Array) -> Array:
+    """Return the share of each row's sum of squared scores that their subtraction leaves."""
+    share = np.where(squares > 0, ratio(row_dots(scores, scores), squares), 1)
+    return np.where(share < 1e-12, 0, share)
+
+
 def _subtract_scores(
-    first: ComparedTable, second: ComparedTable, pairs: Array
+    first: ComparedTable, second: ComparedTable, pairs: Array, by_unit: bool = False
 ) -> tuple[Array, Array, bool]:
-    """Make a pass over each fit, and subtract the two scores of each cluster.
+    """Make a pass over each fit, and subtract the two scores of each cluster, or of each unit.
 
     Returns the (differences, clusters of either fit) scores, each difference's sum of squared
     scores before the subtraction, and whether any cluster is in both fits.
     """
     ids, scores = [], []
     for (_, table, _), rows in zip((first, second), pairs, strict=True):
-        id_parts, table_scores = scores_by_id(table.fitted.sample, table.score_inputs, rows)
+        id_parts, table_scores = scores_by_id(
+            table.fitted.sample, table.score_inputs, rows, by_unit
+        )
         ids.append(pd.Index(np.concatenate([id_keys(part) for part in id_parts])))
         scores.append(table_scores)
     squares = row_dots(scores[0], scores[0]) + row_dots(scores[1], scores[1])

@@ -13,4 +13,5 @@ steps, and these files follow them.
     leverage.py        step 5: each cluster's weight and leverage in each row
     own_variance.py    step 6: the CR2 variance and its degrees of freedom
     model_variance.py  step 7: the variance under the working model
+    two_fits.py        the same steps for the difference between two fits that share clusters
 """

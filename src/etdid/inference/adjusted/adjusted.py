@@ -4,7 +4,8 @@ A row's clusters fall into three parts: those that hold a mover, the others, and
 exactly. Arrays are (parts, rows) until the parts are joined.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -20,6 +21,7 @@ from etdid.inference.score_based import ScoreBased
 from etdid.inference.scores import Summands, count_rows
 from etdid.inference.uncertainty import (
     Covariance,
+    InferenceOptions,
     JointError,
     LowRankCovariance,
     Uncertainty,
@@ -61,16 +63,14 @@ class Adjusted(ScoreBased):
         sizes = self.working_model.fit_size_factors()
         table = TableWeights.of(sample, terms)
         own = own_variance(sample, terms, table, sizes, keep_scores=low_rank)
-        need = _need_for_model(own, sizes, self.moderates)
-        if need.any():
+
+        def find_model(need: Array) -> ModelVariance:
             has_lone_stayer = own.n_lone_stayers > 0
-            model = model_variance(
+            return model_variance(
                 self.working_model, terms, table, need, has_lone_stayer, joint=not low_rank
             )
-        else:
-            model = ModelVariance.zeros(count_rows(terms), n_borrowing=0)
-        blend = _blend(own, model, need, sizes)
-        cr2 = _blend(own, model, _need_for_model(own, sizes, moderates=False), sizes)
+
+        blend, model = blend_with_model(own, find_model, sizes, self.moderates)
 
         # Step 9. The model's part of each variance has the model's correlations, and the rest has
         # those of the corrected scores.
@@ -85,20 +85,11 @@ class Adjusted(ScoreBased):
             )
         else:
             covariance = _scale_in_place(own.scores.products, score_scale)
-            borrows = need.max(axis=0) > 0
+            borrows = blend.borrows
             model_scale = np.sqrt(ratio(blend.from_model[borrows], np.diag(model.covariance)))
             covariance[np.ix_(borrows, borrows)] += _scale_in_place(model.covariance, model_scale)
             joint = Covariance(covariance)
-        return Uncertainty(
-            std_error=np.sqrt(blend.variance),
-            df=blend.df,
-            joint=joint,
-            options=self.options,
-            lone_cluster_share=ratio(blend.unseen, blend.variance),
-            borrowed_share=ratio(blend.borrowed, blend.variance),
-            effective_movers=own.df[MOVING] + 1,
-            cr2_std_error=np.sqrt(cr2.variance),
-        )
+        return blend.as_uncertainty(joint, self.options)
 
     def _full_covariance(self, terms: Summands) -> Array:
         return self._estimate(terms, low_rank=False).covariance()
@@ -144,7 +135,7 @@ def _need_for_model(own: OwnVariance, sizes: SizeFactors, moderates: bool) -> Ar
 
 
 @dataclass(frozen=True)
-class _Blend:
+class Blend:
     """What is reported for each row."""
 
     variance: Array
@@ -152,9 +143,38 @@ class _Blend:
     from_model: Array  # the model's variance times its weight, summed over the parts
     borrowed: Array  # by how much the variance exceeds the clusters' own
     unseen: Array  # the part of that which is due to clusters that are fitted exactly
+    borrows: Array  # whether the model is consulted at all
+    effective_movers: Array
+    cr2_variance: Array  # what the variance is if only those clusters borrow
+
+    def as_uncertainty(self, joint: JointError, options: InferenceOptions) -> Uncertainty:
+        """Return the uncertainty of rows with these variances, whose errors go together so."""
+        return Uncertainty(
+            std_error=np.sqrt(self.variance),
+            df=self.df,
+            joint=joint,
+            options=options,
+            lone_cluster_share=ratio(self.unseen, self.variance),
+            borrowed_share=ratio(self.borrowed, self.variance),
+            effective_movers=self.effective_movers,
+            cr2_std_error=np.sqrt(self.cr2_variance),
+        )
 
 
-def _blend(own: OwnVariance, model: ModelVariance, need: Array, sizes: SizeFactors) -> _Blend:
+def blend_with_model(
+    own: OwnVariance,
+    find_model: Callable[[Array], ModelVariance],
+    sizes: SizeFactors,
+    moderates: bool,
+) -> tuple[Blend, ModelVariance]:
+    """Return the blend, and the model's variance, which is `find_model(need)` if any is needed."""
+    need = _need_for_model(own, sizes, moderates)
+    model = find_model(need) if need.any() else ModelVariance.zeros(need.shape[1], n_borrowing=0)
+    cr2 = _blend(own, model, _need_for_model(own, sizes, moderates=False), sizes)
+    return replace(_blend(own, model, need, sizes), cr2_variance=cr2.variance), model
+
+
+def _blend(own: OwnVariance, model: ModelVariance, need: Array, sizes: SizeFactors) -> Blend:
     """Return step 8: the mean of own and model by their degrees of freedom, with its floor."""
     own_df = own.df
     model_df = np.clip(ratio(model.variance**2, model.squares_over_df), 1, ENOUGH_DF) * need
@@ -171,10 +191,13 @@ def _blend(own: OwnVariance, model: ModelVariance, need: Array, sizes: SizeFacto
     # Every part's model rests on the same residuals, so theirs are the most it can add.
     most_df = np.maximum(own_df[MOVING] + np.maximum(sizes.residual_df, own_df[STAYING]), 1)
     borrowed = np.maximum(variance - own.variance, 0)
-    return _Blend(
+    return Blend(
         variance=total,
         df=np.where(total > 0, np.minimum(satterthwaite_df, most_df), np.inf),
         from_model=(model_weight * model.variance).sum(axis=0),
         borrowed=borrowed.sum(axis=0),
         unseen=borrowed[ALONE],
+        borrows=need.max(axis=0) > 0,
+        effective_movers=own_df[MOVING] + 1,
+        cr2_variance=total,
     )

@@ -17,5 +17,8 @@ PLENTY_DF = 100
 # The rounds of reweighted least squares that fit a variance to sizes.
 SIZE_ROUNDS = 3
 
+# Two fits differ mostly among their movers if the gap between them is so many times larger there.
+MOSTLY_MOVERS = 10
+
 # A tolerance, and no part of the statistics: a leverage within this of 1 counts as 1.
 EXACT_FIT = 1e-6

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from etdid.engine import Array, Record, checkpoint, ratio, row_dots
 from etdid.engine.arrays import add_products
-from etdid.engine.sparse_rows import RowSum, SparseRows
+from etdid.engine.sparse_rows import RowSum, SparseRows, values_at
 from etdid.estimation.blocks import MOVERS, POOL, ClusterSet
 from etdid.estimation.influence import mover_shares, stayer_weights
 from etdid.inference.adjusted.changes import BlockChanges, Changes, count_contrast_parts
@@ -76,7 +76,7 @@ def model_variance(
     cluster counts in proportion to its part's need.
     """
     borrows = need.max(axis=0) > 0
-    rows = _RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
+    rows = RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
     needs_stayers = (need[STAYING] > 0) | has_lone_stayer
     blocks = model.find_residual_changes()
     sums = blocks.total("Borrowing", _sum_by_part, rows, table, need, needs_stayers)
@@ -94,7 +94,7 @@ def lone_cluster_variance(model: WorkingModel, terms: Summands, joint: bool) -> 
         term.row_weights.cells_of_row @ (term.lone_mover | term.lone_stayer) for term in terms
     ]
     borrows = np.sum(n_lone_cells, axis=0) > 0
-    rows = _RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
+    rows = RowsUnderModel(model.fit_noise(), model.sample.grid.cells, terms, borrows, joint)
     sums = model.find_residual_changes().total("Borrowing", _sum_lone_clusters, rows, counted)
     if not joint:
         return sums.variance[ALONE]
@@ -106,7 +106,7 @@ def lone_cluster_variance(model: WorkingModel, terms: Summands, joint: bool) -> 
 
 def _sum_by_part(
     block: BlockChanges,
-    model_rows: "_RowsUnderModel",
+    model_rows: "RowsUnderModel",
     table: TableWeights,
     need: Array,
     needs_stayers: Array,
@@ -121,7 +121,7 @@ def _sum_by_part(
         rows = np.flatnonzero(wanted)
         if not len(rows):
             continue
-        shares = _shares_of_parts(find_leverage(table, clusters, movers, rows, for_model=True))
+        shares = shares_of_parts(find_leverage(table, clusters, movers, rows, for_model=True))
         covariance_scale = np.sqrt(np.einsum("pr,prc->rc", need[:, rows], shares))
         q = model_rows.add_clusters(
             clusters, changes, rows, everyone, covariance_scale, sums.covariance
@@ -133,7 +133,7 @@ def _sum_by_part(
     return sums
 
 
-def _shares_of_parts(leverage: Leverage) -> Array:
+def shares_of_parts(leverage: Leverage) -> Array:
     """Return the share of each cluster's q that goes to each part, as (parts, rows, clusters)."""
     assert leverage.shown_by_movers is not None
     is_alone = leverage.is_alone()
@@ -146,7 +146,7 @@ def _shares_of_parts(leverage: Leverage) -> Array:
 
 
 def _sum_lone_clusters(
-    block: BlockChanges, model_rows: "_RowsUnderModel", counted: Sequence[_CountedCells]
+    block: BlockChanges, model_rows: "RowsUnderModel", counted: Sequence[_CountedCells]
 ) -> ModelVariance:
     """Sum q over one block, from the `counted` cells and roles alone, into the part ALONE."""
     sums = model_rows.empty_sums()
@@ -163,7 +163,7 @@ def _sum_lone_clusters(
     return sums
 
 
-class _RowsUnderModel:
+class RowsUnderModel:
     """Turns units' weights in cells into q, for the rows of a table that are marked in `borrows`.
 
     If the table has two terms, the cells of the second are numbered on from those of the first.
@@ -235,6 +235,19 @@ class _RowsUnderModel:
             )
             q += self._add_sources(rows, loadings, (cells, weights), covariance_scale, covariance)
         return q
+
+    def by_cluster(self, clusters: ClusterSet, changes: Changes) -> tuple[Array, Array]:
+        """Return each cluster's q in every row, and the weight of its contrast in every cell."""
+        rows, everyone = np.arange(len(self.borrows)), [_CountedCells(True, True)]
+        in_full = np.ones((len(rows), len(clusters)))
+        q = self.add_clusters(clusters, changes, rows, everyone, in_full, np.zeros((0, 0)))
+        used = self.terms[0].row_weights.used
+        weights = RowSum(len(used), len(clusters))
+        for units, _ in clusters.unit_sets():
+            cells, by_unit = self._weights_in_cells(units, used, everyone)
+            if len(cells):
+                weights.add(cells, clusters.sum_part(units, by_unit))
+        return q, values_at(weights.total(), np.arange(len(used))) / count_contrast_parts(clusters)
 
     def finish_covariance(self, covariance: Array) -> None:
         """Complete the summed covariance in place. In a table of cells it still lacks Omega."""

@@ -50,12 +50,7 @@ class SizeFactors:
 
     def of_clusters(self, clusters: ClusterSet) -> Array:
         """Return each cluster's size factor, from all its units that are ever untreated."""
-        weights = comparison_weights(clusters)
-        if clusters.clustered and not clusters.grid.legs.plan.is_plain:
-            terms = _size_terms_of_contrast(clusters, weights)
-        else:
-            terms = _size_terms(clusters.total(weights), clusters.total(weights**2))
-        return _weighted_sum(self.coefficients, terms)
+        return _weighted_sum(self.coefficients, cluster_size_terms(clusters))
 
 
 # For independent respondents. Nobody is seen twice, so there are no changes to learn from.
@@ -121,6 +116,14 @@ def fit_unit_factors(
 def comparison_weights(clusters: ClusterSet) -> Array:
     """Return the units' sampling weights, with 0 for those that are never untreated."""
     return clusters.unit_weights() * is_ever_untreated(clusters)
+
+
+def cluster_size_terms(clusters: ClusterSet) -> list[Array]:
+    """Return the terms that b0, b1 and b2 multiply in each cluster's overall size factor."""
+    weights = comparison_weights(clusters)
+    if clusters.clustered and not clusters.grid.legs.plan.is_plain:
+        return _size_terms_of_contrast(clusters, weights)
+    return _size_terms(clusters.total(weights), clusters.total(weights**2))
 
 
 def topped_up(estimate: Array, df: Array, usual: Array | float) -> Array:

@@ -11,7 +11,7 @@ a (periods, periods) matrix (step 4). Without cluster=, all of a unit's noise co
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,13 +77,16 @@ class WorkingModel:
         """Return the whole fitted model."""
         regression, changes = self.regress_changes(), self.find_residual_changes()
         sizes = self.fit_size_factors()
-        levels = NoiseLevels(sizes, changes.total("Noise", _sum_squares_by_group, sizes))
-        return NoiseModel(
-            change_ends=regression.grid.legs.cells.t,
-            levels=levels,
+        return replace(
+            fit_cluster_noise(changes, self.periods, sizes),
             unit_coefficients=fit_unit_factors(self.sample, regression, changes, sizes),
-            omega_root=_fit_omega_root(changes, self.periods, levels),
         )
+
+
+def fit_cluster_noise(changes: Blocks, periods: Array, sizes: SizeFactors) -> "NoiseModel":
+    """Return the model of the changes between `periods` in which all noise is the clusters'."""
+    levels = NoiseLevels(sizes, changes.total("Noise", _sum_squares_by_group, sizes))
+    return NoiseModel(periods[1:], levels, np.zeros(2), _fit_omega_root(changes, periods, levels))
 
 
 @dataclass(frozen=True)
