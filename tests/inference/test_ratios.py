@@ -4,10 +4,22 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import etdid
+from designs import long_frame
 from etdid import EtdidError, EtdidWarning
-from helpers import exported, fit, from_paths, quiet_fit, rich_panel, staggered_panel
+from helpers import (
+    exported,
+    fit,
+    from_paths,
+    quiet_fit,
+    quietly,
+    rich_panel,
+    staggered_panel,
+    words,
+)
+from ratio_coverage import holds
 
 
 def test_effects_on_different_scales_are_not_subtracted():
@@ -106,3 +118,169 @@ def test_the_doses_of_other_gaps_count_too():
         studies.append(quiet_fit("y ~ et(d)", gappy).aggregate("event_time", per_dose=True))
     for study in (*studies, groups[1]):
         assert study.params["event_time(3)"] == pytest.approx(1, abs=1e-3)
+
+
+# Fieller's intervals
+
+KINDS = ["adjusted", "cr2", "analytic", "bootstrap", "jackknife"]
+
+
+def rare_events(movers_before, movers_after, stayers=6):
+    """100 movers and 300 stayers, with so many events in each period."""
+    y = np.zeros((400, 2))
+    y[:movers_before, 0] = y[50 : 50 + movers_after, 1] = 1
+    y[100 : 100 + stayers, 0] = y[200 : 200 + stayers, 1] = 1
+    return long_frame(y, np.outer(np.arange(400) < 100, [0, 1]))
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "n_ends", "inference"),
+    [
+        (20, 9, 2, "analytic"),
+        (2, 1, 0, "analytic"),
+        (2, 15, 2, "analytic"),
+        (3, 15, 2, "jackknife"),
+    ],
+)
+def test_the_set_holds_the_shares_that_a_plain_t_test_does_not_reject(
+    before, after, n_ends, inference
+):
+    data = rare_events(before, after)
+    y = data["y"].to_numpy().reshape(-1, 2)
+    shares = fit("y ~ et(d)", data, inference=inference).aggregate("pooled", relative=True)
+
+    def p_value(r):
+        """Test that the movers' later mean is 1 + r times their earlier one plus the trend."""
+        groups = (y[:100, 1] - (1 + r) * y[:100, 0], (1 + r) * (y[100:, 0] - y[100:, 1]))
+        if inference == "analytic":
+            variance, df = sum(g.var() / len(g) for g in groups), 1e12
+        else:
+            variance, df = (
+                sum(len(g) * g.var() / (len(g) - 1) ** 2 for g in groups) * 399 / 400,
+                399,
+            )
+        return 2 * stats.t.sf(abs(sum(g.mean() for g in groups)) / variance**0.5, df)
+
+    table = shares.tidy()
+    ends = [end for end in table.filter(regex="^conf").iloc[0] if np.isfinite(end)]
+    assert [p_value(end) for end in ends] == pytest.approx([0.05] * n_ends)
+    for r in (-50, -3, -0.8, 0, 0.5, 4, 50):
+        assert holds(table, r).item() == (p_value(r) >= 0.05)
+        assert shares.test([1], value=r).pval == pytest.approx(p_value(r))
+    if before == 20:
+        assert [p_value(end) for end in shares.conf_int(0.8).iloc[0]] == pytest.approx([0.2] * 2)
+
+
+def weak_panel():
+    """Few clusters, one cohort in a single one, and an untreated mean that is near zero."""
+    data = rich_panel(120, 5).eval("y = 0.6 * exp(y / 4) + d").eval("state = id % 8")
+    first = data["period"].where(data["d"] > 0).groupby(data["id"]).transform("min")
+    return data[(first != 2) | (data["state"] == 0)]
+
+
+def assert_tests_are_those_in_levels(result, by="event_time"):
+    with quietly():
+        levels, shares = (result.aggregate(by, relative=flag) for flag in (False, True))
+    table, tests = shares.tidy(), ["statistic", "df", "p_value", "p_uniform"]
+    is_ok = table["status"] == "ok"
+    assert is_ok.tolist() == (levels.tidy()["status"] == "ok").tolist() and is_ok.sum() > 1
+    table = table[is_ok]
+    np.testing.assert_allclose(table[tests], levels.tidy()[is_ok][tests], rtol=1e-6, atol=1e-12)
+    assert (holds(table, 0) == (table["p_value"] >= 0.05)).all()
+    assert (holds(table, 0, "band") == (table["p_uniform"] >= 0.05)).all()
+    return levels, shares
+
+
+@pytest.mark.parametrize("inference", KINDS)
+def test_shares_have_the_p_values_of_the_effects_in_levels(inference):
+    result = quiet_fit(
+        "y ~ et(d)", weak_panel(), weights="w", cluster="state", inference=inference, n_boot=500
+    )
+    levels, shares = assert_tests_are_those_in_levels(result)
+    for kind in ("sup-t", "wald"):
+        with quietly():
+            tests = [table.pretrend_test(kind, window=(-2, None)) for table in (levels, shares)]
+        assert tests[1].pval == pytest.approx(tests[0].pval)
+    row = shares.tidy().set_index("term").loc["event_time(0)"]
+    doubled = shares.combine({"twice": "-2 * event_time(0)"}).tidy().iloc[0]
+    assert doubled["p_value"] == pytest.approx(row["p_value"])
+    assert doubled["conf_low"] == pytest.approx(-2 * row["conf_high"])
+
+
+@pytest.mark.parametrize("design", ["survey", "triple", "falls"])
+def test_so_they_do_in_every_design(design):
+    data = rich_panel(200).eval("y = y + 20").eval("q = id % 2").eval("group = id // 10")
+    if design == "falls":
+        data["d"] = data.groupby("id")["d"].cummax().gt(0).ne(data["q"] > 0).astype(int)
+        result = quiet_fit("y ~ et(d, switch)", data)
+    else:
+        data["d"] = (data["period"] >= 3 + data["group"] % 3).astype(int)
+        survey = {"unit": "group", "repeats": "respondents"} if design == "survey" else {}
+        result = quiet_fit(f"y ~ et(d{'' if survey else ', eligible=q'}) | x", data, **survey)
+    table = assert_tests_are_those_in_levels(result)[1].tidy()
+    # With so firm a divisor, Fieller's interval is the delta method's.
+    half_width = table["std_error"] * stats.t.ppf(0.975, table["df"])
+    np.testing.assert_allclose((table["conf_high"] - table["conf_low"]) / 2, half_width, rtol=0.03)
+
+
+@pytest.mark.parametrize("inference", ["adjusted", "analytic", "jackknife"])
+def test_a_sum_of_shares_agrees_with_its_tests_and_with_the_delta_method(inference):
+    data = rich_panel(200).eval("y = y + 100 + 30 * d * period")
+    result = fit("y ~ et(d)", data, cluster="state", inference=inference)
+    study = result.aggregate("event_time", relative=True)
+    growth = study.combine({"growth": "event_time(1) - event_time(0)"})
+    for total in (study.average(), result.aggregate("intensity", relative=True).average(), growth):
+        row = total.tidy().iloc[0]
+        half_width = row["std_error"] * stats.t.ppf(0.975, row["df"])
+        assert (row["conf_high"] - row["conf_low"]) / 2 == pytest.approx(half_width, rel=0.02)
+    end = growth.conf_int().iloc[0, 1]
+    assert study.test(f"event_time(1) - event_time(0) = {end}").pval == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("inference", ["adjusted", "analytic", "bootstrap"])
+def test_no_event_among_the_movers_is_no_certainty(inference):
+    result = fit("y ~ et(d)", rare_events(2, 0), inference=inference)
+    shares = result.aggregate("pooled", relative=True)
+    assert shares.pvalues.item() == pytest.approx(result.aggregate("pooled").pvalues.item())
+    assert shares.conf_int().iloc[0].tolist() == [-np.inf, np.inf]
+    assert shares.cov.iloc[0, 0] == pytest.approx(shares.std_errors.item() ** 2)
+    assert shares.std_errors.item() > 0.5
+    # Twenty events against none: the exact conditional interval ends at 0.025 ** -0.05 - 2 = -0.80.
+    firm = fit("y ~ et(d)", rare_events(20, 0), inference=inference).aggregate(relative=True)
+    assert firm.conf_int().iloc[0].tolist() == pytest.approx([-1, -0.8], abs=0.04)
+    assert firm.test([1], firm.conf_int().iloc[0, 1]).pval == pytest.approx(0.05)
+
+
+def test_a_mean_of_weak_shares_is_no_firmer_than_they_are():
+    d = np.arange(1, 12) >= np.repeat([*range(2, 12), *[99] * 20], 20)[:, None]
+    y = np.where(np.arange(len(d))[:, None] % 20 == np.arange(11), 1.0, 0.0) + 0.2 * d
+    result = fit("y ~ et(d)", long_frame(y, d), window=(0, 0), inference="analytic")
+    shares = result.aggregate("time", relative=True)  # Each divisor rests on one event.
+    assert np.isinf(shares.tidy()["conf_high"]).all()
+    assert np.isinf(shares.average().tidy()["conf_high"].item())
+
+
+def test_unbounded_sets_are_shown_as_they_are():
+    line, rays = (
+        fit("y ~ et(d)", rare_events(2, after)).aggregate("pooled", relative=True)
+        for after in (1, 15)
+    )
+    low, high = rays.tidy().loc[0, ["conf_gap_low", "conf_gap_high"]]
+    with pytest.warns(EtdidWarning, match="two rays"):
+        assert np.isinf(rays.conf_int()).all(axis=None)
+    assert words(rays).count(f"(-inf, {low:.3f}] or [{high:.3f}, inf)") == 2
+    both = etdid.compare({"line": line, "rays": rays})
+    markdown, html, _ = exported(both, beneath="interval")
+    assert "(-inf, inf)" in markdown and f"or [{high:.3f}, inf)" in html
+    assert rf"{low:.3f}] \cup [{high:.3f}, \infty)" in both.to_latex(beneath="interval")
+    assert all("2 estimates the divisor cannot be told from zero" in t for t in exported(both))
+    panel = rays.plot().axes[0]
+    (bottom, top), bars = panel.get_ylim(), np.array(panel.collections[0].get_segments())
+    np.testing.assert_allclose(bars[:, :, 1], [[bottom, low], [high, top]])
+    assert "cannot be told from zero" in both.difference("rays", "line").tidy()["status"].item()
+
+
+def test_a_permutation_test_of_shares_is_that_of_the_effect_in_levels():
+    result = fit("y ~ et(d)", rare_events(2, 0))
+    levels, shares = (result.aggregate(relative=flag).permutation_test(9) for flag in (False, True))
+    assert (shares.stat, shares.pval) == (levels.stat, levels.pval)

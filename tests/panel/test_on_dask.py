@@ -75,6 +75,16 @@ def test_matching_and_switching_equal_the_fit_in_memory(client, formula, options
     assert local.summary() == remote.summary()
 
 
+def test_relative_effects_equal_those_in_memory(client):
+    data = rich_panel().eval("y = y + 20")
+    local, remote = (
+        fit("y ~ et(d) | x", form, cluster="state").aggregate("event_time", relative=True)
+        for form in (data, scattered(data))
+    )
+    assert_same(local, remote)
+    assert local.summary() == remote.summary()
+
+
 def test_terms_that_need_the_whole_sample(client):
     data = rich_panel(600)
     never = data.groupby("id")["d"].transform("max") == 0

@@ -93,7 +93,7 @@ class SummedDose(CurrentDose):
 
 @dataclass(frozen=True)
 class ObservedOutcome:
-    """The observed outcome, from which `divide_rows` finds the one without treatment."""
+    """The observed outcome, from which `average_measure` finds the one without treatment."""
 
     def of(self, side: Side) -> Measured:
         """Return each unit's outcome in the period that each cell tests."""

@@ -19,6 +19,7 @@ from etdid.aggregation.row_weights import (
     Reweighting,
     RowWeights,
     average_cells,
+    average_measure,
     divide_rows,
     each_cell_a_row,
 )
@@ -96,6 +97,10 @@ class Recipe(ABC):
     def apply(self, cells: CellEstimates) -> TableRows:
         """Return the rows, or raise EtdidError if these estimates cannot give any."""
 
+    def in_levels(self) -> "Recipe":
+        """Return the recipe that the same calls give without relative=True."""
+        return self
+
 
 @dataclass(frozen=True)
 class EveryCell(Recipe):
@@ -118,6 +123,10 @@ class Grouped(Recipe):
 
     by: str
     selection: AggregateOptions
+    gives_divisors: bool = False  # whether the rows are what they would otherwise be divided by
+
+    def in_levels(self) -> "Grouped":
+        return replace(self, selection=replace(self.selection, relative=False))
 
     def apply(self, cells: CellEstimates) -> TableRows:
         if not cells.has_movers.any():  # as when a refit leaves out the only mover cluster
@@ -131,7 +140,9 @@ class Grouped(Recipe):
                 "pools their two. Refit without composition=."
             )
         if (measure := self._divisor_measure(cells.scheme)) is not None:
-            row_weights = divide_rows(cells, row_weights, grouping.row_of_cell(), measure)
+            divisors = average_measure(cells, row_weights, measure)
+            ratios = divide_rows(row_weights, divisors, grouping.row_of_cell())
+            row_weights = divisors if self.gives_divisors else ratios
         keys = tuple(grouping.keys)
         return TableRows(
             self, cells, row_weights, np.arange(len(keys)), grouping.cells_of_row(), keys
@@ -159,6 +170,9 @@ class Derived(Recipe):
 
     def apply(self, cells: CellEstimates) -> TableRows:
         return self.from_rows(self.parent.apply(cells))
+
+    def in_levels(self) -> Recipe:
+        return replace(self, parent=self.parent.in_levels())
 
     @abstractmethod
     def from_rows(self, rows: TableRows) -> TableRows:

@@ -46,10 +46,10 @@ class CellEstimates:
 
 @dataclass(frozen=True)
 class Divisor:
-    """What the scores need to know when each row is divided by a mean over its movers."""
+    """What the scores need to know when rows are divided by a mean over their movers, or are it."""
 
     measure: Measure
-    effect: Array  # by cell: the ratio in the row that it is in
+    effect: Array  # by cell: the ratio in the row that it is in, or -1 in the mean itself
     # By cell: the factor on its estimate's score. It is 1, unless the divisor holds that estimate.
     score_scale: Array
     sums: MeasureSums
@@ -233,17 +233,12 @@ def _averaging_matrix(owner: Array, weight: Array, n_owners: int) -> sparse.csc_
     return sparse.csc_array((share, (owner[items], items)), (n_owners, len(weight)))
 
 
-def divide_rows(
-    cells: CellEstimates, rows: RowWeights, row_of_cell: Array, measure: Measure
-) -> RowWeights:
-    """Make one pass, and divide each row by the same average of a measure of its movers.
+def average_measure(cells: CellEstimates, rows: RowWeights, measure: Measure) -> RowWeights:
+    """Make one pass, and return the rows with a measure of their movers in place of the effects.
 
     The movers' untreated outcome in a cell is their mean outcome less the estimate. After a move
-    down it is the mean outcome itself, since they then have the lower treatment. A row has no
-    estimate if its mean dose is zero, or its mean untreated outcome is not positive.
-
-    The score of a ratio a / b is (the score of a, less a / b times the score of b) / b. The last
-    division goes into the group weights, and the score of b into `excess` and the `Divisor`.
+    down it is the mean outcome itself, since they then have the lower treatment. A mean untreated
+    outcome that is not positive is given as zero.
     """
     assert rows.cell_shares is not None
     sums = cells.blocks.total("Divisors", sum_measure, cells.legs, rows.used, measure)
@@ -260,17 +255,32 @@ def divide_rows(
     by_row = rows.loadings @ by_cell
     round_off = 1e-12 * (rows.loadings @ ratio(sums.absolute_total, cells.mover_weight))
     by_row[(by_row if is_relative else np.abs(by_row)) <= round_off] = 0
-    estimate = np.where(by_row != 0, ratio(rows.estimate, by_row), np.nan)
+    return replace(
+        rows,
+        excess=-((rows.cell_shares @ by_cell)[rows.group] + subtracted) * rows.used,
+        estimate=by_row,
+        divisor=Divisor(measure, -1.0 * rows.used, -1.0 * holds_estimate, sums),
+    )
 
+
+def divide_rows(rows: RowWeights, divisors: RowWeights, row_of_cell: Array) -> RowWeights:
+    """Divide each row by its `average_measure`. It has no estimate where that is zero.
+
+    The score of a ratio a / b is (the score of a, less a / b times the score of b) / b. The last
+    division goes into the group weights, and the score of b into `excess` and the `Divisor`.
+    """
+    assert divisors.divisor is not None
+    by_row = divisors.estimate
+    estimate = np.where(by_row != 0, ratio(rows.estimate, by_row), np.nan)
     effect = np.where(rows.used, np.nan_to_num(estimate)[row_of_cell], 0.0)
-    by_group = rows.cell_shares @ by_cell
     group_weights = sparse.diags_array(ratio(1.0, by_row))
     if rows.group_weights is not None:
         group_weights = group_weights @ rows.group_weights
+    score_scale = 1 - effect * divisors.divisor.score_scale
     return replace(
         rows,
         group_weights=sparse.csc_array(group_weights),
-        excess=rows.excess + effect * (by_group[rows.group] + subtracted),
+        excess=rows.excess - effect * divisors.excess,
         estimate=estimate,
-        divisor=Divisor(measure, effect, 1 + effect * holds_estimate, sums),
+        divisor=replace(divisors.divisor, effect=effect, score_scale=score_scale),
     )

@@ -14,6 +14,7 @@ bands and tests are then made from that, in the same way for every kind.
     adjusted/            the default: CR2, moderated where clusters are few; and CR2 alone
     jackknife.py         a refit without each cluster
     bands.py             p-values, pointwise intervals and uniform bands
+    fieller.py           the same for ratios, whose sets may be unbounded
     hypothesis_tests.py  sup-t and Wald tests, whose hypotheses `restrictions.py` reads
     differences.py       the error of a difference between the rows of two fits
     permutation.py       refits with the treatment paths shuffled among clusters

@@ -1,6 +1,6 @@
 """inference="jackknife": refit without each cluster in turn."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
@@ -16,7 +16,7 @@ from etdid.errors import EtdidError
 from etdid.estimation.blocks import Block, on_grid, without_cluster
 from etdid.estimation.counts import list_clusters
 from etdid.estimation.sample import Sample, with_blocks
-from etdid.inference.protocol import FittedRows, Inference
+from etdid.inference.protocol import FittedRows, Inference, WeightedRows
 from etdid.inference.uncertainty import (
     Covariance,
     JointError,
@@ -60,6 +60,10 @@ class Jackknife(Inference):
     def estimate_uncertainty(self, fitted_rows: FittedRows) -> Uncertainty:
         check_table_length(fitted_rows.n_rows)
         return self._from_deviations(self._deviations(fitted_rows))
+
+    def uncertainty_of_sums(self, parts: Sequence[WeightedRows]) -> Uncertainty:
+        deviations = [weights @ self._deviations(rows) for rows, weights in parts]
+        return self._from_deviations(np.sum(deviations, axis=0))
 
     def uncertainty_of_difference(
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array

@@ -7,15 +7,18 @@ it in `kinds.py`. If it works from the clusters' scores, subclass `ScoreBased` i
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from etdid.aggregation.recipes import Recipe, TableRows
 from etdid.aggregation.row_weights import CellEstimates
 from etdid.engine import Array
+from etdid.errors import EtdidError
 from etdid.estimation.blocks import MOVERS
 from etdid.estimation.cell_effects import Effects, Estimator
 from etdid.estimation.counts import count_mover_clusters
@@ -119,6 +122,10 @@ class FittedRows:
         return (group_weights != 0).multiply(self.mover_clusters).max(axis=1).toarray().ravel()
 
 
+# A table, and the (new rows, its rows) weights with which it enters some new rows.
+WeightedRows = tuple[FittedRows, sparse.csr_array]
+
+
 class Inference(ABC):
     """One kind of inference for one fit. An instance may keep what all the fit's tables share.
 
@@ -190,6 +197,13 @@ class Inference(ABC):
         Return None to have the two tables' own errors joined by their scores.
         """
         return None
+
+    def uncertainty_of_sums(self, parts: Sequence[WeightedRows]) -> Uncertainty:
+        """Return the uncertainty of new rows that are weighted sums of several tables of this fit.
+
+        Ratios need it, for the joint error of their numerators and divisors.
+        """
+        raise EtdidError(f'inference="{self.name}" has no intervals for ratios. Use another kind.')
 
     def for_fit(self, fitted: FittedCells) -> Self:
         """Return the same kind of inference, with the same options, for another fit."""

@@ -1,6 +1,7 @@
 """What the kinds of inference that work from the clusters' scores have in common."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from etdid.estimation.sample import compare_samples, with_outcome_difference
 from etdid.inference.adjusted.model_variance import lone_cluster_variance
 from etdid.inference.adjusted.working_model import WorkingModel
 from etdid.inference.lone_stayers import longest_span_seen, outlasts_what_is_seen
-from etdid.inference.protocol import FittedCells, FittedRows, Inference
+from etdid.inference.protocol import FittedCells, FittedRows, Inference, WeightedRows
 from etdid.inference.scores import ScoreInputs, Summands, make_score_inputs
 from etdid.inference.uncertainty import InferenceOptions, Uncertainty
 
@@ -42,6 +43,9 @@ class ScoreBased(Inference):
 
     def estimate_uncertainty(self, fitted_rows: FittedRows) -> Uncertainty:
         return self.from_scores([fitted_rows.score_inputs])
+
+    def uncertainty_of_sums(self, parts: Sequence[WeightedRows]) -> Uncertainty:
+        return self.from_scores([rows.score_inputs.combined(weights) for rows, weights in parts])
 
     def reasons_to_withhold(self, fitted_rows: FittedRows) -> Array | None:
         """Withhold the rows that rest on a lone cluster, if the data cannot show its noise."""

@@ -95,6 +95,16 @@ class Uncertainty:
             borrowed_share=zeroed(self.borrowed_share),
         )
 
+    def scaled(self, factor: Array) -> "Uncertainty":
+        """Return the uncertainty of the rows after each is multiplied by its factor."""
+        joint: JointError
+        if isinstance(self.joint, Draws):
+            joint = Draws(self.joint.draws * factor[:, None])
+        else:
+            joint = Covariance(self.covariance() * factor * factor[:, None])
+        cr2 = None if self.cr2_std_error is None else self.cr2_std_error * abs(factor)
+        return replace(self, std_error=self.std_error * abs(factor), joint=joint, cr2_std_error=cr2)
+
     def take(self, rows: Array) -> "Uncertainty":
         """Return the uncertainty of the rows in these sorted positions."""
         if len(rows) == len(self.df):

@@ -9,6 +9,7 @@ difference.py           one table less another, row by row                 -> Di
 
 size_checks.py          refuses mistakes that would fill the memory
 inestimable.py          explains why nothing can be estimated
+relative.py             gives the rows of relative=True their numerators and divisors
 chosen_rows.py          finds the rows and cells that term= names in Result.table
 path_counts.py          counts the units that follow each treatment path
 contrasts_with_base.py  prepares an event study for a sensitivity analysis

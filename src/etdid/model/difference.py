@@ -297,6 +297,9 @@ def subtract(first: Operand, second: Operand) -> Difference:
         reasons = difference._estimate_paired_uncertainty().withheld
         if reasons is not None:
             status[difference.is_paired] = np.where(reasons == "", OK, reasons).tolist()
+    for table, rows in zip(tables, positions, strict=True):
+        reasons = table.reasons_against_delta_method()[rows]
+        np.copyto(status, reasons, where=(status == OK) & (reasons != ""))
     return difference
 
 

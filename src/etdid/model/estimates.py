@@ -35,16 +35,21 @@ from etdid.estimation.blocks import MOVERS, STAYERS
 from etdid.estimation.counts import Headcount, count_units, count_units_by_row, sum_mover_weight
 from etdid.estimation.screening import FORCED, OK
 from etdid.inference.bands import band_columns, pointwise_columns
+from etdid.inference.fieller import Ratios
 from etdid.inference.hypothesis_tests import VarianceSupport, satterthwaite_df
 from etdid.inference.protocol import FittedRows
 from etdid.inference.restrictions import read_restrictions
 from etdid.inference.uncertainty import Covariance, Uncertainty
 from etdid.model.fit import Fit
 from etdid.model.options import Options
+from etdid.model.relative import relative_rows_as_ratios
 from etdid.model.study import Study
 from etdid.treatment.cell_options import Window, check_window
 
 _ALL_CELLS = AggregateOptions()
+
+_NO_EVENTS = "no interval: every mover's outcome is zero"
+_WEAK_DIVISOR = "no interval: a mean without treatment cannot be told from zero"
 
 
 class RowsWithErrors(ABC):
@@ -105,20 +110,44 @@ class RowsWithErrors(ABC):
         if len(failed):
             raise EtdidError(f"{listing(failed, 3, '; ')} could not be estimated. Use other terms.")
 
+    def find_ratios(self) -> Ratios | None:
+        """Return the `ok` rows as ratios, if their intervals and tests are Fieller's."""
+        return None
+
+    def uncertainty_for_tests(self, values: Array | None = None) -> Uncertainty:
+        """Return the `ok` rows' uncertainty if their true values are these, or else are zero.
+
+        The values matter only to ratios.
+        """
+        ratios = self.find_ratios()
+        if ratios is None:
+            return self.estimate_uncertainty()
+        return ratios.error if values is None else ratios.error_if(values)
+
     @remembered
     def pointwise_inference(self) -> dict[str, Array]:
         """Return the columns of `tidy` from estimate to conf_high, which need no band."""
-        error = self.estimate_uncertainty()
-        columns = pointwise_columns(
-            self.estimates_for_tests(), error.std_error, error.df, self.options.level
-        )
+        return self.pointwise_inference_at(self.options.level)
+
+    def pointwise_inference_at(self, level: float) -> dict[str, Array]:
+        """Return those columns at any confidence level."""
+        error, ratios = self.estimate_uncertainty(), self.find_ratios()
+        if ratios is None:
+            columns = pointwise_columns(
+                self.estimates_for_tests(), error.std_error, error.df, level
+            )
+        else:
+            columns = ratios.pointwise_columns(error.std_error, level)
         return self._with_nan_unless_ok(columns) | {"estimate": self.estimate}
 
     def uniform_inference(self) -> dict[str, Array]:
         """Return the columns p_uniform, band_low and band_high of `tidy`."""
-        error = self.estimate_uncertainty()
+        error, ratios, level = self.estimate_uncertainty(), self.find_ratios(), self.options.level
         with self.using_threads():
-            bands = band_columns(self.estimates_for_tests(), error, self.options.level)
+            if ratios is None:
+                bands = band_columns(self.estimates_for_tests(), error, level)
+            else:
+                bands = ratios.band_columns(level)
         return self._with_nan_unless_ok(bands)
 
     def _with_nan_unless_ok(self, columns: dict[str, Array]) -> dict[str, Array]:
@@ -251,10 +280,14 @@ class Estimates(RowsWithErrors):
     @remembered
     def find_status(self) -> Array:
         """Return each row's status. That takes the errors, if they can withhold an interval."""
-        if not self.fit.inference.may_withhold:
-            return self.known_status
-        reasons = self.estimate_full_uncertainty().withheld
-        status = _with_reasons(self.known_status, reasons, self.shown)
+        status = self.known_status
+        if self.fit.inference.may_withhold:
+            status = _with_reasons(status, self.estimate_full_uncertainty().withheld, self.shown)
+        if self.selection.relative:
+            ratios = self._find_every_ratio()
+            status = _with_reasons(status, ratios.error.withheld, self.shown)
+            is_blind = ratios.is_at_limit & (abs(ratios.estimate) < 1e-9)  # as -100% less -100%
+            status = _with_reasons(status, np.where(is_blind, _NO_EVENTS, ""), self.shown)
         withheld = status[status != self.known_status]
         if len(withheld) and self.waits_for_errors:  # The user's call could not warn of these.
             warn(f"Some estimates have {withheld[0]} ({len(withheld)}).")
@@ -275,6 +308,37 @@ class Estimates(RowsWithErrors):
     def estimate_uncertainty(self) -> Uncertainty:
         """Return the uncertainty of the `ok` rows."""
         return self.estimate_full_uncertainty().take(self.shown[self.ok])
+
+    @remembered
+    def find_ratios(self) -> Ratios | None:
+        if not self.selection.relative:
+            return None
+        return self._find_every_ratio().take(np.flatnonzero(self.ok))
+
+    @remembered
+    def _find_every_ratio(self) -> Ratios:
+        aggregate = self
+        while aggregate.parent:
+            aggregate = aggregate.parent
+        shares = aggregate._find_every_ratio() if self.parent else None
+        is_estimated = self.known_status == OK
+        with self.fit.using_threads():
+            return relative_rows_as_ratios(
+                self.fit.inference, self.fitted_rows, is_estimated, aggregate.fitted_rows, shares
+            )
+
+    def reasons_against_delta_method(self) -> Array:
+        """Return why each row's standard error alone cannot give an interval, or "".
+
+        A difference of two ratios has nothing else to go by.
+        """
+        reasons = np.full(len(self.shown), "", dtype=object)
+        if (ratios := self.find_ratios()) is not None:
+            is_unbounded = np.isinf(ratios.pointwise_sets(self.options.level).high)
+            reasons[self.ok] = np.select(
+                [ratios.is_at_limit, is_unbounded], [_NO_EVENTS, _WEAK_DIVISOR], ""
+            )
+        return reasons
 
     def combine_uncertainty(self, weights: Array) -> Uncertainty | None:
         """Return the uncertainty of the rows `weights` @ these, or None if that needs a pass."""
@@ -308,7 +372,8 @@ class Estimates(RowsWithErrors):
             columns |= self._with_nan_unless_ok(
                 {"effective_movers": error.effective_movers, "borrowed_share": error.borrowed_share}
             )
-        return pd.DataFrame(columns)
+        # The gaps come last, since only the rows that are two rays have one.
+        return pd.DataFrame(columns)[sorted(columns, key=lambda name: "_gap_" in name)]
 
     def _find_fallback_share(self) -> Array:
         """Return the share of each row's weight that is on cells estimated by OR as a fallback."""
@@ -412,6 +477,11 @@ def make_table(
 def for_other_fit(estimates: Estimates, fit: Fit) -> Estimates:
     """Return the table that the same calls would make of another fit of the same study."""
     return _follow_recipe(fit, estimates.rows.recipe)
+
+
+def in_levels(estimates: Estimates) -> Estimates:
+    """Return the table that the same calls would make without relative=True."""
+    return _follow_recipe(estimates.fit, estimates.rows.recipe.in_levels())
 
 
 def _follow_recipe(fit: Fit, recipe: Recipe) -> Estimates:
@@ -548,31 +618,47 @@ def read_combinations(terms: list[str], rows: object) -> tuple[tuple[Hashable, .
     return tuple(rows), np.vstack([_read_weights(terms, name, form) for name, form in rows.items()])
 
 
-def uncertainty_of_sum(estimates: Estimates, weights: Array) -> Uncertainty:
-    """Return the uncertainty that `combine` would give one weighted sum of the `ok` rows."""
+def nearest_values(estimates: RowsWithErrors, matrix: Array, gap: Array) -> Array | None:
+    """Return the ratios that are nearest the estimates b and satisfy R b = q, or None if no ratios.
+
+    `matrix` is R, over the `ok` rows, and `gap` is R b - q.
+    """
+    ratios = estimates.find_ratios()
+    return None if ratios is None else ratios.estimate - np.linalg.lstsq(matrix, gap)[0]
+
+
+def uncertainty_of_sum(estimates: Estimates, weights: Array, gap: float = 0) -> Uncertainty:
+    """Return the uncertainty that `combine` would give one weighted sum of the `ok` rows.
+
+    For ratios it is that under the hypothesis that the sum is `gap` below its estimate.
+    """
     options = estimates.fit.inference_options
+    rows = estimates.uncertainty_for_tests(nearest_values(estimates, weights[None], np.r_[gap]))
 
     def of_one_row(std_error: Array, df: Array) -> Uncertainty:
         return Uncertainty(std_error, df, Covariance(std_error[None] ** 2), options)
 
     (chosen,) = np.nonzero(weights)
     if len(chosen) == 1:
-        row = estimates.estimate_uncertainty().take(chosen)
+        row = rows.take(chosen)
         return of_one_row(row.std_error * abs(weights[chosen]), row.df)
     on_shown_rows = np.zeros((1, len(estimates.ok)))
     on_shown_rows[0, estimates.ok] = weights
     uncertainty = estimates.combine_uncertainty(on_shown_rows)
-    if uncertainty is not None:
+    if uncertainty is not None and not estimates.selection.relative:
         return uncertainty
     try:
-        recipe = _combination_recipe(estimates, ("",), on_shown_rows)
-        return derive(estimates, recipe).estimate_full_uncertainty()
+        total = derive(estimates, _combination_recipe(estimates, ("",), on_shown_rows))
+        if not estimates.selection.relative:
+            return total.estimate_full_uncertainty()
+        if not total.ok.all():
+            raise EtdidError(f"This sum cannot be tested ({total.status[0]}). Test other terms.")
+        return total.uncertainty_for_tests(total.estimate - gap)
     except PanelGoneError:
         warn(
             "The Dask cluster has closed, so this standard error comes from the rows' covariance, "
             "and may differ from the one that combine() gives. Ask for it while the client is open."
         )
-    rows = estimates.estimate_uncertainty()
     covariance = rows.covariance()
     df = satterthwaite_df(weights[None], covariance, rows.df, estimates.variance_support.family)
     return of_one_row(np.sqrt([weights @ covariance @ weights]), df)

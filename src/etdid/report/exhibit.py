@@ -133,6 +133,7 @@ class Exhibit:
     reference: float | None = None
     variable_labels: Mapping[str, str] = field(default_factory=dict)
     operands: tuple["TableColumn", ...] = ()
+    interval_notes: tuple[str, ...] = ()  # how its intervals were found, if it holds ratios
 
     @property
     def outcome_label(self) -> str:

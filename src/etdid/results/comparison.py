@@ -44,6 +44,7 @@ MOST_SUMMARY_ROWS = 17
 _LAST_TIDY_COLUMNS = (
     *("n_movers", "n_stayers", "status"),
     *("n_unmatched", "lost_share", "effective_movers", "borrowed_share"),
+    *("conf_gap_low", "conf_gap_high", "band_gap_low", "band_gap_high"),
 )
 
 # The name of the two-way fixed effects column.

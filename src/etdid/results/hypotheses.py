@@ -20,7 +20,7 @@ from etdid.inference.hypothesis_tests import (
 )
 from etdid.inference.restrictions import read_restrictions
 from etdid.model.difference import AnyTable, Difference
-from etdid.model.estimates import uncertainty_of_sum
+from etdid.model.estimates import nearest_values, uncertainty_of_sum
 from etdid.treatment.cell_options import Window, check_window, in_window, why_no_pretrends
 
 # A weighted sum of rows has no sampling error if its standard error is below this share of what it
@@ -41,7 +41,7 @@ def pretrend_test(estimates: AnyTable, kind: str, window: Window | None) -> Test
     verb = "is" if len(rows) == 1 else "are"
     null = f"the {plural(len(rows), 'pre-trend estimate')} {verb} zero"
     if kind == "sup-t":
-        return sup_t_test(values, estimates.estimate_uncertainty().take(rows), null)
+        return sup_t_test(values, estimates.uncertainty_for_tests().take(rows), null)
     selector = (rows[:, None] == np.arange(estimates.ok.sum())).astype(float)
     return _test_restrictions(estimates, gap=values, matrix=selector, null=null)
 
@@ -112,15 +112,14 @@ def _test_restrictions(estimates: AnyTable, gap: Array, matrix: Array, null: str
     """
     gap, matrix = drop_redundant(gap, matrix)
     if len(gap) > 1:
-        return wald_test(
-            gap, matrix, estimates.estimate_uncertainty(), estimates.variance_support, null
-        )
+        error = estimates.uncertainty_for_tests(nearest_values(estimates, matrix, gap))
+        return wald_test(gap, matrix, error, estimates.variance_support, null)
     weights = matrix[0]
     if isinstance(estimates, Difference):
         error = estimates.uncertainty_of_sum(weights)
     else:
-        error = uncertainty_of_sum(estimates, weights)
-    without_cancelling = abs(weights) @ estimates.estimate_uncertainty().std_error
+        error = uncertainty_of_sum(estimates, weights, gap.item())
+    without_cancelling = abs(weights) @ estimates.uncertainty_for_tests().std_error
     if not error.std_error.item() > _NOISE_FREE * without_cancelling:
         raise EtdidError(
             "The covariance of this restriction is singular: it has no sampling error to test it "

@@ -18,7 +18,7 @@ from etdid.errors import EtdidError, check_whole, plural, require, warn
 from etdid.inference.bands import pointwise_columns
 from etdid.inference.permutation import PathShuffler, make_path_shuffler, permuted_rows
 from etdid.inference.uncertainty import mixed_seed
-from etdid.model.estimates import Estimates, headline_average
+from etdid.model.estimates import Estimates, headline_average, in_levels
 from etdid.model.study import Study
 from etdid.report.style import Style
 from etdid.report.tables.layout import plain_table
@@ -177,7 +177,8 @@ def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> Pe
     """
     n_draws = check_whole("n_draws", n_draws, 1, limits.DRAWS)
     seed = mixed_seed(None if seed is None else check_whole("seed", seed, 0))
-    tested = _row_to_test(estimates)
+    is_relative = estimates.selection.relative
+    tested = _row_to_test(in_levels(estimates) if is_relative else estimates)
     study = estimates.study
     level = estimates.options.level
     deck = make_path_shuffler(study.sample, study.scheme, study.tally)
@@ -210,6 +211,8 @@ def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> Pe
         f"the {study.sample.sampling_unit}s that start with the same treatment{alike}. "
         f"Coverage is how often the {tested.fit.inference.name} interval then held zero."
     )
+    if is_relative:
+        method += " The test is of the effect in the outcome's units, and not of its share."
     return PermutationTest(
         stat=stat,
         pval=float((1 + n_as_extreme) / (1 + len(usable))),

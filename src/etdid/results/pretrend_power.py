@@ -169,7 +169,7 @@ def pretrend_power(estimates: Estimates, power: float) -> PretrendPower:
     check_fraction("power", power)
     level = estimates.options.level
     is_tested = pretrend_rows(estimates, window=None)
-    uncertainty = estimates.estimate_uncertainty().take(np.flatnonzero(is_tested[estimates.ok]))
+    uncertainty = estimates.uncertainty_for_tests().take(np.flatnonzero(is_tested[estimates.ok]))
     drift = _drift(estimates)[is_tested]
     if not (uncertainty.std_error > 0).all() or not drift.any():
         raise EtdidError("These pre-trends have no noise, or no trend would move them.")

@@ -22,7 +22,6 @@ from etdid.aggregation.groupings import AGGREGATES
 from etdid.aggregation.selection import Balanced
 from etdid.engine import Array, remembered
 from etdid.errors import EtdidError, check_choice, check_level, listing, require, show, warn
-from etdid.inference.bands import critical_values
 from etdid.inference.hypothesis_tests import TestResult
 from etdid.model.difference import AnyTable, Difference, subtract
 from etdid.model.estimates import Estimates, average, combination, make_table
@@ -115,7 +114,8 @@ class Result(Tabulated):
                 column in their place, named after its `by`.
             estimate, std_error, statistic, df
                 The estimate, its standard error, their ratio, and its degrees of freedom, which
-                are infinite under "analytic" and "bootstrap".
+                are infinite under "analytic" and "bootstrap". With relative=True, the statistic is
+                that of the effect in levels.
             p_value, conf_low, conf_high
                 The pointwise p-value and interval.
             p_uniform, band_low, band_high
@@ -133,6 +133,9 @@ class Result(Tabulated):
             effective_movers, borrowed_share
                 Under inference="adjusted" or "cr2": how many clusters of one size the movers are
                 worth, and the share of the variance that is not the clusters' own.
+            conf_gap_low, conf_gap_high, band_gap_low, band_gap_high
+                Only with relative=True, where some set is two rays: its ends are then infinite,
+                and it holds every value but those between these two.
 
         Examples
         --------
@@ -185,6 +188,8 @@ class Result(Tabulated):
     @property
     def tstats(self) -> pd.Series:
         """The t statistics: each estimate divided by its standard error.
+
+        With relative=True they are those of the effects in levels.
 
         Returns
         -------
@@ -241,6 +246,10 @@ class Result(Tabulated):
         covariance_of_ok_rows = self._rows.estimate_uncertainty().covariance()
         matrix = np.full((len(ok), len(ok)), np.nan)
         matrix[np.ix_(ok, ok)] = covariance_of_ok_rows
+        # A ratio at the end of its range has a standard error, though the delta method gives none.
+        if (ratios := self._rows.find_ratios()) is not None:
+            at_limit = np.flatnonzero(ok)[ratios.is_at_limit]
+            matrix[at_limit, at_limit] = ratios.error.std_error[ratios.is_at_limit] ** 2
         return pd.DataFrame(matrix, index=terms, columns=terms)
 
     @property
@@ -305,9 +314,18 @@ class Result(Tabulated):
             level = self._rows.options.level
         else:
             check_level(level, "conf_int({})")
-        df = self._rows.pointwise_inference()["df"]
-        half_width = self.std_errors * critical_values(level, df)
-        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
+        numbers = self._rows.pointwise_inference_at(level)
+        if "conf_gap_low" in numbers:
+            gaps = zip(
+                self._rows.terms, numbers["conf_gap_low"], numbers["conf_gap_high"], strict=True
+            )
+            listed = [f"{term}: {low:.4g} to {high:.4g}" for term, low, high in gaps if low < high]
+            warn(
+                "Some confidence sets are two rays, of which these are only the outer ends. They "
+                f"exclude the values between, for {listing(listed, 3, '; ')}."
+            )
+        ends = {"lower": numbers["conf_low"], "upper": numbers["conf_high"]}
+        return pd.DataFrame(ends, self.params.index)
 
     # Averages and other linear combinations.
 
@@ -347,7 +365,8 @@ class Result(Tabulated):
             summed from the move to t, and otherwise in t.
         relative : bool, optional
             Divide by the movers' mean outcome without treatment, so that 0.1 is a rise of 10%.
-            This suits counts, and outcomes with zeros. The errors allow for the estimated divisor.
+            This suits counts, and outcomes with zeros. The intervals are Fieller's, and may be
+            unbounded. The p-values are those of the effects in levels.
 
         Returns
         -------
@@ -1073,7 +1092,8 @@ class Comparison(Tabulated):
             summed from the move to t, and otherwise in t.
         relative : bool, optional
             Divide by the movers' mean outcome without treatment, so that 0.1 is a rise of 10%.
-            This suits counts, and outcomes with zeros. The errors allow for the estimated divisor.
+            This suits counts, and outcomes with zeros. The intervals are Fieller's, and may be
+            unbounded. The p-values are those of the effects in levels.
 
         Returns
         -------

@@ -10,7 +10,7 @@ from etdid.model.estimates import Estimates, headline_average, make_table
 from etdid.report.style import Style
 from etdid.report.tables.layout import summary_table
 from etdid.report.tables.summary import Summary, make_summary
-from etdid.report.tables.table import fixed, percent
+from etdid.report.tables.table import Interval, fixed, percent
 from etdid.results.hypotheses import pretrend_test
 from etdid.wording.averages import averaging
 from etdid.wording.cautions import MOSTLY_BORROWED, cautions
@@ -122,11 +122,11 @@ def _effect_line(average: Estimates) -> tuple[str, str]:
     exhibit = make_exhibit(average)
     row = exhibit.frame.iloc[0]
     digits = Style().decimals([exhibit])
-    estimate, low, high = (fixed(row[key], digits) for key in ("estimate", "conf_low", "conf_high"))
+    estimate = fixed(row["estimate"], digits)
     if row["status"] != "ok":
         text = f"{estimate}, {row['status']}"
     else:
-        text = f"{estimate}, {percent(exhibit.level)} interval [{low}, {high}]"
+        text = f"{estimate}, {percent(exhibit.level)} interval {Interval.of(row, 'conf', digits)}"
         if row.get("borrowed_share", 0) > MOSTLY_BORROWED:
             text += ", with an error that is mostly borrowed"
 

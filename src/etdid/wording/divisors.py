@@ -9,6 +9,8 @@ from etdid.engine import Array
 from etdid.errors import Remark, plural, show
 from etdid.model.estimates import Estimates
 
+DELTA_NOTE = "A difference of shares has the delta method's error and interval."
+
 
 def divisor_notes(estimates: Estimates) -> list[str]:
     """Return the sentences that name a table's divisor, if it has one."""
@@ -32,6 +34,19 @@ def divisor_notes(estimates: Estimates) -> list[str]:
         if (study.scheme.event_times(falls) < 0).any():
             notes.append("Before one, it is the mean at the baseline treatment.")
     return notes
+
+
+def fieller_notes(estimates: Estimates) -> tuple[str, ...]:
+    """Return the sentences on why a share's interval does not follow from its standard error."""
+    ratios = estimates.find_ratios()
+    if ratios is None:
+        return ()
+    note = "A share has Fieller's interval, and the p-value of the effect in levels."
+    if estimates.parent:
+        note = "A mean or combination of shares has an interval and a p-value by Fieller's method."
+    if not ratios.is_at_limit.any():
+        return (note,)
+    return note, "Where every mover's outcome is zero, the error is that in levels, rescaled."
 
 
 def divisor_pitfalls(estimates: Estimates) -> Iterator[Remark]:

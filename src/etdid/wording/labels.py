@@ -14,6 +14,7 @@ from etdid.panel.periods import Periods
 from etdid.report.exhibit import Exhibit, Line, Stage
 from etdid.wording.averages import AVERAGES, axis_title, selection_notes, weighting_in_words
 from etdid.wording.cautions import small_sample_remarks
+from etdid.wording.divisors import fieller_notes
 from etdid.wording.facts import design_notes, pretrends_in_words, reading_notes
 from etdid.wording.leg_designs import leg_design_notes
 from etdid.wording.pitfalls import (
@@ -71,6 +72,7 @@ def make_exhibit(estimates: Estimates, under: Estimates | None = None) -> Exhibi
         remarks=notes,
         reference=_base_event_time(estimates),
         variable_labels=study.variables.labels,
+        interval_notes=fieller_notes(estimates),
     )
 
 

@@ -12,6 +12,7 @@ from etdid.errors import Remark, listing, plural
 from etdid.model.difference import AnyTable, Difference
 from etdid.model.estimates import Estimates
 from etdid.report.exhibit import Exhibit, TableColumn
+from etdid.wording.divisors import DELTA_NOTE
 from etdid.wording.labels import make_exhibit
 
 # The footer's rows that count something, and so give both columns' numbers even if they are equal.
@@ -114,6 +115,7 @@ def _difference_exhibit(
         remarks=tuple(remark.note for remark in difference_remarks(difference)),
         reference=first.reference if first.reference == second.reference else None,
         variable_labels={**second.variable_labels, **first.variable_labels},
+        interval_notes=(DELTA_NOTE,) if first.interval_notes else (),
         operands=(
             TableColumn(difference.first.name, first),
             TableColumn(difference.second.name, second),

@@ -254,7 +254,7 @@ def _draw_sorted_refits(
         panel.axhline(whole_sample["estimate"], color=RED, lw=1.2, ls="--", label="Whole sample"),
     ]
     low, high = whole_sample[["conf_low", "conf_high"]]
-    if not np.isnan(low):
+    if np.isfinite(low):
         label = f"Its {percent(exhibit.level)} interval"
         handles.append(panel.axhspan(low, high, color="0.92", lw=0, zorder=0, label=label))
 
@@ -305,9 +305,12 @@ def _draw_refits_by_estimate(
         x = np.arange(1.0, len(refitted) + 1)
     refit_x = x + 0.15 * np.diff(np.sort(x)).min()
     estimates = exhibit.frame["estimate"].to_numpy()
-    half_widths = np.nan_to_num(exhibit.frame["conf_high"].to_numpy() - estimates)
+    # A ratio's interval is not symmetric. One that is unbounded gets no bar.
+    ends = exhibit.frame[["conf_low", "conf_high"]].to_numpy().T
+    half_widths = np.nan_to_num(abs(ends - estimates), posinf=0)
 
     label = f"Whole sample, {percent(exhibit.level)} interval"
+    label += ", where bounded" if np.isinf(ends).any() else ""
     bars = panel.errorbar(x, estimates, half_widths, fmt="o", color=BLUE, ms=4, lw=1, label=label)
     dashes = panel.plot(
         refit_x.repeat(len(names)),

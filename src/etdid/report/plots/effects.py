@@ -58,6 +58,11 @@ class _IntervalKind(NamedTuple):
     line_width: float
     name: str
 
+    def gaps(self, rows: Sequence[TidyRow]) -> Array:
+        """Return the (2, rows) ends of what a set of two rays leaves out, and NaN for any other."""
+        names = (name.replace("_", "_gap_") for name in (self.low, self.high))
+        return np.array([[getattr(row, name, np.nan) for row in rows] for name in names])
+
 
 # The kinds, by their names in the `intervals` option. The longer one comes first.
 _INTERVAL_KINDS = {
@@ -131,6 +136,8 @@ class _SeriesPainter:
         The size of markers and bars, as a share of their full size.
     joins_points : bool
         Whether a thin line joins each series' points, so that the eye can follow it among others.
+    y_limits : (float, float) or None
+        The ends of the y axis, if it cuts off some intervals.
     """
 
     names: list[str]
@@ -138,6 +145,7 @@ class _SeriesPainter:
     uses_ribbons: bool
     scale: float
     joins_points: bool = False
+    y_limits: tuple[float, float] | None = None
 
     def draw(self, panel: Axes, points: list[_PlottedEstimate]) -> None:
         """Draw one panel's estimates. Each stage of each series is drawn separately."""
@@ -222,11 +230,22 @@ class _SeriesPainter:
         color: str,
         where: Array,
     ) -> None:
-        """Draw one kind of interval as a vertical bar, for the rows at which `where` is true."""
+        """Draw one kind of interval as a vertical bar, for the rows at which `where` is true.
+
+        A set of two rays is a bar with a break in it.
+        """
         if where.any():
-            low = _values(rows, kind.low)[where]
-            high = _values(rows, kind.high)[where]
-            panel.vlines(x[where], low, high, color=color, lw=kind.line_width * self.scale)
+            low, high = _values(rows, kind.low), _values(rows, kind.high)
+            gap_low, gap_high = kind.gaps(rows)
+            has_gap = where & ~np.isnan(gap_low)
+            starts = np.r_[low[where], gap_high[has_gap]]
+            ends = np.r_[np.where(has_gap, gap_low, high)[where], high[has_gap]]
+            if self.y_limits:
+                bottom, top = self.y_limits
+                starts, ends = np.nan_to_num([starts, ends], nan=np.nan, neginf=bottom, posinf=top)
+                ends = np.maximum(starts, ends)  # A ray may lie wholly off the scale.
+            at = np.r_[x[where], x[has_gap]]
+            panel.vlines(at, starts, ends, color=color, lw=kind.line_width * self.scale)
 
     def _mark_failures(self, panel: Axes, x: Array, rows: list[TidyRow], color: str) -> None:
         """Draw a cross for each failed estimate at the panel's foot, where it cannot read as 0."""
@@ -386,15 +405,23 @@ def _choose_painter(
     bars_across = n_ticks * len(names) * {1: 1, 2: 2, 4: 2}.get(n_panels, 3)
     most_bars = _MOST_BARS_ACROSS if len(names) <= _MOST_RIBBONS else _MOST_BARS_OF_MANY_SERIES
     is_crowded = bars_across > most_bars or n_panels > _MOST_PANELS_WITH_BARS
-    if has_time_axis and is_crowded and n_ticks >= _FEWEST_TICKS_FOR_RIBBONS:
-        return _SeriesPainter(names, kinds, uses_ribbons=True, scale=_SMALLEST_SCALE)
+    rows = [point.row for point in points if point.row.status == "ok"]
+    y_limits = _y_limits(rows, kinds[0]) if kinds and rows else None
+    # A ribbon cannot show a set that is unbounded.
+    is_bounded = not any(np.isinf(_values(rows, kind.high)).any() for kind in kinds)
+    if has_time_axis and is_crowded and n_ticks >= _FEWEST_TICKS_FOR_RIBBONS and is_bounded:
+        return _SeriesPainter(names, kinds, True, _SMALLEST_SCALE, y_limits=y_limits)
     scale = float(np.clip(_MOST_FULL_SIZE_BARS / bars_across, _SMALLEST_SCALE, 1))
-    return _SeriesPainter(names, kinds, uses_ribbons=False, scale=scale)
+    return _SeriesPainter(names, kinds, uses_ribbons=False, scale=scale, y_limits=y_limits)
 
 
 def _band_is_pointwise(row: TidyRow) -> bool:
     """Return whether a row's band is just its pointwise interval, as in a table of one row."""
-    return bool(np.isclose(row.band_high - row.band_low, row.conf_high - row.conf_low, 1e-3, 0))
+    band, pointwise = (
+        [getattr(row, kind.high) - getattr(row, kind.low), np.ptp(np.nan_to_num(kind.gaps([row])))]
+        for kind in _INTERVAL_KINDS.values()
+    )
+    return np.allclose(band, pointwise, 1e-3, 0)
 
 
 def _draw_reference_lines(panel: Axes, points: list[_PlottedEstimate]) -> None:
@@ -421,11 +448,7 @@ def _cut_off_long_intervals(
     Arrowheads show where bars run off the scale. Return their handle for the legend, or [] if
     nothing is cut off or the intervals are ribbons.
     """
-    rows = [point.row for points in points_by_panel for point in points if point.row.status == "ok"]
-    if not painter.interval_kinds or not rows:
-        return []
-    longest = painter.interval_kinds[0]
-    limits = _y_limits(rows, longest)
+    limits = painter.y_limits
     if limits is None:
         return []
     for panel in axes:
@@ -433,7 +456,7 @@ def _cut_off_long_intervals(
     if painter.uses_ribbons:
         return []
 
-    bottom, top = limits
+    longest, (bottom, top) = painter.interval_kinds[0], limits
     inset = 0.03 * (top - bottom)
     down: Appearance = {"marker": CARETDOWNBASE, "ls": "none", "color": "black"}
     up: Appearance = {"marker": CARETUPBASE, "ls": "none", "color": "black"}
@@ -444,7 +467,9 @@ def _cut_off_long_intervals(
         above = x[_values(panel_rows, longest.high) > top]
         panel.plot(below, [bottom + inset] * len(below), ms=4, **down)
         panel.plot(above, [top - inset] * len(above), ms=4, **up)
-    return [Line2D([], [], label="Runs off the scale", **up)]
+    ends = [getattr(point.row, longest.high) for points in points_by_panel for point in points]
+    label = "Runs off the scale" + (", or is unbounded" if np.isinf(ends).any() else "")
+    return [Line2D([], [], label=label, **up)]
 
 
 def _y_limits(rows: list[TidyRow], kind: _IntervalKind) -> tuple[float, float] | None:
@@ -455,13 +480,24 @@ def _y_limits(rows: list[TidyRow], kind: _IntervalKind) -> tuple[float, float] |
     half-widths of this `kind`. An interval is outlying if its half-width exceeds twice the margin.
     """
     estimates = _values(rows, "estimate")
-    half_widths = _values(rows, kind.high) - estimates
-    median_pointwise = np.median(_values(rows, "conf_high") - estimates)
+
+    def longer_halves(kind: _IntervalKind) -> Array:
+        """Return each interval's reach, with the size of the estimate in place of infinity."""
+        reach = np.maximum(
+            _values(rows, kind.high) - estimates, estimates - _values(rows, kind.low)
+        )
+        return np.where(np.isinf(reach), abs(estimates), reach)
+
+    half_widths = longer_halves(kind)
+    median_pointwise = np.median(longer_halves(_INTERVAL_KINDS["pointwise"]))
     margin = max(
         _MARGIN_IN_HALF_WIDTHS * median_pointwise,
         np.ptp(estimates),
         np.quantile(half_widths, 0.8, method="lower"),
     )
+    if np.isinf(_values(rows, kind.high)).any():
+        margin = max(margin, 1)
+        return min(estimates.min(), 0) - margin, max(estimates.max(), 0) + margin
     if half_widths.max() <= 2 * margin or margin == 0:
         return None
     return estimates.min() - margin, estimates.max() + margin

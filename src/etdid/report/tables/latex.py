@@ -439,7 +439,7 @@ def _entry_source(entry: Entry, span: int) -> str:
     if not entry and span == 1:
         return ""
     if isinstance(entry, Interval):
-        text = f"${entry}$"
+        text = f"${entry}$".replace("inf", r"\infty").replace(" or ", r" \cup ")
     elif entry == FAILED:
         text = "--"  # Unescaped, LaTeX sets this as one dash.
     else:

@@ -17,6 +17,7 @@ from etdid.report.tables.notes import (
     SignificanceMarks,
     explained_in_notes,
     failure_notes,
+    interval_notes,
     outcome_title,
     table_notes,
     with_variable_renamed,
@@ -116,7 +117,8 @@ def summary_table(exhibit: Exhibit, most: int | None) -> Table:
         return [Row(line.names[-1], (formatter.estimate(record), std_error, *intervals, *counts))]
 
     error_titles = [_error_title(kind, exhibit.level) for kind in ("se", *interval_kinds)]
-    failures = failure_notes([TableColumn("", exhibit)], lines)
+    columns = [TableColumn("", exhibit)]
+    failures = [*interval_notes(columns, lines, has_bands=True), *failure_notes(columns, lines)]
     return Table(
         header=(Row("", ("Estimate", *error_titles, *count_titles)),),
         sections=_in_sections(lines, style, rows_for),
@@ -192,9 +194,9 @@ class _EstimateFormatter:
             return ""
         digits = self.digits
         if kind == "interval":
-            return Interval(fixed(record.conf_low, digits), fixed(record.conf_high, digits))
+            return Interval.of(record, "conf", digits)
         if kind == "band":
-            return Interval(fixed(record.band_low, digits), fixed(record.band_high, digits))
+            return Interval.of(record, "band", digits)
         return Numeral(f"({fixed(record.std_error, digits)})")
 
     def rows(

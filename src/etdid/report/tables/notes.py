@@ -4,11 +4,12 @@
 so that the two agree.
 """
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from etdid.errors import listing
+from etdid.errors import listing, plural
 from etdid.report.exhibit import Exhibit, Line, TableColumn, TidyRow
 from etdid.report.style import Style
 from etdid.report.tables.table import Phrase, percent
@@ -136,9 +137,26 @@ def table_notes(
         }
         notes.append(error_notes[style.error])
     notes += marks.legend()
+    notes += interval_notes(columns, lines, has_bands=style.error == "band")
     notes += failure_notes(columns, lines)
     notes += _remark_notes([column for column in columns if column.main.operands], style)
     notes += _remark_notes(fitted, style)
+    return notes
+
+
+def interval_notes(
+    columns: Sequence[TableColumn], lines: Sequence[Line], has_bands: bool
+) -> list[str]:
+    """Return how any ratios' intervals were found, and how many of those shown are unbounded."""
+    exhibits = [exhibit for column in columns for exhibit in column.exhibits]
+    notes = list(dict.fromkeys(note for exhibit in exhibits for note in exhibit.interval_notes))
+    terms, end = [line.term for line in lines], "band_high" if has_bands else "conf_high"
+    shown = [exhibit.frame[exhibit.frame["term"].isin(terms)] for exhibit in exhibits]
+    if n_unbounded := sum((frame[end] == math.inf).sum() for frame in shown):
+        notes.append(
+            f"For {plural(n_unbounded, 'estimate')} the divisor cannot be told from zero, so the "
+            "confidence set is unbounded, and the standard error understates the doubt."
+        )
     return notes
 
 

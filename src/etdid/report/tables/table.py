@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from itertools import accumulate, groupby, pairwise
 from typing import Literal, NamedTuple
 
+from etdid.report.exhibit import TidyRow
+
 # What a table shows in place of a number that could not be estimated.
 FAILED = "--"
 
@@ -109,19 +111,34 @@ class Numeral:
 
 @dataclass(frozen=True)
 class Interval:
-    """A formatted interval, shown as "[low, high]".
+    """A formatted interval, shown as "[low, high]", or a ratio's unbounded set.
 
     Attributes
     ----------
     low, high : str
         Its ends as shown, such as "-0.343" and "0.029".
+    is_inverted : bool
+        Whether the set is all that lies outside them, which is two rays.
     """
 
     low: str
     high: str
+    is_inverted: bool = False
+
+    @classmethod
+    def of(cls, record: TidyRow, kind: str, digits: int) -> "Interval":
+        """Return a tidy row's pointwise set, of the kind "conf", or its "band"."""
+        gap = [getattr(record, f"{kind}_gap_{end}", math.nan) for end in ("low", "high")]
+        if not math.isnan(gap[0]):
+            return cls(fixed(gap[0], digits), fixed(gap[1], digits), is_inverted=True)
+        ends = (getattr(record, f"{kind}_{end}") for end in ("low", "high"))
+        low, high = (str(end) if math.isinf(end) else fixed(end, digits) for end in ends)
+        return cls(low, high)
 
     def __str__(self) -> str:
-        return f"[{self.low}, {self.high}]"
+        if self.is_inverted:
+            return f"(-inf, {self.low}] or [{self.high}, inf)"
+        return "(-inf, inf)" if self.high == "inf" else f"[{self.low}, {self.high}]"
 
 
 # What one row holds in one column.
