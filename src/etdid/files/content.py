@@ -25,7 +25,7 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.decompress,
     ".bz2": bz2.decompress,
     ".xz": lzma.decompress,
-    ".zst": lambda packed: _decompress_zstd(packed),  # which is defined below
+    ".zst": lambda packed: decompress_zstd(packed),  # which is defined below
 }
 # The endings of a tar archive's name.
 _TAR_ENDING = re.compile(r"\.(tgz|tar|tar\.(gz|bz2|xz))$", re.IGNORECASE)
@@ -181,9 +181,9 @@ def _decompress(content: FileContent) -> FileContent:
     return replace(content, name=_decompressed_name(content.name), source=data)
 
 
-def _decompress_zstd(packed: bytes) -> bytes:
+def decompress_zstd(packed: bytes) -> bytes:
     """Return the bytes that a Zstandard file holds, through pyarrow."""
-    arrow = require("pyarrow", "io", "Reading a .zst file")
+    arrow = require("pyarrow", "io", "Reading a file compressed with zstd")
     return bytes(arrow.input_stream(arrow.py_buffer(packed), compression="zstd").read())
 
 

@@ -47,8 +47,9 @@ from etdid.files.column_types import (
 from etdid.files.content import FileContent, as_utf8
 from etdid.files.header import (
     LocatedTable,
+    could_be_note,
     is_filled,
-    is_footnote,
+    is_like_data,
     locate_table,
     numeric_name_positions,
 )
@@ -61,6 +62,8 @@ _DELIMITERS = "\t;|, "
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 1_000_000
 _FEWEST_SAMPLE_LINES = 20
+# The rows of two units in two periods.
+_FEWEST_DATA_ROWS = 4
 # What may precede the first row: a byte-order mark, and a line such as sep=; that is for Excel.
 _PREAMBLE = re.compile(r'\ufeff*(?:"?sep=(.)"?[ \t,;]*(?=[\r\n]))?')
 # Ctrl-Z, with which some old programs end a file.
@@ -209,7 +212,7 @@ class TextFile(Reader):
         """
         if self.delimiter == " " or not self.delimiter.isascii():
             return None
-        if self.sample_table.header_line >= len(self.sample.rows):
+        if self.sample_table.last_heading_line >= len(self.sample.rows):
             return None
         scanner = _BodyScanner(
             content=self.content,
@@ -225,7 +228,7 @@ class TextFile(Reader):
             last_row = next(csv.reader([scan.last_lines[-1].decode()], delimiter=self.delimiter))
         except csv.Error:
             return None
-        if not any(map(is_filled, last_row)) or is_footnote(last_row, self.sample_table.header):
+        if not any(map(is_filled, last_row)) or could_be_note(last_row, self.sample_table.header):
             return None
         return scan
 
@@ -287,8 +290,8 @@ class TextFile(Reader):
 
     @property
     def _body_start(self) -> int:
-        """The offset in bytes of the line below the header."""
-        return self.sample.row_ends[self.sample_table.header_line - 1]
+        """The offset in bytes of the line below the header and any descriptions."""
+        return self.sample.row_ends[self.sample_table.last_heading_line - 1]
 
     def _locate_table(self, rows: list[list[str]]) -> LocatedTable:
         """Return the header and the rows of data among these rows of the file."""
@@ -469,7 +472,13 @@ def _delimiter_fit(lines: list[str], delimiter: str) -> _DelimiterFit:
     if not rows:
         return _DelimiterFit()
     width, n_of_that_width = Counter(map(len, rows)).most_common(1)[0]
-    gives_header = width > 1 and any(_count_possible_names(row) > width / 2 for row in rows)
+    possible_headers = rows
+    if n_of_that_width < len(rows):
+        rows = _without_titles_and_notes(rows)
+        width, n_of_that_width = Counter(map(len, rows)).most_common(1)[0]
+    gives_header = width > 1 and any(
+        _count_possible_names(row) > width / 2 for row in possible_headers
+    )
     is_even = n_of_that_width == len(rows)
     return _DelimiterFit(
         gives_header=gives_header,
@@ -477,6 +486,17 @@ def _delimiter_fit(lines: list[str], delimiter: str) -> _DelimiterFit:
         is_not_space=is_not_space,
         score=width * (n_of_that_width / len(rows)) ** 2,
     )
+
+
+def _without_titles_and_notes(rows: list[list[str]]) -> list[list[str]]:
+    """Return the rows from the first that is like data to the last, or all if too few are.
+
+    An export may have more lines of notes than of data, and their commas must not decide.
+    """
+    widths = {i: len(row) for i, row in enumerate(rows) if is_like_data(row)}
+    usual = Counter(widths.values()).most_common(1)
+    positions = [i for i, width in widths.items() if width == usual[0][0]]
+    return rows[positions[0] : positions[-1] + 1] if len(positions) >= _FEWEST_DATA_ROWS else rows
 
 
 def _count_possible_names(row: list[str]) -> int:

@@ -35,6 +35,13 @@ if TYPE_CHECKING:
 _FEWEST_COLUMNS = 4
 _FEWEST_ROWS = 5
 
+# In a cell's number format: quoted text and settings such as [Red], and then a count of hours,
+# minutes or seconds that does not start again each day.
+_FORMAT_DECORATION = re.compile(r'"[^"]*"|\\.|\[(?![hms]+\])[^\]]*\]', re.IGNORECASE)
+_ELAPSED_TIME = re.compile(r"\[[hms]+\]")
+# Excel counts days from 1900 or 1904, so a duration that is read as a date is before this year.
+_YEAR_PAST_DURATIONS = 1910
+
 # A workbook's first two bytes. An .xlsx file is a zip archive of XML files.
 _XLSX_SIGNATURE = b"PK"
 _XLS_SIGNATURE = b"\xd0\xcf"
@@ -262,6 +269,7 @@ def _read_xlsx_sheet(sheet: "ReadOnlyWorksheet", asks_to_recalculate: bool) -> _
 
     sheet.reset_dimensions()  # Some programs record the wrong ones.
     rows = [["" if cell is None else cell for cell in row] for row in sheet.values]
+    _restore_xlsx_durations(sheet, rows)
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
 
@@ -277,6 +285,47 @@ def _read_xlsx_sheet(sheet: "ReadOnlyWorksheet", asks_to_recalculate: bool) -> _
     for formula in uncomputed:
         rows[formula.row][formula.column] = ""
     return _SheetCells(rows, merged, uncomputed)
+
+
+def _restore_xlsx_durations(sheet: "ReadOnlyWorksheet", rows: list[CellRow]) -> None:
+    """Put durations in place of the times and early dates that openpyxl may have made of them."""
+    from openpyxl.utils.datetime import to_excel
+
+    def is_suspect(value: object) -> bool:
+        is_early = type(value) is dt.datetime and value.year < _YEAR_PAST_DURATIONS
+        return is_early or type(value) is dt.time
+
+    if not any(is_suspect(value) for row in rows for value in row):
+        return
+    for row, cells in zip(rows, sheet.iter_rows(), strict=True):  # Only these have the formats.
+        for column, cell in enumerate(cells):
+            if is_suspect(cell.value):
+                days = to_excel(cell.value, sheet.parent.epoch)
+                if _is_duration(days, cell.number_format):
+                    row[column] = _duration(days)
+    _extend_durations_to_columns(rows)
+
+
+def _is_duration(days: float, number_format: str) -> bool:
+    """Return whether a cell counts elapsed time: as [h]:mm does, or as h:mm does past one day."""
+    codes = _FORMAT_DECORATION.sub("", number_format).lower()
+    shows_only_time = bool(re.search("[hs]", codes)) and not re.search("[dy]", codes)
+    is_no_real_date = 1 <= days < (_YEAR_PAST_DURATIONS - 1904) * 365
+    return bool(_ELAPSED_TIME.search(codes)) or (shows_only_time and is_no_real_date)
+
+
+def _duration(days: float) -> dt.timedelta:
+    """Return a number of days to the millisecond, which is as fine as Excel shows time."""
+    return dt.timedelta(milliseconds=round(days * 24 * 60 * 60 * 1000))
+
+
+def _extend_durations_to_columns(rows: list[CellRow]) -> None:
+    """Make durations of the times of day in each column that holds a duration, in place."""
+    columns = {i for row in rows for i, value in enumerate(row) if type(value) is dt.timedelta}
+    for row in rows:
+        for i in columns:
+            if i < len(row) and type(row[i]) is dt.time:
+                row[i] = dt.datetime.combine(dt.date.min, row[i]) - dt.datetime.min
 
 
 def _find_uncomputed(xml: bytes, asks_to_recalculate: bool) -> list[_UncomputedFormula]:
@@ -324,11 +373,15 @@ def _read_xls_sheet(sheet: "xlrd.sheet.Sheet") -> _SheetCells:
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
         if cell.ctype == xlrd.XL_CELL_DATE:  # It counts days, so under 1 it is a time of day.
+            style = sheet.book.xf_list[cell.xf_index]
+            if _is_duration(cell.value, sheet.book.format_map[style.format_key].format_str):
+                return _duration(cell.value)
             moment: dt.datetime = xlrd.xldate_as_datetime(cell.value, sheet.book.datemode)
             return moment.time() if cell.value < 1 else moment
         return plain(cell.value)
 
     rows = [[cell_value(cell) for cell in row] for row in sheet.get_rows()]
+    _extend_durations_to_columns(rows)
     merged = [
         (range(row_start, row_stop), range(column_start, column_stop))
         for row_start, row_stop, column_start, column_stop in sheet.merged_cells

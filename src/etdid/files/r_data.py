@@ -9,6 +9,8 @@ Nothing is converted until it is asked for, so the functions, models and tables 
 holds beside the panel do no harm.
 """
 
+import datetime as dt
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -21,7 +23,7 @@ import pandas as pd
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, Guess, require
-from etdid.files.content import FileContent, choose_member, decode_windows_1252
+from etdid.files.content import FileContent, choose_member, decode_windows_1252, decompress_zstd
 from etdid.files.labelled import apply_value_labels
 from etdid.files.reader import FileTable, Reader, ReadOptions, WantedColumns
 
@@ -34,6 +36,11 @@ _NA_LOW_BITS = 1954
 _NULLABLE_DTYPES = {"LGL": "boolean", "INT": "Int32"}
 # What rdata raises when it meets a type of object that it does not know, or a damaged file.
 _PARSE_ERRORS = (NotImplementedError, AssertionError, LookupError, RecursionError, ValueError)
+_ZSTD_SIGNATURE = b"\x28\xb5\x2f\xfd"
+# A time zone such as GMT+1. As in POSIX, R takes the number for hours *behind* Greenwich.
+_POSIX_ZONE = re.compile(r"[A-Za-z]{3,}([-+]?)([01]?[0-9])(?::([0-5][0-9]))?")
+# A local midnight at this UTC time or later opens the next day. New Zealand's is the earliest.
+_EASTERN_MIDNIGHT = pd.Timedelta(hours=11)
 
 
 class RFile(Reader):
@@ -72,19 +79,28 @@ class RFile(Reader):
         n_rows = _count_rows(self.frame)
         columns = []
         descriptions = {}
-        left_out = []
+        notes = []
+        guesses = []
         for position in self.wanted_positions(wanted):
             name, stored = self.columns[position]
             try:
-                columns.append((_convert_column(name, stored, n_rows), _value_labels(stored)))
+                column = _convert_column(name, stored, n_rows)
             except _UnreadableRColumn as error:
                 if wanted is not None:
                     raise
-                left_out.append(Guess(f"{name} is left out.", str(error)))
+                guesses.append(Guess(f"{name} is left out.", str(error)))
+                continue
+            if "POSIXct" in stored.classes and _time_zone(stored) is None:
+                column, remark = _without_time_zone(column, stored.first_text("tzone"))
+                if isinstance(remark, Guess):
+                    guesses.append(remark)
+                elif remark:
+                    notes.append(remark)
+            columns.append((column, _value_labels(stored)))
             descriptions[name] = stored.first_text("label")  # where haven and Hmisc keep it
         table = apply_value_labels(columns, descriptions, self.options)
-        notes = (*self.content.notes, *self.frame.decoder.notes)
-        return replace(table, notes=notes, guesses=(*left_out, *table.guesses))
+        all_notes = (*self.content.notes, *self.frame.decoder.notes, *notes)
+        return replace(table, notes=all_notes, guesses=(*guesses, *table.guesses))
 
 
 # R's objects
@@ -279,6 +295,8 @@ def _read_objects(content: FileContent, encoding: str | None) -> dict[str, _RObj
     expanders[b"deferred_string"] = expand_deferred_string
 
     data = content.read_bytes()
+    if data.startswith(_ZSTD_SIGNATURE):  # rdata knows R's other three kinds of compression.
+        data = decompress_zstd(data)
     try:
         with warnings.catch_warnings(action="ignore"):  # rdata warns that it lacks the extension.
             parsed = parser.parse_data(data, altrep_constructor_dict=expanders)
@@ -455,7 +473,53 @@ def _convert_posixct(seconds: _RObject) -> pd.DatetimeIndex:
     """Return a POSIXct vector, which counts seconds from 1970, in its time zone or else in UTC."""
     milliseconds = np.round(_finite_floats(seconds) * 1000)
     times = pd.DatetimeIndex(milliseconds.astype("datetime64[ms]"), tz="UTC")
-    return times.tz_convert(seconds.first_text("tzone") or "UTC")
+    return times.tz_convert(_time_zone(seconds) or "UTC")
+
+
+def _time_zone(seconds: _RObject) -> dt.tzinfo | None:
+    """Return a POSIXct vector's time zone, or None if it names none, or one that is unknown."""
+    name = seconds.first_text("tzone")
+    if not name:
+        return None
+    if match := _POSIX_ZONE.fullmatch(name):
+        behind = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return dt.timezone(behind if match[1] == "-" else -behind)
+    try:
+        return pd.Timestamp(0, tz=name).tzinfo
+    except (LookupError, ValueError, OSError):
+        return None
+
+
+def _without_time_zone(times: pd.Series, unknown: str | None) -> tuple[pd.Series, Guess | str]:
+    """Return UTC times whose own zone is not known, and a warning, a note or "" on their reading.
+
+    By default R saves the moment and not the zone, so midnight in Berlin comes back as 23:00 on the
+    day before. Times that could all be midnight in one place, give or take summer time, become
+    those dates. That is certain enough if all are then the first of a month.
+    """
+    name, distinct = times.name, pd.DatetimeIndex(times.dropna().unique())
+    clock = distinct - distinct.normalize()
+    if (clock == pd.Timedelta(0)).all():
+        return times, ""
+    problem = f"has the unknown time zone {unknown!r}" if unknown else "has no time zone"
+    lead = pd.Timedelta(days=1) - _EASTERN_MIDNIGHT
+    dates = (distinct + lead).normalize()
+    offsets = (distinct - dates).unique()
+    are_midnights = (
+        dates.is_unique
+        and (offsets % pd.Timedelta(minutes=15) == pd.Timedelta(0)).all()
+        and set(offsets - offsets.min()) <= {pd.Timedelta(0), pd.Timedelta(hours=1)}
+    )
+    if not are_midnights:
+        return times, f"{name} {problem} in the file, and is read in UTC."
+    note = (
+        f"{name} {problem} in the file, and is read as local dates: "
+        f"{distinct[0]:%Y-%m-%d %H:%M} UTC as {dates[0]:%Y-%m-%d}."
+    )
+    remedy = "To settle it, convert the column with as.Date(format(x)) in R, or set its tzone."
+    is_certain = dates.is_month_start.all() or (offsets >= pd.Timedelta(0)).all()
+    local_dates = (times + lead).dt.normalize().dt.tz_localize(None)
+    return local_dates, note if is_certain else Guess(note, remedy)
 
 
 def _convert_posixlt(stored: _RObject) -> Array:

@@ -62,8 +62,8 @@ _SAS_DATES = (
         unit_seconds=24 * 60 * 60,
     ),
 )
-# The start of a format, in either program, that shows a time without a date.
-_TIME_OF_DAY_FORMAT = re.compile("[DM]?TIME|HHMM|TOD|([BE]|IS)8601TM", re.IGNORECASE)
+# The start of a format, in either program, that shows seconds as a time without a date.
+_TIME_FORMAT = re.compile("[DM]?TIME|HHMM|TOD|([BE]|IS)8601TM", re.IGNORECASE)
 # By extension, the name of pyreadstat's function that reads such a file.
 _READ_FUNCTIONS = {
     ".sav": "read_sav",
@@ -92,11 +92,7 @@ class ReadstatFile(Reader):
             frame, metadata = self.read_file(
                 path, usecols=self.wanted_names(wanted), disable_datetime_conversion=True
             )
-            formats = {name: metadata.original_variable_types.get(name) or "" for name in frame}
-            # Times of day are left to pyreadstat, so they are read again with its conversion on.
-            if time_columns := [name for name in frame if _TIME_OF_DAY_FORMAT.match(formats[name])]:
-                times, _ = self.read_file(path, usecols=time_columns)
-                frame[time_columns] = times
+        formats = {name: metadata.original_variable_types.get(name) or "" for name in frame}
         for name, display_format in formats.items():
             if frame[name].dtype.kind in "iuf":
                 # A mark such as -99 must become missing before it can become a date.
@@ -108,10 +104,15 @@ class ReadstatFile(Reader):
         return replace(table, notes=self.content.notes)
 
     def _convert_if_dates(self, column: pd.Series, display_format: str) -> pd.Series:
-        """Return a numeric column as dates if its format shows dates, and otherwise as it is.
+        """Return a numeric column as dates or times if its format shows those, or else as it is.
 
-        The dates keep the day even if the format hides it, as MONYY does.
+        The dates keep the day even if the format hides it, as MONYY does. Times are durations,
+        unless all of them could be times of day.
         """
+        if _TIME_FORMAT.match(display_format):
+            durations = pd.to_timedelta(column, unit="s").dt.round("us")
+            fits_a_day = column.dropna().between(0, 24 * 60 * 60, inclusive="left").all()
+            return (pd.Timestamp(0) + durations).dt.time if fits_a_day else durations
         for family in self.date_formats:
             if re.fullmatch(rf"(?:{family.pattern})[0-9.]*", display_format, re.IGNORECASE):
                 milliseconds = np.round(column.to_numpy(dtype=float) * family.unit_seconds * 1000)

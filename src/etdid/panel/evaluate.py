@@ -234,6 +234,11 @@ def _evaluate_to_factor(
         matrix = np.asarray(result, dtype=float)
         return matrix[:, 0] if matrix.shape[1] == 1 else matrix
     column = pd.Series(result)
+    if column.dtype.kind == "m":
+        raise EtdidError(
+            f"{bound.expression.text} holds durations. Turn them into numbers, as in "
+            f"I({bound.expression.text}.dt.total_seconds() / 3600) for hours."
+        )
     if is_dated(column):
         raise EtdidError(
             f"{bound.expression.text} holds dates. Turn them into numbers, as in date.dt.year, "

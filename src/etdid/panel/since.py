@@ -182,9 +182,17 @@ class _StartFinder:
                 return start
         except (ValueError, TypeError):
             pass
+        remedy = "Write it as the time column does, or as 0 or missing for the never treated."
+        zones = [getattr(date, "tzinfo", None) for date in (value, self.periods.labels[0])]
+        if any(zones) and not all(zones):
+            remedy = (
+                f"Only {'it has' if zones[0] else 'they have'} a time zone, {zones[0] or zones[1]}"
+                ". Convert that column to the local one and drop it, as in "
+                'column.dt.tz_convert("Europe/Berlin").dt.tz_localize(None).'
+            )
         raise EtdidError(
             f"since({self.name}) cannot place {value!r} among the periods ({listing(labels)}). "
-            "Write it as the time column does, or as 0 or missing for the never treated."
+            f"{remedy}"
         )
 
     @cached_property
@@ -227,6 +235,11 @@ class _StartFinder:
             *period_dates, date = dates
         else:
             return None
+        if (date.tz is None) != (period_dates[0].tz is None):
+            # Midnight in a time zone is a plain date. Another time may be a day off in its own.
+            if any(day.tz and day != day.normalize() for day in (*period_dates, date)):
+                raise ValueError("only one side has a time zone")
+            *period_dates, date = (day.tz_localize(None) for day in (*period_dates, date))
         ordinal_of = _period_numbering(period_dates)
         ordinals = [ordinal_of(period_date) for period_date in period_dates]
         ordinal = ordinal_of(date)
