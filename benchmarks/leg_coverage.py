@@ -5,7 +5,9 @@ Run: python benchmarks/leg_coverage.py [--reps 1000] [--treated 1 3 15] [--years
 There are 50 states, and the true effect is zero. A state's sample is lognormal, with a median of 30
 people a year, and the largest is some 50 times the smallest. Each state has persistent shocks of
 its own, and in a triple difference its eligible people have further ones. The outcome's trend
-depends on a covariate, whose mean differs between states. Weights vary among people.
+depends on a covariate, whose mean differs between states. Weights vary among people. Where the
+states' levels are taken out, their eligible shares run from 0.2 to 0.8, and under unit_effects=True
+a state's level rises with its covariate.
 
 An entry is the coverage and the width, as in placebo.py.
 """
@@ -29,12 +31,14 @@ STATE_SHOCK = 0.2  # in standard deviations of one person's noise
 DESIGNS = {
     "respondents": {"repeats": "respondents"},
     "fixed_composition": {"repeats": "respondents", "composition": "fixed"},
-    "triple": {"eligible": True},
-    "triple_respondents": {"repeats": "respondents", "eligible": True},
+    "unit_effects": {"repeats": "respondents", "unit_effects": True},
+    "triple": {"arguments": ", eligible=q"},
+    "triple_groups": {"arguments": ", eligible=q, group=state"},
+    "triple_respondents": {"repeats": "respondents", "arguments": ", eligible=q"},
 }
 
 
-def survey(rng, n_treated, n_years, is_panel, is_triple):
+def survey(rng, n_treated, n_years, is_panel, is_triple, is_netted):
     """People in states, of which `n_treated` adopt a policy with 4, 3 or 2 years to go."""
     sizes = np.maximum(np.random.default_rng(0).lognormal(np.log(30), 1, N_STATES).astype(int), 4)
     sizes = rng.permutation(sizes)
@@ -43,13 +47,19 @@ def survey(rng, n_treated, n_years, is_panel, is_triple):
     state = np.repeat(np.arange(N_STATES), sizes)
     shape = len(state), n_years
     drawn = (len(state), 1) if is_panel else shape
-    x = rng.standard_normal(drawn) + 0.3 * rng.standard_normal(N_STATES)[state, None]
+    x = rng.standard_normal(drawn)
+    state_x = rng.standard_normal(N_STATES)[state, None]
+    x += 0.3 * state_x
     weight = rng.lognormal(0, 0.4, drawn)
     eligible = np.arange(len(state))[:, None] % 2
+    if is_netted:
+        n_eligible = np.round(sizes * rng.uniform(0.2, 0.8, N_STATES)).clip(1, sizes - 1)
+        rank = np.concatenate([np.arange(size) for size in sizes])
+        eligible = (rank < n_eligible[state])[:, None] * 1
     year = np.arange(1, n_years + 1)
     y = noise(rng, *shape) if is_panel else rng.standard_normal(shape)
     y += 0.2 * x * year + rng.standard_normal(N_STATES)[state, None]
-    y += STATE_SHOCK * noise(rng, N_STATES, n_years)[state]
+    y += STATE_SHOCK * noise(rng, N_STATES, n_years)[state] + is_netted * state_x
     if is_triple:
         y += eligible * (STATE_SHOCK * noise(rng, N_STATES, n_years)[state] + 0.1 * year)
     columns = {"person": np.arange(len(state))[:, None], "state": state[:, None], "year": year}
@@ -59,10 +69,12 @@ def survey(rng, n_treated, n_years, is_panel, is_triple):
 
 def fit(design, n_treated, n_years, rep, **options):
     options = DESIGNS[design] | options
-    is_triple, is_panel = options.pop("eligible", False), "repeats" not in options
-    data = survey(np.random.default_rng([2, rep]), n_treated, n_years, is_panel, is_triple)
+    arguments, is_panel = options.pop("arguments", ""), "repeats" not in options
+    is_netted = design in ("unit_effects", "triple_groups", "triple_respondents")
+    rng = np.random.default_rng([2, rep])
+    data = survey(rng, n_treated, n_years, is_panel, bool(arguments), is_netted)
     keys = {"unit": "person", "cluster": "state"} if is_panel else {"unit": "state"}
-    formula = f"y ~ et(since(g){', eligible=q' if is_triple else ''}) | x"
+    formula = f"y ~ et(since(g){arguments}) | x"
     return etdid.atem(
         formula, data, time="year", weights="w", n_boot=1000, seed=rep, n_jobs=1, **keys, **options
     )

@@ -7,14 +7,16 @@ like", etdid estimates what the peers do, with analytic errors. Its defaults do 
 """
 
 import argparse
+import warnings
 from functools import partial
 
 import pandas as pd
 
+import etdid
 from cases import event_study
 from peers import COVARIATES, RHS
 from timing import isolated, measure, show, typical
-from workloads import respondents, triple
+from workloads import long_survey, respondents, triple
 
 HEADERS = ["", "Seconds", "Times the peer's speed", "Peak MB", "Largest gap from the peer"]
 SURVEY = {"formula": f"y ~ et(d) | {RHS}", "unit": "state", "repeats": "respondents"}
@@ -98,8 +100,34 @@ def growth(rounds):
     show("Respondents, by default", rows, ["", "Seconds", "For each million", "Peak MB"])
 
 
+def _long_fit(arguments, periods, cohorts):
+    """The work is the number of times that a respondent enters a comparison."""
+    data = long_survey(5_000 * periods, periods, cohorts)
+    options = SURVEY | {"formula": f"y ~ et(d{arguments}) | x"}
+    with warnings.catch_warnings(action="ignore", category=etdid.EtdidWarning):
+        found = measure(partial(run_etdid, data, **options))
+        legs = etdid.atem(data=data, time="time", method="or", **options).overlap()
+    return found._replace(result=(legs["term"].nunique(), legs.eval("n_movers + n_stayers").sum()))
+
+
+def length(rounds):
+    rows = []
+    for title, arguments, periods, cohorts in [
+        ("Survey", "", 60, 12),
+        ("Survey", "", 60, 25),
+        ("Triple difference", ", eligible=q", 20, 19),
+        ("Triple difference", ", eligible=q", 30, 29),
+    ]:
+        found = typical([isolated(_long_fit, arguments, periods, cohorts) for _ in range(rounds)])
+        n_cells, work = found.result
+        figures = work / 1e6, found.seconds, found.seconds * 1e6 / work, found.megabytes
+        rows.append((title, periods, n_cells, *figures))
+    headers = ["", "Periods", "Cells", "Work (millions)", "Seconds", "For each million", "Peak MB"]
+    show("Long surveys, of 5,000 respondents a period", rows, headers)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (surveys, triples, growth)}
+    parts = {part.__name__: part for part in (surveys, triples, growth, length)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--rounds", type=int, default=3)

@@ -150,7 +150,7 @@ def test_refits_take_out_the_groups_again():
     )
     with quietly():
         pd.testing.assert_frame_equal(first.leave_one_out().tidy(), second.leave_one_out().tidy())
-        pd.testing.assert_frame_equal(*(x.permutation_test(9).draws for x in (first, second)))
+        pd.testing.assert_frame_equal(*(x.permutation_test(9).tidy() for x in (first, second)))
 
 
 def survey(level, drift=0.0, thin=False):
