@@ -227,10 +227,12 @@ def check_not_ids(
         has_level_per_unit = len(levels) == tally.units > 1 and (is_unit_id or is_read_once)
         # A list past the limit may have been cut off, so its length cannot be compared.
         if has_level_per_unit or (is_unit_id and len(levels) > limits.COVARIATE_COLUMNS):
+            remedy = "A panel's unit effects are differenced out: remove it from the formula."
+            if request.has_respondents:
+                remedy = "Remove it, and pass unit_effects=True to take out the units' levels."
             raise EtdidError(
                 f"{bound.expression.text} gives each unit a category of its own, so no mover has "
-                "a stayer like it. Unit effects are always differenced out: remove it from the "
-                "formula."
+                f"a stayer like it. {remedy}"
             )
 
 

@@ -78,7 +78,8 @@ class Respondents:
         """Return the respondents with each group's total weight held at its first period's.
 
         A weight w in group g and period t becomes w * W(g, first) / W(g, t), where W is the total.
-        Groups then have the same shares in every period, so their fixed effects cancel.
+        Groups then have the same shares in every period, so their levels cancel if nothing
+        else reweights them.
         """
         totals = self.group_totals(self.weight, shape)
         scale = np.divide(totals[:, :, :1], totals, out=np.zeros(totals.shape), where=totals > 0)

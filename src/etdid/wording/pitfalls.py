@@ -277,10 +277,12 @@ def _ids_as_covariates(fit: Fit) -> Iterator[Remark]:
     }
     for name, option in fit.study.variables.identifiers.items():
         if option != "cluster":
+            effects = f"and {'period' if option == 'time' else 'unit'} effects are differenced out"
+            if option == "unit" and fit.study.options.has_respondents:
+                effects = "and it is unit_effects=True that takes out the units' levels"
             yield Remark(
                 f"{name} enters as a covariate, and not as a fixed effect.",
-                "Covariates follow the |, and unit and period effects are always differenced "
-                f"out. Remove {name} from the formula.",
+                f"Covariates follow the |, {effects}. Remove {name} from the formula.",
             )
         elif name not in categorical_terms:
             yield Remark(
