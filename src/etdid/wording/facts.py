@@ -274,6 +274,8 @@ def _left_out_in_words(study: Study) -> list[str]:
         causes.append("a gap in a period that their cells need")
     if study.sample.grid.has_matching:
         causes.append("no match")
+    if study.sample.sitting_out.unpaired_groups.any():
+        causes.append("a group that lacks one side")
     user_chose_cells = (options.base, options.cells, options.window) != (None, None, None)
     if options.has_respondents:
         causes.append("a period or path that no cell needs")
