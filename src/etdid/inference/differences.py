@@ -21,7 +21,6 @@ from etdid.inference.uncertainty import (
     cross_products,
     is_long,
 )
-from etdid.panel.values import id_keys
 
 
 class ComparedTable(NamedTuple):
@@ -58,6 +57,8 @@ def _blended_as_one_row(
         return None
 
     def unit_share_left() -> Array:
+        if any(table.rows.fitted.sample.legs.plan.has_respondents for table in (first, second)):
+            return np.ones(pairs.shape[1])
         scores, squares, _ = _subtract_scores(first, second, pairs, by_unit=True)
         return _share_left(scores, squares)
 
@@ -170,7 +171,7 @@ def _subtract_scores(
         id_parts, table_scores = scores_by_id(
             table.fitted.sample, table.score_inputs, rows, by_unit
         )
-        ids.append(pd.Index(np.concatenate([id_keys(part) for part in id_parts])))
+        ids.append(pd.Index(np.concatenate([table.keys_of(part) for part in id_parts])))
         scores.append(table_scores)
     squares = row_dots(scores[0], scores[0]) + row_dots(scores[1], scores[1])
     place_in_first = ids[0].get_indexer(ids[1])

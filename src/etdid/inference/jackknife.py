@@ -26,7 +26,6 @@ from etdid.inference.uncertainty import (
     cross_products,
     is_long,
 )
-from etdid.panel.values import id_keys
 
 Out = TypeVar("Out")
 
@@ -69,8 +68,8 @@ class Jackknife(Inference):
         self, first: FittedRows, other: Self, second: FittedRows, pairs: Array
     ) -> Uncertainty | None:
         """Leave each cluster out of both fits at once. A fit that lacks it does not change."""
-        first_ids = pd.Index(id_keys(self.refit_without_each_cluster().ids))
-        second_ids = pd.Index(id_keys(other.refit_without_each_cluster().ids))
+        first_ids = pd.Index(first.keys_of(self.refit_without_each_cluster().ids))
+        second_ids = pd.Index(second.keys_of(other.refit_without_each_cluster().ids))
         union = first_ids.union(second_ids)
         deviations = np.zeros((pairs.shape[1], len(union)))
         deviations[:, union.get_indexer(first_ids)] += self._deviations(first)[pairs[0]]

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from etdid.aggregation.recipes import Recipe, TableRows
@@ -25,6 +26,7 @@ from etdid.estimation.counts import count_mover_clusters
 from etdid.estimation.sample import Sample
 from etdid.inference.scores import ScoreInputs, make_score_inputs
 from etdid.inference.uncertainty import InferenceOptions, Uncertainty
+from etdid.panel.values import id_keys
 from etdid.treatment.scheme import Scheme
 
 Kind = TypeVar("Kind", bound="Inference")
@@ -100,6 +102,12 @@ class FittedRows:
     # By cell: whether its group has one mover cluster. That cluster is fitted exactly, so its score
     # is zero whatever its error.
     lone_mover: Array
+    # Independent respondents' ids are row numbers. If their table has labels, each row's key:
+    respondent_keys: Array | None = None
+
+    def keys_of(self, ids: pd.Index) -> Array:
+        """Return the keys by which some clusters are matched with those of another fit."""
+        return id_keys(ids) if self.respondent_keys is None else self.respondent_keys[ids]
 
     @property
     def n_rows(self) -> int:

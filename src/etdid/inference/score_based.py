@@ -84,7 +84,8 @@ class ScoreBased(Inference):
     ) -> Uncertainty | None:
         """Where a difference is itself a row of some fit, return that row's uncertainty."""
         same_design, same_outcome = compare_samples(first.fitted.sample, second.fitted.sample)
-        if not same_design:
+        keys = np.asarray(first.respondent_keys), np.asarray(second.respondent_keys)
+        if not same_design or not np.array_equal(*keys):
             return None
         same_method = _describe_weighting(first.fitted) == _describe_weighting(second.fitted)
         pick_first = first.rows.row_weights.picking(pairs[0])

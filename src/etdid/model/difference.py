@@ -31,6 +31,7 @@ from etdid.model.estimates import (
     read_combinations,
 )
 from etdid.model.options import Options
+from etdid.model.same_respondents import check_same_respondents, rows_with_labels
 from etdid.treatment.cell_options import Window
 
 # Estimators that coincide, as the three methods do without covariates, still differ by rounding
@@ -191,7 +192,9 @@ class Difference(RowsWithErrors):
     def _estimate_paired_uncertainty(self) -> Uncertainty:
         """Return the uncertainty of the rows that are `is_paired`, even any that it withholds."""
         first, second = (
-            ComparedTable(table.fit.inference, table.fitted_rows, table.estimate_full_uncertainty())
+            ComparedTable(
+                table.fit.inference, rows_with_labels(table), table.estimate_full_uncertainty()
+            )
             for table in self.tables
         )
         with self.using_threads():
@@ -286,6 +289,7 @@ def subtract(first: Operand, second: Operand) -> Difference:
             'comparison.aggregate("pooled").difference(a, b).'
         )
     check_same_scale({first.name: first.table, second.name: second.table})
+    check_same_respondents(*tables)
     positions = _match_rows(*tables)
     status = np.array([_row_status(first, second, *pair) for pair in positions.T], dtype=object)
     difference = Difference(first, second, positions, status, is_paired=status == OK)

@@ -213,6 +213,8 @@ def fit_each(
     specs, source = each_outcome(spec), open_source(data)
     method, inference_options = METHODS[options.method], options.make_inference_options()
     by = None if by is None else source.column(by, "by=")
+    if options.independent_respondents:
+        source = source.with_origin()
     if spec.outcomes or by is not None:
         names = needed_columns(specs, source, options, caller)
         source = source.narrowed(names if by is None else [*names, by])

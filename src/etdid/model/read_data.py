@@ -1,7 +1,7 @@
 """Settle what a formula's names mean, and read those columns into panels."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from etdid.errors import EtdidError
@@ -12,6 +12,7 @@ from etdid.model.size_checks import check_covariates
 from etdid.panel.binding import Column, Request, bind, bind_treatment
 from etdid.panel.design import Design, check_not_ids, factor_levels, plan_design
 from etdid.panel.load import LoadedPanels, load
+from etdid.panel.row_origin import RowOrigin
 from etdid.panel.since import FirstPeriods
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup
@@ -39,6 +40,7 @@ class Variables:
     # Covariates and within= columns that read what tells a cell's legs apart: the eligibility, or a
     # respondent's period. Such a column may leave the legs nothing in common.
     splitting_legs: tuple[str, ...] = ()
+    row_origin: RowOrigin | None = None  # under cluster=False
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,9 @@ def read_data(
         rule=rule,
         loaded=loaded,
         designs=designs,
-        variables=_describe_variables(request, loaded, subgroup, options),
+        variables=replace(
+            _describe_variables(request, loaded, subgroup, options), row_origin=source.origin
+        ),
         clustered=options.cluster is not False if request.has_respondents else request.is_clustered,
         on_dask=source.is_dask,
     )

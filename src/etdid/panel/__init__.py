@@ -8,6 +8,7 @@ The data pass through the files in this order. `load.py` runs steps 4 to 7.
 
 1. Open the table.
    source.py           Wraps a DataFrame or a file, and picks out columns by name.
+   row_origin.py       Records which rows independent respondents are, for matching two fits.
 2. Settle what the fit needs.
    binding.py          Resolves the formula's names to columns, functions and constants.
 3. With by=, split the rows. The later steps then run once for each subgroup.

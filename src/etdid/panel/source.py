@@ -28,6 +28,7 @@ from etdid.files.reader import (
     fold,
     index_levels,
 )
+from etdid.panel.row_origin import RowOrigin, find_origin
 from etdid.panel.values import with_quiet_nans, without_dictionary
 
 # A year from 1500 to 2199.
@@ -91,6 +92,8 @@ class Source:
         Whether the data are a file, or a frame that `read_panel` read from one.
     is_dask
         Whether the data are a Dask frame.
+    origin
+        Which rows the data are, if a fit needs to remember that.
     """
 
     table: Any
@@ -98,6 +101,7 @@ class Source:
     index: tuple[Hashable, ...] = ()
     from_file: bool = False
     is_dask: bool = False
+    origin: RowOrigin | None = None
 
     def find(self, name: Hashable) -> Hashable | None:
         """Return the column's name as the data spell it, or None if there is no such column.
@@ -209,6 +213,10 @@ class Source:
     def narrowed(self, wanted: Iterable[Hashable]) -> "Source":
         """Return a source in which these columns have been read, so that fits can share them."""
         return replace(self, table=self.select(wanted))
+
+    def with_origin(self) -> "Source":
+        """Return a source that records which rows it has. This one must not be `narrowed`."""
+        return replace(self, origin=find_origin(self.table, self.is_dask))
 
     def with_row_numbers(self) -> "Source":
         """Return a source whose rows have numbers that survive `filter_rows` and `select`.

@@ -42,7 +42,8 @@ _REFUSALS = {
     "compare_methods()": "estimates one fit again. Take the difference under each method=, and "
     "put those side by side with compare().",
     "influence()": "gives the scores of one fit. Subtract the two columns', as in "
-    "comparison[a].influence().sub(comparison[b].influence(), fill_value=0).",
+    "comparison[a].influence().sub(comparison[b].influence(), fill_value=0). Respondents are "
+    "labelled by position, so both must be fits of one table.",
 }
 
 
