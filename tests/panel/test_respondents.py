@@ -134,12 +134,14 @@ def test_subgroups_keep_the_ids_of_the_whole_table(form, monkeypatch):
 
 
 @either_way
-def test_a_group_needs_a_respondent_in_every_period(form):
+def test_a_unit_has_a_gap_where_one_of_its_groups_has_nobody(form):
     data = survey()
     data.loc[data.eval("state == 'NY' and year == 2002 and young"), "y"] = np.nan
     formula = "y ~ et(d, eligible=young)"
-    with pytest.raises(EtdidError, match=r"NY has no usable eligible respondent in period 2002"):
-        etdid.atem(formula, form(data), **SURVEY)
+    found = read(formula, form(data), **SURVEY)
+    assert people(found)["y"].tolist() == data.query("state != 'NY' or year != 2002")["y"].tolist()
+    assert found.loaded.tally.outcome_gaps.tolist() == [0, 1, 0]
+    assert found.loaded.tally.dropped_respondents.total() == len(data) - len(people(found))
     balanced = read(formula, form(data), **SURVEY, missing="balance")
     tally = balanced.loaded.tally
     assert people(balanced)["state"].tolist() == data.query("state != 'NY'")["state"].tolist()

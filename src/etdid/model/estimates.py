@@ -32,7 +32,8 @@ from etdid.aggregation.selection import AggregateOptions, need_event_time
 from etdid.engine import Array, ratio, remembered, using_threads
 from etdid.errors import EtdidError, PanelGoneError, listing, warn
 from etdid.estimation.blocks import MOVERS, STAYERS
-from etdid.estimation.counts import Headcount, count_units, count_units_by_row, sum_mover_weight
+from etdid.estimation.counts import Headcount, count_units, count_units_by_row
+from etdid.estimation.dropouts import weigh_dropouts
 from etdid.estimation.screening import FORCED, OK
 from etdid.inference.bands import band_columns, pointwise_columns
 from etdid.inference.fieller import Ratios
@@ -417,24 +418,14 @@ class Estimates(RowsWithErrors):
         They lack an outcome there, or have crossed their baseline. Pre-trend cells count only where
         balanced= spans them.
         """
-        study, sample = self.study, self.study.sample
+        study = self.study
         may_drop_out = study.tally.outcome_gaps.any() or study.scheme.survey.crossing
         spans_pretrends = isinstance(self.selection.balanced, Sequence)
         is_counted = self.cells & (~study.cells.is_pre | spans_pretrends)
-        # Each period has other respondents, so the cells of a cohort never had the same ones.
-        may_drop_out = may_drop_out and not sample.legs.plan.has_respondents
         if self.by is None or not (study.rule.has_cohorts and may_drop_out and is_counted.any()):
             return np.zeros(len(is_counted))
-        cells = np.flatnonzero(is_counted)
-        cohort = np.unique(study.cells.e[cells], return_inverse=True)[1]
-        cells_of_cohort = sparse.csc_array(
-            (np.ones(len(cells)), (cohort, cells)), (cohort.max() + 1, len(is_counted))
-        )
         with self.fit.using_threads():
-            cohort_weight = sum_mover_weight(sample.blocks, sample.legs, cells_of_cohort)
-        whole = cells_of_cohort.T @ cohort_weight
-        missing = whole - self.fit.effects.mover_weight - sample.sitting_out.weight
-        return missing * (missing > 1e-9 * whole) * is_counted
+            return weigh_dropouts(study.sample, is_counted)
 
     def find_dropout_share(self) -> Array:
         """Return the share of each row's cohorts' movers, summed over its cells, who drop out."""

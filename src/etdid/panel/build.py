@@ -27,13 +27,7 @@ from etdid.panel.eligibility import (
 from etdid.panel.evaluate import Evaluator, FactorValues
 from etdid.panel.lookalike_ids import check_for_lookalike_units
 from etdid.panel.periods import Periods
-from etdid.panel.respondents import (
-    ZERO_WEIGHT,
-    Respondents,
-    empty_group_error,
-    find_empty_groups,
-    screen_respondents,
-)
+from etdid.panel.respondents import ZERO_WEIGHT, Respondents, find_gaps, screen_respondents
 from etdid.panel.since import treated_since
 from etdid.panel.source import ROW_NUMBER
 from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, make_tally, screen_units
@@ -95,6 +89,9 @@ class Panel:
     period
         Only once `Panel.of_respondents` has made each respondent a unit: its period, shape
         (units,).
+    observed
+        Likewise: whether the respondent's own unit, such as its state, has an outcome in each
+        period. The shape is (periods, units), and it is None if no unit has a gap.
     """
 
     units: pd.Index
@@ -111,6 +108,7 @@ class Panel:
     group: Array | None = None
     respondents: Respondents | None = None
     period: Array | None = None
+    observed: Array | None = None
 
     def of_respondents(self, clustered: bool) -> "Panel":
         """Return the panel in which each respondent is a unit, with the treatment path of its own.
@@ -121,6 +119,7 @@ class Panel:
         people = self.respondents
         assert people is not None
         clusters = self.units if self.cluster is None else self.cluster
+        observed = ~np.isnan(self.outcome.T)
         return Panel(
             units=people.ids,
             outcome=people.outcome[:, None],
@@ -134,6 +133,7 @@ class Panel:
             lead=None if self.lead is None else self.lead[people.unit],
             eligible=people.eligible,
             period=people.period,
+            observed=None if observed.all() else observed.take(people.unit, axis=1),
         )
 
     def take(self, chosen: Array) -> "Panel":
@@ -234,11 +234,12 @@ def _build_from_respondents(
     people = people.take(usable)
 
     counts = people.group_totals(None, layout.shape)  # (units, kinds, periods)
-    is_empty = find_empty_groups(counts)
-    if is_empty.any() and request.missing != "balance":
-        raise empty_group_error(is_empty, rows_by_reason, layout)
-    no_outcome = is_empty.sum(axis=1) > 0
+    no_outcome = find_gaps(counts)
     keep, dropped = screen_units(no_outcome, treatments.values, {}, None, request.missing, layout)
+    if n_one_sided := int(counts.sum(axis=1)[no_outcome].sum()):
+        dropped_people["whose unit and period lack the eligible or the others"] = n_one_sided
+        people = people.take(~no_outcome[people.unit, people.period])
+        counts *= ~no_outcome[:, None]
     if request.steadies_weights:
         people = people.with_steady_totals(layout.shape)
 

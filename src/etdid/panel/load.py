@@ -308,10 +308,14 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
     """Refuse data in which no unit can be compared with another, or with itself over time."""
     if not tally.units and request.has_respondents:
         rows = tally.dropped_respondents_in_words()
+        remedy = "Drop that covariate or option, or complete the data."
+        if request.missing == "balance":
+            remedy = (
+                'Remove missing="balance", and each unit sits out only the cells that it lacks.'
+            )
         raise EtdidError(
             f"Nothing is estimable, because every unit was left out: {tally.dropped_in_words()}. "
-            f"The respondents dropped are {rows}. Leave out the periods that units lack, or check "
-            "that unit= names the groups that are treated."
+            f"The respondents dropped are {rows}. {remedy}"
         )
     if not tally.units:
         remedy = "Drop that covariate or option, or complete the data."
@@ -325,6 +329,11 @@ def _check_is_panel(tally: Tally, request: Request) -> None:
         raise EtdidError(
             f"No two units share a period: each value of {request.time!r} has one outcome at "
             f"most. {ROUND_DATES}"
+        )
+    if not tally.units_seen_twice and request.has_respondents and len(tally.outcomes) > 1:
+        raise EtdidError(
+            "No unit has usable respondents in two periods. Check that unit= names the groups that "
+            "are treated or not, such as states, and that the outcome is known in two periods."
         )
     if not tally.units_seen_twice and request.has_respondents:
         raise EtdidError(

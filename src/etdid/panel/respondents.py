@@ -2,7 +2,8 @@
 
 The rows are different people in each period, and the unit, such as a state, is what is treated. A
 *group* is a unit or, in a triple difference, its eligible or its ineligible respondents. Groups
-are what is followed over time, so each needs a respondent in every period.
+are what is followed over time. A unit has an outcome in a period only if each of its groups has a
+respondent there, and like a unit of a panel it sits out the cells that need a period without one.
 """
 
 from collections import Counter
@@ -13,10 +14,8 @@ import numpy as np
 import pandas as pd
 
 from etdid.engine import Array
-from etdid.errors import EtdidError, listing, show
-from etdid.panel.eligibility import KIND_NAMES
+from etdid.errors import EtdidError
 from etdid.panel.evaluate import FactorValues
-from etdid.panel.unit_rows import RowLayout
 
 ZERO_WEIGHT = "with a weight of zero"
 
@@ -77,12 +76,13 @@ class Respondents:
     def with_steady_totals(self, shape: tuple[int, int]) -> "Respondents":
         """Return the respondents with each group's total weight held at its first period's.
 
-        A weight w in group g and period t becomes w * W(g, first) / W(g, t), where W is the total.
-        Groups then have the same shares in every period, so their levels cancel if nothing
-        else reweights them.
+        A weight w in group g and period t becomes w * W(g, first) / W(g, t), where W is the total,
+        and `first` the first period in which g has anybody. Groups then have the same shares in
+        every period, so their levels cancel if nothing else reweights them.
         """
         totals = self.group_totals(self.weight, shape)
-        scale = np.divide(totals[:, :, :1], totals, out=np.zeros(totals.shape), where=totals > 0)
+        first = np.take_along_axis(totals, (totals > 0).argmax(axis=2, keepdims=True), axis=2)
+        scale = np.divide(first, totals, out=np.zeros(totals.shape), where=totals > 0)
         weight = scale.ravel()[self._group_periods(shape[1])]
         if self.weight is not None:
             weight *= self.weight
@@ -122,37 +122,13 @@ def screen_respondents(
     return keep, +dropped
 
 
-def find_empty_groups(counts: Array) -> Array:
-    """Return where a group has nobody, given the `counts` of shape (units, kinds, periods).
+def find_gaps(counts: Array) -> Array:
+    """Return where a unit has a group with nobody, as (units, periods).
 
-    A kind that a unit never has is no group, unless the unit has nobody at all.
+    `counts` is (units, kinds, periods). A kind that a unit never has is no group, unless the unit
+    has nobody at all.
     """
     occurs = counts.sum(axis=2, keepdims=True) > 0
     is_group = occurs | ~occurs.any(axis=1, keepdims=True)
-    is_empty: Array = is_group & (counts == 0)
-    return is_empty
-
-
-def empty_group_error(
-    is_empty: Array, rows_by_reason: dict[str, Array], layout: RowLayout
-) -> EtdidError:
-    """Return the error for the first group and period with nobody, and say what was dropped there.
-
-    `is_empty` has shape (units, kinds, periods). `rows_by_reason` is as in `screen_respondents`.
-    """
-    unit, kind, period = np.argwhere(is_empty)[0].tolist()
-    lacks_every_kind = is_empty[unit, :, period].all()
-    who = "respondent" if lacks_every_kind else f"{KIND_NAMES[kind]} respondent"
-    is_there = layout.row_slots() == unit * len(layout.periods) + period
-    reasons = [reason for reason, applies in rows_by_reason.items() if applies[is_there].any()]
-    dropped = f" Rows there were dropped: {listing(reasons)}." if reasons else ""
-    if layout.slots is None:
-        remedy = "No unit has two rows in a period, so check that unit= names the treated groups."
-    elif is_empty[unit].all():
-        remedy = 'Pass missing="balance" to drop such units.'
-    else:
-        remedy = 'Pass missing="balance" to drop such units, or leave that period out of the data.'
-    return EtdidError(
-        f"Unit {show(layout.units[unit])} has no usable {who} in period "
-        f"{show(layout.periods.labels[period])}, and needs one in every period.{dropped} {remedy}"
-    )
+    is_gap: Array = (is_group & (counts == 0)).any(axis=1)
+    return is_gap

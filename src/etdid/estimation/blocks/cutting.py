@@ -218,6 +218,8 @@ def _make_tile(
     outcome -= first_outcome
     if observed is not None:
         outcome[is_missing] = 0
+    if panel.observed is not None and not (in_periods := panel.observed[:, rows]).all():
+        observed = in_periods
     traits = Traits(
         paths=units.paths.take(rows),
         observed=observed,

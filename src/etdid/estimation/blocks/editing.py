@@ -35,6 +35,20 @@ def comparison_units_in(grid: Grid, block: Block) -> Block:
     return _map_tiles(block, lambda tile: tile.as_comparison_units(grid))
 
 
+def as_followed_units(block: Block) -> Block:
+    """Return a block of respondents, for counting, with each in all the cells of its own unit.
+
+    A unit's respondents then weigh, in every cell, what they do in its average period.
+    """
+
+    def followed(tile: Tile) -> Tile:
+        weight = tile.unit_weights() / tile.observed().sum(axis=0)
+        traits = replace(tile.traits, period=None)
+        return replace(tile, weight=weight, traits=traits).on(tile.grid.without_matches())
+
+    return _map_tiles(block, followed)
+
+
 def with_paths_recoded(
     blocks: list[Block], recode: Callable[[Paths, Array | None], Paths], grid: Grid
 ) -> list[Block]:
@@ -123,9 +137,10 @@ def as_panel(
 
     by_tile = [covariates_of(tile) for tile in tiles]
     covariates = by_tile[0].map(lambda *parts: np.hstack(parts), *by_tile[1:])
-    outcome = np.hstack(
-        [np.where(tile.observed(), tile.outcome + tile.first_outcome, np.nan) for tile in tiles]
-    )
+    outcome = np.hstack([tile.outcome + tile.first_outcome for tile in tiles])
+    observed = np.hstack([tile.observed() for tile in tiles])
+    if first.traits.period is None:
+        outcome[~observed] = np.nan
     clusters = [
         block.clusters[tile.cluster]
         for block in blocks
@@ -145,6 +160,7 @@ def as_panel(
         tally=tally,
         eligible=_joined([tile.traits.eligible for tile in tiles]),
         period=_joined([tile.traits.period for tile in tiles]),
+        observed=None if first.traits.period is None else observed,
     )
     groups = {
         by: np.concatenate([tile.traits.groups[by] for tile in tiles]) for by in first.traits.groups

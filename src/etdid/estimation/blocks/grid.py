@@ -35,8 +35,8 @@ class Traits:
     stratum: Array  # (1, units), or (periods, units) if it depends on the cell's base period
     may_stay: Array | None  # by unit, under stayers="never"; None if any comparison unit may
     eligible: Array | None = None  # by unit, in a triple difference
-    # By unit, if each is a respondent: the one period in which it is seen. `observed` then has
-    # a single row.
+    # By unit, if each is a respondent: the one period in which it is seen. `observed` is then
+    # about its own unit, such as its state.
     period: Array | None = None
     cohort: Array | None = None  # by unit, in a triple difference
     groups: Mapping[str, Array] = field(default_factory=dict)  # by unit, for each `Netting.by`
@@ -274,9 +274,7 @@ class Grid:
             self._narrow_to_target(has_role, cells, traits)
         else:
             self._narrow_to_source(has_role, positions, traits)
-        if traits.observed is not None and traits.period is not None:
-            has_role &= traits.observed
-        elif traits.observed is not None:
+        if traits.observed is not None:
             has_role &= traits.observed[cells.late]
             has_role &= traits.observed[cells.early]
         for groups in self.groups:

@@ -67,9 +67,9 @@ class Tile:
         return np.ones(len(self)) if self.weight is None else self.weight
 
     def observed(self) -> Array:
-        """Return whether each outcome is known, as (periods, units)."""
+        """Return whether each unit, or a respondent's own, has an outcome, as (periods, units)."""
         if self.traits.observed is None:
-            return np.ones(self.outcome.shape, dtype=bool)
+            return np.ones(self.treatment.shape[1:], dtype=bool)
         return self.traits.observed
 
     def on(self, grid: Grid) -> "Tile":
