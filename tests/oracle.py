@@ -57,6 +57,25 @@ def switch_role(path, t, e, first, sign, carryover, anticipation=0):
     )
 
 
+def effective_by_completion(path, t, rule, cap=None, anticipation=0):
+    """The effective treatment in period t, from 1, or None if ways to fill the gaps disagree."""
+    found = set()
+    for filling in product((0, 1, 2), repeat=np.isnan(path).sum()):
+        filled = path.copy()
+        filled[np.isnan(path)] = filling
+        felt = filled[: t + anticipation]
+        treated = np.flatnonzero(felt)
+        by_rule = {
+            "once": min(len(treated), 1),
+            "number": min(len(treated), cap or np.inf),
+            "event": treated[0] + 1 if len(treated) else 0,
+            "dose": felt[treated[0]] if len(treated) else 0,
+            "current": int(felt[t - 1 :].any()),
+        }
+        found.add(by_rule[rule])
+    return found.pop() if len(found) == 1 else None
+
+
 def matched_estimate(change, mover, stayer, stratum, x, weight, method):
     """A cell with a dummy for each stratum in both models, and its number of matched movers."""
     mover = mover & np.isin(stratum, stratum[stayer])

@@ -12,6 +12,7 @@ GAP = np.nan
 
 
 @pytest.mark.parametrize("never", [0, np.nan, np.inf, 9999])
+@pytest.mark.filterwarnings("ignore:Movers lost to missing outcomes")
 def test_since_knows_the_treatment_in_absent_rows(never):
     full = staggered_panel([0, 3, 5], range(1, 7), 1.0, noise=1)
     seen = np.random.default_rng(0).random(len(full)) > 0.2

@@ -57,7 +57,14 @@ def test_estimates_are_those_of_the_panel_of_means(treatment, fill):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"cluster": False}, {"composition": "fixed"}, {"inference": "jackknife"}]
+    "options",
+    [
+        {},
+        {"cluster": False},
+        {"composition": "fixed"},
+        {"inference": "jackknife"},
+        {"unit_effects": True},
+    ],
 )
 @pytest.mark.parametrize("formula", ["y ~ et(since(g)) | x", "y ~ et(since(g), eligible=q) | x"])
 def test_a_cell_is_that_of_the_states_that_have_both_of_its_periods(formula, options):

@@ -39,7 +39,11 @@ def which(paths):
         ('"dose", bins=[0, 1, 5]', [0, 0, 1, 3], {}, "0 0 (0,1] (0,1]"),
         ('"current"', [0, 2, 0, 3], {}, "0 1 0 1"),
         ('"event", anticipation=1', [0, 0, 1, 0], {}, "0 3 3"),
-        ('"once"', [0, GAP, 0, 1], {}, "0 . . ."),
+        ('"current", anticipation=1', [1, 0, 0, 1], {}, "1 0 1"),
+        ('"current", anticipation=1', [1, GAP, 0, 0], {}, "1 . 0"),
+        ('"once"', [0, GAP, 0, 1], {}, "0 . . 1"),
+        ('"number", cap=2', [0, GAP, 1, 1], {}, "0 . . 2"),
+        ('"event"', [0, GAP, 1, 1], {}, "0 . . ."),
         ('"event"', [0, 1, GAP, 0], {}, "0 2 2 2"),
         ('"dose"', [0, 4, GAP, 0], {}, "0 4 4 4"),
         ('"number"', [0, 1, GAP, 1], {}, "0 1 . ."),
@@ -107,6 +111,7 @@ def test_each_rule_and_option_recovers_a_known_truth(treatment, effect, options,
 
 
 @pytest.mark.parametrize("fill", [None, "carry"])
+@pytest.mark.filterwarnings("ignore:Movers lost to missing")
 def test_gaps_leave_the_truth_recoverable(fill):
     data = panel_with(lambda d: so_far(d) > 0)
     data["d"] = data.groupby("id")["d"].cummax().clip(upper=1)

@@ -61,7 +61,7 @@ def nothing_estimable(study: Study, reasons: list[str]) -> EtdidError:
     if tally.units_with_treatment_gaps:
         sentences.append(
             f"{tally.units_with_treatment_gaps:,} units have a missing treatment or row; "
-            'see fill_treatment="between", "zero" or "carry".'
+            f"see {ways_to_fill(study)}."
         )
     if tally.rows < tally.units * len(study.scheme.periods) / _SPARSE_PANEL_RATIO:
         sentences.append(f"Most units are seen in few of the periods. {ROUND_DATES}")
@@ -130,6 +130,12 @@ def advice_for_failed_cells(study: Study, reasons: Sequence[str]) -> str:
     if not remedies:
         remedies.append("see their status in tidy()")
     return f"To bring cells back, {', or '.join(remedies)}"
+
+
+def ways_to_fill(study: Study) -> str:
+    """Return the values of fill_treatment= that would fill something that matters in these data."""
+    between = '"between", ' if study.gap_losses.n_bridgeable else ""
+    return f'fill_treatment={between}"zero" or "carry"'
 
 
 def advice_for_one_group(study: Study) -> str:

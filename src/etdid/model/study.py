@@ -8,6 +8,7 @@ import pandas as pd
 from etdid.engine import Array, explaining_memory
 from etdid.errors import EtdidError, show
 from etdid.estimation.blocks import POOL, make_grid, with_paths_recoded
+from etdid.estimation.first_weights import WeightShift, find_weight_shift
 from etdid.estimation.sample import Sample, make_sample, with_blocks
 from etdid.formula.spec import Spec
 from etdid.model.options import Options
@@ -18,6 +19,7 @@ from etdid.panel.tally import Tally
 from etdid.treatment.cell_options import choose_cells
 from etdid.treatment.cells import Cells
 from etdid.treatment.dated_cohorts import split_by_date
+from etdid.treatment.gaps import GapLosses, count_gap_losses
 from etdid.treatment.legs import ANY, NEVER
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import Event
@@ -35,6 +37,8 @@ class Study:
     scheme: Scheme  # the rule, the periods and the effective treatments that occur
     sample: Sample
     on_dask: bool
+    gap_losses: GapLosses
+    weight_shift: WeightShift | None  # if respondents' first periods set weights that matter
 
     @property
     def rule(self) -> Rule:
@@ -115,6 +119,11 @@ def prepare(data: ModelData, options: Options) -> Study:
             check_doses(scheme)
         cells = choose_cells(scheme, options.cell_options)
         check_strata(shards, options.within, tally)
+        are_chosen = options.cells is not None or options.base is not None
+        losses = count_gap_losses(shards, scheme, tally, cells, are_chosen)
+        shift = None
+        if data.variables.weights_are_rescaled:
+            shift = find_weight_shift(shards, scheme, cells)
         sample = make_sample(
             shards,
             scheme,
@@ -126,7 +135,9 @@ def prepare(data: ModelData, options: Options) -> Study:
             options.covariates_at,
             options.unit_effects,
         )
-    return Study(data.spec, options, data.variables, tally, scheme, sample, data.on_dask)
+    return Study(
+        data.spec, options, data.variables, tally, scheme, sample, data.on_dask, losses, shift
+    )
 
 
 def with_cohorts_by_date(study: Study) -> Study:

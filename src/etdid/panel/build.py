@@ -346,6 +346,13 @@ def carry_forward(treatment: Array) -> Array:
     return filled
 
 
+def fill_between(treatment: Array) -> Array:
+    """Return a copy of the treatments in which each gap between two equal values has that value."""
+    last_known = carry_forward(treatment)
+    next_known = carry_forward(treatment[:, ::-1])[:, ::-1]
+    return np.where(last_known == next_known, last_known, np.nan)
+
+
 def _read_outcome(
     frame: pd.DataFrame, bound: BoundExpression, evaluator: Evaluator, all_rows: CovariateRows
 ) -> Array:
@@ -488,9 +495,7 @@ def _fill_treatment_gaps(treatment: Array, how: str | None) -> tuple[Array, int]
     elif how == "carry":
         treatment = carry_forward(treatment)
     else:
-        last_known = carry_forward(treatment)
-        next_known = carry_forward(treatment[:, ::-1])[:, ::-1]
-        treatment = np.where(last_known == next_known, last_known, np.nan)
+        treatment = fill_between(treatment)
     return treatment, int(is_gap.sum() - np.isnan(treatment).sum())
 
 

@@ -32,6 +32,8 @@ class Respondents:
     eligible: Array | None  # booleans, in a triple difference
     factors: tuple[FactorValues, ...]  # the values of each covariate expression
     within: Array | None  # a hash of the values of the within= columns
+    # If the weights were rescaled: their `group_totals` before that, as (units, kinds, periods).
+    given_totals: Array | None = None
 
     def take(self, chosen: Array) -> "Respondents":
         """Return the respondents in a boolean mask, shape (respondents,)."""
@@ -46,13 +48,15 @@ class Respondents:
             eligible=None if self.eligible is None else self.eligible[chosen],
             factors=tuple(factor[chosen] for factor in self.factors),
             within=None if self.within is None else self.within[chosen],
+            given_totals=self.given_totals,
         )
 
     def of_units(self, chosen: Array) -> "Respondents":
         """Return the respondents of the units in a boolean mask, with those units renumbered."""
         people = self.take(chosen[self.unit])
         new_position = np.cumsum(chosen, dtype=np.int32) - 1
-        return replace(people, unit=new_position[people.unit])
+        totals = None if self.given_totals is None else self.given_totals[chosen]
+        return replace(people, unit=new_position[people.unit], given_totals=totals)
 
     def group_totals(self, values: Array | None, shape: tuple[int, int]) -> Array:
         """Return the sum of `values`, or else the count, by group and period.
@@ -86,7 +90,7 @@ class Respondents:
         weight = scale.ravel()[self._group_periods(shape[1])]
         if self.weight is not None:
             weight *= self.weight
-        return replace(self, weight=weight)
+        return replace(self, weight=weight, given_totals=totals)
 
     def _group_periods(self, n_periods: int) -> Array:
         """Return each respondent's position in a flattened (units, kinds, periods) array."""

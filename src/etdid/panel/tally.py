@@ -84,8 +84,6 @@ class Tally(Record):
         The number of units with no outcome in each period, shape (periods,).
     units_with_outcome_gaps, units_with_treatment_gaps
         The number of units that lack the outcome, or a treatment, in some period.
-    units_with_inner_gaps
-        The number of units that lack a treatment between two periods in which it is known.
     units_seen_twice
         The number of units with an outcome in two periods or more.
     positive, negative
@@ -105,7 +103,6 @@ class Tally(Record):
     outcome_gaps: Array
     units_with_outcome_gaps: int
     units_with_treatment_gaps: int
-    units_with_inner_gaps: int
     units_seen_twice: int
     positive: Array
     negative: Array
@@ -196,12 +193,6 @@ def make_tally(
     gaps_per_unit = np.bincount(unit_of_gap)
 
     no_treatment = np.any(np.isnan(treatment), axis=0)  # (periods, units)
-    units_with_inner_gaps = 0
-    if no_treatment.any():
-        # A run of known values starts in the first period or after a gap. Two runs enclose a gap.
-        runs_after_gaps = (no_treatment[:-1] & ~no_treatment[1:]).sum(axis=0)
-        n_runs = (~no_treatment[0]) + runs_after_gaps
-        units_with_inner_gaps = int(np.count_nonzero(n_runs > 1))
 
     return Tally(
         input_counts=input_counts,
@@ -211,7 +202,6 @@ def make_tally(
         outcome_gaps=np.bincount(period_of_gap, minlength=n_periods),
         units_with_outcome_gaps=int(np.count_nonzero(gaps_per_unit)),
         units_with_treatment_gaps=int(no_treatment.any(axis=0).sum()),
-        units_with_inner_gaps=units_with_inner_gaps,
         units_seen_twice=n_units - int(np.count_nonzero(gaps_per_unit >= n_periods - 1)),
         positive=np.array([np.count_nonzero(values > 0) for values in treatment]),
         negative=np.array([np.count_nonzero(values < 0) for values in treatment]),

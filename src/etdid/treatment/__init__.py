@@ -44,6 +44,8 @@ scheme.py
     Step 2. `apply_rule` computes the paths, and sums up in a `Scheme` what occurs in them.
 cell_options.py
     Step 3. `choose_cells` lists the cells that the scheme allows and the user asks for.
+gaps.py
+    Counts the moves that gaps in the data keep out of those cells.
 legs.py
     `Legs`: a cell as a signed sum of comparisons, for triple differences and survey respondents.
 dated_cohorts.py

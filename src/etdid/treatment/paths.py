@@ -93,26 +93,43 @@ def treated_and_unknown(treatment: Array) -> tuple[Array, Array]:
     return treated, unknown
 
 
-def running_total(treatment: Array, steps: Array, stop_at: int) -> Array:
-    """Return (periods, units) codes that start at 0 and rise by `steps[t]` in each treated period.
+def count_treated_periods(treatment: Array, cap: int) -> Array:
+    """Return (periods, units) codes that count each unit's treated periods so far, up to `cap`.
 
-    A unit's code stays fixed once it is `stop_at` or more. If its treatment is missing before then,
-    the code is UNKNOWN from that period on. For the treatment 0, 1, 0, 1::
-
-        steps        stop_at   codes        rule
-        1, 1, 1, 1   1         0, 1, 1, 1   "once"
-        1, 2, 3, 4   1         0, 2, 2, 2   "event"
-        1, 1, 1, 1   4         0, 1, 1, 2   "number"
-
-    `treatment` is (treatments, periods, units), and `steps` is (periods,).
+    After a missing treatment the count is UNKNOWN, until the known periods alone reach the cap. So
+    with a cap of 1, the treatment 0, NaN, 0, 1 has the codes 0, UNKNOWN, UNKNOWN, 1.
     """
     treated, unknown = treated_and_unknown(treatment)
-    n_periods, n_units = treated.shape
-    codes = np.zeros((n_periods, n_units), dtype=code_type(n_periods))
-    current = np.zeros(n_units, dtype=codes.dtype)
-    for t, step in enumerate(steps.astype(codes.dtype)):
-        can_change = (current >= 0) & (current < stop_at)
-        current += (can_change & treated[t]) * step
-        current[can_change & unknown[t]] = UNKNOWN
+    codes = np.zeros(treated.shape, dtype=code_type(len(treated)))
+    count, had_gap = codes[0].copy(), unknown[0].copy()
+    for t in range(len(codes)):
+        count += treated[t] & (count < cap)
+        had_gap |= unknown[t]
+        codes[t] = count
+        codes[t, had_gap & (count < cap)] = UNKNOWN
+    return codes
+
+
+def first_treated_period(treatment: Array) -> Array:
+    """Return (periods, units) codes that are 0, and then the first treated period, counted from 1.
+
+    If a unit's treatment is missing before then, the code is UNKNOWN from that period on.
+    """
+    treated, unknown = treated_and_unknown(treatment)
+    codes = np.zeros(treated.shape, dtype=code_type(len(treated)))
+    current = codes[0].copy()
+    for t, date in enumerate(np.arange(1, len(codes) + 1, dtype=codes.dtype)):
+        is_waiting = current == 0
+        current += (is_waiting & treated[t]) * date
+        current[is_waiting & unknown[t]] = UNKNOWN
         codes[t] = current
     return codes
+
+
+def last_known_status(treatment: Array) -> tuple[Array, Array]:
+    """Return where units are treated, and where they were untreated when last seen before then."""
+    treated, unknown = treated_and_unknown(treatment)
+    was_untreated = np.zeros_like(treated)
+    for t in range(1, len(treated)):
+        was_untreated[t] = np.where(unknown[t - 1], was_untreated[t - 1], ~treated[t - 1])
+    return treated, was_untreated

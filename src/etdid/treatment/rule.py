@@ -22,7 +22,7 @@ from etdid.formula.parse import OptionCheck
 from etdid.panel.build import Panel
 from etdid.panel.periods import Periods
 from etdid.treatment.cells import Cells
-from etdid.treatment.paths import UNKNOWN, Paths, treated_and_unknown
+from etdid.treatment.paths import UNKNOWN, Paths, last_known_status, treated_and_unknown
 
 
 @dataclass(frozen=True)
@@ -118,10 +118,14 @@ class Rule(ABC):
         """Return the effective treatments that estimation uses, which allow for anticipation.
 
         With anticipation k, period t takes the effective treatment of period t + k, so the codes
-        are (periods - k, units). The history is not shifted. Override `effective`, and not this.
+        are (periods - k, units). The history is not shifted. If that is 0, but is not in some
+        period from t on, the unit is no comparison unit in t: it keeps the latest nonzero one.
         """
-        paths = self.effective(panel)
-        return replace(paths, codes=paths.codes[self.anticipation :])
+        paths, k = self.effective(panel), self.anticipation
+        codes = paths.codes[k:]
+        for ahead in reversed(range(k)):
+            codes = np.where(codes == 0, paths.codes[ahead : ahead - k], codes)
+        return replace(paths, codes=codes)
 
     def for_storage(self) -> "Rule":
         """Return the rule in the form that a result stores, which by default is the rule itself.
@@ -140,6 +144,17 @@ class Rule(ABC):
         treated, _ = treated_and_unknown(panel.treatment)
         has_moved = (codes > 0) | ((codes == UNKNOWN) & treated)
         return ~has_moved.any(axis=0)
+
+    def seen_moves(self, panel: Panel) -> tuple[Array, Array]:
+        """Return where the known treatments show a move, and where a gap would hide one.
+
+        Both masks are (periods, units), and serve to count the movers that gaps cost. By default a
+        move is the first treatment of a unit seen untreated, and any earlier gap may hide it.
+        """
+        treated, was_untreated = last_known_status(panel.treatment)
+        is_move = treated & was_untreated
+        is_move[1:] &= ~np.logical_or.accumulate(treated)[:-1]
+        return is_move, np.logical_or.accumulate(treated_and_unknown(panel.treatment)[1])
 
     def baselines(self, panel: Panel) -> Array | None:
         """Return a value on which movers and stayers are matched exactly, or by default None.

@@ -19,10 +19,18 @@ import numpy as np
 
 from etdid.engine import Array
 from etdid.errors import EtdidError, check_choice, check_whole, plain, plural, show
-from etdid.panel.build import Panel
+from etdid.panel.build import Panel, carry_forward
 from etdid.panel.periods import Periods
 from etdid.treatment.cells import Cells
-from etdid.treatment.paths import UNKNOWN, Paths, code_type, running_total, treated_and_unknown
+from etdid.treatment.paths import (
+    UNKNOWN,
+    Paths,
+    code_type,
+    count_treated_periods,
+    first_treated_period,
+    last_known_status,
+    treated_and_unknown,
+)
 from etdid.treatment.rule import EventRule, Rule
 
 # A dose looks continuous if it takes at least _MANY_DOSES values, and either the median cell has
@@ -54,9 +62,7 @@ class Once(Rule):
     is_absorbing = True
 
     def effective(self, panel: Panel) -> Paths:
-        n_periods = panel.treatment.shape[1]
-        codes = running_total(panel.treatment, steps=np.ones(n_periods), stop_at=1)
-        return Paths(codes, levels=np.array([1]))
+        return Paths(count_treated_periods(panel.treatment, cap=1), levels=np.array([1]))
 
     def heading(self, label: object, direction: str = "") -> str:
         return "Treated at least once"
@@ -77,10 +83,8 @@ class Event(EventRule):
     is_absorbing = True
 
     def effective(self, panel: Panel) -> Paths:
-        n_periods = panel.treatment.shape[1]
-        dates = np.arange(1, n_periods + 1)
-        codes = running_total(panel.treatment, steps=dates, stop_at=1)
-        return Paths(codes, levels=dates)
+        codes = first_treated_period(panel.treatment)
+        return Paths(codes, levels=np.arange(1, len(codes) + 1))
 
     def start(self, e: Array) -> Array:
         return e - 1
@@ -115,7 +119,7 @@ class Number(Rule):
     def effective(self, panel: Panel) -> Paths:
         n_periods = panel.treatment.shape[1]
         highest = min(self.cap or n_periods, n_periods)
-        codes = running_total(panel.treatment, steps=np.ones(n_periods), stop_at=highest)
+        codes = count_treated_periods(panel.treatment, cap=highest)
         return Paths(codes, levels=np.arange(1, highest + 1))
 
     def can_reach(self, t: int, s: Array, e: Array) -> Array:
@@ -232,6 +236,18 @@ class Current(Rule):
         treated, unknown = treated_and_unknown(panel.treatment)
         codes = np.where(unknown, UNKNOWN, treated).astype(np.int8)
         return Paths(codes, levels=np.array([1]))
+
+    def paths(self, panel: Panel) -> Paths:
+        """Return 1 where a unit is treated in the period itself, or in one that it anticipates."""
+        paths = super().paths(panel)
+        treated, _ = treated_and_unknown(panel.treatment)
+        for ahead in range(self.anticipation):  # That holds even if a later treatment is missing.
+            paths.codes[treated[ahead : ahead - self.anticipation]] = 1
+        return paths
+
+    def seen_moves(self, panel: Panel) -> tuple[Array, Array]:
+        treated, was_untreated = last_known_status(panel.treatment)
+        return treated & was_untreated, _follows(treated_and_unknown(panel.treatment)[1])
 
     def stayers_key(self, cells: Cells, has_gaps: bool) -> Array | None:
         """Return the base periods if treatments have gaps: E_s can be unknown although E_t = 0."""
@@ -379,6 +395,17 @@ class Switch(EventRule):
         dose = panel.treatment[0]
         return np.fmin.reduce(dose) == np.fmax.reduce(dose)
 
+    def seen_moves(self, panel: Panel) -> tuple[Array, Array]:
+        dose, last_known = panel.treatment[0], np.full(panel.treatment.shape[1:], np.nan)
+        last_known[1:] = carry_forward(panel.treatment)[0, :-1]
+        is_up, is_down = dose > last_known, dose < last_known
+        is_move = is_up & (self.direction != "down") | is_down & (self.direction != "up")
+        is_gap = np.isnan(dose) & ~np.isnan(last_known)
+        if self.carryover is not None:
+            return is_move, _follows(is_gap)
+        is_move &= ~_follows(np.logical_or.accumulate(is_up | is_down))
+        return is_move, np.logical_or.accumulate(is_gap)
+
     def baselines(self, panel: Panel) -> Array:
         """Return each unit's first observed treatment, as (1, units).
 
@@ -486,6 +513,11 @@ class Switch(EventRule):
             f"no unit's treatment {verb} from one period to the next, after a long enough spell "
             "without a change. See describe_paths(), and check direction= and carryover="
         )
+
+
+def _follows(is_marked: Array) -> Array:
+    """Return whether the period before is marked, for a (periods, units) mask."""
+    return np.pad(is_marked[:-1], ((1, 0), (0, 0)))
 
 
 def _last_uncrossed(dose: Array, move: Array) -> Array:

@@ -241,10 +241,10 @@ def _advice_for_more_units(study: Study) -> list[str]:
             f"{tally.lacking_covariates:,} units lack a covariate in their first row. "
             'covariates_at="base" can use any that have it later.'
         )
-    if tally.units_with_inner_gaps > many_units and study.options.fill_treatment is None:
+    if study.gap_losses.n_bridgeable > many_units:
         notes.append(
             f'fill_treatment="between" can bridge the gaps in the treatment of up to '
-            f"{tally.units_with_inner_gaps:,} units."
+            f"{study.gap_losses.n_bridgeable:,} units."
         )
     return notes
 

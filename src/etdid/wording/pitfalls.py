@@ -15,7 +15,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from etdid.engine import Array
-from etdid.errors import Remark, listing, plural
+from etdid.errors import Remark, listing, plural, show
 from etdid.estimation.blocks import MOVERS
 from etdid.estimation.links import LINKS
 from etdid.model.estimates import Estimates
@@ -26,6 +26,7 @@ from etdid.model.inestimable import (
     advice_for_whole_groups,
     name_in_formula,
     since_hint,
+    ways_to_fill,
 )
 from etdid.model.path_counts import count_paths
 from etdid.model.study import Study
@@ -37,6 +38,11 @@ from etdid.wording.levels_left_in import levels_left_in
 # Movers who leave treatment get a note once they are untreated in more than this share of all the
 # movers' periods from the move on.
 _MOST_UNTREATED_SHARE = 0.25
+
+# Movers who are lost to gaps in the data are always noted, and are warned of from these shares on.
+# A few missing outcomes are expected of any panel, and users know that those units sit out.
+_MANY_LOST_TO_TREATMENT = 0.05
+_MANY_LOST = 0.2
 
 # Two means differ by more than chance if they are this many standard errors apart.
 _BY_CHANCE = 4
@@ -60,6 +66,8 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
         *_trimmed_stayers(fit, cells),
         *_movers_sitting_out(study, cells),
         *groups_sitting_out(study, cells),
+        *(_movers_lost_to_gaps(study) if _many_are_lost(study) else ()),
+        *_first_period_weights(study),
         *_cohorts_left_out(fit, cells),
         *_fallback_cells(fit, cells),
         *_lost_never_treated(study),
@@ -103,21 +111,25 @@ def lapsed_treatment(study: Study) -> list[Remark]:
 
 
 def changing_movers(estimates: Estimates) -> list[Remark]:
-    """Return a remark if some of a cohort's movers are in only some of its cells in an aggregate.
+    """Return remarks on the movers that gaps cost, where that is not a pitfall.
 
-    The list is empty otherwise. It is also empty under balanced=, where the user expects the movers
-    to be fixed, so `aggregate_pitfalls` reports the loss and it is warned of.
+    One is for a few who are in no cell. The other is for those in only some of their cohort's cells
+    in an aggregate. Under balanced= the user expects those to be fixed, so `aggregate_pitfalls`
+    reports their loss and it is warned of.
     """
+    study = estimates.study
+    remarks = [] if _many_are_lost(study) else list(_movers_lost_to_gaps(study))
     dropout_share = estimates.find_dropout_share()  # by row
     if estimates.selection.balanced is not None or not dropout_share.any():
-        return []
+        return remarks
     what_lacks = "a row lacks up to" if len(dropout_share) > 1 else "its cells lack"
     return [
+        *remarks,
         Remark(
             f"A cohort's movers change over time, through {_dropout_causes(estimates.study)}: "
             f"{what_lacks} {format_share(dropout_share.max())} of them.",
             "A change in the effect may then be a change in who is counted.",
-        )
+        ),
     ]
 
 
@@ -365,6 +377,51 @@ def _movers_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
         yield remark(
             n_incomplete, f"their {study.options.covariate_period} period lacks a covariate", remedy
         )
+
+
+def _many_are_lost(study: Study) -> bool:
+    losses = study.gap_losses
+    return losses.treatment_share >= _MANY_LOST_TO_TREATMENT or losses.share >= _MANY_LOST
+
+
+def _movers_lost_to_gaps(study: Study) -> Iterator[Remark]:
+    """Yield a remark if the data show moves that missing treatments or outcomes keep from use."""
+    losses = study.gap_losses
+    if not losses.share:
+        return
+    causes, advice = [], []
+    if losses.to_treatment:
+        causes.append("treatments")
+        advice.append(
+            "Where a row or a treatment is missing, the rule cannot tell what the unit's move was. "
+            f"Complete the treatment, or say what its gaps hold with {ways_to_fill(study)}."
+        )
+    if losses.to_outcome:
+        causes.append("outcomes")
+        advice.append(
+            "A mover needs an outcome in the base period and in a later one, so another base= may "
+            "keep more."
+        )
+    yield Remark(
+        f"Movers lost to missing {' or '.join(causes)}: {format_share(losses.share)}.",
+        f"The estimates describe only the rest. {' '.join(advice)}",
+    )
+
+
+def _first_period_weights(study: Study) -> Iterator[Remark]:
+    """Yield a remark if holding units' weights at their first period's moves the estimate."""
+    if (shift := study.weight_shift) is None:
+        return
+    remedy = "Scale the weights= of each unit's first period to add up to the size it should have"
+    if shift.first_is_unused:
+        first = show(study.scheme.periods.labels[study.scheme.observed[0]])
+        remedy += f", or leave out period {first}, which is in no effect cell"
+    yield Remark(
+        "Units' shares of the sample change after their first period, which sets their weights. "
+        f"With those of each cell's own period, the pooled effect would be about "
+        f"{abs(shift.change):.2g} {'higher' if shift.change > 0 else 'lower'}.",
+        f"That is judged from the units' means, without covariates. {remedy}.",
+    )
 
 
 def _fallback_cells(fit: Fit, cells: Array) -> Iterator[Remark]:
