@@ -237,7 +237,7 @@ class Row:
                 self.a += L * np.outer(cell.on_change * root_level, cell.d)
         leverage = np.where(A > 0, ratio(as_mover, A), ratio(as_stayer, B))
         alone = leverage > 1 - 1e-6
-        self.corrected = score / np.sqrt(np.where(alone, 1, 1 - leverage))
+        self.score, self.corrected = score, score / np.sqrt(np.where(alone, 1, 1 - leverage))
         parts = np.array([(A > 0) & ~alone, (A == 0) & ~alone, alone])
 
         own, x = parts @ self.corrected**2, model.v_cluster * (A + B) ** 2

@@ -50,9 +50,12 @@ def make_data(is_survey):
     return frame.assign(period=np.tile(period, n), y=y.ravel()), y
 
 
-def check(arguments, method, **options):
+def fit_both(arguments, method, only_state=None, **options):
+    """The package's fit, the plain model, and a table of the plain cells."""
     is_survey, is_triple = "composition" in options, "eligible" in arguments
     frame, y = make_data(is_survey)
+    if only_state is not None:
+        frame["g"] = frame["g"].where(frame["state"] == only_state, 99)
     keys = {"unit": "state", "repeats": "respondents"} if is_survey else {}
     formula = f"y ~ et(since(g){arguments}) | x"
     result = fit(formula, frame, weights="w", method=method, **keys | options)
@@ -92,7 +95,11 @@ def check(arguments, method, **options):
         roles = first == row.e, first > row.t
         cells.append(dense_legs.Cell(data, design, *roles, late - 1, early - 1, row.is_pre, method))
     table = table.assign(cell=cells, late=table["r"].fillna(table["t"]))
-    dense_rule.assert_every_table_follows_the_page(result, dense_legs.Model(data, design), table)
+    return result, dense_legs.Model(data, design), table
+
+
+def check(arguments, method, **options):
+    dense_rule.assert_every_table_follows_the_page(*fit_both(arguments, method, **options))
 
 
 @pytest.mark.parametrize(
@@ -125,3 +132,11 @@ def test_triple_differences_on_a_panel(arguments, method, options):
 )
 def test_surveys(arguments, method, composition, unit_effects):
     check(arguments, method, composition=composition, unit_effects=unit_effects)
+
+
+@pytest.mark.parametrize("options", [{"cluster": "state"}, {"composition": "changing"}])
+def test_analytic_errors_borrow_the_whole_contrast_of_a_lone_state(options):
+    result, model, table = fit_both(", eligible=q", "or", 1, inference="analytic", **options)
+    row = dense_rule.Row(model, [(1, list(table.loc[~table["is_pre"], "cell"]))])
+    variance = row.score @ row.score + dense_rule.covariances(model, row.a, row.a)[1]
+    assert result.aggregate("pooled").std_errors.item() == pytest.approx(variance**0.5, rel=1e-8)
