@@ -141,3 +141,8 @@ def test_a_fit_parses_only_its_columns_and_never_cell_by_cell(write, monkeypatch
     monkeypatch.delattr(csv_text, "_read_rows")
     assert_same(fit("y ~ et(d) | x", path), fit("y ~ et(d) | x", data), 0)
     assert [frame.shape for frame in parsed] == [(600, 5)]
+
+
+def test_a_last_row_with_few_values_keeps_the_fast_route(write, monkeypatch):
+    monkeypatch.delattr(csv_text.TextFile, "_read_carefully")
+    assert len(read_panel(write("id,t,a,b,c", *["1,2001,3,4,5"] * 5, "1,2002,,,"))) == 6

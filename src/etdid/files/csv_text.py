@@ -47,7 +47,7 @@ from etdid.files.column_types import (
 from etdid.files.content import FileContent, as_utf8
 from etdid.files.header import (
     LocatedTable,
-    could_be_note,
+    find_footnotes,
     is_filled,
     is_like_data,
     locate_table,
@@ -91,6 +91,8 @@ _FULL_PRECISION = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) 
 # Each of the scan's threads takes 8 MB at a time, in blocks that fit the processor's cache.
 _TASK_BYTES = 2**23
 _BLOCK_BYTES = 2**19
+# So much of a file's end is searched for notes.
+_TAIL_BYTES = 2**18
 # The byte values that the scan looks for.
 _NEWLINE, _QUOTE, _SPACE, _ZERO, _DOT = b'\n" 0.'
 # For each of the 256 bytes, whether it may lie between a cell's value and the next separator.
@@ -222,15 +224,22 @@ class TextFile(Reader):
             dotted_columns=dotted,
         )
         scan = scanner.scan(self._body_start)
-        if scan is None or _END_OF_FILE.encode() in scan.last_lines[-1]:
-            return None
+        return scan if scan and self._ends_in_data() else None
+
+    def _ends_in_data(self) -> bool:
+        """Return whether the file, whose lines are each one row, ends in no blank row or note."""
+        with self.content.open() as stream:
+            start = max(stream.seek(0, io.SEEK_END) - _TAIL_BYTES, self._body_start)
+            stream.seek(start - 1)
+            _, *lines = stream.read().rstrip(b"\r\n").split(b"\n")  # The first is cut short.
+        if not lines or _END_OF_FILE.encode() in lines[-1]:
+            return False
         try:
-            last_row = next(csv.reader([scan.last_lines[-1].decode()], delimiter=self.delimiter))
+            rows = list(csv.reader(map(bytes.decode, lines), delimiter=self.delimiter))
         except csv.Error:
-            return None
-        if not any(map(is_filled, last_row)) or could_be_note(last_row, self.sample_table.header):
-            return None
-        return scan
+            return False
+        has_notes = find_footnotes(rows, self.sample_table.header) < len(rows)
+        return any(map(is_filled, rows[-1])) and not has_notes
 
     def _run_pandas(
         self,
@@ -611,8 +620,6 @@ class _BodyScan(Record):
     ----------
     n_rows
         The number of lines.
-    last_lines
-        The last line of each block. The last of them all may be a footnote.
     excerpts
         For each block, its lines with only the scanned columns. The list is empty unless those
         are a small share of the file's.
@@ -625,7 +632,6 @@ class _BodyScan(Record):
     """
 
     n_rows: int
-    last_lines: list[bytes]
     excerpts: list[bytes]
     zero_padded: frozenset[int] = merged_by(or_)
     has_leading_spaces: bool = merged_by(or_)
@@ -729,10 +735,8 @@ class _BodyScanner:
         endings = self._decimal_endings(
             data, separators, end, may_have_suffix=has_quotes or has_spaces or b"\r" in block
         )
-        last_line_start = block.rfind(b"\n", 0, end) + 1
         return _BodyScan(
             n_rows=len(by_line),
-            last_lines=[block[last_line_start:end]],
             excerpts=[self._excerpt(data, separators, end)] if self.makes_excerpts else [],
             zero_padded=frozenset(self.columns[i] for i in zero_padded),
             has_leading_spaces=has_leading_spaces,

@@ -75,7 +75,7 @@ def locate_table(
     n_above = _find_header([row for _, row in numbered_rows[:_HEADER_SEARCH_ROWS]])
     header_line, header = numbered_rows[n_above]
     below_header = numbered_rows[n_above + 1 :]
-    end = _find_footnotes([row for _, row in below_header], header)
+    end = find_footnotes([row for _, row in below_header], header)
     footnotes = [next(filter(is_filled, row)) for _, row in below_header[end:]]
     start = _count_rows_of_words([row for _, row in below_header[:end]], len(header))
     lower = [row for _, row in below_header[:start]]
@@ -128,7 +128,7 @@ def is_like_data(row: CellRow) -> bool:
     return len(filled) > 1 and not all(map(_is_word, filled))
 
 
-def could_be_note(row: CellRow, header: CellRow) -> bool:
+def _could_be_note(row: CellRow, header: CellRow) -> bool:
     """Return whether a row is too short or too empty to be surely a row of data.
 
     A table of one or two columns has no notes, as they could not be told from data.
@@ -138,7 +138,7 @@ def could_be_note(row: CellRow, header: CellRow) -> bool:
     return is_sparse and len(header) > 2
 
 
-def _find_footnotes(rows: list[CellRow], header: CellRow) -> int:
+def find_footnotes(rows: list[CellRow], header: CellRow) -> int:
     """Return the position at which the notes below a table begin, or the number of rows.
 
     The first note holds no number, and has one filled cell or fewer than half the header's cells,
@@ -147,7 +147,7 @@ def _find_footnotes(rows: list[CellRow], header: CellRow) -> int:
     start = len(rows)
     for position in reversed(range(len(rows))):
         row = rows[position]
-        if not could_be_note(row, header):
+        if not _could_be_note(row, header):
             break
         filled = list(filter(is_filled, row))
         if (len(filled) == 1 or len(row) < len(header) / 2) and all(map(_is_word, filled)):
