@@ -4,6 +4,7 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.markers import CARETUPBASE
 
@@ -225,3 +226,15 @@ def test_cohorts_without_bars_stand_at_their_event_times():
     (panel,) = fit("y ~ et(d)", rich_panel()).plot("cohorts", intervals=None).axes
     x = np.concatenate([line.get_xdata() for line in panel.lines])
     assert len(x) > 9 and (x == x.round()).all()
+
+
+def test_panels_are_scaled_once_however_many_they_are(monkeypatch):
+    data = etdid.simulate(400, 9).assign(g=lambda frame: (frame["id"] % 9 + 1).replace(1, 0))
+    result = etdid.atem("y ~ et(since(g))", data, unit="id", time="period")
+    rescaled = []
+    set_ybound = Axes.set_ybound
+    monkeypatch.setattr(Axes, "set_ybound", lambda *given: rescaled.append(set_ybound(*given)))
+    figure = result.plot("cohorts")
+    bottom, top = figure.axes[-1].get_ylim()
+    assert len(rescaled) < len(figure.axes) == 8
+    assert bottom < result.params.min() and result.params.max() < top

@@ -9,7 +9,8 @@ import io
 import math
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,29 @@ def make_panels(
     return figure, axes
 
 
+@contextmanager
+def scaling_once(axes: Sequence[Axes]) -> Iterator[None]:
+    """Put off fitting the panels' scales to what is drawn until the end of the block.
+
+    Matplotlib would rescale every panel that shares an axis after each line or ribbon, at a cost
+    that grows as the cube of the number of panels.
+    """
+    settings = [(panel.get_autoscalex_on(), panel.get_autoscaley_on()) for panel in axes]
+    for panel in axes:
+        panel.set_autoscale_on(False)
+    try:
+        yield
+    finally:
+        for panel, (scales_x, scales_y) in zip(axes, settings, strict=True):
+            panel.set_autoscalex_on(scales_x)
+            panel.set_autoscaley_on(scales_y)
+    for panel in axes:
+        if panel is axes[0] or not panel.get_shared_y_axes().joined(panel, axes[0]):
+            panel.autoscale_view(scalex=False)
+        if panel is axes[0] or not panel.get_shared_x_axes().joined(panel, axes[0]):
+            panel.autoscale_view(scaley=False)
+
+
 def characters_across(panel: Axes) -> int:
     """Return about how many characters of small type fit across a panel."""
     return int(panel.bbox.width / panel.figure.dpi * _CHARACTERS_PER_INCH)
@@ -154,7 +178,9 @@ def name_panel(panel: Axes, name: str) -> None:
     size = 9.5 if inches > 2 else 8.5 if inches > 1.5 else 7
     # A character is about half as wide as its size, which is in points, of which an inch has 72.
     width = max(int(inches * 72 / (0.51 * size)), 12)
-    panel.set_title(wrap_label(name, width), fontsize=size, pad=4)
+    # Without a height, matplotlib seeks one, which among many panels doubles the time to save.
+    height = 1.0 if len(panel.figure.axes) > _MOST_CONSTRAINED_PANELS else None
+    panel.set_title(wrap_label(name, width), fontsize=size, pad=4, y=height)
 
 
 def add_titles_and_legend(

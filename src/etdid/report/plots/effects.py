@@ -34,6 +34,7 @@ from etdid.report.plots.canvas import (
     make_panels,
     name_every_tick,
     name_panel,
+    scaling_once,
     set_ticks,
 )
 from etdid.report.style import Style
@@ -291,10 +292,11 @@ def plot_estimates(
     if first.by == "event_time" and first.lines[0].group:
         painter = replace(painter, joins_points=len(painter.names) > 1)
 
-    for panel, (name, panel_points) in zip(axes, points_by_panel.items(), strict=True):
-        _draw_reference_lines(panel, panel_points)
-        painter.draw(panel, panel_points)
-        name_panel(panel, name)
+    with scaling_once(axes):
+        for panel, (name, panel_points) in zip(axes, points_by_panel.items(), strict=True):
+            _draw_reference_lines(panel, panel_points)
+            painter.draw(panel, panel_points)
+            name_panel(panel, name)
     # New panels share their ticks and limits, so one of them sets those of all.
     for panel in axes[-1:] if ax is None else axes:
         (set_ticks if has_time_axis else name_every_tick)(panel, ticks)
