@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import etdid
 import oracle
 from helpers import fit, rich_panel, words
 
@@ -55,3 +56,35 @@ def test_the_summary_points_out_poor_overlap_and_dominant_weights(once):
             fit('y ~ et(d, "once")', data.assign(w=heavy), weights="w")
         )
     assert "overlap" not in words(once)
+
+
+def test_the_first_category_has_its_row_of_balance():
+    counts = [[200, 75, 75, 75, 75], [40, 115, 115, 115, 115]]
+    data = etdid.simulate(1000, 2)
+    is_mover = data["id"] <= 500
+    data["region"] = np.repeat(np.tile(list("ABCDE"), 2), 2 * np.ravel(counts))
+    data["d"] = is_mover & (data["period"] == 2)
+    data["odd"] = np.where(data["id"] % 2, "yes", "no")
+    result = fit("y ~ et(d) | x + region + odd", data)
+    table = result.table("balance").tidy().set_index("covariate")
+    assert list(table.index) == ["x", *(f"region[{name}]" for name in "ABCDE"), "odd[yes]"]
+    first = table.loc["region[A]"]
+    assert first[["mover_mean", "stayer_mean"]].tolist() == pytest.approx([0.4, 0.08])
+    assert first["before"] == pytest.approx(0.32 / np.sqrt((0.4 * 0.6 + 0.08 * 0.92) / 2))
+
+    # Which category comes first is only a matter of their names.
+    renamed = fit("y ~ et(d) | x + region + odd", data.replace({"region": {"A": "Z"}}))
+    last = renamed.balance().set_index("covariate").loc["region[Z]"]
+    assert first["after"] == pytest.approx(last["after"], abs=1e-7)
+    assert "region[A]" in [
+        text.get_text() for text in result.plot("balance").axes[0].get_yticklabels()
+    ]
+
+
+def test_poor_overlap_in_the_first_category_is_pointed_out():
+    data = etdid.simulate(1000, 2)
+    position = (data["id"] - 1) % 500
+    data["d"] = (data["id"] <= 500) & (data["period"] == 2)
+    is_in_first = position < np.where(data["id"] <= 500, 400, 25)
+    data["region"] = np.where(is_in_first, 0, 1 + position % 8)
+    assert "Poor overlap" in words(fit("y ~ et(d) | C(region)", data, method="or"))

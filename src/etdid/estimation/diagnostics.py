@@ -15,6 +15,7 @@ from etdid.estimation.estimator import LegEffects
 from etdid.estimation.first_steps import FirstSteps
 from etdid.estimation.links import LINKS
 from etdid.estimation.sample import Sample
+from etdid.panel.design import Design
 from etdid.treatment.legs import Legs
 
 _ROLE_NAMES = {"mover": MOVERS, "stayer": STAYERS}
@@ -85,6 +86,22 @@ def _sum_cluster_weights(block: Block, legs: Legs) -> _ClusterWeights:
 # Balance
 
 
+def balance_rows(design: Design) -> dict[str, Array]:
+    """Return by name what balance is judged on, each as weights on the design's columns.
+
+    That is every column but the intercept, and the first of three or more categories, which has no
+    column but may be the worst balanced. Of two categories, each only mirrors the other.
+    """
+    columns = np.eye(len(design.names))
+    terms = {term.columns[0]: term for term in design.terms if len(term.columns) > 1}
+    rows = {}
+    for j, name in enumerate(design.names[1:], 1):
+        if j in terms and (reference := terms[j].reference):
+            rows[reference] = columns[0] - columns[list(terms[j].columns)].sum(axis=0)
+        rows[name] = columns[j]
+    return rows
+
+
 def balance_columns(sample: Sample, effects: LegEffects) -> tuple[list[str], dict[str, Array]]:
     """Return the covariates' names, and their means and differences as (cells, covariates).
 
@@ -102,23 +119,27 @@ def balance_columns(sample: Sample, effects: LegEffects) -> tuple[list[str], dic
         effects.stayers.covariates,
         strict=True,
     ):
+        new = {name: row for name, row in balance_rows(design).items() if name not in names}
+        names += new
+        rows = np.reshape(list(new.values()), (len(new), len(design.names)))
+        loadings = rows @ basis.backward
+
         products = grams.pooled[list(ROLES)]
         second_moments = ratio(products, products[:, :, :1, :1])
         means = second_moments[:, :, 0]
         covariance = second_moments - means[:, :, :, None] * means[:, :, None, :]
-        variance = row_dots(basis.backward @ covariance, basis.backward).mean(axis=0)
+        variance = row_dots(loadings @ covariance, loadings).mean(axis=0)
         weighted_mean = ratio(np.c_[total_odds, odds_totals[:, sample.n_strata :]], total_odds)
         raw_means = basis.to_raw(np.array([*means, weighted_mean]))
+        raw_means[:, :, 0] = 1  # even for a role that nobody has
+        raw_means = raw_means @ rows.T
 
         # A column that is constant in a cell has only rounding error for its gap and its variance.
-        round_off = 1e-12 * row_dots(basis.backward, basis.backward)
+        round_off = 1e-12 * row_dots(loadings, loadings)
         gaps = raw_means[0] - raw_means[1:]
         deviation = np.sqrt(np.where(variance > round_off, variance, np.nan))
         standardised = np.where(gaps**2 > round_off, gaps / deviation, 0.0)
-
-        new = [j for j, name in enumerate(design.names) if j and name not in names]
-        names += [design.names[j] for j in new]
-        parts.append(np.concatenate([raw_means, standardised])[:, :, new])
+        parts.append(np.concatenate([raw_means, standardised]))
     columns = dict(zip(_BALANCE_COLUMNS, np.concatenate(parts, axis=2), strict=True))
     for key in ("weighted_stayer_mean", "after"):
         columns[key][~effects.ok] = np.nan

@@ -14,7 +14,7 @@ import numpy as np
 from etdid.engine import Array, ratio
 from etdid.errors import Remark, listing, plural
 from etdid.estimation.blocks import MOVERS, STAYERS
-from etdid.estimation.diagnostics import balance_columns
+from etdid.estimation.diagnostics import balance_columns, balance_rows
 from etdid.estimation.screening import OK
 from etdid.model.estimates import Estimates
 from etdid.model.fit import Fit
@@ -244,7 +244,7 @@ def _poor_overlap(fit: Fit, cells: Array) -> str:
     # Judge the covariates of the propensity model, or under OR those of the outcome model.
     design, _ = fit.models()[-1]
     names, balance = balance_columns(sample, effects)
-    differences = balance["after"][:, np.isin(names, design.names)]  # (legs, covariate columns)
+    differences = balance["after"][:, np.isin(names, list(balance_rows(design)))]
     imbalance = np.abs(np.nan_to_num(differences)).max(axis=1, initial=0)
     if not sample.legs.plan.is_plain:
         std_error = np.sqrt(sample.moments.unit_concentration[[MOVERS, STAYERS]].sum(axis=0))
