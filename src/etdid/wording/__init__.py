@@ -21,13 +21,15 @@ with a dominant weight. Only the summary says it.
 
 A few messages lie between these kinds. Three are noted in tables and in the summary with no
 warning: that many movers leave treatment, that a cohort's movers change over time, and that an
-interval rests on very few units. Two are warned of and listed in the summary, while a table gives
-only the status of its own rows: that some cells failed, and that some estimates have no interval.
+interval rests on very few units or may be too narrow. Two are warned of and listed in the summary,
+while a table gives only the status of its own rows: that some cells failed, and that some estimates
+have no interval.
 
 The files are:
 
 pitfalls.py     finds the pitfalls of a fit, and those that an aggregate adds
 cautions.py     finds the cautions, and ranks them with the pitfalls for the summary
+undercoverage.py  recognises the tables whose intervals are known to be too narrow
 leg_designs.py  names triple differences and respondents, and says what their counts mean
 levels_left_in.py  finds units' levels and clusters' shocks that do not cancel
 facts.py        describes the sample, the treatment, the method and how the data were read

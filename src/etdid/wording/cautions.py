@@ -26,6 +26,7 @@ from etdid.wording.pitfalls import (
     fit_pitfalls,
     lapsed_treatment,
 )
+from etdid.wording.undercoverage import VERY_FEW_MOVERS, undercoverage_remarks
 
 # A standard error is "mostly borrowed" if more than this share of its variance comes from a model
 # of the noise, and not from the clusters' own residuals.
@@ -49,9 +50,6 @@ _LEAST_LEG_WEIGHT = 0.25
 
 # Weighting by the odds should leave at least this fraction of the effective number of stayers.
 _LEAST_EFFECTIVE_FRACTION = 0.1
-
-# With this many mover clusters or fewer, an interval is for the effect on those clusters alone.
-_VERY_FEW_MOVERS = 2
 
 # Intervals are unreliable with fewer clusters than this in all, or fewer stayer clusters than this
 # in the median cell.
@@ -147,7 +145,7 @@ def small_sample_remarks(estimates: Estimates) -> list[Remark]:
     Unlike the cautions, these are also noted under exported tables. They raise no warning.
     """
     sample = estimates.study.sample
-    remarks = _borrowed_variance_remarks(estimates)
+    remarks = [*undercoverage_remarks(estimates), *_borrowed_variance_remarks(estimates)]
     if n_rows := np.count_nonzero(_rests_on_lone_stayer(estimates) & estimates.ok):
         remarks.append(
             Remark(
@@ -187,7 +185,7 @@ def _borrowed_variance_remarks(estimates: Estimates) -> list[Remark]:
         n_movers = uncertainty.effective_movers.round()
 
     remarks = []
-    if n_thin_rows := np.count_nonzero((n_movers <= _VERY_FEW_MOVERS) & (borrowed_share > 0)):
+    if n_thin_rows := np.count_nonzero((n_movers <= VERY_FEW_MOVERS) & (borrowed_share > 0)):
         remarks.append(
             Remark(
                 f"Where one or two mover {estimates.study.sample.sampling_unit}s carry a row, its "
@@ -223,6 +221,8 @@ def _uncorrected_small_cells(estimates: Estimates) -> str:
     clusters = np.r_[sample.counts.clusters[:, cells].ravel(), other_movers]
     fewest = clusters.min(initial=_FEWEST_FOR_ASYMPTOTICS)
     if estimates.fit.inference.allows_for_few_clusters or fewest >= _FEWEST_FOR_ASYMPTOTICS:
+        return ""
+    if undercoverage_remarks(estimates):  # That says as much, of a row that is thinner still.
         return ""
     return (
         f"Some cells have only {plural(fewest, sample.sampling_unit)} on one side, "
