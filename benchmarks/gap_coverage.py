@@ -51,10 +51,10 @@ def specifications(data, **options):
     return etdid.compare(fits).difference("(1)", "(2)")
 
 
-def subsample(data, only_movers=False, **options):
-    """With and without the units of one half, which may be dropped in moving states alone."""
+def fewer_movers(data, **options):
+    """With and without one half of each moving state."""
     moves = data.groupby("state")["d"].transform("any")
-    kept = data[(data["half"] > 0) | (only_movers & ~moves)]
+    kept = data[(data["half"] > 0) | ~moves]
     fits = [etdid.atem("y ~ et(d)", rows, **KEYS | options) for rows in (data, kept)]
     return etdid.compare(fits).difference("(1)", "(2)")
 
@@ -63,17 +63,12 @@ SIX, FOUR, ONE = ((2, 2, 2), 30), ((2, 2, 0), 12), ((1, 0, 0), 30)
 DESIGNS = {
     "6_of_30": (halves, *SIX, {}),
     "4_of_12": (halves, *FOUR, {}),
-    "4_of_12_apart": (halves, (2, 0, 2), 12, {}),
-    "1_of_30": (halves, *ONE, {"periods": 8}),
-    "6_of_30_no_shocks": (halves, *SIX, {"shock": 0}),
     "4_of_12_no_shocks": (halves, *FOUR, {"shock": 0}),
-    "6_of_30_own_shocks": (halves, *SIX, {"of_halves": 1}),
-    "6_of_30_weighted": (halves, *SIX, {"spread": 0.8}),
-    "6_of_30_in_part": (halves, *SIX, {"treated": 0.3}),
+    "6_of_30_weighted": (halves, *SIX, {"spread": 0.8, "of_halves": 0.5}),
+    "1_of_30": (halves, *ONE, {"periods": 8}),
     "1_of_30_in_part": (halves, *ONE, {"treated": 0.3, "periods": 8}),
-    "6_of_30_subsample": (subsample, *SIX, {}),
-    "1_of_30_fewer_movers": (partial(subsample, only_movers=True), *ONE, {"periods": 8}),
     "1_of_30_covariate": (specifications, *ONE, {"periods": 8}),
+    "1_of_30_fewer_movers": (fewer_movers, *ONE, {"periods": 8}),
 }
 
 

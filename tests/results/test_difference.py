@@ -189,7 +189,8 @@ def test_a_unit_dropped_from_the_only_treated_state_leaves_noise_in_the_gap():
     frames = (data, data.query("id > 0"))
     fits = [fit("y ~ et(d)", rows, cluster="state").aggregate("pooled") for rows in frames]
     truth = np.sqrt((1 + 1 / 3) / 2)  # for the mean of three periods, less the base
-    assert truth / 2 < etdid.compare(fits).difference("(1)", "(2)").std_errors.item() < 2 * truth
+    errors = [etdid.compare(pair).differences()["std_error"].item() for pair in (fits, fits[::-1])]
+    assert truth / 2 < errors[0] < 2 * truth and errors[1] == pytest.approx(errors[0])
 
 
 def test_methods_that_coincide_differ_by_nothing():

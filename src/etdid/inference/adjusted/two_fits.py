@@ -60,7 +60,8 @@ def blend_difference(
         return None
     columns = [_Column(*parts, np.union1d(*keys)) for parts in zip(fits, rows, places, strict=True)]
     histories = _find_histories(columns)
-    if not histories[_GAP].sizes.has_residuals or not histories[0].sizes.variance.any():
+    has_noise = all(own.sizes.variance.any() for own in histories[:_GAP])
+    if not has_noise or not histories[_GAP].sizes.has_residuals:
         return None
     scores, leverages = zip(*(column.find_scores() for column in columns), strict=True)
     gap_scores = np.subtract(scores[0], scores[1], out=scores[0])
@@ -185,11 +186,12 @@ def _find_histories(columns: Sequence[_Column]) -> list[_History]:
     changes.append(_gap_between(*changes))
     terms.append(np.vstack([np.ones(len(moves)), (terms[0] + terms[1])[1:]]))
     most_df = np.inf
-    if share := _share_left_by_movers(changes[0], changes[_GAP]):
+    noisier = int(np.argmax([own.squares[changes[_GAP].shown].sum() for own in changes[:_GAP]]))
+    if share := _share_left_by_movers(changes[noisier], changes[_GAP]):
         # The model learns from clusters that never move, and those say nothing of this gap.
         most_df = CHANGE_DF * np.count_nonzero(changes[_GAP].shown & changes[_GAP].moves)
-        changes[_GAP] = changes[0]._replace(mean=changes[0].mean * np.sqrt(share))
-        terms[_GAP] = terms[0]
+        changes[_GAP] = changes[noisier]._replace(mean=changes[noisier].mean * np.sqrt(share))
+        terms[_GAP] = terms[noisier]
 
     samples = [column.fit.fitted.sample for column in columns]
     sample = replace(samples[0], weighted=any(sample.weighted for sample in samples))
@@ -220,15 +222,15 @@ def _gap_between(first: Changes, second: Changes) -> Changes:
     )
 
 
-def _share_left_by_movers(first: Changes, gap: Changes) -> float:
+def _share_left_by_movers(fit: Changes, gap: Changes) -> float:
     """Return the movers' gap over their noise if the other clusters show far less, and else 0."""
     stays = gap.shown & ~gap.moves
     common = ratio((gap.residuals * stays).sum(axis=1), stays.sum(axis=1))
-    of_gap, of_first = (
+    of_gap, of_fit = (
         np.square(own).sum(axis=0, where=gap.shown)
-        for own in (gap.residuals - common[:, None], first.residuals)
+        for own in (gap.residuals - common[:, None], fit.residuals)
     )
-    movers, others = (ratio(of_gap @ side, of_first @ side) for side in (gap.moves, ~gap.moves))
+    movers, others = (ratio(of_gap @ side, of_fit @ side) for side in (gap.moves, ~gap.moves))
     return float(movers) if stays.any() and movers > MOSTLY_MOVERS * others else 0
 
 
