@@ -28,6 +28,7 @@ ALL = {"cells", "study", "pooled"}
     [
         ("varied_21", "number", "adjusted", ALL),
         ("varied_21", "plain", "adjusted", set()),
+        ("varied_6", "number", "adjusted", {"cells", "study"}),
         ("wages_90", "number", "adjusted", set()),
         ("varied_21", "switch", "adjusted", {"cells"}),
         ("rare_exit", "switch", "adjusted", set()),

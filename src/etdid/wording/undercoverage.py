@@ -11,6 +11,7 @@ from etdid.errors import Remark, plural
 from etdid.estimation.blocks import STAYERS
 from etdid.inference.adjusted.adjusted import Adjusted
 from etdid.model.estimates import Estimates
+from etdid.treatment.rule import Rule
 
 # With this many mover clusters or fewer, an interval is for the effect on those clusters alone.
 VERY_FEW_MOVERS = 2
@@ -24,7 +25,7 @@ _EVEN_SHARE = 0.4
 # clusters are heavy if they are worth less than the second, and fewer than _FEWEST_ON_A_SIDE.
 _UNEVEN_SHARE, _HEAVY_SHARE = 0.75, 0.5
 _FEW_EFFECTIVE_MOVERS = 15
-_MANY_THIN_CELLS = 0.25  # as a share of a table's rows
+_MANY_THIN_CELLS, _MANY_THIN_ROWS = 0.25, 0.5  # as shares of a table's rows
 _SHORTEST_PAST = 3  # periods before a move, with fewer of which a mover shows none of its noise
 
 # Under "cr2", a band wants the movers' variance in each row to be as well measured as by this many
@@ -78,8 +79,7 @@ def _uneven_weights(estimates: Estimates, movers: Array) -> str:
     share = effective / np.median(sample.counts.clusters[STAYERS, used])
     if movers.min() >= _FEW_EFFECTIVE_MOVERS:
         return ""
-    counts_periods = not (rule.has_recent_base or rule.is_absorbing)
-    if counts_periods and share < _UNEVEN_SHARE:
+    if _counts_periods(rule) and share < _UNEVEN_SHARE:
         return f'a few heavy {sample.sampling_unit}s under the rule "{rule.name}"'
     has_heavy_clusters = sample.clustered and share < _HEAVY_SHARE and effective < _FEWEST_ON_A_SIDE
     if has_heavy_clusters and estimates.fit.covariates(used_only=True):
@@ -92,8 +92,10 @@ def _very_few_movers(estimates: Estimates, movers: Array) -> str:
     study = estimates.study
     is_thin = movers.round() <= VERY_FEW_MOVERS
     is_of_switch_cells = estimates.by is None and study.rule.compares_with_baseline
-    if is_of_switch_cells and is_thin.mean() >= _MANY_THIN_CELLS:
-        return f'many cells of one or two movers under the rule "{study.rule.name}"'
+    if (is_of_switch_cells and is_thin.mean() >= _MANY_THIN_CELLS) or (
+        _counts_periods(study.rule) and is_thin.mean() >= _MANY_THIN_ROWS
+    ):
+        return f'many rows of one or two movers under the rule "{study.rule.name}"'
     # The period by which each cell's movers are known to have moved.
     moved_by = study.cells.s + 1 if study.rule.has_recent_base else study.cells.t
     is_early = np.searchsorted(study.scheme.observed, moved_by) < _SHORTEST_PAST
@@ -102,6 +104,11 @@ def _very_few_movers(estimates: Estimates, movers: Array) -> str:
     if (is_lone & has_early_cell[estimates.shown[estimates.ok]]).any():
         return "a lone mover that is noisier than its short past can show"
     return ""
+
+
+def _counts_periods(rule: Rule) -> bool:
+    """Return whether the rule's cells all start from one base, and split the movers ever finer."""
+    return not (rule.has_recent_base or rule.is_absorbing)
 
 
 def _too_little_for_cr2(estimates: Estimates, inference: Adjusted, movers: Array) -> bool:
