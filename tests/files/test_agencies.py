@@ -126,7 +126,7 @@ def test_local_midnights_from_r():
 )
 def test_midnights_anywhere_give_their_dates_and_other_times_are_kept(zone):
     dates = pd.Series(pd.to_datetime(["2001-01-15", None, "2001-07-15"]), name="t")
-    stored = dates.dt.tz_localize(zone).dt.tz_convert("UTC")
+    stored = dates.dt.tz_localize(zone).dt.tz_convert("UTC").copy()
     found, remark = _without_time_zone(stored, None)
     pd.testing.assert_series_equal(found, dates, check_dtype=False)
     assert isinstance(remark, str) == (zone == "America/Denver")  # Elsewhere the day changes.

@@ -89,7 +89,7 @@ def test_terms_that_need_the_whole_sample(client):
     data = rich_panel(600)
     never = data.groupby("id")["d"].transform("max") == 0
     data.loc[data["id"] == data.loc[never, "id"].iloc[0], "region"] = "island"
-    data["d"] *= 1 + (data["id"] % 2) + 7 * (data["id"] == data.loc[~never, "id"].iloc[0])
+    data["d"] *= 1 + (data["id"] % 2) + 10 * (data["id"] == data.loc[~never, "id"].iloc[0])
     formula = 'scale(y) ~ et(d, "dose") | I(scale(x)^3) + poly(z, 2):w + bs(w, df=4) + region'
     local, remote = (fit(formula, form, method="or") for form in (data, scattered(data)))
     assert_same(local, remote)
@@ -233,10 +233,10 @@ def test_dask_is_told_the_size_of_every_shard_that_it_keeps(client, monkeypatch)
 
 def test_an_open_client_works_whatever_the_scheduler_setting_says(client):
     data = etdid.simulate(200, 2).eval("half = 1")
-    expected = fit("y ~ et(d)", data, by="half")[0].params
+    expected = fit("y ~ et(d)", data, by="half")["1"].params
     frame = scattered(data, 2).persist()
     with dask.config.set(scheduler="synchronous"):
-        np.testing.assert_allclose(fit("y ~ et(d)", frame, by="half")[0].params, expected)
+        np.testing.assert_allclose(fit("y ~ et(d)", frame, by="half")["1"].params, expected)
 
 
 def test_workers_that_keep_dying_are_taken_to_lack_memory(client, monkeypatch):
