@@ -79,7 +79,9 @@ def check_scores(case, results):
     for name, result in results.items():
         scores = result.influence()
         unit = ids.iloc[scores.index] if is_survey else scores.index
-        derivative = ((up[name].params - down[name].params) / 2e-5).dropna()
+        derivative = ((up[name].params - down[name].params) / 2e-5)[
+            result.std_errors.notna()
+        ].dropna()
         from_scores = np.sin(unit.to_numpy(dtype=float)) @ scores[derivative.index]
         np.testing.assert_allclose(from_scores, derivative, rtol=2e-3, atol=2e-3, err_msg=name)
 
@@ -155,7 +157,9 @@ def check_tables(case, results):
     pools_periods = case.options.get("composition") == "fixed"  # and balances only their sum
     if case.options.get("link") == "calibrated" and not ("trim" in case.options or pools_periods):
         modelled = case.covariates.split("|")[-1].split("+")[0].strip()
-        balance = result.balance()
+        balance, table = result.balance(), result.tidy()
+        if "fallback_share" in table:  # Outcome regression balances nothing.
+            balance = balance[balance["term"].isin(table.query("fallback_share == 0")["term"])]
         gaps = balance[balance["covariate"] == modelled].eval("mover_mean - weighted_stayer_mean")
         assert (gaps.dropna().abs() < 1e-3).all()
 
