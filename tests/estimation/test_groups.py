@@ -198,6 +198,8 @@ def test_unit_effects_change_nothing_where_levels_cancel_anyway():
         ("y ~ et(d, eligible=q, group=stat)", PANEL, "group=.*state"),
         ("y ~ et(d, eligible=q, group=t)", PANEL, "Groups must nest units"),
         ("y ~ et(d, eligible=q, group=k)", SURVEY, r"unit=\['state', 'k'\] and cluster='state'"),
+        ("y ~ et(d * 0, eligible=q)", SURVEY, "Nothing is estimable"),
+        ("y ~ et(d) | C(state)", SURVEY, "pass unit_effects=True"),
         ("y ~ et(d)", PANEL | {"unit_effects": True}, "its level cancels already"),
     ],
 )

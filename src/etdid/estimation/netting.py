@@ -54,6 +54,8 @@ def match_groups(
     """
     legs, n_cells = grid.legs, len(grid.legs.cells)
     groups = list_groups(blocks, legs, step)
+    if not n_cells or not len(groups):
+        return None, SittingOut.nobody(legs)
     if (
         len(groups.reference_legs) * len(groups) * n_columns
         > limits.LEGS_TIMES_GROUPS_TIMES_COLUMNS
