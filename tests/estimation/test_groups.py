@@ -56,6 +56,7 @@ def test_a_shock_to_a_whole_state_cancels(method, group, keys):
     else:
         assert_is_the_truth(fit)
     assert f"triple difference within each {'state' if group else 'unit'}" in words(fit)
+    assert "each group's own change" in words(fit.table("means"))
 
 
 @pytest.mark.parametrize("rule", ["event", "number", "once", "dose", "switch", "current"])

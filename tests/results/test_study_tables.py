@@ -153,14 +153,14 @@ def test_a_longer_study_is_in_event_time_with_cohorts_weighted_by_their_movers(d
         ("d, once", {}),
         ("d, number", {"inference": "bootstrap", "n_boot": 49}),
         ("d, current", {}),
-        ("d, eligible=q", {}),
+        ("d, eligible=q, group=one", {}),
         ("since(g)", {"unit": "state", "repeats": "respondents"}),
         ("since(g)", {"unit": "state", "repeats": "respondents", "composition": "fixed"}),
-        ("since(g), eligible=q", {"unit": "state", "repeats": "respondents"}),
+        ("since(g), eligible=q, group=g", {"unit": "state", "repeats": "respondents"}),
     ],
 )
 def test_without_covariates_the_difference_is_the_estimate(data, treatment, options):
-    panel = data.assign(g=np.array([0, 2, 3, 4])[data["state"] % 4])
+    panel = data.assign(g=np.array([0, 2, 3, 4])[data["state"] % 4], one=1)
     options = {"weights": "w", "inference": "analytic"} | options
     result = quiet_fit(f"y ~ et({treatment})", panel, **options)
     with quietly():

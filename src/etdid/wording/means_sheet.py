@@ -76,7 +76,7 @@ def _digits_for(errors: list[float]) -> int:
 
 
 def _is_adjusted(chosen: ChosenRows, frame: pd.DataFrame) -> bool:
-    """Return whether the estimates are adjusted for covariates or strata."""
+    """Return whether the estimates are adjusted for covariates, strata or groups' levels."""
     fit = chosen.estimates.fit
     largest_mean = frame.filter(regex="_(before|after)$").abs().max(axis=None)
     differs = (frame["adjustment"].abs() > _NEGLIGIBLE * largest_mean).any()
@@ -225,13 +225,15 @@ def _means_notes(
         notes.append("The difference is eligible less ineligible, among movers less among stayers.")
         if len(plan.cohorts) > 1:
             notes.append("Stayers' means average their cohorts by eligible weight.")
-    if plan.composition == "changing":
+    if study.variables.weights_are_rescaled:
         notes.append("Respondents are weighted so that each group keeps its first period's size.")
 
     if _is_adjusted(chosen, frame):
         covariates = fit.covariates(used_only=True)
         matches = "the strata" if covariates else "the strata that are matched on"
         causes = [*["the covariates"] * bool(covariates), *[matches] * study.sample.stratified]
+        if study.sample.grid.groups:
+            causes.append("each group's own change" if plan.is_triple else "each unit's own level")
         notes.append("The means and their differences are raw.")
         method = f" ({fit.method.title})" if covariates else ""
         notes.append(
