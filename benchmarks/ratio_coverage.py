@@ -81,16 +81,16 @@ def mean_of_cohorts(seed, chance, inference):
     }
 
 
-def main(repetitions=500, inference="adjusted"):
+def report(name, draws):
+    print(name, pd.DataFrame(draws).astype(float).mean().round(3).to_dict(), flush=True)
+
+
+def main(repetitions=200, inference="adjusted"):
     warnings.simplefilter("ignore", etdid.EtdidWarning)
-    rows = {}
+    seeds = range(int(repetitions))
     for name, design in DESIGNS.items():
-        draws = [one_draw(draw(i, *design), design[2], inference) for i in range(int(repetitions))]
-        rows[name] = pd.DataFrame(draws).astype(float).mean()
-    for chance in (0.5, 0.2):
-        draws = [mean_of_cohorts(i, chance, inference) for i in range(int(repetitions))]
-        rows[f"Mean of 25 cohorts, chance {chance}"] = pd.DataFrame(draws).mean()
-    print(pd.DataFrame(rows).T.round(3).to_string())
+        report(name, [one_draw(draw(seed, *design), design[2], inference) for seed in seeds])
+    report("Mean of 25 cohorts", [mean_of_cohorts(seed, 0.2, inference) for seed in seeds])
 
 
 if __name__ == "__main__":
