@@ -92,7 +92,7 @@ def test_blocks_and_threads_change_nothing(inference, cluster, monkeypatch):
     options = {"weights": "w", "cluster": cluster, "inference": inference, "n_boot": 200}
     whole = fit("y ~ et(d) | x + region", data, **options)
     monkeypatch.setattr(cutting, "_sizes", lambda *_: (60, 200))
-    monkeypatch.setattr(cutting, "_SMALLEST_RUNS", (10, 10))
+    monkeypatch.setattr(cutting, "_SMALLEST_RUNS", (1, 10, 10))
     one, three = (fit("y ~ et(d) | x + region", data, n_jobs=n, **options) for n in (1, 3))
     assert one.tidy().equals(three.tidy())
     assert_same(whole, one)

@@ -207,7 +207,7 @@ def test_blocks_change_nothing(cluster, within, monkeypatch):
         with monkeypatch.context() as patch, quietly():
             whole = fit(f"y ~ et(d, {rule}) | x", data, **options)
             patch.setattr(cutting, "_sizes", lambda *_: (60, 400))
-            patch.setattr(cutting, "_SMALLEST_RUNS", (10, 10))
+            patch.setattr(cutting, "_SMALLEST_RUNS", (1, 10, 10))
             cut = fit(f"y ~ et(d, {rule}) | x", data, **options)
             assert_same(whole, cut, 1e-7)
             assert_same(*(r.aggregate("event_time", per_dose=True) for r in (whole, cut)), 1e-7)

@@ -187,7 +187,10 @@ def test_a_failed_cell_shows_dashes_with_the_reason_and_any_model_that_could_be_
 
 def test_a_triple_difference_has_models_for_each_group_and_cohort():
     data = rich_panel(1500).assign(q=lambda frame: frame["id"] % 2)
-    frame = fit("y ~ et(d, eligible=q) | x", data, weights="w").table("first_steps", TERM).tidy()
+    by_path = fit("y ~ et(d, eligible=q) | x", data, weights="w").table("first_steps", TERM)
+    assert "net of each group's level" in by_path.to_markdown()
+    pooled = fit("y ~ et(d, eligible=q, group=one) | x", data.assign(one=1), weights="w")
+    frame = pooled.table("first_steps", TERM).tidy()
     units, columns = cell_units(data), ["Intercept", "x"]
     target = units.query("moves == 1 and q == 1")
     sources = {

@@ -46,13 +46,10 @@ def find_level_shifts(sample: Sample, effects: Effects, step: Netting) -> LevelS
     for part in range(n_parts):
         groups = Groups.of(step, every_group.keys, legs, used & (legs.cell % n_parts == part))
         groups = fit_levels(sample.blocks, groups, n_columns, n_earlier=0)
-        assert groups.coefficients is not None and groups.inverse_gram is not None
-        assert groups.residual_squares is not None
+        assert groups.inverse_gram is not None and groups.residual_squares is not None
         totals, solved = weigh_groups(effects.legs, sample.blocks, legs, groups)
         at, sizes = groups.reference_legs, ratio(1.0, groups.inverse_gram.inverse_sizes)
-        levels = groups.coefficients[:, : len(groups)]
-        usual = ratio(*(groups.over_stratum(np.add, x) for x in (levels * sizes, sizes)))
-        shift[at] = -row_dots(totals[:, : len(groups)], (levels - usual) * (sizes > 0))
+        shift[at] = -row_dots(totals[:, : len(groups)], groups.levels)
 
         n_units = sample.moments.units[STAYERS, at]
         n_spare = np.maximum(n_units - np.count_nonzero(sizes, axis=1) - n_columns + 1, 0)

@@ -92,6 +92,8 @@ def _first_step_notes(chosen: ChosenRows, frame: pd.DataFrame) -> tuple[str | Na
         notes.append(
             f"The outcome model is a least-squares regression of the {what}, among {others}."
         )
+        if sample.grid.groups:
+            notes.append("That is net of each group's level, which the errors take as given.")
         if nuisance.calibration is not None:
             notes.append("It is weighted by the propensity odds, which its errors take as given.")
     if method.reweights:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from etdid.engine import Array
+from etdid.engine import Array, ratio
 from etdid.estimation.linalg import InverseGrams
 from etdid.panel.tally import Tally
 from etdid.treatment.cells import Cells
@@ -91,7 +91,7 @@ class Groups:
     takes_part: Array | None = None  # (regressions, groups); None if every group does
     n_compared: Array | None = None  # (regressions, groups): the units beside the reference
     # The rest are None until the regressions are fitted.
-    coefficients: Array | None = None  # (regressions, the groups' levels and then the slopes)
+    coefficients: Array | None = None  # (regressions, those of the groups and then the slopes)
     inverse_gram: InverseGrams | None = None
     residual_squares: Array | None = None  # by regression: their weighted sum
 
@@ -125,6 +125,17 @@ class Groups:
     def is_reference(self) -> Array:
         """Whether a regression is fitted on each leg's source."""
         return np.isin(np.arange(self.regression.shape[1]), self.reference_legs)
+
+    @cached_property
+    def levels(self) -> Array:
+        """The groups' coefficients less their mean in the stratum, or 0 without a reference.
+
+        That mean would cancel anyway, and leaving it in keeps the outcome on its own scale.
+        """
+        assert self.coefficients is not None and self.inverse_gram is not None
+        own, sizes = self.coefficients[:, : len(self)], ratio(1.0, self.inverse_gram.inverse_sizes)
+        mean = ratio(self.over_stratum(np.add, own * sizes), self.over_stratum(np.add, sizes))
+        return (own - mean) * (sizes > 0)
 
     def positions(self, traits: Traits) -> Array:
         """Return the position of each unit's group, in the shape of its stratum, or NO_STRATUM."""

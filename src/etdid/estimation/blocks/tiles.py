@@ -238,8 +238,7 @@ class Side:
         """
         changes = self._take_changes(self.tile.outcome)
         for groups in self.grid.groups[:n_steps]:
-            assert groups.coefficients is not None
-            levels = groups.coefficients[groups.regression[min(self.role, STAYERS), self.cells]]
+            levels = groups.levels[groups.regression[min(self.role, STAYERS), self.cells]]
             changes -= levels.take(self.x_by_group(groups).stratum, axis=1)
         return changes
 
