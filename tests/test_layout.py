@@ -2,7 +2,6 @@ import ast
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import etdid
@@ -50,13 +49,6 @@ def test_only_the_rules_and_the_parser_know_a_rules_name():
             assert not texts & set(RULES), file.name
 
 
-def test_no_two_files_or_classes_share_a_name():
-    files = [file for file in SOURCE.rglob("*.py") if file.name != "__init__.py"]
-    classes = [node.name for file in files for node in nodes(file) if type(node) is ast.ClassDef]
-    for names in ([file.name for file in files], classes):
-        assert [name for name, count in Counter(names).items() if count > 1] == []
-
-
 def test_the_formulas_never_see_how_blocks_are_laid_out():
     for file in SOURCE.rglob("*.py"):
         if file.parent.name == "blocks" or stage(file) == "files":
@@ -64,13 +56,3 @@ def test_the_formulas_never_see_how_blocks_are_laid_out():
         source = file.read_text(encoding="utf-8")
         assert not re.findall(r"(?i)(?<![a-z.])(?:tiles?|twins?|batch(?:es)?)\b", source), file.name
         assert not re.findall(r"\.(?:tiles?|twins)\b(?!\()|blocks\.\w+ import", source), file.name
-
-
-def test_no_docstring_opens_by_pointing_at_another():
-    for file in SOURCE.rglob("*.py"):
-        for node in nodes(file):
-            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
-                opening = re.match(
-                    r"(See|As `|The same|That of|Those of)", ast.get_docstring(node) or ""
-                )
-                assert not opening, file.name

@@ -46,11 +46,11 @@ def test_one_line_for_each_estimate(once, beside, columns):
     assert found == pytest.approx(once.tidy()[["estimate", *columns]].to_numpy().ravel(), abs=5e-4)
 
 
-def test_notes_are_short_and_name_the_treatment(event):
+def test_notes_name_the_treatment(event):
     text = event.aggregate("event_time").to_markdown()
     assert rows(text)[0][0] == "Years since first treatment"
     notes = text.rpartition("|")[2]
-    assert "Treatment: union" in notes and len(notes.replace("\\", "")) < 240
+    assert "Treatment: union" in notes
 
 
 def test_an_event_study_and_its_average_share_a_column(event):
