@@ -88,7 +88,6 @@ def _run_fit(given: flags.GivenFlags) -> None:
 
 
 def _run_paths(given: flags.GivenFlags) -> None:
-    """Run `etdid paths`: describe the treatment paths, and write the description."""
     output = plan_output(given, PATH_FORMATS)
     spec = parse_formula(given["formula"])
     file = flags.data_file(given)

@@ -39,7 +39,6 @@ class CommandLineParser(argparse.ArgumentParser):
     """A parser that records only the flags that were typed, and raises `EtdidError` for misuse."""
 
     def __init__(self, **options: Any) -> None:
-        """Make a parser that takes no abbreviated flags. `options` go to `ArgumentParser`."""
         super().__init__(
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
@@ -167,7 +166,6 @@ def with_flags_explained(message: str) -> str:
 
 
 def add_data_flags(command: CommandLineParser) -> None:
-    """Add the two positional arguments, the formula and the file, and flags on how to read it."""
     command.add_argument(
         "formula",
         help="outcome ~ et(treatment, rule) | covariates; eligible=q in et() makes a triple "
@@ -213,7 +211,6 @@ def data_file(given: GivenFlags) -> DataFile:
 
 
 def add_aggregate_flags(command: CommandLineParser) -> None:
-    """Add --aggregate, and flags for the options of `Result.aggregate`."""
     add = command.add_argument_group("averaging").add_argument
     add("--aggregate", choices=AGGREGATES, help="report an average of the cells")
     add("--balanced", type=int, metavar="K", help="keep cohorts seen to event time K")
@@ -238,14 +235,12 @@ def aggregate_options(given: GivenFlags) -> dict[str, Any]:
 
 
 def add_comparison_flags(command: CommandLineParser) -> None:
-    """Add the flags that call `Result.compare_methods`."""
     add = command.add_argument_group("comparing").add_argument
     add("--compare-methods", "--compare_methods", action="store_true", help="OR, IPW and DR")
     add("--twfe", action="store_true", help="and two-way fixed effects beside them")
 
 
 def add_check_flags(command: CommandLineParser) -> None:
-    """Add the flags that call `Result.leave_one_out` and `Result.permutation_test`."""
     add = command.add_argument_group("checking, in place of the estimates").add_argument
     add("--leave-one-out", "--leave_one_out", action="store_true", help="without each cluster")
     add(
@@ -275,7 +270,6 @@ def refuse_conflicts(given: GivenFlags, has_several_fits: bool) -> None:
 
 
 def add_output_flags(command: CommandLineParser, formats: Sequence[str]) -> None:
-    """Add the flags that say where the table and the figure go, and in which of `formats`."""
     add = command.add_argument_group("output").add_argument
     add("--format", choices=formats, help="default: by --out's extension, else text")
     add("--out", metavar="FILE", help="write the table in one of those formats, or as .xlsx")
@@ -284,7 +278,6 @@ def add_output_flags(command: CommandLineParser, formats: Sequence[str]) -> None
 
 
 def add_table_flags(command: CommandLineParser) -> None:
-    """Add flags for the options of `to_latex`, `to_markdown` and `to_html` that need no Python."""
     add = command.add_argument_group("LaTeX, Markdown and HTML tables").add_argument
     add("--caption", metavar="TEXT")
     add("--digits", type=int, metavar="N", help="decimals")
@@ -302,7 +295,6 @@ def add_table_flags(command: CommandLineParser) -> None:
 
 
 def _keyword_defaults(function: Callable[..., object]) -> dict[str, Any]:
-    """Return the default of each keyword-only parameter of a function, by name."""
     return {
         name: parameter.default
         for name, parameter in inspect.signature(function).parameters.items()
@@ -311,7 +303,6 @@ def _keyword_defaults(function: Callable[..., object]) -> dict[str, Any]:
 
 
 def _flag(name: str) -> str:
-    """Return the flag for a Python name: "per_dose" gives "--per-dose"."""
     return f"--{name.replace('_', '-')}"
 
 
@@ -327,7 +318,6 @@ def _column_names(text: str, file: DataFile) -> list[str]:
 
 
 def _parse_whole_or_none(text: str) -> int | None:
-    """Return the integer in the text, or None if the text is "none" or blank."""
     if text.strip().lower() in ("", "none"):
         return None
     if not re.fullmatch(r"[-+]?[0-9]+", text.strip()):

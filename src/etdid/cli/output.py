@@ -75,8 +75,6 @@ class OutputPlan:
         The file for the table, or None to print it.
     plot_path
         The file for the figure, or None to draw none.
-    full_summary
-        Whether the summary lists every row.
     table_options
         The keyword arguments for `to_latex`, `to_markdown` or `to_html`.
     """
@@ -105,7 +103,6 @@ class OutputPlan:
             _print_table(table, is_summary=self.table_format == "text")
 
     def _render_table(self, result: CommandResult) -> bytes:
-        """Return the contents of the table's file: an Excel workbook, or else text in UTF-8."""
         if self.table_format == "text":
             return result.summary(self.full_summary).encode() + b"\n"
         if self.table_format == "csv":

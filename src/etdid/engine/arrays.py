@@ -37,7 +37,6 @@ def row_dots(left: Array, right: Array) -> Array:
 
 
 def row_counts(values: Array) -> Array:
-    """Return the number of nonzero entries in each row of a matrix."""
     if values.shape[1] < _LONG_ROW:
         return np.count_nonzero(values, axis=1)
     return np.array([np.count_nonzero(row) for row in values != 0], dtype=int)
@@ -88,5 +87,4 @@ def _fill_factor_below(matrix: Array, columns: slice, rows: slice) -> None:
 
 
 def _strips(stop: int, start: int = 0) -> list[slice]:
-    """Return consecutive slices that cover the positions from `start` up to `stop`."""
     return [slice(first, min(first + _STRIP, stop)) for first in range(start, stop, _STRIP)]

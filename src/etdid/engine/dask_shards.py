@@ -60,8 +60,6 @@ class DaskShards(Generic[Shard]):
 
 
 class _Call:
-    """A function and its arguments, to be run on one shard after another."""
-
     def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
         self.function, self.arguments = function, arguments
 
@@ -137,7 +135,6 @@ def _merge(totals: list[list[Out]]) -> list[Out]:
 
 
 def compute(tasks: list[Delayed], stage: str) -> list[Any]:
-    """Run the tasks and return their results, or raise the error that one found in the input."""
     client = _client(tasks)
     if client is None:
         results = list(dask.compute(*tasks))

@@ -153,7 +153,6 @@ def _map_on_threads(
 
 
 def _check_pace(seconds: float, count: int, name: str, remedy: str) -> None:
-    """Refuse `count` refits of so many seconds each, if they would pass the time limit."""
     if seconds * count > limits.REFIT_SECONDS:
         raise EtdidError(
             f"{name}: {count:,} refits of {seconds:.2g} seconds each would take about "
@@ -233,7 +232,6 @@ def _controller() -> "ThreadpoolController":
 
 
 def _count_cores() -> int:
-    """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

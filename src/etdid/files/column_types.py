@@ -79,10 +79,6 @@ class RawColumn:
 
     Attributes
     ----------
-    name
-        The column's name.
-    options
-        The user's options for the file.
     distinct
         The distinct cells, in order of first appearance. Text is then stripped of its padding,
         and the user's `na_values` become "", so an entry may occur twice.
@@ -110,7 +106,6 @@ class RawColumn:
         self._decimal_evidence: DecimalEvidence | None = None
 
     def decimal_evidence(self) -> DecimalEvidence:
-        """Return what the cells say about the decimal mark. It is worked out once, and kept."""
         if self._decimal_evidence is None:
             self._decimal_evidence = self._find_decimal_evidence()
         return self._decimal_evidence
@@ -158,8 +153,6 @@ class ConvertedColumn:
 
     Attributes
     ----------
-    column
-        The values, under the column's name.
     note
         A sentence for a fit's summary, as when two spellings were read as one.
     guess
@@ -264,7 +257,6 @@ def agreed_decimal_mark(columns: Iterable[RawColumn]) -> str | None:
 
 
 def whole_if_possible(values: Array) -> Array:
-    """Return an array of floats as int64 if that loses nothing, and otherwise as it is."""
     # The first hundred values rule out most columns, which saves a pass over all the rest.
     for part in (values[:100], values):
         if not ((part == np.round(part)).all() and (np.abs(part) < 2**53).all()):
@@ -312,7 +304,6 @@ def _choose_decimal_mark(raw: RawColumn, conventions: FileConventions) -> tuple[
 
 
 def _cell_to_number(cell: str | float, mark: str) -> float:
-    """Return a cell's value under this decimal mark, or NaN if the cell means missing."""
     if not isinstance(cell, str):
         return float(cell)
     return np.nan if cell.lower() in numerals.MISSING_MARKS else numerals.to_number(cell, mark)
@@ -391,7 +382,6 @@ def _interpret_na(raw: RawColumn, is_ever_quoted: QuoteTest | None) -> tuple[boo
 
 
 def _na_is_commonest(raw: RawColumn) -> bool:
-    """Return whether more rows hold NA than any other one cell, which is odd for one country."""
     row_counts = np.bincount(raw.codes)
     is_na = np.array([cell == "NA" for cell in raw.distinct])
     return row_counts[is_na].sum() > row_counts[~is_na].max()

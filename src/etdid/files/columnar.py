@@ -66,8 +66,6 @@ class _ArrowFile(Reader):
 
 
 class ParquetFile(_ArrowFile):
-    """A single Parquet file."""
-
     def _open(self) -> "pa.Schema":
         from pyarrow import parquet
 

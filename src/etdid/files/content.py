@@ -84,11 +84,9 @@ class FileContent:
         return _extension(self.name)
 
     def open(self) -> BinaryIO:
-        """Return a new binary stream, placed at the first byte."""
         return self.source.open("rb") if isinstance(self.source, Path) else io.BytesIO(self.source)
 
     def read_bytes(self) -> bytes:
-        """Return all the bytes."""
         return self.source.read_bytes() if isinstance(self.source, Path) else self.source
 
 
@@ -104,7 +102,6 @@ def unpack(file: Path, member: str | None, extensions: Collection[str]) -> FileC
 
 
 def _is_archive(file: Path) -> bool:
-    """Return whether the name is that of a zip or tar archive, which can hold several files."""
     return file.suffix.lower() == ".zip" or bool(_TAR_ENDING.search(file.name))
 
 
@@ -174,7 +171,6 @@ def _is_companion(name: str, names: list[str]) -> bool:
 
 
 def _decompress(content: FileContent) -> FileContent:
-    """Return the content decompressed, or as it is if its extension is no compression's."""
     if content.extension not in _DECOMPRESSORS:
         return content
     data = _DECOMPRESSORS[content.extension](content.read_bytes())
@@ -182,7 +178,6 @@ def _decompress(content: FileContent) -> FileContent:
 
 
 def decompress_zstd(packed: bytes) -> bytes:
-    """Return the bytes that a Zstandard file holds, through pyarrow."""
     arrow = require("pyarrow", "io", "Reading a file compressed with zstd")
     return bytes(arrow.input_stream(arrow.py_buffer(packed), compression="zstd").read())
 

@@ -104,10 +104,6 @@ class TextFile(Reader):
 
     Attributes
     ----------
-    content
-        The file, in UTF-8.
-    sample
-        Its first rows, cut into cells.
     sample_table
         The header, and the rows of data that the sample holds.
     """
@@ -303,16 +299,13 @@ class TextFile(Reader):
         return self.sample.row_ends[self.sample_table.last_heading_line - 1]
 
     def _locate_table(self, rows: list[list[str]]) -> LocatedTable:
-        """Return the header and the rows of data among these rows of the file."""
         return locate_table(rows, self.delimiter, self.sample.quotes_first_cell)
 
     def _sample_column(self, position: int) -> RawColumn:
-        """Return the cells that the sample holds of one column."""
         cells = (row[position] for row in self.sample_table.body)
         return RawColumn(self.sample_table.names[position], cells, self.options)
 
     def _is_ever_quoted(self, text: str) -> bool:
-        """Return whether this text stands between double quotes anywhere in the file."""
         quoted = f'"{text}"'.encode()
         with self.content.open() as stream:
             while whole_lines := stream.read(2**20) + stream.readline():
@@ -368,7 +361,6 @@ def _parsed_safely(column: pd.Series, decimal: str | None) -> bool:
 
 
 def _has_fractions(column: pd.Series) -> bool:
-    """Return whether the column is floats, of which some are not whole."""
     if column.dtype.kind != "f":
         return False
     values = column.to_numpy()
@@ -618,15 +610,11 @@ class _BodyScan(Record):
 
     Attributes
     ----------
-    n_rows
-        The number of lines.
     excerpts
         For each block, its lines with only the scanned columns. The list is empty unless those
         are a small share of the file's.
     zero_padded
         The scanned columns in which some cell starts with a zero and a digit, as 01001 does.
-    has_leading_spaces
-        Whether any cell starts with a space.
     endings
         How cells end in the columns that may hold codes such as 1.10.
     """
@@ -660,12 +648,8 @@ class _BodyScanner:
 
     Attributes
     ----------
-    content
-        The file, in UTF-8.
     delimiter
         The delimiter's byte value.
-    width
-        The number of cells that each line must have.
     columns
         The positions of the columns to scan, in ascending order.
     dotted_columns
@@ -695,7 +679,6 @@ class _BodyScanner:
         return total(regular) if regular and len(regular) == len(block_scans) else None
 
     def _scan_task(self, byte_range: tuple[int, int]) -> list[_BodyScan | None]:
-        """Return the scan of each block in a range (start, stop) that holds whole lines."""
         start, stop = byte_range
         scans = []
         with self.content.open() as stream:

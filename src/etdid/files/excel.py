@@ -59,8 +59,6 @@ _RECALCULATION_REQUEST = re.compile(rb"fullCalcOnLoad=.(1|true)")
 
 
 class _UncomputedFormula(NamedTuple):
-    """A cell with a formula whose value the file does not store."""
-
     row: int  # from 0
     column: int  # from 0
     address: str  # as Excel shows it, such as "C7"
@@ -90,8 +88,6 @@ class ExcelFile(Reader):
 
     Attributes
     ----------
-    table
-        The sheet's header and rows of data.
     uncomputed
         The formulas in those rows that have no stored value.
     merged_columns
@@ -172,7 +168,6 @@ def _uncomputed_in_body(sheet: _SheetCells, table: LocatedTable) -> list[_Uncomp
 
 
 def _refuse_uncomputed(formulas: Sequence[_UncomputedFormula]) -> None:
-    """Raise an error that says where these formulas without values are, if there are any."""
     if formulas:
         addresses = [formula.address for formula in formulas]
         raise EtdidError(
@@ -261,10 +256,6 @@ def _with_usual_namespaces(strict: zipfile.ZipFile) -> BinaryIO:
 
 
 def _read_xlsx_sheet(sheet: "ReadOnlyWorksheet", asks_to_recalculate: bool) -> _SheetCells:
-    """Return the cells of a sheet of an .xlsx file.
-
-    `asks_to_recalculate` says whether the workbook asks to be calculated when it is opened.
-    """
     from openpyxl.utils import range_boundaries
 
     sheet.reset_dimensions()  # Some programs record the wrong ones.

@@ -118,7 +118,6 @@ def locate_table(
 
 
 def is_filled(cell: object) -> bool:
-    """Return whether a cell holds more than spaces."""
     return not isinstance(cell, str) or bool(cell.strip())
 
 
@@ -314,7 +313,6 @@ def _word_positions(row: CellRow) -> set[int]:
 
 
 def _is_word(cell: object) -> bool:
-    """Return whether a cell holds text that is neither blank nor a number."""
     return isinstance(cell, str) and is_filled(cell) and not is_numeral(cell)
 
 

@@ -36,21 +36,16 @@ _NINES_CODE = re.compile(r"9+[6-9](\.9+)?")
 
 
 class Label(str):
-    """The text of a value label, which also carries the number that it stands for.
+    """The text of a value label, which also carries its number as `code`: 1.0 for "yes".
 
-    It is a category of the column itself, so the code survives the merges, filters and copies
-    that would lose `DataFrame.attrs`.
+    It is a category of the column itself, so the code survives the merges, filters and copies that
+    would lose `DataFrame.attrs`.
 
     This class must keep its module, its name and its attribute. Users pickle the frames that
-    `read_panel` returns, and a pickle stores each category as "etdid.files.labelled", "Label",
-    the text and {"code": ...}. If the class moved or was renamed, the frames that earlier
-    releases saved would no longer open. Pickle also calls it with the text alone, so its
-    constructor cannot require the code.
-
-    Attributes
-    ----------
-    code
-        The number in the file, such as 1.0 for "yes".
+    `read_panel` returns, and a pickle stores each category as "etdid.files.labelled", "Label", the
+    text and {"code": ...}. If the class moved or was renamed, the frames that earlier releases
+    saved would no longer open. Pickle also calls it with the text alone, so its constructor cannot
+    require the code.
     """
 
     code: float

@@ -112,8 +112,6 @@ class _RStringDecoder:
 
     Attributes
     ----------
-    user_encoding
-        The user's `encoding=`, if any.
     native_encoding
         The encoding of the R that saved the file, if the file records it.
     notes
@@ -166,10 +164,6 @@ class _RObject:
 
     Attributes
     ----------
-    node
-        The object as rdata parsed it.
-    decoder
-        The decoder for the file's strings.
     kind
         How R stores it: "LGL" (truth values), "INT", "REAL", "CPLX", "STR", "VEC" (a list),
         "LIST" (a chain of named pairs, as a workspace and a set of attributes are), or another.
@@ -188,7 +182,6 @@ class _RObject:
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it is stored as doubles, integers or truth values."""
         return self.kind in ("LGL", "INT", "REAL")
 
     @property
@@ -208,12 +201,10 @@ class _RObject:
         return self.texts("class")
 
     def texts(self, attribute: str) -> list[str | None]:
-        """Return the strings of an attribute, or [] if it is absent or is not text."""
         stored = self.attributes.get(attribute)
         return stored.as_list() if stored is not None and stored.kind == "STR" else []
 
     def first_text(self, attribute: str) -> str | None:
-        """Return the first string of an attribute, or None if it has none."""
         return next(iter(self.texts(attribute)), None)
 
     def elements(self) -> list["_RObject"]:
@@ -383,7 +374,6 @@ def _flat_columns(frame: _RObject) -> Iterator[tuple[str, _RObject]]:
 
 
 def _count_rows(frame: _RObject) -> int:
-    """Return the number of rows in a data frame, from its row names if it has any."""
     row_names = frame.attributes.get("row.names")
     if row_names is None:
         return len(frame.elements()[0]) if len(frame) else 0

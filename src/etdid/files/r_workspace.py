@@ -112,7 +112,6 @@ class _SkippingRParser(ParserXDR):
         return null
 
     def _skip_bytecode(self, references: list[RObject]) -> None:
-        """Read past a compiled function: its instructions, then each constant after its type."""
         self.parse_R_object(references)
         n_constants = self.parse_int()
         for _ in range(n_constants):
@@ -123,7 +122,6 @@ class _SkippingRParser(ParserXDR):
                 self._skip_constant(constant_type, references)
 
     def _skip_constant(self, constant_type: int, references: list[RObject]) -> None:
-        """Read past one constant of a compiled function, whose type has just been read."""
         if constant_type in (_REPEAT, _FIRST_OF_REPEATS):
             self.parse_int()  # its position in the table of repeated constants
             if constant_type == _REPEAT:

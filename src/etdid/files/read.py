@@ -46,12 +46,6 @@ class _FileFormat:
 
     Attributes
     ----------
-    name
-        What messages call the format.
-    reader
-        The `Reader` class that opens such a file.
-    extensions
-        The endings of its file names, in lower case and with the dot.
     options
         Which of "encoding", "decimal", "sheet" and "member" apply. The others are refused.
     """
@@ -124,16 +118,6 @@ def read_panel(
         its own label is categorical, and keeps its codes for use in a formula. Any variable
         labels are in ``attrs["variable_labels"]``, where tables and plots find them.
         ``attrs["file_notes"]`` lists what was skipped or assumed, such as a title line.
-
-    Raises
-    ------
-    EtdidError
-        If the file is missing, damaged or of an unknown format; if an option does not apply to
-        the format, or names a column that the file lacks; if the file leaves open which sheet,
-        member or decimal mark is meant; or if the format needs the ``io`` extra and that is not
-        installed.
-    MemoryError
-        If the file does not fit in memory. The error is an `EtdidError` too.
 
     Warns
     -----
@@ -227,7 +211,6 @@ class DataFile(Reader):
         return table
 
     def _find_format(self, extension: str) -> _FileFormat:
-        """Return the format with this extension, which is that of the file once unpacked."""
         if extension not in _FORMAT_BY_EXTENSION:
             raise EtdidError(
                 f"Cannot tell the format of {self.file}. Use a file that ends in "
@@ -245,7 +228,6 @@ class DataFile(Reader):
                 )
 
     def _check_named_columns_exist(self) -> None:
-        """Refuse a name in `na_values` or `categorical` that is not among the file's columns."""
         for name in self.options.named_columns:
             if fold(name) not in map(fold, self.names):
                 raise EtdidError(

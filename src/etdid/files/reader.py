@@ -30,8 +30,6 @@ class FileTable:
 
     Attributes
     ----------
-    frame
-        The columns.
     notes
         Sentences for a fit's summary on what was skipped or assumed, such as a title line.
     guesses
@@ -61,29 +59,18 @@ class Reader:
     index: tuple[Hashable, ...] = ()
 
     def read(self, wanted: WantedColumns) -> FileTable:
-        """Return the wanted columns in the file's order, with the user's `na_values` missing."""
         raise NotImplementedError
 
     def wanted_positions(self, wanted: WantedColumns) -> list[int]:
-        """Return the positions in `names` of the wanted columns, in ascending order."""
         return [i for i, name in enumerate(self.names) if wanted is None or name in wanted]
 
     def wanted_names(self, wanted: WantedColumns) -> list[Hashable]:
-        """Return the names of the wanted columns, in the file's order."""
         return [self.names[position] for position in self.wanted_positions(wanted)]
 
 
 @dataclass(frozen=True)
 class Mark:
-    """A value that the user says means missing.
-
-    Attributes
-    ----------
-    text
-        The value as text, such as "-" or "-99".
-    column
-        The column in which it means missing, or None for every column.
-    """
+    """A value that the user says means missing, in one column or, with None, in all of them."""
 
     text: str
     column: Hashable | None = None
@@ -91,24 +78,9 @@ class Mark:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user says about a file, in place of what would be detected.
+    """What the user says about a file through the options of `read_panel`.
 
     Column names in these options match the file's whatever their case and padding.
-
-    Attributes
-    ----------
-    sheet
-        The Excel sheet, by name or by position from 0.
-    encoding
-        The encoding of the file's text.
-    decimal
-        The decimal mark of numbers that are written as text.
-    member
-        The file in an archive, or the data frame in an R workspace.
-    na_values
-        Values that mean missing, beyond the usual ones.
-    categorical
-        The columns to read as categories, each value as it is written.
     """
 
     sheet: str | int | None = None
@@ -123,12 +95,10 @@ class ReadOptions:
 
     @property
     def named_columns(self) -> list[Hashable]:
-        """The columns that `na_values` or `categorical` names."""
         with_marks = [mark.column for mark in self.na_values if mark.column is not None]
         return [*with_marks, *self.categorical]
 
     def missing_marks(self, name: Hashable) -> set[str]:
-        """Return the texts that the user says mean missing in the column of this name."""
         return {
             mark.text
             for mark in self.na_values
@@ -136,7 +106,6 @@ class ReadOptions:
         }
 
     def is_categorical(self, name: Hashable) -> bool:
-        """Return whether the user asked for the column of this name as categories."""
         return fold(name) in map(fold, self.categorical)
 
     def mask_missing(self, column: pd.Series) -> pd.Series:
@@ -159,7 +128,6 @@ class ReadOptions:
 
 
 def parse_na_values(na_values: object) -> tuple[Mark, ...]:
-    """Return the marks in `na_values`: one value, a list of them, or a dict of either by column."""
     by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
     return tuple(
         Mark(show(value).strip(), column)

@@ -47,8 +47,6 @@ class StataFile(Reader):
         Each column's display format, such as "%tq" or "%9s".
     label_set_names
         For each column, the name of its set of value labels, which columns may share.
-    descriptions
-        Each column's variable label.
     """
 
     def __init__(self, content: FileContent, options: ReadOptions) -> None:

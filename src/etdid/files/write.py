@@ -63,7 +63,6 @@ _SMALLEST_INEXACT_INTEGER = 1e15
 
 
 def write_file(path: PathLike, content: bytes) -> None:
-    """Write one file whole, or raise an error and leave it as it was."""
     write_files([(path, content)])
 
 
@@ -137,8 +136,6 @@ class _PendingFile:
     ----------
     path
         The path as the user gave it, for messages.
-    content
-        The bytes to write.
     target
         The file that the path leads to.
     draft, backup
@@ -163,7 +160,6 @@ class _PendingFile:
                     shutil.copy2(self.target, self.backup)
 
     def move_into_place(self) -> None:
-        """Rename the draft to the target, replacing any file that is there."""
         with _explaining_errors(self.path):
             self.draft.replace(self.target)
 
@@ -175,7 +171,6 @@ class _PendingFile:
             self.target.unlink()
 
     def remove_hidden_files(self) -> None:
-        """Delete whichever of the draft and the backup remain."""
         self.draft.unlink(missing_ok=True)
         self.backup.unlink(missing_ok=True)
 

@@ -172,5 +172,4 @@ class _Vectorise(ast.NodeTransformer):
 
 
 def _call_node(function: str, *arguments: ast.expr) -> ast.expr:
-    """Return the syntax tree of `function(*arguments)`."""
     return ast.Call(func=ast.Name(function, ast.Load()), args=list(arguments), keywords=[])

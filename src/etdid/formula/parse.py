@@ -203,7 +203,6 @@ def _parse_treatment(tokens: Tokens, rules: RulesByName) -> Treatment:
 
 
 def _check_is_one_et_call(tokens: Tokens) -> None:
-    """Refuse anything but a lone et(...) between the ~ and the first |."""
     if [token.text for token in tokens[:2]] != ["et", "("]:
         raise tokens[0].error(
             'The treatment goes in et(...), right after the ~, as in y ~ et(d, "event") | x.'
@@ -217,7 +216,6 @@ def _check_is_one_et_call(tokens: Tokens) -> None:
 
 
 def _parse_rule_name(token: Token, rules: RulesByName) -> str:
-    """Return the text inside a string token's quotes, which must be the name of a rule."""
     name = token.text[1:-1]
     if name not in rules:
         raise token.error(
@@ -277,13 +275,11 @@ def _check_arguments_suit_rule(
 
 
 def misplaced_option_message(option: str, rules: RulesByName) -> str:
-    """Return the message for an option that belongs to another rule than the one in use."""
     owners = " or ".join(f'"{name}"' for name in rules if option in rules[name].accepts)
     return f"{option} applies only to the rule {owners}. Remove it."
 
 
 def one_treatment_message(rule: str) -> str:
-    """Return the message for several treatments under a rule that reads only one."""
     return (
         f'"{rule}" takes one treatment. Combine them, as in et(d1 + 2*d2, "{rule}"), '
         "or write your own rule."

@@ -67,7 +67,6 @@ class Expression:
 
     @property
     def has_lags(self) -> bool:
-        """Whether the expression reads some column in an earlier period."""
         return any(name.lag for name in self.names)
 
     @property
@@ -104,8 +103,6 @@ class Treatment:
 
     Attributes
     ----------
-    text : str
-        What the user wrote, such as 'et(d, "number", cap=3)'.
     variables : tuple of Expression
         The arguments that are neither a quoted rule nor an option. They are the treatments,
         except that the last may prove to name the rule, as in `et(d, my_rule)`.

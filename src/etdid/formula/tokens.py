@@ -41,8 +41,6 @@ class Token:
     depth : int
         How many pairs of brackets enclose it. A bracket is not inside its own pair, so the four
         tokens of `f(x)` have the depths 0, 0, 1 and 0.
-    formula : str
-        The whole formula.
     """
 
     kind: str
@@ -53,7 +51,6 @@ class Token:
 
     @property
     def is_name(self) -> bool:
-        """Whether the token is a name, with or without backticks."""
         return self.kind in ("name", "backticked")
 
     def error(self, message: str) -> EtdidError:
@@ -99,7 +96,6 @@ def tokenize(formula: str) -> list[Token]:
 
 
 def _stray_character_error(token: Token) -> EtdidError:
-    """Return the error for a character that starts no token, with advice on the usual causes."""
     if token.text in "“”‘’„":
         return token.error('Curly quotes cannot be read. Retype them as straight quotes: "once".')
     if token.text in "\"'`":
@@ -131,7 +127,6 @@ def source_text(tokens: Tokens) -> str:
 
 
 def closing_bracket(tokens: Tokens, opening: int) -> int:
-    """Return the position of the bracket that closes the one at `tokens[opening]`."""
     depth = tokens[opening].depth
     return next(i for i in range(opening + 1, len(tokens)) if tokens[i].depth == depth)
 

@@ -50,8 +50,6 @@ class Column:
 
     Attributes
     ----------
-    name
-        The column's name, as the data spell it.
     attributes
         Any attributes that follow the name: ("dt", "year") for `date.dt.year`.
     lag
@@ -88,7 +86,6 @@ class BoundExpression:
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
-        """Return the names of the columns that the expression reads, each once."""
         names = [meaning.name for meaning in self.meanings if isinstance(meaning, Column)]
         return tuple(dict.fromkeys(names))
 
@@ -119,24 +116,16 @@ class BoundExpression:
 class Request:
     """What a fit asks of the data: which columns play which part, and what to do about gaps.
 
+    `weights`, `cluster`, `within` and `group` hold columns' names. `missing` and `fill_treatment`
+    are the options of `atem`.
+
     Attributes
     ----------
     unit, time
         The names of the columns that identify a row. If there are `unit_parts`, the unit column is
         not in the data, and is made from them.
-    outcome, treatments
-        The expression for the outcome, and one for each treatment variable.
     factors
         The expressions that the covariate terms are made of, each once: x and C(z) for `x * C(z)`.
-    weights, cluster
-        The names of those columns, or None.
-    missing
-        What to do with a unit that lacks an outcome or a treatment in some period: keep it
-        ("pairwise"), drop it ("balance") or refuse the data ("raise").
-    fill_treatment
-        How to fill a missing treatment: not at all (None), "zero", "carry" or "between".
-    within
-        The names of the columns on which movers and stayers are matched exactly.
     every_period
         Whether covariates and `within` columns are read in every period, for covariates_at="base".
         Otherwise they are read in each unit's first period.
@@ -145,12 +134,6 @@ class Request:
         respondents.
     unit_parts
         The names of the columns that together name a unit, if there are several.
-    eligible
-        The expression for who is eligible in a triple difference, or None.
-    group
-        The name of the column in group=, or None.
-    has_respondents
-        Whether the rows are different people in each period.
     steadies_weights
         Whether the respondents' weights are rescaled to give each group one total in all periods.
     """
@@ -175,7 +158,6 @@ class Request:
 
     @property
     def columns(self) -> list[Hashable]:
-        """Return the name of every column that the fit needs."""
         return _distinct_names(self.unit, self.time, self.cluster, self.group, *self.value_columns)
 
     @property
@@ -323,7 +305,6 @@ def _handles_missing_values(meaning: object) -> bool:
 
 
 def _distinct_names(*names: Hashable | None) -> list[Hashable]:
-    """Return the names in order, without repeats and without None."""
     return [name for name in dict.fromkeys(names) if name is not None]
 
 
@@ -334,7 +315,6 @@ class _OneArgument:
     name: str  # its key in `_ELEMENTWISE`
 
     def __call__(self, *values: Any) -> Any:
-        """Return the function of its one argument."""
         if len(values) != 1:
             raise ValueError(f"{self.name}() takes one argument")
         return _ELEMENTWISE[self.name](values[0])
@@ -350,7 +330,6 @@ class _Basis:
     name: str  # its key in formulaic's `TRANSFORMS`
 
     def __call__(self, values: Any, *arguments: Any, **options: Any) -> Any:
-        """Return the basis's columns at these values, as formulaic computes them."""
         sizes = [*arguments[:1], options.get("degree"), options.get("df")]
         if any(isinstance(size, int) and size > limits.COVARIATE_COLUMNS for size in sizes):
             raise ValueError(

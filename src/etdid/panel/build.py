@@ -56,8 +56,6 @@ class Panel:
 
     Attributes
     ----------
-    units
-        The unit ids.
     outcome
         The outcome, shape (units, periods).
     treatment
@@ -73,8 +71,6 @@ class Panel:
         The units' weights, shape (units,), or None.
     cluster
         Each unit's cluster, or None if each unit is its own.
-    tally
-        The counts of the units and rows that were kept and dropped.
     lead
         If the first treatment is since(g), and a unit's g lies between two periods: how long before
         its first treated period that is, in the units of `Periods.clock`. Shape (units,), with 0
@@ -356,14 +352,11 @@ def fill_between(treatment: Array) -> Array:
 def _read_outcome(
     frame: pd.DataFrame, bound: BoundExpression, evaluator: Evaluator, all_rows: CovariateRows
 ) -> Array:
-    """Return the outcome as floats, shape (units, periods), with repeated rows averaged."""
     values = evaluator.numbers(bound, frame, "outcome", all_rows.describe_row)
     return all_rows.mean(values.astype(float, copy=False)).reshape(all_rows.layout.shape)
 
 
 class _TreatmentArrays(NamedTuple):
-    """The treatments of all the units in a frame, before any unit is dropped."""
-
     values: Array  # shape (treatments, periods, units)
     n_filled: int  # how many missing values fill_treatment= filled
     lead: Array | None  # how long before its first treated period each unit's g lies, if any does
@@ -500,8 +493,6 @@ def _fill_treatment_gaps(treatment: Array, how: str | None) -> tuple[Array, int]
 
 
 class _CovariateArrays(NamedTuple):
-    """The covariates and within= columns of all the units in a frame, before any is dropped."""
-
     factors: tuple[FactorValues, ...]  # each of length units * covariate periods
     within: Array | None  # a hash of the within= columns, shape (units, covariate periods)
     complete: Array  # in that shape: False where a unit that is kept lacks one of the values
@@ -620,7 +611,6 @@ def _count_input(
     """Return the counts over all the units in the frame, before any is dropped."""
 
     def count_varying_units(name: Hashable) -> int:
-        """Return the number of units for which this column changes over time."""
         return len(layout.varying_units(frame[name]))
 
     names = request.first_period_columns

@@ -57,8 +57,6 @@ _NUMERALS_PER_PLACEHOLDER = 5
 
 
 class ColumnContent(Enum):
-    """What a column's values are."""
-
     NUMBERS = auto()  # stored as numbers, or as text such as "1.5"
     CODES = auto()  # digits with leading zeros, such as "01"
     LABELLED = auto()  # Stata's or SPSS's value labels, each with its number
@@ -87,16 +85,12 @@ class ValueSurvey(Record):
         The first word of each part that has one.
     extremes
         The ends of the range of its numbers, where codes for missing values would be.
-    has_text_numbers
-        Whether some number is stored as text.
     has_leading_zeros
         Whether some number is text such as "01".
     has_non_digits
         Whether some number is text with more than digits, such as "-1" or "1.5".
     has_punctuated_words
         Whether some word has a dot or a comma.
-    is_categorical
-        Whether the column's type is categorical.
     has_unlabelled
         Whether some value is not a `Label`, which is a value label that carries its number.
     label_codes
@@ -132,16 +126,8 @@ class ValueSurvey(Record):
 class ColumnKind:
     """The decision on what a column holds, and so on how each expression sees it.
 
-    Attributes
-    ----------
-    name
-        The column's name.
-    content
-        What its values are.
-    survey
-        The survey of all its rows, on which the decision rests.
-    decimal
-        The decimal mark, "." or ",", if the values are amounts.
+    It rests on a `survey` of all the rows. `decimal` is the decimal mark, if the values are
+    amounts.
     """
 
     name: Hashable
@@ -252,14 +238,12 @@ class ColumnKind:
 
 
 def survey_values(column: pd.Series) -> ValueSurvey:
-    """Return the survey of one part of a column."""
     if is_numeric(column) or is_dated(column):
         return _survey_numeric_column(column)
     return _survey_text_column(column)
 
 
 def decide_kind(name: Hashable, survey: ValueSurvey) -> ColumnKind:
-    """Return what a column holds, given the survey of all its rows."""
     if survey.label_codes and not survey.has_unlabelled:
         return ColumnKind(name, ColumnContent.LABELLED, survey)
     if not survey.n_words:
@@ -352,7 +336,6 @@ def _survey_text_column(column: pd.Series) -> ValueSurvey:
 
 
 def _sample_texts(texts: list[str], mask: Array) -> frozenset[str]:
-    """Return the first `_MOST_SAMPLED` of the texts in the mask."""
     return frozenset(texts[i] for i in np.flatnonzero(mask)[:_MOST_SAMPLED])
 
 

@@ -31,10 +31,6 @@ class CovariateRows:
 
     Attributes
     ----------
-    layout
-        Where each unit's rows are in the frame.
-    every_period
-        Whether the rows of every period are selected, and not only those of each unit's first.
     row_weights
         The weight of each row of the whole frame in a mean of repeated rows, or None if equal.
     of_respondents
@@ -47,7 +43,6 @@ class CovariateRows:
     of_respondents: bool = False
 
     def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
-        """Return one column of the frame in the selected rows."""
         return frame[name].iloc[self._selected_rows()].reset_index(drop=True)
 
     def inputs(self, frame: pd.DataFrame, bounds: Iterable[BoundExpression]) -> pd.DataFrame:
@@ -124,7 +119,6 @@ class CovariateRows:
 
     @property
     def _has_repeats(self) -> bool:
-        """Return whether some unit has several rows in one period."""
         return self.layout.slots is not None
 
     @property
@@ -135,7 +129,6 @@ class CovariateRows:
 
     @remembered
     def _selected_rows(self) -> Array | slice:
-        """Return an index into the frame that picks the rows that are read."""
         layout = self.layout
         if self.every_period:
             return slice(None)

@@ -146,7 +146,6 @@ def _expression_inputs(
 
 
 def _stack_frames(pieces: list[pd.DataFrame | EtdidError]) -> pd.DataFrame | EtdidError:
-    """Return the pieces as one frame, or the first error that a worker returned instead of one."""
     errors = [piece for piece in pieces if isinstance(piece, EtdidError)]
     return errors[0] if errors else pd.concat(pieces, ignore_index=True)
 
@@ -200,7 +199,6 @@ def _join_pieces(pieces: list[Any], shard: int) -> Panel:
 
 
 def _join_respondents(panels: list[Any]) -> Respondents:
-    """Return the respondents of these panels, whose units are put end to end."""
     parts = [panel.respondents for panel in panels]
     starts = np.cumsum([0, *(len(panel.units) for panel in panels[:-1])]).tolist()
     return Respondents(
@@ -216,12 +214,10 @@ def _join_respondents(panels: list[Any]) -> Respondents:
 
 
 def _join_optional(parts: list[Any]) -> Array | None:
-    """Return the parts of an array end to end, or None if they are all None."""
     return None if parts[0] is None else np.concatenate(parts)
 
 
 def _join_factor(parts: Sequence[FactorValues]) -> FactorValues:
-    """Return the parts of one covariate end to end, with the union of any categories."""
     if isinstance(parts[0], pd.Categorical):
         return union_categoricals(parts)
     return np.concatenate(parts)

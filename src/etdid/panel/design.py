@@ -62,8 +62,6 @@ class Design:
 
     Attributes
     ----------
-    covariates
-        The model's factors and terms, as the formula gives them.
     positions
         For each of those factors, its position in `Panel.factors`.
     levels
@@ -104,7 +102,6 @@ class Design:
         return tuple(map(self._make_term, self.covariates.terms, columns_by_term))
 
     def _make_term(self, factors: tuple[int, ...], columns: list[int]) -> Term:
-        """Return the `Term` that is the product of these factors and makes these columns."""
         label = ":".join(self.covariates.factors[i].label for i in factors)
         levels = self.levels[factors[0]]
         if len(factors) > 1 or isinstance(levels, int):

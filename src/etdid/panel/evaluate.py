@@ -61,8 +61,6 @@ class Evaluator:
 
     Attributes
     ----------
-    kinds
-        For each column, whether it is read as numbers or as categories.
     states
         What transforms such as scale() learned from the whole sample, by role and expression.
         Where there is no entry, a transform learns from the rows that it is given.
@@ -104,7 +102,6 @@ class Evaluator:
         return pd.Categorical.from_codes(integer_codes(codes), values.categories)
 
     def example_words(self, name: Hashable) -> list[object]:
-        """Return some of a column's values that are not numbers, or [] if it has none."""
         return self.kinds[name].survey.example_words
 
     def learn_state(self, frame: pd.DataFrame, bound: BoundExpression, role: str) -> TransformState:
@@ -170,7 +167,6 @@ class Evaluator:
         return self.kinds[column.name].convert(column, bound, role)
 
     def _not_numeric_error(self, bound: BoundExpression, role: str) -> EtdidError:
-        """Return the error for an outcome or a treatment that is not one column of numbers."""
         text = bound.expression.text
         words = [word for name in bound.columns for word in self.example_words(name)]
         problem = f"it holds text such as {words[0]!r}" if words else "it is not"

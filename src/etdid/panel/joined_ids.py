@@ -28,7 +28,6 @@ def with_joined_ids(frame: Any, parts: Sequence[Hashable], name: Hashable) -> An
 def _with_id_column(
     frame: pd.DataFrame, parts: Sequence[Hashable], name: Hashable, dtype: str
 ) -> pd.DataFrame:
-    """Return the frame with the ids as a column of this type. The other columns are not copied."""
     extended = frame.copy(deep=False)
     ids = _join([without_dictionary(frame[part]) for part in parts])
     extended[name] = pd.Series(ids, frame.index).astype(dtype).array

@@ -60,12 +60,6 @@ class LoadedPanels:
 
     Attributes
     ----------
-    panels
-        One `Panel` for each shard.
-    periods
-        The periods, which are the same in every shard.
-    tally
-        The counts of units and rows, summed over the shards.
     notes
         Sentences for the summary on how the file and its columns were read.
     guesses
@@ -182,7 +176,6 @@ def explained_by(*guesses: Guess | None) -> Iterator[None]:
 
 
 def _as_shards(frame: Any, is_dask: bool) -> Shards[pd.DataFrame]:
-    """Return a pandas frame as one shard, or a Dask frame as a shard for each partition."""
     if not is_dask:
         return LocalShards(frame)
     from etdid.panel.dask_panels import partitions
@@ -196,8 +189,6 @@ class _TimeColumnSurvey(Record):
 
     Attributes
     ----------
-    n_rows
-        The number of rows.
     periods
         Each shard's distinct values, one shard after another.
     declared_orders
@@ -216,7 +207,6 @@ class _TimeColumnSurvey(Record):
 def _add_by_column(
     first: dict[Hashable, ColumnSurvey], second: dict[Hashable, ColumnSurvey]
 ) -> dict[Hashable, ColumnSurvey]:
-    """Return two shards' surveys of the same columns, merged column by column."""
     return {name: first[name] + second[name] for name in first}
 
 
@@ -226,12 +216,8 @@ class _LongTableSurvey(Record):
 
     Attributes
     ----------
-    time
-        The periods and the number of rows.
     units_look_like_periods
         Whether the unit ids are dates or years in every shard.
-    values
-        For each column that is read as values, what it holds.
     storage
         On Dask, the types in which each column is stored. It is empty for a table in memory.
     """
@@ -243,7 +229,6 @@ class _LongTableSurvey(Record):
 
 
 def _survey_shard(frame: pd.DataFrame, request: Request, is_dask: bool) -> _LongTableSurvey:
-    """Return the survey of the requested columns in one shard."""
     columns = {name: without_dictionary(frame[name]) for name in request.columns}
     return _LongTableSurvey(
         time=_survey_time_column(frame, request.time),

@@ -76,7 +76,6 @@ def common_type(survey: StorageSurvey, is_id: bool) -> object:
 
 
 def with_types(frame: pd.DataFrame, types: Mapping[Hashable, object]) -> pd.DataFrame:
-    """Return a partition with each column converted to its dtype in `types`."""
     return pd.DataFrame({name: _cast(frame[name], types[name]) for name in frame}, copy=False)
 
 

@@ -91,7 +91,6 @@ class Periods:
     whole: "Periods | None" = None
 
     def __len__(self) -> int:
-        """Return the number of periods."""
         return len(self.labels)
 
     @property
@@ -262,7 +261,6 @@ def date_interpretations(labels: Sequence[object]) -> Iterator[list[pd.Timestamp
 
 
 def _check_at_least_two(periods: Sized, name: str) -> None:
-    """Refuse a time column with fewer than two distinct periods."""
     if len(periods) < 2:
         raise EtdidError(
             f"The time column {name!r} has fewer than two periods. "
@@ -366,12 +364,10 @@ def _display_label(value: object) -> object:
 
 
 def _same_order(first: Sequence[float], second: Sequence[float]) -> bool:
-    """Return whether two interpretations put the labels in the same order."""
     return np.array_equal(np.argsort(first, kind="stable"), np.argsort(second, kind="stable"))
 
 
 def _quoted_listing(values: Sequence[object]) -> str:
-    """Return the first few values in quotes, for a message."""
     return listing(repr(show(value)) for value in values)
 
 
@@ -452,7 +448,6 @@ def _match_all(pattern: str, texts: Iterable[str]) -> list[re.Match[str]]:
 
 
 def _parse_numbers(texts: list[str]) -> Times:
-    """Return the values of labels such as "7", "-1" and "2001.5"."""
     return [float(match[0]) for match in _match_all(r"[-+]?\d+(\.\d+)?", texts)]
 
 

@@ -36,7 +36,6 @@ class Respondents:
     given_totals: Array | None = None
 
     def take(self, chosen: Array) -> "Respondents":
-        """Return the respondents in a boolean mask, shape (respondents,)."""
         if chosen.all():
             return self
         return Respondents(

@@ -114,12 +114,7 @@ def treated_since(column: pd.Series, layout: RowLayout, remedy: str = "") -> Sin
 class FirstPeriods:
     """Where each distinct value of g, in all the data, falls among the periods.
 
-    Attributes
-    ----------
-    name
-        The name of the column g.
-    starts
-        The place of each value, in the order of the values' text.
+    `name` is the column's, and `starts` is in the order of the values' text.
     """
 
     name: str
@@ -127,7 +122,6 @@ class FirstPeriods:
 
     @classmethod
     def of(cls, values: Iterable[Hashable], periods: Periods, name: str) -> "FirstPeriods":
-        """Return the places among the periods of these distinct values of the column `name`."""
         finder = _StartFinder(periods, name)
         return cls(name, {value: finder.find(value) for value in sorted(values, key=show)})
 
@@ -197,7 +191,6 @@ class _StartFinder:
 
     @cached_property
     def _label_texts(self) -> list[str]:
-        """Return the periods' labels as they are printed."""
         return [show(label) for label in self.periods.labels]
 
     def _find_as_label(self, value: object) -> TreatmentStart | None:

@@ -90,8 +90,6 @@ class Source:
         The names of the index levels. If there are two, they can stand for the unit and the time.
     from_file
         Whether the data are a file, or a frame that `read_panel` read from one.
-    is_dask
-        Whether the data are a Dask frame.
     origin
         Which rows the data are, if a fit needs to remember that.
     """
@@ -128,7 +126,6 @@ class Source:
         return column_name
 
     def no_column_error(self, name: Hashable, named_in: str) -> EtdidError:
-        """Return the error for a column that is not there, which lists those that are."""
         return EtdidError(
             f"The data have no column {name!r} (named in {named_in})."
             f"{suggestion(name, self.names)} The columns are {listing(self.names, 20)}."
@@ -237,7 +234,6 @@ class Source:
 
 
 def _number_rows(frame: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
-    """Return a partition with the column `ROW_NUMBER`. Dask supplies `partition_info`."""
     start = _first_row_number(**(partition_info or {}))
     return frame.assign(**{ROW_NUMBER: start + np.arange(len(frame), dtype=np.int64)})
 

@@ -20,8 +20,6 @@ class Subgroup:
 
     Attributes
     ----------
-    column, value
-        The by= column's name and this subgroup's value of it, as text.
     notes
         Sentences for the summary about rows that fall in no subgroup, and units that fall in two.
     all_periods
@@ -40,7 +38,6 @@ class Subgroup:
     may_share_units: bool
 
     def __str__(self) -> str:
-        """Return a title such as "region = South"."""
         return f"{self.column} = {self.value}"
 
 

@@ -21,7 +21,6 @@ NO_COVARIATE = "missing the covariate"
 def _union_by_treatment(
     first: list[frozenset[Hashable]], second: list[frozenset[Hashable]]
 ) -> list[frozenset[Hashable]]:
-    """Return the union of two parts' sets of values, for each treatment in turn."""
     return [one | other for one, other in zip(first, second, strict=True)]
 
 
@@ -31,8 +30,6 @@ class InputCounts(Record):
 
     Attributes
     ----------
-    units
-        The number of units.
     treatments_filled
         The number of missing treatment values that fill_treatment= filled.
     late_entrants
@@ -72,8 +69,6 @@ class Tally(Record):
 
     Attributes
     ----------
-    input_counts
-        The counts over all the units in the user's table, dropped or not.
     dropped
         The number of units dropped, by reason. Each is counted under its first reason only.
     units
@@ -88,12 +83,8 @@ class Tally(Record):
         The number of units with an outcome in two periods or more.
     positive, negative
         The number of each treatment's values above zero, and below zero, shape (treatments,).
-    respondents
-        The number of respondents kept, which is 0 for a panel.
     dropped_respondents
         The number of respondents dropped, each under its first reason, with those of dropped units.
-    eligibility
-        In a triple difference, the number of units of each kind.
     """
 
     input_counts: InputCounts
@@ -147,12 +138,6 @@ def screen_units(
         The treatments, shape (treatments, periods, units), with NaN where one is missing.
     missing_covariates
         For each reason, such as "missing the covariate x", a mask of the units that it drops.
-    weight
-        The units' weights, or None.
-    missing
-        The option missing=: "pairwise", "balance" or "raise".
-    layout
-        The units and periods, to name one of them in an error.
     """
     units_by_reason = dict(missing_covariates)
     if weight is not None:

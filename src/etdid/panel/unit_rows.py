@@ -61,8 +61,6 @@ class RowLayout:
     ----------
     units
         The unit ids, sorted.
-    periods
-        The periods, in time order.
     rows
         The position in the frame of each unit's row in each period, shape (units, periods), or -1
         where it has none. Of repeated rows, it gives one. It is None if the frame is balanced and
@@ -78,7 +76,6 @@ class RowLayout:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Return the number of units and the number of periods."""
         return len(self.units), len(self.periods)
 
     def to_wide(self, values: Array) -> Array:
@@ -143,12 +140,10 @@ class RowLayout:
         return f"unit {show(self.units[unit])}{when}"
 
     def describe_slot(self, slot: int) -> str:
-        """Return words such as "unit 7 in period 2001" for a slot."""
         unit, period = divmod(int(slot), len(self.periods))
         return self.describe(unit, period)
 
     def describe_row(self, row: int) -> str:
-        """Return words such as "unit 7 in period 2001" for a row of the frame."""
         return self.describe_slot(self.row_slots()[row])
 
 

@@ -25,7 +25,6 @@ _QUIET_BIT = 1 << 51
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Return whether the column's type is a real number or a truth value."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or types.is_complex_dtype(dtype):
         return False

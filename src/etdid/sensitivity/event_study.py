@@ -29,8 +29,6 @@ class EventStudy:
     ----------
     beta : (rows,) array
         The estimated contrasts.
-    covariance : (rows, rows) array
-        The covariance of `beta`.
     df : (rows,) array
         Each row's degrees of freedom, which are infinite for the normal distribution.
     n_pre : int
@@ -67,7 +65,6 @@ class EventStudy:
 
     @property
     def step_lengths(self) -> Array:
-        """Return the length of each step, in periods."""
         return np.ones(len(self.beta)) if self.spacing is None else self.spacing
 
     @property

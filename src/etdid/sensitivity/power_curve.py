@@ -32,10 +32,6 @@ class PowerCurve:
 
     Parameters
     ----------
-    uncertainty : Uncertainty
-        The joint error of the rows that are tested.
-    drift : (rows,) array
-        What a trend of 1 a period adds to each row.
     level : float
         One minus the size of the test.
     """

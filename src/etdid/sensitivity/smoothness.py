@@ -52,8 +52,6 @@ class FixedLengthIntervals:
 
     Attributes
     ----------
-    study : EventStudy
-        The estimates and the target.
     free_differences : (n_pre - 1, rows) array
         The rows of D that go with the free entries of w.
     fixed_weights : (rows,) array

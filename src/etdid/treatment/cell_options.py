@@ -34,12 +34,6 @@ class CellOptions:
 
     Attributes
     ----------
-    base : period label, "previous" or None
-        The base period s of the default cells: one period for all, t - 1, or the rule's choice.
-    cells : tuple or None
-        The cells that the user lists, each (t, s, e) or (t, s, r, e), in place of the default ones.
-    window : (earliest, latest) or None
-        The event times to which the default cells are limited.
     pretrends : {"short", "long"} or None
         The change that a pre-trend cell compares: Y_r - Y_r-1 as in the paper, or Y_r - Y_s. None
         leaves out the pre-trend cells.

@@ -53,11 +53,9 @@ class Cells:
         return len(self.t)
 
     def __getitem__(self, chosen: Array) -> "Cells":
-        """Return the cells that a boolean mask or an array of positions selects."""
         return Cells(*(column[chosen] for column in self.columns()))
 
     def columns(self) -> list[Array]:
-        """Return the arrays t, s, r, e, late, early and sign, in that order."""
         return [self.t, self.s, self.r, self.e, self.late, self.early, self.sign]
 
     @cached_property
@@ -78,5 +76,4 @@ class Cells:
 
     @property
     def is_pre(self) -> Array:
-        """Whether each cell is a pre-trend cell."""
         return self.r != POST

@@ -26,12 +26,10 @@ class GapLosses(Record):
 
     @property
     def share(self) -> float:
-        """The share of the moves that are lost."""
         return self._share_of(self.to_treatment + self.to_outcome)
 
     @property
     def treatment_share(self) -> float:
-        """The share of the moves that are lost to missing treatments."""
         return self._share_of(self.to_treatment)
 
     def _share_of(self, lost: float) -> float:

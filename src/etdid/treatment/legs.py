@@ -62,7 +62,6 @@ class LegPlan:
 
     @property
     def has_respondents(self) -> bool:
-        """Whether the rows are different people in each period."""
         return self.composition is not None
 
     @property
@@ -96,7 +95,6 @@ class Legs:
 
     @property
     def is_first(self) -> Array:
-        """Whether each leg is the first of its cell."""
         return np.arange(len(self)) < len(self.cells)
 
     @property

@@ -47,7 +47,6 @@ class Paths:
         return cls(codes.astype(code_type(len(levels))), levels)
 
     def take(self, units: Array) -> "Paths":
-        """Return the paths of the units at these positions."""
         history = tuple(array.take(units, axis=1) for array in self.history)
         return replace(self, codes=self.codes.take(units, axis=1), history=history)
 

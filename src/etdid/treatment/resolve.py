@@ -99,8 +99,6 @@ class Custom(Rule):
     ----------
     function : callable or None
         The user's function. It is None in a result that has been pickled and loaded again.
-    function_name : str
-        The function's name in the formula.
     on_dask : bool
         Whether the function sees one Dask partition at a time. It is then checked for treating
         each unit independently of the others.

@@ -261,19 +261,16 @@ class Current(Rule):
 
 
 def _check_direction(value: object) -> object:
-    """Return the value of direction= as "up", "down", or None for both."""
     check_choice("direction", value, (*_DIRECTIONS, "both", None))
     return None if value == "both" else value
 
 
 def _check_baseline(value: object) -> object:
-    """Return the value of baseline=, which says how movers and stayers are made alike in it."""
     check_choice("baseline", value, ("exact", "linear"))
     return value
 
 
 def _check_carryover(value: object) -> int | None:
-    """Return the value of carryover=, which must be None or a whole number, 0 or more."""
     return None if value is None else check_whole("carryover", value, least=0)
 
 

@@ -43,8 +43,6 @@ class PanelWithPaths:
 
     Attributes
     ----------
-    panel : Panel
-        The units' outcomes, treatments and covariates.
     paths : Paths
         Their effective treatments, allowing for anticipation, coded by this shard's own levels.
     baselines : array of shape (1, units) or (periods, units), or None
@@ -90,7 +88,6 @@ class Lapses(Record):
 
 
 def _union_by_period(first: list[Array], second: list[Array]) -> list[Array]:
-    """Return, for each period, the sorted union of two shards' levels."""
     return list(map(np.union1d, first, second))
 
 
@@ -155,14 +152,8 @@ class Scheme:
 
     Attributes
     ----------
-    rule : Rule
-        The effective-treatment rule.
-    periods : Periods
-        All the panel's periods, with their labels and their places on the calendar.
     observed : array
         The sorted positions of the periods in which at least one unit has an outcome.
-    survey : PathSurvey
-        What occurs in the paths of all the units.
     """
 
     rule: Rule
@@ -278,19 +269,16 @@ def apply_rule(
 
 
 def attach_paths(panel: Panel, rule: Rule, only_never: bool) -> PanelWithPaths:
-    """Return one shard with its paths. With `only_never`, no unit that ever moves is a stayer."""
     may_stay = rule.never_moves(panel) if only_never else None
     baselines = None if rule.baseline_is_covariate else rule.baselines(panel)
     return PanelWithPaths(panel, paths=rule.paths(panel), baselines=baselines, may_stay=may_stay)
 
 
 def cell_limit(rule: Rule) -> int:
-    """Return the most cells that a fit may have under this rule."""
     return limits.EVENT_CELLS if rule.has_event_time else limits.CELLS
 
 
 def too_many_cells_error(rule: Rule) -> EtdidError:
-    """Return the error for passing the limit on cells, with the remedy that suits the rule."""
     return EtdidError(
         f"This would estimate more than the limit of {cell_limit(rule):,} cells. "
         f"{rule.fewer_cells_advice}, or list the ones you want in cells=."
