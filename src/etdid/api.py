@@ -227,8 +227,6 @@ def atem(
         The distribution of the bootstrap's weights.
     n_boot : int, default 5000
         The number of draws behind the bootstrap, or behind the uniform band's critical value.
-    level : float, default 0.95
-        The confidence level.
     seed : int or None, default 0
         The same seed gives the same table. None draws afresh.
     base : period or "previous", optional
@@ -287,11 +285,6 @@ def atem(
 
         A type checker sees `by`, but cannot see c(y1, y2) inside the formula, and expects a Result
         from it. Write `typing.cast(etdid.Comparison, etdid.atem("c(y1, y2) ~ ...", data))`.
-
-    Raises
-    ------
-    EtdidError
-        For any input that cannot be used.
 
     Warns
     -----
@@ -382,53 +375,18 @@ def describe_paths(
 
     Nothing is estimated, so this is a quick way to choose a rule before calling `atem`.
 
+    The data and the options are those of `atem`.
+
     Parameters
     ----------
     formula : str or Spec
         `outcome ~ et(treatment, rule) [| covariates [| propensity covariates]]`, with one outcome.
         A formula runs as Python code, so it must come from someone you trust.
-    data : DataFrame, Table or path
-        A long panel: pandas, polars, Arrow, Dask, or a file that `read_panel` can read.
-    unit, time : str, optional
-        The columns or index levels that name the units and the periods. By default, the two levels
-        of the index. `unit` may be a list of columns that together name a unit, such as
-        ["state", "age"].
-    base : period or "previous", optional
-        The period s to compare with. "previous" is the one before each t. By default the rule
-        chooses it.
-    window : (earliest, latest), optional
-        The event times to include, under "event" or "switch". Either end may be None.
-    missing : {"pairwise", "balance", "raise"}, default "pairwise"
-        A unit with a gap sits out the cells that need it, or is dropped, or is an error.
-    fill_treatment : {None, "zero", "carry", "between"}, default None
-        Leave a missing treatment unknown, read it as 0, repeat the last known value, or fill a
-        gap whose two sides agree.
-    within : str or list of str, optional
-        Compare movers only with stayers who have the same values of these columns. A mover with
-        no such stayer sits out that cell.
-    stayers : {"not_yet", "never"}, default "not_yet"
-        The comparison group: units that have not moved by t, or only those that never do.
-    covariates_at : {"first", "base", "earlier"}, default "first"
-        Read covariates in each unit's first row, in each cell's base period, or in the earlier of
-        the two periods that a cell compares, as R's did does. lag(x) needs one of the last two.
-    repeats : {"raise", "mean", "respondents"}, default "raise"
-        Several rows for one unit and period are an error, or are averaged, or are respondents:
-        different people in each period, each with its own covariates and weight. `unit` is then
-        the group that is treated, such as the state, and needs respondents in every period.
-    composition : {None, "changing", "fixed"}, default None
-        With respondents, whether the mix of their covariates may change between periods. None
-        means "changing", which also holds each unit's total weight at its first period's, unless
-        respondents are taken to be independent.
 
     Returns
     -------
     PathDescription
         It has the tables `paths`, `cells` and `rules`, and the methods `summary` and `plot`.
-
-    Raises
-    ------
-    EtdidError
-        For any input that cannot be used.
 
     Examples
     --------
@@ -471,11 +429,6 @@ def compare(results: Sequence[ColumnResults] | Mapping[str, ColumnResults]) -> C
         A dict's keys are the columns' names. A list's columns are named "(1)", "(2)" and so on.
         Results in a list of their own share a column, as in {"DR": [study, study.average()]}.
         A Comparison keeps its own columns, under a spanning title.
-
-    Returns
-    -------
-    Comparison
-        It has a column for each result, and the columns of each comparison.
 
     Raises
     ------
@@ -529,20 +482,8 @@ def compare(results: Sequence[ColumnResults] | Mapping[str, ColumnResults]) -> C
 def parse_formula(text: str) -> Spec:
     """Parse `outcome ~ et(...) [| covariates [| propensity covariates]]`.
 
-    Parameters
-    ----------
-    text : str
-        The formula. Parsing needs no data and runs none of the formula's code.
-
-    Returns
-    -------
-    Spec
-        An immutable description, which `atem` accepts in place of the text.
-
-    Raises
-    ------
-    EtdidError
-        With a caret under the place that could not be read.
+    `atem` accepts the `Spec` in place of the text. Parsing needs no data and runs none of the
+    formula's code. An error puts a caret under the place that could not be read.
 
     Examples
     --------
@@ -628,7 +569,6 @@ def _make_column(name: str, column_results: ColumnResults) -> ComparisonColumn[A
 
 
 def _not_results_error() -> EtdidError:
-    """Return the error for an argument of `compare` that is empty, or is not made of results."""
     return EtdidError(
         "compare takes a list or a dict of fits, aggregates or comparisons, as in "
         "compare([fit1, fit2]). Only results, and not comparisons, can share a column."

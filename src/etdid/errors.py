@@ -86,7 +86,6 @@ class Remark:
     remedy: str
 
     def __str__(self) -> str:
-        """Return the note followed by the remedy."""
         return f"{self.note} {self.remedy}"
 
 
@@ -193,7 +192,6 @@ def check_whole(
 
 
 def check_fraction(name: str, value: object) -> None:
-    """Raise an `EtdidError` unless the value is a number strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise EtdidError(f"{name} must lie between 0 and 1, as in {name}=0.95, not {value!r}.")
 

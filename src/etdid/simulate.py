@@ -17,10 +17,6 @@ def simulate(n_units: int = 1000, n_periods: int = 4, *, seed: int | None = 0) -
 
     Parameters
     ----------
-    n_units : int, default 1000
-        The number of units.
-    n_periods : int, default 4
-        The number of periods, 2 or more.
     seed : int or None, default 0
         The same seed gives the same panel. None draws afresh.
 

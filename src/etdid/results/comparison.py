@@ -64,8 +64,6 @@ class ComparisonColumn(Generic[Held]):
     ----------
     name
         The column's key in `comparison[name]`, and its `model` in the tidy table.
-    main
-        The estimates that the column shows.
     averages
         Further tables that are shown beneath, usually average effects. `main` may be among them,
         and is then shown once, in that place.
@@ -95,10 +93,6 @@ class MethodComparison:
         The averages beneath each column: any of "overall", "pooled" and "average".
     differences
         A row for each pair of methods, with the difference between their overall effects.
-    notes
-        Sentences for the notes of printed tables.
-    twfe
-        The two-way fixed effects column, if it was asked for.
     are_default_averages
         Whether the user left the averages to "auto". A table then omits any that repeats a row.
     """
@@ -117,8 +111,6 @@ class ColumnGroup:
 
     Attributes
     ----------
-    columns
-        The columns, under their own names, such as "DR".
     methods
         What goes with them, if they are a comparison of methods.
     over

@@ -38,11 +38,9 @@ class OverlapHistograms(NamedTuple):
 
 
 def shares(fit: Fit) -> pd.DataFrame:
-    """Return, for each cell that has movers, the shares of all units that move and that stay.
+    """Return the frame of `Result.shares`.
 
-    After the cell's labels and counts come mover_share, the ends mover_low and mover_high of its
-    interval, and the same three columns for stayers. With respondents, the shares are of those of
-    all the periods together.
+    With respondents, the shares are of those of all the periods together.
     """
     study = fit.study
     columns = diagnostics.share_columns(study.sample, study.options.level)
@@ -50,10 +48,8 @@ def shares(fit: Fit) -> pd.DataFrame:
 
 
 def balance(fit: Fit) -> pd.DataFrame:
-    """Return a row for each cell that has movers and each covariate, comparing movers and stayers.
+    """Return the frame of `Result.balance`.
 
-    After the cell's labels come covariate, mover_mean, stayer_mean and weighted_stayer_mean, and
-    the standardised differences before and after the stayers are weighted by their propensity odds.
     Where a cell has several legs, each has its rows, with its source in the place of the stayers.
     """
     study = fit.study
@@ -65,11 +61,9 @@ def balance(fit: Fit) -> pd.DataFrame:
 
 
 def overlap(fit: Fit) -> pd.DataFrame:
-    """Return, for each cell that has movers, how well their propensity scores meet the stayers'.
+    """Return the frame of `Result.overlap`.
 
-    After the cell's labels and counts come the range of the score (mover_min, mover_max, stayer_min
-    and stayer_max), max_weight, effective_stayers, n_trimmed and status. Where a cell has several
-    legs, each has a row, with its source in the place of the stayers.
+    Where a cell has several legs, each has a row, with its source in the place of the stayers.
     """
     effects = fit_with_propensity(fit)
     columns = diagnostics.overlap_columns(fit.study.sample, effects)
@@ -82,10 +76,9 @@ def overlap(fit: Fit) -> pd.DataFrame:
 
 
 def influence(estimates: Estimates) -> pd.DataFrame:
-    """Return each unit's influence function, divided by the number of units, for each estimate.
+    """Return the frame of `Result.influence`, with the units sorted by id.
 
-    There is a row for each unit, sorted by id, and a column for each term. The column of a term
-    that has no inference is NaN. With respondents, each has a row, under its position in the data.
+    With respondents, each has a row, under its position in the data.
     """
     check_table_length(len(estimates.shown))
     sample = estimates.study.sample
@@ -147,7 +140,6 @@ def cell_frame(study: Study, cells: Array, columns: dict[str, Array]) -> pd.Data
 
 
 def _count_columns(sample: Sample, units: Array, cell: Array | slice) -> dict[str, Array]:
-    """Return n_movers, n_stayers and any n_unmatched, given counts by role and their cells."""
     counts = {"n_movers": units[MOVERS], "n_stayers": units[STAYERS]}
     if sample.may_leave_out_movers:
         counts["n_unmatched"] = sample.sitting_out.units[cell]

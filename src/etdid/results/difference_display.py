@@ -48,7 +48,6 @@ _REFUSALS = {
 
 
 def needs_one_fit(difference: Difference, member: str) -> EtdidError:
-    """Return the error for a `member` of Result, such as "balance()", that a difference lacks."""
     reason = _REFUSALS.get(member, f"describes the sample or the cells of one fit. {_ON_EACH}")
     return EtdidError(
         f"This result is {difference.first.name} less {difference.second.name}, and {member} "
@@ -140,7 +139,6 @@ def draw_with_differences(
 
 
 def _aggregate(difference: Difference, by: str | None) -> Difference:
-    """Return the difference of the two columns' aggregates of one kind, with default options."""
     return difference.aggregate(lambda table: make_table(table.fit, by))
 
 

@@ -57,25 +57,12 @@ class Displayed(ABC):
         ----------
         full : bool, default False
             Give every row and every note. Otherwise the text has at most 70 lines.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.summary().splitlines()[0]
-        'Average treatment effects for movers: y'
         """
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        """Return the summary as HTML, which a notebook asks for."""
         return self.summary()._repr_html_()
 
 
@@ -113,10 +100,6 @@ class Tabulated(Displayed):
 
         Parameters
         ----------
-        path : str or path, optional
-            The file to write.
-        caption : str, optional
-            The table's caption.
         label : str, optional
             The table's key for `\\ref`, as in "tab:union".
         digits : int, optional
@@ -214,55 +197,9 @@ class Tabulated(Displayed):
         footer: Patterns | bool = True,
         beside: UncertaintyChoice = None,
     ) -> str:
-        """Return a Markdown table, and write it to `path` if one is given.
+        """Return a Markdown table followed by its notes, and write it to `path` if one is given.
 
-        Parameters
-        ----------
-        path : str or path, optional
-            The file to write.
-        caption : str, optional
-            The table's caption.
-        digits : int, optional
-            The number of decimals. By default three, or more where the standard errors are small,
-            and fewer where they are large.
-        beneath : {"se", "interval", "band", None}, default "se"
-            What goes under each estimate: its standard error, its pointwise interval, its uniform
-            band, or nothing.
-        stars : {"auto", "uniform", "pointwise", "none", None} or tuple of float, default "auto"
-            The p-values that the stars follow. "auto" is uniform, unless pointwise intervals are
-            shown or some rows are tested on their own. Thresholds, as in (0.1, 0.05, 0.01), apply
-            to the p-values of "auto". "none" and None give no stars.
-        rename : dict, optional
-            New text for a variable, term, row label, heading, column title or footer label, as in
-            {"lwage": "Log wage"}.
-        keep, drop : str or list of str, optional
-            The rows to show, and the rows to leave out. Name them by "pre", "post",
-            "anticipation", a label, a heading, or all or part of a term.
-        layout : {"long", "wide"}, default "long"
-            "wide" shows the cells of one fit with a row for each period and a column for each
-            effective treatment.
-        notes : str, list of str or False, optional
-            Sentences to add to the notes, or False for no notes at all.
-        footer : bool or list of str, default True
-            Whether to have the footer, or which of its rows, as in ["Units", "Method"].
-        beside : {"se", "interval", "band"}, optional
-            Put this next to each estimate, on one line, in place of `beneath`.
-
-        Returns
-        -------
-        str
-            The table, followed by its notes.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> pooled = fit.aggregate("pooled")
-        >>> print(pooled.to_markdown(digits=2, stars=None, notes=False, footer=False).strip())
-        |                                         |   Estimate |
-        |:----------------------------------------|-----------:|
-        | Pooled effect (movers weighted equally) |       1.13 |
-        |                                         |     (0.12) |
+        The options are those of `to_latex`.
         """
         style = Style(
             caption=caption,
@@ -297,51 +234,7 @@ class Tabulated(Displayed):
     ) -> str:
         """Return an HTML table, and write it to `path` if one is given.
 
-        Parameters
-        ----------
-        path : str or path, optional
-            The file to write.
-        caption : str, optional
-            The table's caption.
-        digits : int, optional
-            The number of decimals. By default three, or more where the standard errors are small,
-            and fewer where they are large.
-        beneath : {"se", "interval", "band", None}, default "se"
-            What goes under each estimate: its standard error, its pointwise interval, its uniform
-            band, or nothing.
-        stars : {"auto", "uniform", "pointwise", "none", None} or tuple of float, default "auto"
-            The p-values that the stars follow. "auto" is uniform, unless pointwise intervals are
-            shown or some rows are tested on their own. Thresholds, as in (0.1, 0.05, 0.01), apply
-            to the p-values of "auto". "none" and None give no stars.
-        rename : dict, optional
-            New text for a variable, term, row label, heading, column title or footer label, as in
-            {"lwage": "Log wage"}.
-        keep, drop : str or list of str, optional
-            The rows to show, and the rows to leave out. Name them by "pre", "post",
-            "anticipation", a label, a heading, or all or part of a term.
-        layout : {"long", "wide"}, default "long"
-            "wide" shows the cells of one fit with a row for each period and a column for each
-            effective treatment.
-        notes : str, list of str or False, optional
-            Sentences to add to the notes, or False for no notes at all.
-        footer : bool or list of str, default True
-            Whether to have the footer, or which of its rows, as in ["Units", "Method"].
-        beside : {"se", "interval", "band"}, optional
-            Put this next to each estimate, on one line, in place of `beneath`.
-
-        Returns
-        -------
-        str
-            A fragment of HTML, in ASCII, to put in a page.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> fragment = study.to_html(beneath="band", rename={"y": "Earnings"})
-        >>> "<table" in fragment and "Earnings" in fragment
-        True
+        The text is a fragment in ASCII, to put in a page. The options are those of `to_latex`.
         """
         style = Style(
             caption=caption,
@@ -363,7 +256,6 @@ class Tabulated(Displayed):
 
 
 def _write_and_return(text: str, path: PathLike | None, text_format: str) -> str:
-    """Write the text to `path` in UTF-8, unless `path` is None, and return the text."""
     if path is not None:
         check_extension(path, text_format)
         write_file(path, text.encode())

@@ -146,7 +146,6 @@ def should_pool_cohorts(tables: Sequence[Estimates], ax: UserAxes, style: Style)
 
 
 def _pool_by_event_time(estimates: Estimates) -> Estimates:
-    """Return the event study of the fit that a table comes from."""
     with estimates.fit.using_threads():
         return make_table(estimates.fit, "event_time")
 

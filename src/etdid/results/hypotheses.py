@@ -29,10 +29,7 @@ _NOISE_FREE = 1e-6
 
 
 def pretrend_test(estimates: AnyTable, kind: str, window: Window | None) -> TestResult:
-    """Test that a table's pre-trend rows are all zero, or those at the event times in `window`.
-
-    `kind` is "sup-t" (also spelled "supt" or "sup_t") or "wald".
-    """
+    """Test that a table's pre-trend rows are all zero, or those at the event times in `window`."""
     kind = "sup-t" if kind in ("supt", "sup_t") else kind
     check_choice("kind", kind, ("sup-t", "wald"))
     is_tested = pretrend_rows(estimates, window)

@@ -65,17 +65,6 @@ class LeaveOneOut(Tabulated):
         DataFrame
             A row for each cluster and term, with the columns `left_out` (the cluster's id), `term`
             and `estimate`. The estimate is NaN if the term cannot be estimated without the cluster.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(30, 3)
-        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> fit.aggregate("pooled").leave_one_out().tidy().head(3).round(2)
-           left_out    term  estimate
-        0         1  pooled      1.92
-        1         2  pooled      1.96
-        2         3  pooled      1.98
         """
         terms = self._exhibit.frame["term"].tolist()
         return pd.DataFrame(
@@ -93,22 +82,6 @@ class LeaveOneOut(Tabulated):
         ----------
         full : bool
             Whether to show every term, and not only the first 40, with no limit on the width.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(30, 3)
-        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> lines = fit.aggregate("pooled").leave_one_out().summary().splitlines()
-        >>> lines[0]
-        'Leaving out one unit at a time: y'
-        >>> lines[-1]
-        'Effects on y in 30 refits, each without one unit.'
         """
         table = self._table(Style(), most_rows=None if full else _MOST_ROWS)
         title = f"Leaving out one {self._sampled} at a time: {self._exhibit.outcome_label}"
@@ -118,27 +91,6 @@ class LeaveOneOut(Tabulated):
         """Draw every refit's estimates beside the whole sample's estimates and intervals.
 
         For a result with one row, the refits are drawn in order of their estimate.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-        title : str, optional
-            The figure's title.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure that was drawn on.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(30, 3)
-        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> figure = fit.aggregate("pooled").leave_one_out().plot()
-        >>> figure.axes[0].get_xlabel()
-        'The unit left out, in order of the estimate'
         """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_left_out
@@ -148,7 +100,6 @@ class LeaveOneOut(Tabulated):
         return plot_left_out(self._exhibit, names, self._refitted, labels, ax)
 
     def _table(self, style: Style, most_rows: int | None = None) -> Table:
-        """Return a table of each term's estimate and its extremes, for the first `most_rows`."""
         exhibit = self._exhibit
         digits = style.decimals([exhibit])
         estimates = exhibit.frame["estimate"]
@@ -182,7 +133,6 @@ class LeaveOneOut(Tabulated):
 
 
 def leave_one_out(estimates: Estimates) -> LeaveOneOut:
-    """Return a table's estimates without each cluster in turn, whatever its kind of inference."""
     refits = estimates.fit.inference.as_kind(Jackknife).refit_without_each_cluster()
     refitted = refits.estimates(estimates.fitted_rows)
     refitted[estimates.is_forced] = 0  # These pre-trends are zero by construction in any sample.

@@ -51,15 +51,6 @@ class PathDescription(Displayed):
 
     A path is a unit's treatment in every period. `len()` gives the number of distinct paths.
 
-    Attributes
-    ----------
-    paths : DataFrame
-        Each distinct path, its effective treatment, and the number of units that follow it.
-    cells : DataFrame
-        The number of movers and of stayers in each cell.
-    rules : DataFrame
-        The number of units and of moves that each built-in rule could use.
-
     Examples
     --------
     >>> import etdid
@@ -79,7 +70,6 @@ class PathDescription(Displayed):
     _rules: pd.DataFrame  # the table that `rules` returns
 
     def __len__(self) -> int:
-        """Return the number of distinct paths."""
         return len(self._counts)
 
     @property
@@ -94,18 +84,6 @@ class PathDescription(Displayed):
             first two, spaces separate periods, slashes separate treatments, and a dot is a missing
             value. With respondents, the units are the groups that are treated, such as states, and
             `n_respondents` is added.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
-        >>> description.paths
-            path effective  n_units  share
-        0  0 0 0     0 0 0       36   0.36
-        1  0 1 1     0 2 2       35   0.35
-        2  0 0 1     0 0 3       21   0.21
-        3  0 1 0     0 2 2        8   0.08
         """
         return self._write_out_paths().copy()
 
@@ -123,18 +101,6 @@ class PathDescription(Displayed):
             out because their stratum has no stayer, or because they lack a covariate. With
             respondents, the counts are of them. In a triple difference, the movers are the
             eligible ones.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
-        >>> description.cells[["term", "n_movers", "n_stayers"]]
-                       term  n_movers  n_stayers
-        0     ATEM(2, 1, 2)        43         57
-        1     ATEM(3, 1, 2)        43         36
-        2  ATEM(3, 2, 2, 3)        21         36
-        3     ATEM(3, 2, 3)        21         36
         """
         return cell_frame(self._study, np.flatnonzero(self._study.has_movers), columns={})
 
@@ -150,17 +116,6 @@ class PathDescription(Displayed):
             rule has event time. The counts are missing for a rule that would be refused on these
             data. With respondents, they are of the groups that are treated. In a triple difference,
             only the eligible make moves.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
-        >>> description.rules.head(3)
-             rule  n_units  n_moves
-        0    once      100       64
-        1   event      100       64
-        2  number      100       64
         """
         return self._rules.copy()
 
@@ -172,19 +127,6 @@ class PathDescription(Displayed):
         full : bool
             Whether to list every path and cell. Otherwise it lists up to eight paths, and up to
             eight cells that are not pre-trends.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
-        >>> description.summary().splitlines()[0]
-        'Treatment paths'
         """
         study = self._study
         n_singletons = (self._counts == 1).sum()
@@ -199,27 +141,8 @@ class PathDescription(Displayed):
     def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
         """Draw a heat map of each treatment, with a row for each unit and a column for each period.
 
-        Units are sorted by the period of their first treatment.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes or array of Axes, optional
-            Where to draw, with one Axes for each treatment. By default a new figure is made.
-        title : str, optional
-            The figure's title.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure that was drawn on.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> description = etdid.describe_paths("y ~ et(d)", data, unit="id", time="period")
-        >>> description.plot().axes[0].get_ylabel()
-        'Units, by first treatment'
+        Units are sorted by the period of their first treatment. `ax` takes one Axes for each
+        treatment.
         """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.descriptives import plot_paths
@@ -231,7 +154,6 @@ class PathDescription(Displayed):
 
     @remembered
     def _write_out_paths(self) -> pd.DataFrame:
-        """Return a row for each path, with the columns path, effective, n_units and share."""
         names = {0: "0", UNKNOWN: "."}
         for code in np.unique(self._codes).tolist():
             if code > 0:  # Spaces separate the periods, so a name may hold none.
@@ -250,7 +172,6 @@ class PathDescription(Displayed):
         return paths
 
     def _rule_table(self) -> Table:
-        """Return the summary's table of the units and moves that each rule could use."""
         rows = []
         for name, *counts in self._rules.itertuples(index=False):
             entries = tuple(FAILED if n is pd.NA else Numeral(f"{n:,}") for n in counts)
@@ -259,7 +180,6 @@ class PathDescription(Displayed):
         return _partial_table(header, rows, total=len(rows), noun="rule")
 
     def _path_table(self, full: bool) -> Table:
-        """Return the summary's table of the commonest paths, or of all of them if `full`."""
         paths = self._write_out_paths()
         listed = paths if full else paths[:_MOST_ROWS]
         titles = {"n_units": "Units"}
@@ -273,7 +193,6 @@ class PathDescription(Displayed):
         return _partial_table(header, rows, total=len(paths), noun="path")
 
     def _cell_table(self, full: bool) -> Table:
-        """Return the summary's table of the first post-treatment cells, or of all if `full`."""
         cells = self.cells
         listed = cells if full else cells[cells["r"].isna()][:_MOST_ROWS]
         rows = [

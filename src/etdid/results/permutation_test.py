@@ -88,68 +88,19 @@ class PermutationTest(Tabulated):
         DataFrame
             A row for each draw, with the columns `draw` (counted from 1), `estimate`, `std_error`,
             `statistic`, `conf_low` and `conf_high`. A draw that could not be estimated has NaNs.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
-        >>> draws = test.tidy()
-        >>> len(draws), list(draws.columns)
-        (19, ['draw', 'estimate', 'std_error', 'statistic', 'conf_low', 'conf_high'])
         """
         return self._draws.copy()
 
     def summary(self, full: bool = False) -> Summary:
         """Return the estimate, its t statistic, the p-value and the coverage as text.
 
-        Parameters
-        ----------
-        full : bool
-            Whether to lift the limits on the summary's width and length.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
-        >>> test.summary().splitlines()[0]
-        'Permutation test of no effect: y'
+        `full` lifts the limits on the summary's width and length.
         """
         title = f"Permutation test of no effect: {self._outcome}"
         return make_summary(title, headline=[], tables=[self._table(Style())], notes=[], full=full)
 
     def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
-        """Draw a histogram of the draws' t statistics, with a line at the real one.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-        title : str, optional
-            The figure's title.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure that was drawn on.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(100, 3)
-        >>> fit = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> test = fit.aggregate("pooled").permutation_test(n_draws=19)
-        >>> test.plot().axes[0].get_xlabel()
-        't statistic'
-        """
+        """Draw a histogram of the draws' t statistics, with a line at the real one."""
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_permutations
 
@@ -157,7 +108,6 @@ class PermutationTest(Tabulated):
         return plot_permutations(statistics, self.stat, self.pval, title, ax)
 
     def _table(self, style: Style) -> Table:
-        """Return a table of the estimate, its t statistic, the p-value and the coverage."""
         digits = style.digits_for(self._draws["std_error"].dropna().to_numpy())
         values = {
             self._label: fixed(self._estimate, digits),
@@ -173,7 +123,7 @@ class PermutationTest(Tabulated):
 def permutation_test(estimates: Estimates, n_draws: int, seed: int | None) -> PermutationTest:
     """Return the permutation test of a table's only row, or else of its average effect.
 
-    The same `seed` gives the same `n_draws` reassignments, and None gives fresh ones.
+    The arguments are those of `Result.permutation_test`.
     """
     n_draws = check_whole("n_draws", n_draws, 1, limits.DRAWS)
     seed = mixed_seed(None if seed is None else check_whole("seed", seed, 0))

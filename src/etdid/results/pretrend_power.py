@@ -72,72 +72,19 @@ class PretrendPower(Tabulated):
     _remarks: tuple[str, ...]  # further notes for the table
 
     def tidy(self) -> pd.DataFrame:
-        """Return the power, the slope and the bias as a table.
-
-        Returns
-        -------
-        DataFrame
-            One row, with the columns `power`, `slope` and `bias`.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> fit.aggregate("event_time").pretrend_power().tidy().round(1)
-           power  slope  bias
-        0    0.8    0.5   1.3
-        """
+        """Return one row, with the columns `power`, `slope` and `bias`."""
         return pd.DataFrame({"power": [self.power], "slope": [self.slope], "bias": [self.bias]})
 
     def summary(self, full: bool = False) -> Summary:
         """Return the slope, its bias and the estimated average effect as text.
 
-        Parameters
-        ----------
-        full : bool
-            Whether to lift the limits on the summary's width and length.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> fit.aggregate("event_time").pretrend_power().summary().splitlines()[0]
-        'Power of the pre-trend test'
+        `full` lifts the limits on the summary's width and length.
         """
         title = "Power of the pre-trend test"
         return make_summary(title, headline=[], tables=[self._table(Style())], notes=[], full=full)
 
     def plot(self, *, ax: "UserAxes" = None, title: str | None = None) -> "Figure":
-        """Draw the test's power against the trend's slope, with a point at `slope` and `power`.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-        title : str, optional
-            The figure's title.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure that was drawn on.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> figure = fit.aggregate("event_time").pretrend_power().plot()
-        >>> figure.axes[0].get_ylabel()
-        'Chance that the test rejects'
-        """
+        """Draw the test's power against the trend's slope, with a point at `slope` and `power`."""
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_power
 
@@ -146,7 +93,6 @@ class PretrendPower(Tabulated):
         return plot_power(slopes, self._curve.power_at(slopes), (self.slope, self.power), title, ax)
 
     def _table(self, style: Style) -> Table:
-        """Return a table of the slope, its bias and the estimated average effect."""
         digits = style.digits_for(np.array([self.slope]))
         values = {
             "Slope, each period": self.slope,

@@ -136,110 +136,32 @@ class Result(Tabulated):
             conf_gap_low, conf_gap_high, band_gap_low, band_gap_high
                 Only with relative=True, where some set is two rays: its ends are then infinite,
                 and it holds every value but those between these two.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("time").tidy()[["time", "estimate", "std_error", "n_movers"]].round(2)
-           time  estimate  std_error  n_movers
-        0     2      0.61       0.18       381
-        1     3      1.12       0.15       554
-        2     4      1.45       0.17       641
         """
         return self._rows.tidy().copy()
 
     @property
     def params(self) -> pd.Series:
-        """The estimates.
-
-        Returns
-        -------
-        Series
-            Indexed by term, with NaN for a row that could not be estimated.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("time").params.round(2).to_dict()
-        {'time(2)': 0.61, 'time(3)': 1.12, 'time(4)': 1.45}
-        """
+        """The estimates by term, with NaN for a row that could not be estimated."""
         return self._by_term(self._rows.estimate, "parameter")
 
     @property
     def std_errors(self) -> pd.Series:
-        """The standard errors of the estimates.
-
-        Returns
-        -------
-        Series
-            Indexed by term, with NaN for a row whose status is not "ok".
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("time").std_errors.round(2).to_dict()
-        {'time(2)': 0.18, 'time(3)': 0.15, 'time(4)': 0.17}
-        """
+        """The standard errors by term, with NaN for a row whose status is not "ok"."""
         return self._by_term(self._rows.pointwise_inference()["std_error"], "std_error")
 
     @property
     def tstats(self) -> pd.Series:
-        """The t statistics: each estimate divided by its standard error.
-
-        With relative=True they are those of the effects in levels.
-
-        Returns
-        -------
-        Series
-            Indexed by term, with NaN for a row whose status is not "ok".
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("time").tstats.round(1).to_dict()
-        {'time(2)': 3.4, 'time(3)': 7.3, 'time(4)': 8.4}
-        """
+        """The t statistics. With relative=True they are those of the effects in levels."""
         return self._by_term(self._rows.pointwise_inference()["statistic"], "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided, pointwise p-values for an effect of zero.
-
-        Returns
-        -------
-        Series
-            Indexed by term, with NaN for a row whose status is not "ok".
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> round(float(study.pvalues["event_time(-1)"]), 2)
-        0.85
-        """
+        """The two-sided, pointwise p-values for an effect of zero."""
         return self._by_term(self._rows.pointwise_inference()["p_value"], "pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates. Its diagonal is the squared standard errors.
-
-        Returns
-        -------
-        DataFrame
-            A row and a column for each term, with NaN for those whose status is not "ok".
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("time").cov["time(2)"].round(3).to_dict()
-        {'time(2)': 0.032, 'time(3)': 0.007, 'time(4)': 0.006}
-        """
+        """The covariance of the estimates, with NaN for the terms whose status is not "ok"."""
         ok = self._rows.ok
         terms = self.params.index
         # A covariance that is too large is refused here, before the full matrix is allocated.
@@ -254,61 +176,24 @@ class Result(Tabulated):
 
     @property
     def nobs(self) -> int:
-        """The number of observations.
-
-        Returns
-        -------
-        int
-            The unit-periods that have an outcome, among the `n_units` units.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.nobs
-        4000
-        """
+        """The number of unit-periods that have an outcome, among the `n_units` units."""
         return self._one_fit("nobs").study.tally.rows
 
     @property
     def n_units(self) -> int:
-        """The number of units.
-
-        Returns
-        -------
-        int
-            The units in the panel, less those dropped for missing values. A unit that joins no
-            cell still counts.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.n_units
-        1000
-        """
+        """The number of units, less those dropped for missing values, whether or not in a cell."""
         return self._one_fit("n_units").study.tally.units
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """Return pointwise confidence intervals. The uniform band is in `tidy()`.
+        """Return pointwise confidence intervals, as the columns `lower` and `upper`.
+
+        The uniform band is in `tidy()`.
 
         Parameters
         ----------
         level : float, optional
             The confidence level, such as 0.9, and not statsmodels' alpha: one below 0.5 gets a
             warning. By default, the one given to `atem`.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by term, with the columns `lower` and `upper`.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("overall").conf_int(0.9).loc["overall"].round(2).to_dict()
-        {'lower': 0.86, 'upper': 1.26}
         """
         if level is None:
             level = self._rows.options.level
@@ -386,7 +271,7 @@ class Result(Tabulated):
         return Result(comparison.aggregate_table(self._rows, make_aggregate))
 
     def average(self, *, window: Window | None = None) -> "Result":
-        """Return the mean of an aggregate's post-treatment rows.
+        """Return the mean of an aggregate's post-treatment rows, as one row named "average".
 
         Rows weigh equally, except that "intensity" rows are weighted by their movers.
 
@@ -394,19 +279,6 @@ class Result(Tabulated):
         ----------
         window : (earliest, latest), optional
             Average only these event times. Either end may be None.
-
-        Returns
-        -------
-        Result
-            One row, with the term "average".
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> study.average(window=(0, 1)).params.round(2).to_dict()
-        {'average': 0.98}
         """
         with self._using_threads():
             if isinstance(self._rows, Difference):
@@ -421,11 +293,6 @@ class Result(Tabulated):
         rows : dict
             Each new row's name, and its combination. That is text in the terms' names, such as
             "time(3) - time(2)"; or a dict of weights by term; or a weight for each row of `tidy()`.
-
-        Returns
-        -------
-        Result
-            A row for each combination, whose term is its name.
 
         Examples
         --------
@@ -453,11 +320,6 @@ class Result(Tabulated):
         value : float or array, optional
             What the weighted sums equal under the null; by default 0. Equations state their own.
 
-        Returns
-        -------
-        TestResult
-            It has the statistic `stat`, the p-value `pval` and the number of restrictions `df`.
-
         Examples
         --------
         >>> import etdid
@@ -481,20 +343,6 @@ class Result(Tabulated):
             "supt" and "sup_t" also mean "sup-t".
         window : (earliest, latest), optional
             The event times to test. Either end may be None.
-
-        Returns
-        -------
-        TestResult
-            It has the statistic `stat`, the p-value `pval` and the number of restrictions `df`.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> test = study.pretrend_test()
-        >>> test.df, round(test.stat, 2), test.pval > 0.05
-        (2, 0.53, True)
         """
         with self._using_threads():
             return hypotheses.pretrend_test(self._rows, kind, window)
@@ -504,24 +352,7 @@ class Result(Tabulated):
 
         If that bias is as large as the estimated effect, passing the test says little.
 
-        Parameters
-        ----------
-        power : float, default 0.8
-            The chance with which the test should reject.
-
-        Returns
-        -------
-        PretrendPower
-            It has the trend's `slope` for each period, the `bias` that the trend would add to the
-            average effect, `tidy()`, `plot()` and the table methods.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> round(study.pretrend_power(0.8).slope, 1)
-        0.4
+        `power` is the chance with which the test should reject.
         """
         with self._using_threads():
             return pretrend_power(self._one_fit("pretrend_power()"), power)
@@ -549,22 +380,6 @@ class Result(Tabulated):
         target : "average", an event time or (earliest, latest), default "average"
             The effect that the intervals are for: the mean from event time 0 on, that at one event
             time, or the mean over a span such as (1, 3), with None for an open end.
-
-        Returns
-        -------
-        Sensitivity
-            It has `tidy()` (`bound`, `conf_low`, `conf_high`), `breakdown` (the least bound at
-            which the interval holds zero), `plot()` and the table methods.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> study.sensitivity("smooth", bounds=[0, 0.2], target=0).tidy().round(1)
-           bound  conf_low  conf_high
-        0    0.0       0.5        1.2
-        1    0.2       0.3        1.3
         """
         with self._using_threads():
             return sensitivity(self._one_fit("sensitivity()"), restriction, bounds, target)
@@ -574,21 +389,6 @@ class Result(Tabulated):
 
         These are the refits of `inference="jackknife"`, under any `inference`. They are kept for
         the fit's other tables, and are refused if they would take over an hour.
-
-        Returns
-        -------
-        LeaveOneOut
-            It has `tidy()` (`left_out`, `term`, `estimate`), `plot()` and the table methods.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate()
-        >>> data["state"] = data["id"] % 20
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period", cluster="state")
-        >>> refits = fit.aggregate("pooled").leave_one_out().tidy()
-        >>> refits["estimate"].agg(["min", "max"]).round(2).to_dict()
-        {'min': 1.08, 'max': 1.21}
         """
         with self._using_threads():
             return leave_one_out(self._one_fit("leave_one_out()"))
@@ -603,23 +403,8 @@ class Result(Tabulated):
 
         Parameters
         ----------
-        n_draws : int, default 999
-            The number of random reassignments.
         seed : int or None, default 0
             The same seed gives the same draws. None draws afresh.
-
-        Returns
-        -------
-        PermutationTest
-            It has `stat`, `pval`, `coverage` (how often the fit's own kind of interval held zero in
-            the draws), `tidy()`, `plot()` and the table methods.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.aggregate("pooled").permutation_test(n_draws=19).pval
-        0.05
         """
         with self._using_threads():
             return permutation_test(self._one_fit("permutation_test()"), n_draws, seed)
@@ -674,15 +459,6 @@ class Result(Tabulated):
             `mover_low` to `mover_high`; and `stayer_share`, `stayer_low` and `stayer_high`. The
             shares use any sampling weights. `direction` and `n_unmatched` appear where the fit's
             `tidy()` has them.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.shares()[["term", "mover_share", "stayer_share"]].head(2)
-                    term  mover_share  stayer_share
-        0  ATEM(2, 1, 2)        0.381         0.619
-        1  ATEM(3, 1, 2)        0.381         0.446
         """
         with self._using_threads():
             return diagnostic_frames.shares(self._one_fit("shares()").fit)
@@ -700,15 +476,6 @@ class Result(Tabulated):
             `stayer_mean` and `weighted_stayer_mean`; and the standardised differences `before` and
             `after` weighting. Each is the movers' mean less the stayers', divided by the root of
             the mean of the two groups' variances.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.balance()[["term", "covariate", "before", "after"]].head(2).round(2)
-                    term covariate  before  after
-        0  ATEM(2, 1, 2)         x    0.99   0.01
-        1  ATEM(3, 1, 2)         x    1.18   0.07
         """
         with self._using_threads():
             return diagnostic_frames.balance(self._one_fit("balance()").fit)
@@ -727,15 +494,6 @@ class Result(Tabulated):
             share of the stayers' weight that one of them has; `effective_stayers`, which is
             (sum w)^2 / sum w^2 for their weights w; `n_trimmed`, the stayers that `trim` left out;
             and `status`. `direction` and `n_unmatched` appear where the fit's `tidy()` has them.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.overlap()[["term", "n_stayers", "effective_stayers"]].head(2).round(0)
-                    term  n_stayers  effective_stayers
-        0  ATEM(2, 1, 2)        619              234.0
-        1  ATEM(3, 1, 2)        446              128.0
         """
         with self._using_threads():
             return diagnostic_frames.overlap(self._one_fit("overlap()").fit)
@@ -755,19 +513,6 @@ class Result(Tabulated):
             By default "means" shows every row, in event time if the cells have it, "balance"
             averages cells as the summary's leading effect does, and "first_steps" needs a
             result of one cell. "cohorts" takes none.
-
-        Returns
-        -------
-        StudyTable
-            It has `tidy`, `summary`, `to_latex`, `to_markdown` and `to_html`.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.table("balance").tidy()[["covariate", "before", "after"]].round(2)
-          covariate  before  after
-        0         x    1.05   0.05
         """
         with self._using_threads():
             return study_table([("", self._one_fit("table()"))], kind, term)
@@ -785,16 +530,6 @@ class Result(Tabulated):
         DataFrame
             A row for each unit and a column for each term, with NaN for a term whose status is not
             "ok". On Dask, the whole table comes back to this process.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> scores = fit.aggregate("overall").influence()
-        >>> scores.shape
-        (1000, 1)
-        >>> round(float((scores["overall"] ** 2).sum() ** 0.5), 2)
-        0.12
         """
         with self._using_threads():
             return diagnostic_frames.influence(self._one_fit("influence()"))
@@ -811,18 +546,6 @@ class Result(Tabulated):
         ----------
         full : bool, default False
             Give every row and every note. Otherwise the text has at most 70 lines.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.summary().splitlines()[0]
-        'Average treatment effects for movers: y'
         """
         with self._using_threads():
             return self._make_overview()(full)
@@ -842,13 +565,12 @@ class Result(Tabulated):
 
         Parameters
         ----------
-        kind : {"estimates", "cells", "trends", "overlap", "balance", "cohorts"}, default
-        "estimates"
-            "estimates" draws this table. A fit's cells get a panel for each effective treatment,
-            or the event study if there are over a dozen cohorts. "cells" draws those panels
-            however many they are. "cohorts" draws each cohort's effects in event time. "trends"
-            shows the mean outcomes of movers and stayers, whose gap, less that in the base period,
-            is the estimate. "overlap" shows their propensities, with a panel for each
+        kind : {"estimates", "cells", "trends", "overlap", "balance", "cohorts"}
+            "estimates", the default, draws this table. A fit's cells get a panel for each effective
+            treatment, or the event study if there are over a dozen cohorts. "cells" draws the
+            panels however many they are. "cohorts" draws each cohort's effects in event time.
+            "trends" shows the mean outcomes of movers and stayers, whose gap, less that in the base
+            period, is the estimate. "overlap" shows their propensities, with a panel for each
             post-treatment cell, or for each leg of one in a triple difference or on respondents.
             "balance" shows the covariates' standardised differences before and after weighting.
         ax : Axes or array of Axes, optional
@@ -856,8 +578,6 @@ class Result(Tabulated):
             default, a new figure.
         intervals : {"both", "uniform", "pointwise", None}, default "both"
             The bars around estimates. Under "both", thin bars are uniform and thick ones pointwise.
-        title : str, optional
-            The figure's title.
         rename : dict, optional
             New text for a variable, term, row label, heading, column title or footer label, as in
             {"lwage": "Log wage"}.
@@ -869,14 +589,6 @@ class Result(Tabulated):
         -------
         matplotlib.figure.Figure
             It is made without pyplot: save it with `savefig`, or let a notebook show it.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> len(fit.plot().axes)  # A panel for each cohort.
-        3
-        >>> figure = fit.aggregate("event_time").plot(intervals="uniform", title="Event study")
         """
         check_choice("kind", kind, get_args(PlotChoice))
         require("matplotlib", "plot", "Plotting")
@@ -906,7 +618,6 @@ class Result(Tabulated):
 
     @property
     def __maketables_depvar__(self) -> str:
-        """The outcome's name."""
         return self._make_exhibit().outcome
 
     @property
@@ -919,7 +630,6 @@ class Result(Tabulated):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, object]:
-        """The kind of inference, and the column of clusters."""
         options = self._rows.options
         return {"vcov_type": options.inference, "clustervar": options.cluster}
 
@@ -967,11 +677,9 @@ class Result(Tabulated):
         return paper_table([TableColumn(title, self._make_exhibit())], style)
 
     def _by_term(self, values: Array, name: str) -> pd.Series:
-        """Return a copy of the values, one for each row, as a Series indexed by term."""
         return pd.Series(values.copy(), pd.Index(self._rows.terms, name="term"), name=name)
 
     def _using_threads(self) -> AbstractContextManager[None]:
-        """Return a context in which passes over the data use the fit's threads and progress bar."""
         return self._rows.using_threads()
 
 
@@ -1014,13 +722,6 @@ class Comparison(Tabulated):
         Result
             The column's fit or aggregate. A spanning title alone gives the Comparison under it,
             which a type checker cannot see.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.compare_methods()["IPW"].aggregate("pooled").params.round(2).to_dict()
-        {'pooled': 1.24}
         """
         beneath = self._groups_under(name)
         if beneath:
@@ -1040,18 +741,6 @@ class Comparison(Tabulated):
             `p_value`, `conf_low` and `conf_high`; the uniform `p_uniform`, `band_low` and
             `band_high`; `n_movers`, `n_stayers` and `status`. Any further column of one result's
             `tidy()` is kept, with missing values for the others.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate()
-        >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> both = etdid.compare({"Plain": plain, "With x": with_x})
-        >>> both.aggregate("pooled").tidy()[["model", "term", "estimate", "std_error"]].round(2)
-            model    term  estimate  std_error
-        0   Plain  pooled      2.95       0.14
-        1  With x  pooled      1.13       0.12
         """
         return comparison.stack_tidy_tables(self._groups, self._make_printable_columns())
 
@@ -1071,45 +760,7 @@ class Comparison(Tabulated):
         option. A comparison of methods is made afresh, with its averages and any TWFE column; in
         any other, the results that shared a column with the first are dropped.
 
-        Parameters
-        ----------
-        by : {"overall", "time", "event_time", "intensity", "pooled", "direction"}
-            "time" has a row for each period, and "event_time" one for each time since the move;
-            both average over the effective treatments by their shares of the movers. "intensity"
-            has a row for each effective treatment, and weighs its periods equally. "overall", the
-            default, is the mean of the "time" rows. "pooled" weighs every post-treatment cell by
-            its movers. "direction" pools the moves up, and the moves down, of the rule "switch".
-        balanced : int, (int, int) or bool, optional
-            For "event_time": keep only the cohorts estimated at every event time from 0 to this
-            one, or over this span, or (True) at every post-treatment event time.
-        window : (earliest, latest) or False, optional
-            Use only these event times. The uniform band then covers them alone. Either end may be
-            None.
-        calendar : bool, optional
-            Count event time in the periods' own units, and not in observed periods.
-        per_dose : bool, optional
-            Divide by the movers' mean distance from their baseline treatment: for "event_time"
-            summed from the move to t, and otherwise in t.
-        relative : bool, optional
-            Divide by the movers' mean outcome without treatment, so that 0.1 is a rise of 10%.
-            This suits counts, and outcomes with zeros. The intervals are Fieller's, and may be
-            unbounded. The p-values are those of the effects in levels.
-
-        Returns
-        -------
-        Comparison
-            The same columns, each with a row for each average.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate()
-        >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> both = etdid.compare({"Plain": plain, "With x": with_x})
-        >>> studies = both.aggregate("event_time", window=(0, 1))
-        >>> studies["Plain"].params.round(2).to_dict()
-        {'event_time(0)': 1.69, 'event_time(1)': 3.01}
+        The options are those of `Result.aggregate`.
         """
         make_aggregate = _aggregator(by, balanced, window, calendar, per_dose, relative)
         return Comparison(
@@ -1119,29 +770,8 @@ class Comparison(Tabulated):
     def table(self, kind: TableChoice, term: str | None = None) -> StudyTable:
         """Return a table that describes the study, with every column's fit side by side.
 
-        Parameters
-        ----------
-        kind : {"cohorts", "means", "balance", "first_steps"}
-            Who moves when, raw mean outcomes, covariate balance, or one cell's first-step
-            models, as in `Result.table`.
-        term : str, optional
-            A row or a cell that every column has, such as "ATEM(3, 2, 3)".
-
-        Returns
-        -------
-        StudyTable
-            Its `tidy` opens with `model`, the column's name.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> means = fit.compare_methods().table("means", "ATEM(2, 1, 2)")
-        >>> means.tidy()[["model", "difference", "estimate"]].round(2)
-          model  difference  estimate
-        0    OR        1.73      0.74
-        1   IPW        1.73      0.62
-        2    DR        1.73      0.61
+        `kind` is as in `Result.table`. `term` must be a row or a cell that every column has, such
+        as "ATEM(3, 2, 3)".
         """
         fits = [(column.name, Result(column.main)._one_fit("table()")) for column in self._columns]
         with self._columns[0].main.using_threads():
@@ -1212,18 +842,6 @@ class Comparison(Tabulated):
 
             After `compare_methods`, each pair has one row: the difference in the overall effect.
             There is then no `model`, and `term` names the pair, as in "OR - IPW".
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate()
-        >>> plain = etdid.atem("y ~ et(d)", data, unit="id", time="period")
-        >>> with_x = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> both = etdid.compare({"Plain": plain, "With x": with_x})
-        >>> differences = both.aggregate("pooled").differences()
-        >>> differences[["model", "term", "estimate", "std_error"]].round(2)
-                    model    term  estimate  std_error
-        0  Plain - With x  pooled      1.82       0.13
         """
         first = self._groups[0]
         if first.methods and len(self._groups) == 1:
@@ -1239,18 +857,6 @@ class Comparison(Tabulated):
         full : bool, default False
             Give every row and column. Otherwise the text has at most 70 lines, and a long table of
             cells gives way to an aggregate, such as the event study.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.compare_methods().summary().splitlines()[0]
-        'Average treatment effects for movers'
         """
         columns = self._make_printable_columns() if full else self._make_short_columns()
         most_rows = None if full else comparison.MOST_SUMMARY_ROWS
@@ -1271,35 +877,8 @@ class Comparison(Tabulated):
 
         A two-way fixed effects column is a different estimand, and is not drawn.
 
-        Parameters
-        ----------
-        ax : Axes or array of Axes, optional
-            Where to draw: an Axes for each panel, or a single one that takes all the estimates. By
-            default, a new figure.
-        intervals : {"both", "uniform", "pointwise", None}, default "both"
-            The bars around estimates. Under "both", thin bars are uniform and thick ones pointwise.
-        title : str, optional
-            The figure's title.
-        rename : dict, optional
-            New text for a variable, term, row label, heading, column title or footer label, as in
-            {"lwage": "Log wage"}.
-        keep, drop : str or list of str, optional
-            The rows to show, and the rows to leave out. Name them by "pre", "post",
-            "anticipation", a label, a heading, or all or part of a term.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It is made without pyplot: save it with `savefig`, or let a notebook show it.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> study = fit.aggregate("event_time")
-        >>> figure = study.compare_methods().plot(intervals="pointwise")
-        >>> len(figure.axes)
-        1
+        The options are those of `Result.plot`. The figure is made without pyplot: save it with
+        `savefig`, or let a notebook show it.
         """
         require("matplotlib", "plot", "Plotting")
         style = Style(rename=rename, keep=keep, drop=drop)
@@ -1321,7 +900,6 @@ class Comparison(Tabulated):
         return comparison.fitted_columns(self._groups)
 
     def _column(self, name: object) -> ComparisonColumn[AnyTable]:
-        """Return the column that a user has named, or refuse a name that none has."""
         columns = comparison.all_columns(self._groups)
         for column in columns:
             if column.name in (show(name), _name_as_text(name)):

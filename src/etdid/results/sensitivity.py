@@ -66,11 +66,6 @@ class Sensitivity(Tabulated):
 
     `to_latex`, `to_markdown` and `to_html` export the table that `summary` shows.
 
-    Attributes
-    ----------
-    breakdown : float
-        The bound at which the interval first holds zero.
-
     Examples
     --------
     >>> import etdid
@@ -98,68 +93,23 @@ class Sensitivity(Tabulated):
     _measure: ErrorOfSum | None
 
     def tidy(self) -> pd.DataFrame:
-        """Return the interval at each bound.
-
-        Returns
-        -------
-        DataFrame
-            A row for each bound, with the columns `bound`, `conf_low` and `conf_high`.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> fit.aggregate("event_time").sensitivity(bounds=[0.5, 1]).tidy().round(1)
-           bound  conf_low  conf_high
-        0    0.5      -0.7        2.8
-        1    1.0      -2.3        4.4
-        """
+        """Return a row for each bound, with the columns `bound`, `conf_low` and `conf_high`."""
         return self._find_intervals().copy()
 
     @property
     def breakdown(self) -> float:
-        """Return the bound at which the interval first holds zero.
+        """The bound at which the interval first holds zero.
 
-        It is found by a search on first use, and does not depend on the bounds in the table.
-
-        Returns
-        -------
-        float
-            The effect is significant under smaller bounds. It is 0 if the interval holds zero even
-            at a bound of 0.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> round(fit.aggregate("event_time").sensitivity().breakdown, 2)
-        0.27
+        The effect is significant under smaller bounds. It is 0 if the interval holds zero even at a
+        bound of 0. It is found by a search on first use, and does not depend on the bounds in the
+        table.
         """
         return self._find_breakdown()
 
     def summary(self, full: bool = False) -> Summary:
         """Return the intervals as text, with the restriction and the breakdown bound in a note.
 
-        Parameters
-        ----------
-        full : bool
-            Whether to lift the limits on the summary's width and length.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> summary = fit.aggregate("event_time").sensitivity(bounds=[1]).summary()
-        >>> summary.splitlines()[0]
-        'Sensitivity to parallel trends: y'
+        `full` lifts the limits on the summary's width and length.
         """
         title = f"Sensitivity to parallel trends: {self._outcome}"
         return make_summary(title, headline=[], tables=[self._table(Style())], notes=[], full=full)
@@ -168,27 +118,6 @@ class Sensitivity(Tabulated):
         """Draw the interval at each bound, over the interval under parallel trends.
 
         A dashed line marks the breakdown bound, unless it is zero or far past the bounds drawn.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-        title : str, optional
-            The figure's title.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure that was drawn on.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> data = etdid.simulate(500, 5)
-        >>> fit = etdid.atem("y ~ et(d) | x", data, unit="id", time="period")
-        >>> figure = fit.aggregate("event_time").sensitivity("smooth").plot()
-        >>> figure.axes[0].get_xlabel()
-        'Bound on the change in slope'
         """
         require("matplotlib", "plot", "Plotting")
         from etdid.report.plots.checks import plot_sensitivity
@@ -205,7 +134,6 @@ class Sensitivity(Tabulated):
         )
 
     def _table(self, style: Style) -> Table:
-        """Return a table of the interval under parallel trends, and then of one for each bound."""
         style = replace(style, labels=self._variable_labels)
         digits = style.digits_for(np.array([self._study.std_error]))
 
@@ -236,7 +164,6 @@ class Sensitivity(Tabulated):
 
     @remembered
     def _find_intervals(self) -> pd.DataFrame:
-        """Return a row for each bound, with the columns bound, conf_low and conf_high."""
         bounds = self._given or self._find_typical_bound() * _DEFAULT_MULTIPLES
         rows = [(bound, *self._find_interval(bound)) for bound in bounds]
         return pd.DataFrame(rows, columns=["bound", "conf_low", "conf_high"])
@@ -262,7 +189,6 @@ class Sensitivity(Tabulated):
         return float(brentq(distance_from_zero, low, high, rtol=1e-5))
 
     def _find_interval(self, bound: float) -> tuple[float, float]:
-        """Return the ends of the interval under one bound."""
         if self._restriction == "smooth":
             return self._solve_smoothness().interval(bound, self._level, self._measure)
         return relative_magnitudes_interval(self._study, bound, self._level)
@@ -287,11 +213,7 @@ class Sensitivity(Tabulated):
 def sensitivity(
     estimates: Estimates, restriction: str, bounds: object, target: object
 ) -> Sensitivity:
-    """Return the sensitivity analysis of an event study.
-
-    `restriction` is "relative" or "smooth". `bounds` is a number, several numbers, or None for the
-    default ones. `target` is "average", an event time, or a span (earliest, latest) of them.
-    """
+    """Check the arguments of `Result.sensitivity`, and return the analysis of an event study."""
     check_choice("restriction", restriction, tuple(_MEANINGS))
     checked_bounds = _check_bounds(bounds)
     contrasts = contrasts_with_base(estimates)

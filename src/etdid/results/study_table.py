@@ -98,18 +98,6 @@ class StudyTable(Tabulated):
 
             The first two add `direction` under the rule "switch". The last two add
             `compared_with` where a cell compares several groups.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.table("cohorts").tidy()[["group", "period", "n_units"]]
-            group period  n_units
-        0  movers      2      381
-        1  movers      3      173
-        2  movers      4       87
-        3   never   None      359
-        4     all   None     1000
         """
         return self._frame.copy()
 
@@ -120,18 +108,6 @@ class StudyTable(Tabulated):
         ----------
         full : bool, default False
             Whether to lift the limits on the summary's width and length.
-
-        Returns
-        -------
-        Summary
-            A string that prints as it stands, and shows as HTML in a notebook.
-
-        Examples
-        --------
-        >>> import etdid
-        >>> fit = etdid.atem("y ~ et(d) | x", etdid.simulate(), unit="id", time="period")
-        >>> fit.table("means").summary().splitlines()[0]
-        'Mean outcomes of movers and stayers'
         """
         table = self._table(Style())
         tables = [table]

@@ -102,7 +102,6 @@ def widened_error_line(average: AnyTable) -> Facts:
 
 
 def _has_pretrends(estimates: Estimates) -> bool:
-    """Return whether the table has a pre-trend row that can be tested."""
     return bool((estimates.is_pre & estimates.ok).any())
 
 
