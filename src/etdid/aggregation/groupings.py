@@ -42,7 +42,6 @@ class Grouping:
 
 
 def _by_time(scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions) -> Grouping:
-    """Return a row for each period t, which pools its post-treatment cells."""
     times, group = _group_by(cells.t, _post_treatment(scheme, cells, chosen))
     return Grouping(group, np.arange(len(times)), [scheme.periods.labels[t] for t in times])
 
@@ -73,7 +72,6 @@ def _by_intensity(
 def _by_direction(
     scheme: Scheme, cells: Cells, chosen: Array, options: AggregateOptions
 ) -> Grouping:
-    """Return a row that pools the moves up, and one that pools the moves down."""
     if not scheme.rule.direction_of(1):
         raise EtdidError(
             'by="direction" needs a rule that tells moves up from moves down. '

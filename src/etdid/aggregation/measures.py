@@ -30,7 +30,6 @@ class CurrentDose:
     """
 
     def of(self, side: Side) -> Measured:
-        """Return each unit's dose in each cell."""
         cells, treatment = side.comparisons(), side.treatments()
         filled = carry_forward(treatment)[0].astype(float)
         end = np.maximum(cells.t, side.rule.start(cells.e))

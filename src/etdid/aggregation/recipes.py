@@ -149,7 +149,6 @@ class Grouped(Recipe):
         )
 
     def _divisor_measure(self, scheme: Scheme) -> Measure | None:
-        """Return what each row is divided by, if anything."""
         if self.selection.per_dose and self.by == "event_time":
             return SummedDose(scheme, self.selection.calendar)
         if self.selection.per_dose:

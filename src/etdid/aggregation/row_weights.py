@@ -40,7 +40,6 @@ class CellEstimates:
 
     @property
     def ok(self) -> Array:
-        """Whether each cell has an estimate."""
         return ~np.isnan(self.estimate)
 
 
@@ -94,7 +93,6 @@ class RowWeights:
 
     @property
     def n_groups(self) -> int:
-        """The number of groups into which the cells are pooled."""
         return len(self.used) if self.cell_shares is None else int(self.cell_shares.shape[0])
 
     @property
@@ -187,7 +185,6 @@ class RowWeights:
 
 
 def each_cell_a_row(cells: CellEstimates) -> RowWeights:
-    """Return the weights of the table in which row k is cell k."""
     n_cells = len(cells.estimate)
     return RowWeights(
         used=cells.ok,

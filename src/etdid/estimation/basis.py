@@ -31,7 +31,6 @@ class Basis:
 
     @classmethod
     def identity(cls, n_columns: int) -> "Basis":
-        """Return the basis that changes nothing."""
         return cls(np.zeros(n_columns), np.eye(n_columns), np.eye(n_columns))
 
     def to_raw(self, means: Array) -> Array:

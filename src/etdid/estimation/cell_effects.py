@@ -134,7 +134,6 @@ def _cell_status(sample: Sample, fitted: LegEffects, is_used: Array) -> CellStat
     status.fail(legs.sum_by_cell(n_sources * ~legs.source_moves) == 0, "no stayers")
 
     def fail_as(failed_legs: Array) -> None:
-        """Fail each cell that has one of these legs, for the reason of the largest such leg."""
         (failed,) = np.nonzero(failed_legs)
         failed = failed[np.argsort(n_sources[failed], kind="stable")]
         largest = np.full(n_cells, -1)

@@ -32,7 +32,6 @@ class Grams(Record):
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], n_strata: int, n_columns: int) -> "Grams":
-        """Return a stack of this shape, with sums over no unit."""
         pooled = np.zeros((*shape, n_columns, n_columns))
         return cls(pooled, np.zeros((*shape, n_strata, n_columns)))
 
@@ -45,7 +44,6 @@ class Grams(Record):
         self.by_stratum[index] += other.by_stratum
 
     def set_at(self, index: Index, other: "Grams") -> None:
-        """Replace the matrices at `index`, in place."""
         self.pooled[index] = other.pooled
         self.by_stratum[index] = other.by_stratum
 

@@ -60,7 +60,6 @@ class PerModel(Generic[Value]):
 
     @property
     def propensity(self) -> Value:
-        """The propensity model's value."""
         return self.outcome if self.own_propensity is None else self.own_propensity
 
     def __iter__(self) -> Iterator[Value]:

@@ -125,7 +125,6 @@ class Sample:
 
     @property
     def stratified(self) -> bool:
-        """Whether there is more than one stratum."""
         return self.n_strata > 1
 
     @property
@@ -285,7 +284,6 @@ def _of_respondents(shard: PanelWithPaths, clustered: bool) -> PanelWithPaths:
 
 
 def _check_size(n_cells: int, n_columns: int, n_strata: int) -> None:
-    """Refuse a fit whose Gram matrices would not fit in memory."""
     if n_cells * n_columns**2 > limits.CELLS_TIMES_SQUARED_COLUMNS:
         raise EtdidError(
             f"{n_cells:,} cells with {n_columns:,} covariate columns each would not fit in "

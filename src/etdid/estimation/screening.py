@@ -30,7 +30,6 @@ class CellStatus:
 
     @property
     def ok(self) -> Array:
-        """Whether each cell has not failed so far."""
         return self.reasons == OK
 
     def fail(self, where: Array, reason: str | Callable[[int], str]) -> None:

@@ -34,7 +34,6 @@ class SittingOut(Record):
 
     @classmethod
     def nobody(cls, legs: Legs) -> "SittingOut":
-        """Return counts of zero, for a fit that matches on nothing."""
         by_cell, by_leg = np.zeros(len(legs.cells), dtype=int), np.zeros(len(legs), dtype=int)
         return cls(by_cell, by_cell, by_cell, by_cell * 0.0, by_cell, by_leg, by_leg, by_leg)
 

@@ -44,7 +44,6 @@ class FittedCells:
 
     @property
     def cell_estimates(self) -> CellEstimates:
-        """The parts of the fit from which the rows of a table are made."""
         return CellEstimates(
             scheme=self.scheme,
             legs=self.sample.legs,
@@ -71,7 +70,6 @@ class FittedCells:
         return fitted if self.allowed is None else fitted.restricted(self.allowed)
 
     def make_rows(self, recipe: Recipe) -> "FittedRows":
-        """Return the rows that a recipe makes from this fit's cells."""
         return self.count_movers_behind(recipe.apply(self.cell_estimates))
 
     def count_movers_behind(self, rows: TableRows) -> "FittedRows":
@@ -116,7 +114,6 @@ class FittedRows:
 
     @cached_property
     def score_inputs(self) -> ScoreInputs:
-        """What the rows' scores are made from."""
         return make_score_inputs(
             self.fitted.sample, self.fitted.effects, self.rows.row_weights, self.lone_mover
         )
@@ -214,7 +211,6 @@ class Inference(ABC):
         raise EtdidError(f'inference="{self.name}" has no intervals for ratios. Use another kind.')
 
     def for_fit(self, fitted: FittedCells) -> Self:
-        """Return the same kind of inference, with the same options, for another fit."""
         return type(self)(fitted, self.options)
 
     def as_kind(self, kind: type[Kind]) -> Kind:

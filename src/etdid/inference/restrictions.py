@@ -54,7 +54,6 @@ def read_restrictions(restrictions: Any, value: Any, terms: Sequence[str]) -> tu
 
 
 def _matrix_and_values(restrictions: Any, value: Any, terms: Sequence[str]) -> tuple[Array, Array]:
-    """Return R and q from text, a mapping or a matrix, and check that they fit the terms."""
     if isinstance(restrictions, str):
         forms = _read_equations(restrictions, terms)
         weights, value = forms[:, :-1], -forms[:, -1]
@@ -123,7 +122,6 @@ def _with_placeholders(text: str, terms: Sequence[str]) -> str:
 
 
 def _without_spaces(text: str) -> str:
-    """Return the text with all its white space removed."""
     return "".join(text.split())
 
 

@@ -50,7 +50,6 @@ class ScoreInputs:
     pooled_share: Array | None = None
 
     def combined(self, weights: sparse.csr_array) -> "ScoreInputs":
-        """Return the inputs of the new rows `weights` @ these rows."""
         return replace(self, row_weights=self.row_weights.combined(weights))
 
 
@@ -85,7 +84,6 @@ Summands = Sequence[ScoreInputs]
 
 
 def count_rows(terms: Summands) -> int:
-    """Return the number of rows in the table that the terms add up to."""
     return len(terms[0].row_weights)
 
 
@@ -146,7 +144,6 @@ class ScoreSums(Record):
 
     @classmethod
     def empty(cls, n_rows: int, keep_scores: bool) -> "ScoreSums":
-        """Return sums over no cluster, which will keep the scores or else their cross-products."""
         return cls(np.zeros((0, 0) if keep_scores else (n_rows, n_rows)), [])
 
     def add(self, rows: Array, scores: Array) -> None:

@@ -19,8 +19,6 @@ _SMALL_TABLE = 1_000  # Up to so many rows, factorising their covariance takes n
 
 @dataclass(frozen=True)
 class InferenceOptions:
-    """The options of `atem` that concern inference."""
-
     kind: str  # inference=
     multiplier: str
     n_boot: int
@@ -69,7 +67,6 @@ class Uncertainty:
     def from_covariance(
         cls, covariance: Array, options: InferenceOptions, df: float | Array = np.inf
     ) -> "Uncertainty":
-        """Return the uncertainty of rows with this (rows, rows) covariance."""
         std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
         return cls(std_error, np.full(len(std_error), df, float), Covariance(covariance), options)
 
@@ -223,7 +220,6 @@ def is_long(n_rows: int, n_clusters: int = 0) -> bool:
 
 
 def check_table_length(n_rows: int) -> None:
-    """Refuse a table that is too long to have standard errors."""
     if n_rows > limits.TABLE_ROWS:
         raise EtdidError(
             f"A table of all {n_rows:,} cells would pass the limit of {limits.TABLE_ROWS:,} rows. "

@@ -23,7 +23,6 @@ class ChosenRows:
 
     @property
     def terms(self) -> list[str]:
-        """The rows' names."""
         return [self.estimates.terms[row] for row in self.rows]
 
     def cells(self) -> Array:
@@ -129,13 +128,11 @@ def _can_be_event_study(estimates: Estimates) -> bool:
 
 
 def _cell_terms(estimates: Estimates) -> list[str]:
-    """Return the names of all the fit's cells that have movers."""
     study = estimates.fit.unsplit.study
     return study.terms(study.has_movers)
 
 
 def _offer(terms: list[str]) -> str:
-    """Return the first few terms in quotes, ready to be copied into a call."""
     return listing(map(repr, terms), _MOST_OFFERED)
 
 

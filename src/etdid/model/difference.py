@@ -50,8 +50,6 @@ class Operand:
     ----------
     name
         What notes and messages call the column, such as "black = 1".
-    table
-        Its estimates.
     source
         The table whose fit and options its aggregates start from, if not `table`. Methods are
         averaged over the cells that all of them estimate, though each shows all of its own.
@@ -83,7 +81,6 @@ class Difference(RowsWithErrors):
 
     @property
     def tables(self) -> tuple[Estimates, Estimates]:
-        """The two tables."""
         return self.first.table, self.second.table
 
     @property
@@ -98,7 +95,6 @@ class Difference(RowsWithErrors):
 
     @cached_property
     def terms(self) -> list[str]:
-        """The rows' names."""
         return list(self.by_row(lambda table: np.array(table.terms, dtype=object)))
 
     @property
@@ -150,7 +146,6 @@ class Difference(RowsWithErrors):
 
     @remembered
     def estimate_uncertainty(self) -> Uncertainty:
-        """Return the uncertainty of the `ok` rows."""
         if not self.is_paired.any():
             return Uncertainty.from_covariance(
                 np.zeros((0, 0)), self.first.table.fit.inference_options
@@ -158,7 +153,6 @@ class Difference(RowsWithErrors):
         return self._estimate_paired_uncertainty().take(np.flatnonzero(self.ok[self.is_paired]))
 
     def estimates_for_tests(self) -> Array:
-        """Return the `ok` rows' estimates, with 0 for one that is only round-off, without noise."""
         estimate, tolerance = (
             self.estimate[self.ok],
             self._find_tolerance()[self.ok[self.is_paired]],

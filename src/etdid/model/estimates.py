@@ -65,7 +65,6 @@ class RowsWithErrors(ABC):
 
     @property
     def status(self) -> Array:
-        """The rows' `find_status`, which is found only once."""
         return self.find_status()
 
     @property
@@ -175,17 +174,14 @@ class Estimates(RowsWithErrors):
 
     @property
     def study(self) -> Study:
-        """The data behind the table."""
         return self.fit.study
 
     @property
     def options(self) -> Options:
-        """The options of `atem`."""
         return self.fit.study.options
 
     @property
     def rows(self) -> TableRows:
-        """The rows' recipe, keys and weights."""
         return self.fitted_rows.rows
 
     @property
@@ -220,7 +216,6 @@ class Estimates(RowsWithErrors):
 
     @cached_property
     def terms(self) -> list[str]:
-        """The rows' names."""
         if self.by is None:
             return self.study.terms(self.shown)
         return [row_name(self.by, key) for key in self.keys]
@@ -245,12 +240,10 @@ class Estimates(RowsWithErrors):
 
     @property
     def is_pre(self) -> Array:
-        """Whether each row holds only pre-trend cells."""
         return self.rows.is_pre
 
     @property
     def estimate(self) -> Array:
-        """The estimates, with NaN for a row that has none."""
         return np.where(self.is_forced, 0.0, self.rows.estimate)
 
     @cached_property
@@ -307,7 +300,6 @@ class Estimates(RowsWithErrors):
 
     @remembered
     def estimate_uncertainty(self) -> Uncertainty:
-        """Return the uncertainty of the `ok` rows."""
         return self.estimate_full_uncertainty().take(self.shown[self.ok])
 
     @remembered
@@ -349,7 +341,6 @@ class Estimates(RowsWithErrors):
         return inference.combine_uncertainty(self.estimate_uncertainty(), weights[:, self.ok])
 
     def estimates_for_tests(self) -> Array:
-        """Return the `ok` rows' estimates, with 0 for one that is only round-off, without noise."""
         estimate, round_off = self.estimate[self.ok], self.round_off[self.shown[self.ok]]
         has_no_noise = self.estimate_uncertainty().std_error == 0
         return np.where(has_no_noise & (abs(estimate) <= round_off), 0, estimate)
@@ -483,7 +474,6 @@ def _follow_recipe(fit: Fit, recipe: Recipe) -> Estimates:
 
 
 def derive(parent: Estimates, recipe: Derived) -> Estimates:
-    """Return the table that a recipe makes of its parent's rows."""
     fit = parent.fit
     with fit.using_threads():
         fitted_rows = fit.fitted.count_movers_behind(recipe.from_rows(parent.rows))
@@ -658,7 +648,6 @@ def uncertainty_of_sum(estimates: Estimates, weights: Array, gap: float = 0) -> 
 def _combination_recipe(
     estimates: Estimates, names: tuple[Hashable, ...], weights: Array
 ) -> Combination:
-    """Return the recipe for the named rows `weights` @ a table's shown rows."""
     forms = {
         name: {estimates.keys[i]: float(row[i]) for i in np.flatnonzero(row)}
         for name, row in zip(names, weights, strict=True)

@@ -44,22 +44,18 @@ class Fit:
 
     @property
     def fitted(self) -> FittedCells:
-        """The sample, the estimator, and the cells that it estimated."""
         return self.inference.fitted
 
     @property
     def effects(self) -> Effects:
-        """The estimated cells."""
         return self.fitted.effects
 
     @property
     def method(self) -> Method:
-        """OR, IPW or DR."""
         return self.fitted.estimator.method
 
     @property
     def inference_options(self) -> InferenceOptions:
-        """The kind of inference, and its seed and draws."""
         return self.inference.options
 
     @property
@@ -133,13 +129,11 @@ class Fit:
         return shifts
 
     def with_method(self, method: Method) -> "Fit":
-        """Estimate the same study by another method, and return that fit."""
         if self.before_split:
             return self.before_split.with_method(method)._refit_by_date()
         return fit_study(self.study, method, self.inference_options)
 
     def restricted(self, allowed: Array, reason: str) -> "Fit":
-        """Return the fit in which the cells that are not `allowed` fail, for the given reason."""
         if not (self.effects.ok & ~allowed).any():
             return self
         fitted = self.fitted.restricted(allowed, reason)

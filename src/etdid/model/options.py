@@ -103,7 +103,6 @@ class Options:
             )
 
     def _check_cells(self) -> None:
-        """Check window= and cells=, and store them as tuples."""
         if self.window is not None:
             object.__setattr__(self, "window", check_window(self.window))
         if self.cells is not None:
@@ -159,7 +158,6 @@ class Options:
 
     @property
     def has_respondents(self) -> bool:
-        """Whether the rows are different people in each period."""
         return self.repeats == "respondents"
 
     @property
@@ -174,7 +172,6 @@ class Options:
 
     @property
     def cell_options(self) -> CellOptions:
-        """The options that select cells."""
         return CellOptions(self.base, self.cells, self.window, self.pretrends)
 
     def make_inference_options(self) -> InferenceOptions:

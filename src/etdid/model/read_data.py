@@ -158,7 +158,6 @@ def _make_request(
 
 
 def _cluster_column(source: Source, options: Options) -> Hashable | None:
-    """Return the name of the column of clusters, or None if there is none."""
     if options.cluster is None or options.independent_respondents:
         return None
     if options.cluster is False and source.find(False) is None:
@@ -173,7 +172,6 @@ def _cluster_column(source: Source, options: Options) -> Hashable | None:
 def _describe_variables(
     request: Request, loaded: LoadedPanels, subgroup: Subgroup | None, options: Options
 ) -> Variables:
-    """Return what summaries and warnings need to know of the columns."""
     id_options = {request.cluster: "cluster", request.unit: "unit", request.time: "time"}
     identifiers, varying = {}, []
     for factor in request.factors:

@@ -42,7 +42,6 @@ class Study:
 
     @property
     def rule(self) -> Rule:
-        """The rule that turns treatment paths into effective treatments."""
         return self.scheme.rule
 
     @property

@@ -31,8 +31,6 @@ class Line:
     symbol : str
         Its effective treatment, such as "e = 1981", which names the group in the same way under
         every rule. Empty unless the estimate is a cell.
-    stage : {"pre", "anticipation", "post"}
-        Whether it is a pre-trend, an anticipation effect or an effect.
     x : str
         The label of its tick on a plot, such as "1982".
     position : float
@@ -71,7 +69,6 @@ class Line:
 
     @property
     def is_pre(self) -> bool:
-        """Whether this is a pre-trend."""
         return self.stage == "pre"
 
 
@@ -92,12 +89,6 @@ class Exhibit:
         The heading over an aggregate's rows, for a table that also has rows of other kinds.
     axis : str
         What the rows range over, such as "Period". It titles a plot's x axis and a table's labels.
-    level : float
-        The confidence level, such as 0.95.
-    outcome : str
-        The outcome's name.
-    treatments : tuple of str
-        The treatments' names.
     rule : str
         A brief description of the rule that gives the effective treatments.
     covariates : tuple of str
@@ -147,8 +138,6 @@ class TableColumn:
 
     Attributes
     ----------
-    name : str
-        The column's title, such as "DR".
     main : Exhibit
         The result that supplies the footer and the description, and that a plot draws.
     averages : tuple of Exhibit

@@ -34,29 +34,10 @@ _NEGLIGIBLE_ERROR = 1e-13
 class Style:
     """The options of a table or a plot that do not depend on its format.
 
+    They are described in `Result.to_latex`.
+
     Attributes
     ----------
-    caption : str or None
-        The table's caption.
-    digits : int or None
-        The number of decimals. None chooses it from the size of the standard errors.
-    beneath : {"se", "interval", "band", None}
-        What goes under each estimate.
-    stars : {"auto", "uniform", "pointwise", "none", None} or sequence of float
-        Which p-values decide the stars, or thresholds such as (0.1, 0.05, 0.01).
-    rename : mapping of str to str, or None
-        New text for a variable, term, row label, heading, column title or footer label.
-    keep, drop : str, sequence of str, or None
-        The rows to show and to hide, by stage, label, heading, or all or part of a term.
-    layout : {"long", "wide"}
-        "long" has a row for each estimate. "wide" has a row for each period and a column for each
-        effective treatment.
-    notes : str, sequence of str, bool or None
-        Sentences to add to the notes, or False for no notes at all.
-    footer : bool, str or sequence of str
-        Whether to show the footer, or which of its rows.
-    beside : {"se", "interval", "band", None}
-        What goes next to each estimate, in place of `beneath`.
     labels : mapping of str to str
         The data file's descriptions of its variables, which apply where `rename` is silent. They
         come from the result, not from the user.
@@ -76,7 +57,6 @@ class Style:
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        """Refuse options that are invalid or that contradict each other."""
         check_choice("beneath", self.beneath, _ERROR_KINDS)
         check_choice("beside", self.beside, _ERROR_KINDS)
         check_choice("layout", self.layout, ("long", "wide"))
@@ -127,7 +107,6 @@ class Style:
         return [line for line in lines if line in kept]
 
     def decimals(self, exhibits: Iterable[Exhibit]) -> int:
-        """Return the number of decimals for a table of these exhibits' estimates."""
         errors = [exhibit.frame["std_error"].to_numpy() for exhibit in exhibits]
         return self.digits_for(np.concatenate(errors))
 

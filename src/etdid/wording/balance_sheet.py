@@ -29,7 +29,6 @@ class BalanceAverage(NamedTuple):
 
 
 def balance_sheet(chosen: ChosenRows, frame: pd.DataFrame, average: BalanceAverage) -> Sheet:
-    """Return the printed form of a frame of balance. An average also shows its worst cell."""
     is_plain = chosen.estimates.study.sample.legs.plan.is_plain
     groups = ("Movers", "Stayers") if is_plain else ("Target", "Compared")
     differences = {"before": "Before", "after": "After"}

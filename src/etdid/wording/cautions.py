@@ -337,7 +337,6 @@ def _trimming_advice(fit: Fit, legs: Array) -> str:
 
 
 def _cells_of_legs(fit: Fit, legs: Array) -> str:
-    """Return the names of the first few cells that have one of the marked legs."""
     return _cell_names(fit, fit.study.sample.legs.sum_by_cell(legs * 1) > 0)
 
 

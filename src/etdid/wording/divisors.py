@@ -85,7 +85,6 @@ def _skipped_periods(estimates: Estimates, dose: SummedDose) -> Iterator[Remark]
     end = np.maximum(cells.t, start)
 
     def has_gap(lengths: Array) -> bool:
-        """Return whether a long step lies between the period before some move and its t."""
         n_before = np.r_[0, np.cumsum(lengths > 1 + 1e-6)]
         return bool((n_before[end] > n_before[start - 1]).any())
 

@@ -150,7 +150,6 @@ def design_notes(study: Study) -> list[str]:
 
 
 def cluster_notes(study: Study) -> list[str]:
-    """Return a sentence that names the column of clusters, or [] if there are no clusters."""
     return [f"Clustered by {study.variables.sampled_by}."] if study.sample.clustered else []
 
 

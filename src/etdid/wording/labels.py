@@ -225,7 +225,6 @@ def _axis_position(periods: Periods, period: int) -> float:
 
 
 def _stage(is_pre: bool, is_before_move: bool) -> Stage:
-    """Class a row as a pre-trend, an anticipation effect before the move, or an effect after it."""
     if is_pre:
         return "pre"
     return "anticipation" if is_before_move else "post"

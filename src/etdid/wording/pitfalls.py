@@ -358,7 +358,6 @@ def _movers_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
     n_movers = (sitting_out.units + study.sample.counts.units[MOVERS])[effect_cells].sum()
 
     def remark(count: int, reason: str, remedy: str) -> Remark:
-        """Return the remark for `count` movers who sit out for one reason."""
         return Remark(
             f"{format_share(count / n_movers)} of movers sit out because {reason}.",
             f"That is {count:,} of {n_movers:,}, summed over cells; see n_unmatched in the "

@@ -82,7 +82,6 @@ class NotebookFigure(Figure):
     """A Figure that a notebook displays even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        """Return the figure as the PNG image that a notebook shows."""
         buffer = io.BytesIO()
         self.savefig(buffer, format="png")
         return buffer.getvalue()

@@ -61,8 +61,6 @@ class Trend:
 
     Attributes
     ----------
-    name : str
-        The panel's title, such as "First treated in 1981".
     x : array, (periods,)
         The position of each period, or event time, on the axis.
     means : array, (2, periods)

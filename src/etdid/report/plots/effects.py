@@ -50,8 +50,6 @@ class _IntervalKind(NamedTuple):
         The columns of the tidy frame that hold its ends.
     line_width : float
         The width of its bar, in points.
-    name : str
-        What the legend calls it.
     """
 
     low: str
@@ -96,14 +94,8 @@ class _PlottedEstimate:
 
     Attributes
     ----------
-    panel : str
-        The title of its panel.
     series : str
         The name of its series in the legend. It is empty if a single result is drawn as one series.
-    x : float
-        The position of its tick on the x axis.
-    stage : {"pre", "anticipation", "post"}
-        Whether it is a pre-trend, an anticipation effect or an effect.
     row : TidyRow
         Its row of the tidy frame, with the estimate, the intervals and the status.
     pretrends : str
@@ -149,7 +141,6 @@ class _SeriesPainter:
     y_limits: tuple[float, float] | None = None
 
     def draw(self, panel: Axes, points: list[_PlottedEstimate]) -> None:
-        """Draw one panel's estimates. Each stage of each series is drawn separately."""
         for index, name in enumerate(self.names):
             in_series = [point for point in points if point.series == name]
             for stage in get_args(Stage):
@@ -559,5 +550,4 @@ def _legend_handles(
 
 
 def _values(rows: Sequence[TidyRow], name: str) -> Array:
-    """Return the tidy column with this `name` for these rows, as an array of shape (rows,)."""
     return np.array([getattr(row, name) for row in rows])

@@ -78,7 +78,6 @@ def _full_width_row(content: str, n_columns: int, css: str) -> str:
 
 
 def _entry_html(entry: Entry, column_widths: DecimalWidths) -> str:
-    """Return one entry as HTML: text is escaped, and numbers are set in a fixed-width font."""
     if isinstance(entry, str):
         return escape(entry)
     if not isinstance(entry, Numeral):

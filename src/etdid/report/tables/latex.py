@@ -44,21 +44,7 @@ _FIRST_CJK_CHARACTER = "\u2e80"
 
 @dataclass(frozen=True)
 class LatexOptions:
-    r"""The options that only LaTeX has, which say what surrounds a table's rows.
-
-    Attributes
-    ----------
-    label : str or None
-        The table's key for `\ref`.
-    tabular_only : bool
-        Whether to give only the tabular, with the notes as comments.
-    standalone : bool
-        Whether to give a whole document.
-    longtable : bool or None
-        Whether the table may run over pages. With None it does if it is too tall for one.
-    medium : {"paper", "slide"}
-        Whether the table is for an article or for a beamer frame.
-    """
+    """The options of `Result.to_latex` that only LaTeX has, which say what surrounds the rows."""
 
     label: str | None = None
     tabular_only: bool = False
@@ -67,7 +53,6 @@ class LatexOptions:
     medium: str = "paper"
 
     def __post_init__(self) -> None:
-        """Refuse invalid options, and a label with characters that could break the source."""
         check_choice("tabular_only", self.tabular_only, (False, True))
         check_choice("medium", self.medium, ("paper", "slide"))
         check_choice("standalone", self.standalone, (False, True))
@@ -293,7 +278,6 @@ def _notes_minipage(table: Table, width: str, font: str = r"\footnotesize") -> l
 
 
 def _font_and_padding(fit: PageFit) -> str:
-    """Return the commands that set the font size and the space between columns."""
     return rf"{fit.font}\setlength{{\tabcolsep}}{{{fit.padding}em}}"
 
 

@@ -108,7 +108,6 @@ def summary_table(exhibit: Exhibit, most: int | None) -> Table:
     count_titles = _count_titles(exhibit)
 
     def rows_for(line: Line) -> list[Row]:
-        """Return the single row of one estimate, under its short name if it has one."""
         record = records[line.term]
         is_estimated = record.status == "ok"
         std_error = Numeral(fixed(record.std_error, formatter.digits)) if is_estimated else ""
@@ -155,15 +154,6 @@ class _EstimateFormatter:
     """Turns rows of a tidy frame into a table's entries.
 
     Its methods take None for a row that a column lacks, and leave a blank there.
-
-    Attributes
-    ----------
-    style : Style
-        The user's options, which say what goes beneath or beside an estimate.
-    digits : int
-        The number of decimals.
-    marks : SignificanceMarks
-        What decides the stars.
     """
 
     style: Style
@@ -172,7 +162,6 @@ class _EstimateFormatter:
 
     @classmethod
     def for_table(cls, style: Style, exhibits: Sequence[Exhibit]) -> "_EstimateFormatter":
-        """Choose the digits and the stars for a table of these exhibits."""
         return cls(style, style.decimals(exhibits), SignificanceMarks.for_table(style, exhibits))
 
     @property
@@ -245,7 +234,6 @@ def _ordered_lines(exhibits: Sequence[Exhibit]) -> list[Line]:
     twfe_terms = {line.term for e in exhibits if e.by == "twfe" for line in e.lines}
 
     def sort_key(line: Line) -> tuple[bool, bool, int, int, float]:
-        """Rank a line by its kind of result, and then by stage, group and position."""
         is_cell = bool(line.symbol)
         stage_rank = _STAGE_ORDER[line.stage] if is_cell else 0
         is_twfe = line.term in twfe_terms
@@ -322,7 +310,6 @@ def _long_layout(
     short_labelled = explained_in_notes(columns)
 
     def rows_for(line: Line) -> list[Row]:
-        """Return the rows that show one term in every column."""
         records = [by_term.get(line.term) for by_term in records_by_column]
         label = style.name(line.x if line.term in short_labelled else line.label, *line.names)
         if label is line.label:
@@ -389,7 +376,6 @@ def _wide_layout(
     symbols = [symbol for symbol in all_symbols if symbol in shown_symbols]
 
     def rows_for(line: Line) -> list[Row]:
-        """Return the rows that show one period under every effective treatment."""
         terms = [terms_by_place.get((line.is_pre, line.x, symbol), "") for symbol in symbols]
         return formatter.rows(style.name(line.x), [records.get(term) for term in terms])
 
@@ -446,7 +432,6 @@ def _chosen_footer_rows(available: list[str], style: Style) -> list[str]:
 
 
 def _records_by_term(exhibits: Iterable[Exhibit]) -> dict[str, TidyRow]:
-    """Return the rows of the exhibits' tidy frames, keyed by term."""
     return {record.term: record for exhibit in exhibits for record in exhibit.frame.itertuples()}
 
 

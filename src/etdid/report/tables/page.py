@@ -188,7 +188,6 @@ def title_lines(text: str, span: int = 1) -> list[str]:
 
 
 def _holds_latex(text: str) -> bool:
-    """Return whether any of a text is raw LaTeX."""
     return isinstance(text, Latex) or (isinstance(text, Phrase) and Latex in map(type, text.pieces))
 
 
@@ -299,7 +298,6 @@ def _panel(table: Table, start: int, stop: int, n_columns: int) -> Table:
 
 
 def _without_trailing_heading(rows: list[Row]) -> list[Row]:
-    """Return the rows without the last one, if that is a heading."""
     return rows[:-1] if rows and rows[-1].kind == "heading" else rows
 
 
@@ -314,7 +312,6 @@ def _entry_height(entry: Entry, span: int) -> int:
 
 
 def _label_width(row: Row, table: Table) -> float:
-    """Return the estimated width of the longest line of a row's label."""
     return max(map(_text_width, label_lines(row, table)))
 
 

@@ -76,18 +76,12 @@ class SheetRow:
     ----------
     key : str
         What it is aligned on across sheets. `keep`, `drop` and `rename` know it by this too.
-    label : str
-        The text at its left.
     entries : tuple of Statistic or str
         One for each column. Text is shown as it is.
-    heading : str
-        The heading that it goes under, if any.
     section : int
         Sections are shown in increasing order, with a rule between them.
     position : float
         The order of the rows under a heading. Ties keep the order in which they are given.
-    stage : {"pre", "anticipation", "post"}
-        For `keep` and `drop`.
     """
 
     key: str
@@ -112,8 +106,6 @@ class Sheet:
     ----------
     columns : tuple of ColumnTitle
         A sheet without columns adds only its notes.
-    rows : tuple of SheetRow
-    notes : tuple of str or NameList
     footer : mapping of str to tuple of str
         The rows under the body, each with a text for every column.
     axis : str
@@ -154,7 +146,6 @@ def sheet_table(names: Sequence[str], sheets: Sequence[Sheet], style: Style, lev
                 columns += [_PrintedColumn(i, position, is_error=True)] * bool(style.beside)
 
     def printed(row: SheetRow) -> list[Row]:
-        """Return one row of the sheets as text, and any row of errors beneath it."""
         entries = [entry_of(row, column.sheet, column.position) for column in columns]
         main = tuple(
             _error_text(entry, style) if column.is_error else _number_text(entry, style, marks)
@@ -288,7 +279,6 @@ def _header(
 def _footer_rows(
     sheets: Sequence[Sheet], columns: Sequence[_PrintedColumn], style: Style
 ) -> tuple[Row, ...]:
-    """Return the rows of the sheets' footers that `style.footer` asks for."""
     labels = list(dict.fromkeys(label for sheet in sheets for label in sheet.footer))
     if not isinstance(style.footer, bool):
         by_name = {name.lower(): label for label in labels for name in (label, style.name(label))}

@@ -59,11 +59,9 @@ class Summary(str):
         return printable(self)
 
     def __repr__(self) -> str:
-        """Return the text without quotes, so that the prompt shows what `print` would."""
         return str(self)
 
     def _repr_html_(self) -> str:
-        """Return the HTML that a notebook displays."""
         return self._html
 
 
@@ -126,7 +124,6 @@ def _fact_lines(facts: Facts, name_width: int, lines_per_fact: int | None) -> li
 
 
 def _note_lines(note: str) -> list[str]:
-    """Return one note as the lines of a bullet point."""
     return wrap(note, first_indent="- ", indent="  ")
 
 

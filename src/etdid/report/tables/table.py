@@ -51,19 +51,12 @@ class Latex(str):
 
 
 class Phrase(str):
-    """Joined text that remembers its pieces, so that any `Latex` among them stays unescaped.
-
-    Attributes
-    ----------
-    pieces : tuple of str
-        The strings that were joined, such as ("Outcome: ", Latex("$y_1$"), ".").
-    """
+    """Joined text that remembers its pieces, so that any `Latex` among them stays unescaped."""
 
     pieces: tuple[str, ...]
 
     @classmethod
     def from_pieces(cls, *pieces: str) -> "Phrase":
-        """Join the pieces with nothing between them."""
         phrase = cls("".join(pieces))
         phrase.pieces = pieces
         return phrase
@@ -72,12 +65,7 @@ class Phrase(str):
 class DecimalWidths(NamedTuple):
     """The characters on each side of a decimal point: "-0.157**" has 2 before and 6 after.
 
-    Attributes
-    ----------
-    before : int
-        The number of characters before the point, with any sign or opening parenthesis.
-    after : int
-        The number from the point on, with the point itself and any stars or closing parenthesis.
+    The point itself, any stars and a closing parenthesis count as after.
     """
 
     before: int
@@ -86,15 +74,7 @@ class DecimalWidths(NamedTuple):
 
 @dataclass(frozen=True)
 class Numeral:
-    """A formatted number that is aligned on its decimal point.
-
-    Attributes
-    ----------
-    text : str
-        The number as shown, such as "-0.157", "(0.095)" or "1,200".
-    stars : str
-        The significance marks that follow it, such as "**".
-    """
+    """A formatted number, such as "-0.157" or "(0.095)", that is aligned on its decimal point."""
 
     text: str
     stars: str = ""
@@ -115,8 +95,6 @@ class Interval:
 
     Attributes
     ----------
-    low, high : str
-        Its ends as shown, such as "-0.343" and "0.029".
     is_inverted : bool
         Whether the set is all that lies outside them, which is two rays.
     """
@@ -151,8 +129,6 @@ class Row:
 
     Attributes
     ----------
-    label : str
-        The text at its left.
     entries : tuple of Entry
         One entry for each column after the label. A heading has none.
     kind : {"main", "heading", "detail", "spanning"}
@@ -181,16 +157,8 @@ class Table:
 
     Attributes
     ----------
-    header : tuple of Row
-        The column titles, in one row or more.
     sections : tuple of tuples of Row
         The body, in parts with a rule between them, such as the effects and the pre-trends.
-    footer : tuple of Row
-        The rows under the body that describe the sample and the method.
-    notes : tuple of str
-        The sentences under the table.
-    caption : str or None
-        The title above it.
     columns_per_estimate : int
         How many neighbouring columns belong to one estimate, and so are never split: 2 if each
         estimate has its standard error or interval beside it, and otherwise 1.
@@ -213,7 +181,6 @@ class Table:
 
     @property
     def body(self) -> list[Row]:
-        """The rows of all the sections, in order."""
         return [row for section in self.sections for row in section]
 
     def spans(self, row: Row) -> list[tuple[Entry, int]]:
