@@ -14,6 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
 N_DRAWS = int(os.environ.get("ETDID_TEST_DRAWS", 40))
 # A jackknife refit without any mover (897, 2516), and covariates collinear in a cell (2217, 2654).
 HARD_DRAWS = (897, 2217, 2516, 2654)
+# No cell at all (154), and a trimmed unit that is alone with its group in a leg (456).
+HARD_DRAWS_WITH_LEGS = (154, 456)
 ERRORS = ["estimate", "std_error", "df"]
 
 
@@ -172,7 +174,7 @@ def test_what_must_hold_under_any_options(seed):
     check_everything(case if seed in HARD_DRAWS else with_further_options(case, seed))
 
 
-@pytest.mark.parametrize("seed", range(N_DRAWS // 3))
+@pytest.mark.parametrize("seed", sorted({*range(N_DRAWS // 3), *HARD_DRAWS_WITH_LEGS}))
 def test_what_must_hold_for_triple_differences_and_respondents(seed):
     case = draw_case_with_legs(seed)
     if len(case.data):

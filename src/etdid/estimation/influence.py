@@ -33,6 +33,8 @@ from etdid.estimation.estimator import LegEffects
 from etdid.estimation.links import LINKS
 from etdid.treatment.legs import Legs
 
+_ROUND_OFF = 1e-12  # in a sum of shares
+
 
 class StayerWeights(NamedTuple):
     """The weights of units in the pool of stayers."""
@@ -127,6 +129,7 @@ def weigh_groups(
     is_served = np.isin(legs.references(groups.step), groups.reference_legs) & effects.ok
     is_served[MOVERS] &= legs.is_first
     totals = blocks.total("Groups", _sum_group_weights, effects, legs, groups, is_served)
+    totals[np.abs(totals) < _ROUND_OFF] = 0  # as for a leg's only group
     totals = np.pad(totals, ((0, 0), (0, groups.inverse_gram.within.shape[1])))
     return totals, groups.inverse_gram.solve(totals)
 
