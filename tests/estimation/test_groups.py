@@ -65,26 +65,43 @@ def test_by_default_the_trend_of_each_treatment_path_cancels(rule):
     assert_is_the_truth(etdid.atem(f'y ~ et(d, "{rule}", eligible=q)', data, **PANEL))
 
 
-def test_units_with_doses_of_their_own_are_grouped_by_cohort():
-    data = people(noise=1)
-    fit = etdid.atem("y ~ et(d * (1 + id), eligible=q)", data, **PANEL)
+@pytest.mark.parametrize("treatment", ["d * (1 + id)", "d * (1 + (t > g) * (id % 331))"])
+def test_units_with_paths_of_their_own_are_grouped_by_cohort(treatment):
+    data = people(noise=1).assign(one=1)
+    fit, message = warned(f"y ~ et({treatment}, eligible=q)", data, **PANEL)
     assert_same(fit, etdid.atem("y ~ et(d, eligible=q)", data, **PANEL))
-    assert "within each cohort" in words(fit)
+    assert_same(fit, etdid.atem(f"y ~ et({treatment}, eligible=q, group=one)", data, **PANEL))
+    assert "within each cohort" in words(fit) and "the units that first move together" in message
 
 
-@pytest.mark.parametrize(("group", "cluster"), [("", None), ("", "state"), (", group=state", None)])
+def test_a_named_group_is_divided_by_cohort():
+    data = people().eval("q = k < g * 9 % 31").eval("y = d * q + 0.3 * q * t + sin(g) * t")
+    data["region"] = data["state"] // 6
+    assert_is_the_truth(etdid.atem('y ~ et(d, "once", eligible=q, group=region)', data, **PANEL))
+    # The regions have the same shares within each cohort, so there is nothing to warn of.
+    assert_is_the_truth(
+        etdid.atem('y ~ et(d, "once", eligible=q)', data, cluster="region", **PANEL)
+    )
+
+
+@pytest.mark.parametrize(
+    ("group", "cluster"),
+    [("", None), ("", "state"), (", group=state", None), (", group=one", None)],
+)
 def test_those_who_drop_out_are_not_taken_for_the_never_treated(group, cluster):
     data = people((0.5, 0.5)).eval("g = g + (g == 3)").eval("d = (t >= g) * 1")
     data["y"] = data.eval("d * q + 0.3 * q * t + (g == 4) * t")
     leaves = (data["k"] % 2 == 0) & (data["q"] == (data["g"] == 4)) & (data["g"] > 2)
-    data = data[~leaves | (data["t"] < 4)]
+    data = data[~leaves | (data["t"] < 4)].assign(one=1)
     options = PANEL | {"cluster": cluster, "cells": [(3, 1, 2)]}
     fit, message = warned(f"y ~ et(d, eligible=q{group})", data, **options)
     assert_is_the_truth(fit)
-    if group or cluster:
+    if "state" in group or cluster:
         assert "sit out" not in message and fit.tidy()["n_stayers"].item() == 640
+        never, _ = warned(f"y ~ et(d, eligible=q{group})", data, stayers="never", **options)
+        assert never.tidy()["n_stayers"].item() == 320
     else:
-        assert "25% of stayers sit out" in message and "group=state" in message
+        assert "25% of stayers sit out" in message and "a path with gaps" in message
 
 
 def test_a_path_with_a_gap_joins_the_only_one_that_it_fits():

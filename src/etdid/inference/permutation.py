@@ -173,7 +173,7 @@ def _shuffled_sample(
     if plan.is_triple:
         shards: Shards[PanelWithPaths] = LocalShards(shard)
         by = plan.netting[-1].by
-        if by in ("path", "cohort"):  # These groups go with the treatment.
+        if by == "path":  # These groups go with the treatment.
             shards = number_groups(shards, by)
         (shard,) = with_cohorts(shards, by).collect(replace)
     strata = find_strata(LocalShards(shard))

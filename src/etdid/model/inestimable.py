@@ -175,7 +175,11 @@ def advice_for_whole_groups(study: Study) -> str:
         return "Each stratum of a group needs both sides, so a coarser within= keeps more"
     by = study.sample.legs.plan.netting[-1].by
     if by in ("path", "cohort"):
-        return "Name the groups that have the policy, as in et(d, eligible=q, group=state)"
+        return "Name the groups that have the policy, as in et(d, eligible=q, group=state)" + (
+            ", or a constant column if there are none" if by == "path" else ""
+        )
+    if by == "group" and study.tally.units_with_treatment_gaps:
+        return "Each group should have one treatment path, and both kinds of member"
     if study.variables.eligible:
         return "A coarser group= keeps more, and then only its own shocks cancel"
     return "To keep them, join small units, or remove unit_effects=True"

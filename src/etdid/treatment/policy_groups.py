@@ -2,7 +2,8 @@
 
 In a triple difference a *group* is those who share a policy and its place, such as a state. Users
 name it with group=. Otherwise it is the respondents' unit, or the units that share a treatment
-path. Groups are numbered from 1, in the same way in every shard.
+path. Those who first move at different dates are never one group. Groups are numbered from 1, in
+the same way in every shard.
 """
 
 from dataclasses import replace
@@ -19,6 +20,11 @@ from etdid.treatment.scheme import PanelWithPaths, Scheme
 
 _GAP = np.inf  # stands for a missing treatment, since NaN equals nothing
 _PAIRS_AT_ONCE = 5_000_000  # of paths that are compared
+# Paths are taken to be the units' own, and not their groups', if so many of those that move, and so
+# large a share of them, are held by one kind of unit only.
+_MANY_PATHS = 5
+_LARGE_SHARE = 0.2
+_UNDIVIDED = "undivided"  # in `groups`: the groups before they are divided by cohort
 
 
 def plan_legs(
@@ -41,13 +47,14 @@ def plan_legs(
     by = "group" if has_group else "unit" if tally.eligibility.both else "path"
     if by != "unit":
         shards = number_groups(shards, by)
-    if by == "path" and not _some_movers_have_both_kinds(shards):
-        by = "cohort"  # The treatment is each unit's own, as a dose may be, and not a group's.
+    if by == "path" and _paths_are_the_units_own(shards):
+        by = "cohort"
         shards = number_groups(shards, by)
+    shards = with_cohorts(shards, by)
     if by in ("path", "cohort") and has_cluster:
         omitted.append(Netting("cluster", over_time=False))
-        shards = number_groups(shards, "cluster")
-    shards = with_cohorts(shards, by)
+        shards = number_groups(shards, "cluster").map(_key_clusters_within, by)
+        shards = _renumbered(shards, "cluster")
     cohorts = np.unique(np.concatenate(shards.collect(_cohorts_of_stayers))).tolist()
     return shards, LegPlan(
         is_triple=True,
@@ -64,19 +71,21 @@ def number_groups(shards: Shards[PanelWithPaths], by: str) -> Shards[PanelWithPa
     if by == "path":
         paths = np.unique(np.vstack(shards.collect(_distinct_paths)), axis=0)
         return shards.map(_number_by_path, paths, _only_fit(paths))
-    keys = np.unique(np.concatenate(shards.collect(_distinct_keys, by)))
-    return shards.map(_number_by_key, by, keys)
+    name = _UNDIVIDED if by in ("group", "cohort") else by
+    return _renumbered(shards.map(_key_by_column, by, name), name)
 
 
 def with_cohorts(shards: Shards[PanelWithPaths], by: str) -> Shards[PanelWithPaths]:
-    """Return the shards with each unit's cohort: the period of its first move, or NEVER.
+    """Return the shards with each unit's cohort, and with the groups divided by cohort.
 
-    A unit that is lost from sight before it moves takes its group's cohort, if the group has one.
+    A cohort is the period of the first move, or NEVER. A unit that is lost from sight before it
+    moves takes the one cohort of its group that it could belong to. If there are several, it has
+    no group.
     """
-    pairs = np.unique(np.hstack(shards.collect(_known_cohorts, by)), axis=1)
-    groups, first, n_cohorts = np.unique(pairs[0], return_index=True, return_counts=True)
-    has_one = (n_cohorts == 1) & (groups != NO_GROUP)
-    return shards.map(_add_cohorts, by, pd.Series(pairs[1, first], groups)[has_one])
+    name = _UNDIVIDED if by in ("group", "cohort") else by
+    known = np.unique(np.concatenate(shards.collect(_known_cohorts, name)))
+    shards = shards.map(_add_cohorts, name, by, known)
+    return _renumbered(shards, by) if name != by else shards
 
 
 def _what_is_named(shard: PanelWithPaths) -> tuple[bool, bool, bool]:
@@ -93,28 +102,36 @@ def _is_eligible(shard: PanelWithPaths) -> Array:
     return np.bincount(people.unit, people.eligible, len(panel.units)) > 0
 
 
-def _with_numbers(shard: PanelWithPaths, by: str, numbers: Array, most: int) -> PanelWithPaths:
-    return replace(shard, groups={**shard.groups, by: numbers.astype(code_type(most))})
+def _with_groups(shard: PanelWithPaths, name: str, values: Array) -> PanelWithPaths:
+    return replace(shard, groups={**shard.groups, name: values})
 
 
-# Groups that a column names
+def _renumbered(shards: Shards[PanelWithPaths], name: str) -> Shards[PanelWithPaths]:
+    """Replace the keys in `groups[name]` by small numbers. The key 0 becomes NO_GROUP."""
+    keys = np.unique(np.concatenate(shards.collect(_distinct_keys, name)))
+    return shards.map(_number_by_key, name, keys[keys != NO_GROUP])
 
 
-def _keys(shard: PanelWithPaths, by: str) -> Array:
+def _distinct_keys(shard: PanelWithPaths, name: str) -> Array:
+    return pd.unique(shard.groups[name])
+
+
+def _number_by_key(shard: PanelWithPaths, name: str, keys: Array) -> PanelWithPaths:
+    numbers = np.searchsorted(keys, shard.groups[name], side="right")
+    return _with_groups(shard, name, numbers.astype(code_type(len(keys))))
+
+
+def _key_by_column(shard: PanelWithPaths, by: str, name: str) -> PanelWithPaths:
     panel = shard.panel
-    if by == "cohort":
-        return _own_cohorts(shard)
-    if by == "group":
-        return np.asarray(panel.group)
-    return id_keys(panel.units if by == "unit" else panel.cluster)
+    if by == "cohort":  # Everyone is one group, until that is divided.
+        return _with_groups(shard, name, np.ones(len(panel.units), dtype=np.uint64))
+    keys = panel.group if by == "group" else id_keys(panel.units if by == "unit" else panel.cluster)
+    return _with_groups(shard, name, np.maximum(np.asarray(keys), 1))  # The id 0 has the hash 0.
 
 
-def _distinct_keys(shard: PanelWithPaths, by: str) -> Array:
-    return pd.unique(_keys(shard, by))
-
-
-def _number_by_key(shard: PanelWithPaths, by: str, keys: Array) -> PanelWithPaths:
-    return _with_numbers(shard, by, np.searchsorted(keys, _keys(shard, by)) + 1, len(keys))
+def _key_clusters_within(shard: PanelWithPaths, by: str) -> PanelWithPaths:
+    keys = (shard.groups["cluster"].astype(np.int64) << 32) + shard.groups[by]
+    return _with_groups(shard, "cluster", keys)
 
 
 # Groups that share a treatment path
@@ -200,12 +217,15 @@ def _number_by_path(shard: PanelWithPaths, all_paths: Array, fit: Array) -> Pane
     own = np.unique(np.vstack([all_paths, distinct]), axis=0, return_inverse=True)[1]
     own = own.ravel()[len(all_paths) :][position]
     numbers = np.where(fit[own] >= 0, fit[own] + 1, np.where(is_of_cluster, own + 1, NO_GROUP))
-    return _with_numbers(shard, "path", numbers, len(all_paths))
+    return _with_groups(shard, "path", numbers.astype(code_type(len(all_paths))))
 
 
-def _some_movers_have_both_kinds(shards: Shards[PanelWithPaths]) -> bool:
+def _paths_are_the_units_own(shards: Shards[PanelWithPaths]) -> bool:
+    """Return whether too many paths lack one kind of unit for them to be the groups' policies."""
     ineligible, eligible = map(np.concatenate, zip(*shards.collect(_paths_of_movers), strict=True))
-    return bool(len(np.intersect1d(ineligible, eligible)))
+    n_paths = len(np.union1d(ineligible, eligible))
+    n_of_one_kind = n_paths - len(np.intersect1d(ineligible, eligible))
+    return n_of_one_kind >= min(max(_MANY_PATHS, _LARGE_SHARE * n_paths), n_paths)
 
 
 def _paths_of_movers(shard: PanelWithPaths) -> list[Array]:
@@ -227,21 +247,34 @@ def _is_lost(shard: PanelWithPaths, cohort: Array) -> Array:
     return (cohort == NEVER) & (shard.paths.codes[-1] == UNKNOWN)
 
 
-def _known_cohorts(shard: PanelWithPaths, by: str) -> Array:
-    """Return the distinct pairs of a group and a cohort, as (2, pairs), without the lost units."""
-    cohort = _own_cohorts(shard)
-    pairs = shard.groups[by].astype(np.int64) * (NEVER + 1) + cohort
-    return np.array(np.divmod(pd.unique(pairs[~_is_lost(shard, cohort)]), NEVER + 1))
+def _paired(group: Array, cohort: Array | int) -> Array:
+    """Return one integer for a group and a cohort, which sorts by the group first."""
+    return group.astype(np.int64) * (NEVER + 1) + cohort
 
 
-def _add_cohorts(shard: PanelWithPaths, by: str, of_group: pd.Series) -> PanelWithPaths:
-    cohort = _own_cohorts(shard)
+def _known_cohorts(shard: PanelWithPaths, name: str) -> Array:
+    """Return the distinct pairs of a group and a cohort, without the lost units."""
+    group, cohort = shard.groups[name], _own_cohorts(shard)
+    return pd.unique(_paired(group, cohort)[~_is_lost(shard, cohort) & (group != NO_GROUP)])
+
+
+def _add_cohorts(shard: PanelWithPaths, name: str, by: str, known: Array) -> PanelWithPaths:
+    group, cohort, may_stay = shard.groups[name], _own_cohorts(shard), shard.may_stay
     (lost,) = np.nonzero(_is_lost(shard, cohort))
-    theirs = of_group.reindex(shard.groups[by][lost].astype(int), fill_value=NEVER).to_numpy()
     periods = np.arange(len(shard.paths.codes))[:, None]
-    stays_too_long = ((shard.paths.codes[:, lost] == 0) & (periods >= theirs)).any(axis=0)
-    cohort[lost] = np.where(stays_too_long, NEVER, theirs)
-    return replace(shard, cohort=cohort)
+    last_untreated = np.where(shard.paths.codes[:, lost] == 0, periods, -1).max(axis=0)
+    first = np.searchsorted(known, _paired(group[lost], last_untreated + 1))
+    n_possible = np.searchsorted(known, _paired(group[lost], NEVER), side="right") - first
+    cohort[lost[n_possible == 1]] = known[first[n_possible == 1]] % (NEVER + 1)
+    if may_stay is not None:
+        may_stay = may_stay.copy()
+        may_stay[lost] &= cohort[lost] == NEVER
+    shard = replace(shard, cohort=cohort, may_stay=may_stay)
+    if name == by:
+        return shard
+    keys = _paired(group, cohort)
+    keys[lost[n_possible > 1]] = NO_GROUP
+    return _with_groups(shard, by, keys)
 
 
 def _cohorts_of_stayers(shard: PanelWithPaths) -> Array:

@@ -56,6 +56,17 @@ def rescaling_in_words(study: Study) -> str:
     return "rescaled to hold each unit's total at its first period's"
 
 
+def groups_guessed(study: Study) -> Iterator[Remark]:
+    """Yield a remark if a triple difference could not take the treatment paths as its groups."""
+    if any(step.by == "cohort" for step in study.sample.legs.plan.netting):
+        yield Remark(
+            "Many treatment paths are held by one kind of unit only, so the groups are the units "
+            "that first move together.",
+            "Only their shocks cancel. If the treatment is a policy of some places, name those, as "
+            "in et(d, eligible=q, group=state). If not, name a constant column there.",
+        )
+
+
 def groups_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
     """Yield a remark on the groups that lack one side of their comparison in the marked cells."""
     sample = study.sample
@@ -75,7 +86,7 @@ def groups_sitting_out(study: Study, cells: Array) -> Iterator[Remark]:
     lacking = ["eligible or ineligible members"] if legs.plan.is_triple else []
     lacking += ["respondents in one period"] * study.options.unit_effects
     reason = f"lacks {', or '.join(lacking)}{' in their stratum' * sample.stratified}"
-    if legs.plan.netting[-1].by == "path" and study.tally.units_with_treatment_gaps:
+    if legs.plan.netting[-1].by != "unit" and study.tally.units_with_treatment_gaps:
         reason += ", or cannot be told from a path with gaps"
     noun = "group" if legs.plan.is_triple else "unit"
     yield Remark(

@@ -32,7 +32,7 @@ from etdid.model.path_counts import count_paths
 from etdid.model.study import Study
 from etdid.report.tables.table import format_share
 from etdid.wording.divisors import divisor_pitfalls
-from etdid.wording.leg_designs import groups_sitting_out
+from etdid.wording.leg_designs import groups_guessed, groups_sitting_out
 from etdid.wording.levels_left_in import levels_left_in
 
 # Movers who leave treatment get a note once they are untreated in more than this share of all the
@@ -65,6 +65,7 @@ def fit_pitfalls(fit: Fit, cells: Array | None = None) -> list[Remark]:
         *_dropped_covariates(fit),
         *_trimmed_stayers(fit, cells),
         *_movers_sitting_out(study, cells),
+        *groups_guessed(study),
         *groups_sitting_out(study, cells),
         *(_movers_lost_to_gaps(study) if _many_are_lost(study) else ()),
         *_first_period_weights(study),
