@@ -12,7 +12,7 @@ import pytest
 
 import etdid
 from etdid.cli import main
-from helpers import fit, rich_panel
+from helpers import fit, quiet_fit, rich_panel
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_flags_are_the_python_options(run, flags, options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         expected = fit("y ~ et(d) | x", data, **options).tidy()
     assert (code, err) == (0, "".join(f"etdid: warning: {w.message}\n" for w in caught))
-    assert not expected.equals(fit("y ~ et(d) | x", data).tidy())
+    assert not expected.equals(quiet_fit("y ~ et(d) | x", data).tidy())
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["band_high"], expected["band_high"])
 
 

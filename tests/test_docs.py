@@ -25,6 +25,7 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(run_pages.has_code, PAGES)), ids=lambda p: p.name)
 def test_code_runs_and_prints_what_the_page_shows(page, tmp_path):
     try:
@@ -40,6 +41,7 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path):
                 assert run_pages.typeset(source).exists()
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_tables_and_figures():
     notebook = nbformat.read(ROOT / "vignettes" / "union_wages.ipynb", as_version=4)
     nbclient.execute(notebook)

@@ -202,6 +202,7 @@ study.to_html(stars="uniformly")  # error: uniformly
 """
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_the_results_and_catches_misspellings(tmp_path, monkeypatch):
     assert Path(etdid.__file__).with_name("py.typed").exists()
     monkeypatch.chdir(tmp_path)

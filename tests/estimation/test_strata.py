@@ -195,6 +195,7 @@ def test_scores_are_derivatives_with_respect_to_unit_weights(treatment, options,
         np.testing.assert_allclose(scores.loc[unit], (up - down) / (2 * step), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "third"])
 @pytest.mark.parametrize("within", ["half", "many"])
 def test_blocks_change_nothing(cluster, within, monkeypatch):

@@ -80,6 +80,7 @@ def as_text(data, folder, rng):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(90))
 def test_any_form(tmp_path, expected, seed):
     rng = np.random.default_rng(seed)

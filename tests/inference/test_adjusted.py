@@ -263,6 +263,7 @@ def test_the_summary_and_the_tables_say_what_is_thin():
     assert all("too few clusters" in text for text in [words(few), *exported(few)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["populations", "noisy_lone", "rare_exit", "uneven_clusters"])
 def test_placebo_bands_cover_and_are_usable(name):
     table = placebo.measure(DESIGNS[name], repetitions := 150)

@@ -14,6 +14,7 @@ def floor(target):
     return target - 3 * np.sqrt(target * (1 - target) / REPETITIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["30 clusters", "skewed weights", "lone units", "lone clusters"])
 def test_bands_cover_and_the_pretrend_test_has_size_and_power(name):
     runs = [one_run(DESIGNS[name], "dr", seed, n_boot=500) for seed in range(REPETITIONS)]
@@ -24,6 +25,7 @@ def test_bands_cover_and_the_pretrend_test_has_size_and_power(name):
     assert rates["sup-t power"] > 0.4
 
 
+@pytest.mark.slow
 def test_the_shuffled_wage_panel_shows_no_effect_where_the_papers_band_does():
     covered = {"adjusted": [], "analytic": []}
     for seed in range(REPETITIONS):
@@ -34,6 +36,7 @@ def test_the_shuffled_wage_panel_shows_no_effect_where_the_papers_band_does():
     assert np.mean(covered["adjusted"]) >= floor(0.95) > np.mean(covered["analytic"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -160,6 +160,7 @@ def test_a_draw_is_the_fit_of_the_dealt_panel(monkeypatch, right, options):
             assert getattr(draw, name) == pytest.approx(expected[name], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_its_p_values_are_uniform_when_treatment_is_random():
     """With skewed noise and weights, and standard errors that are themselves too small."""
     ranks = []

@@ -254,6 +254,7 @@ def test_cohorts_at_different_distances_are_refused():
         fit("y ~ et(d)", data).aggregate("event_time").sensitivity()
 
 
+@pytest.mark.slow
 def test_smooth_covers_with_many_periods_for_few_units_and_is_no_wider_than_a_line():
     d, covered, widths = (np.arange(50) < 25)[:, None] & (np.arange(40) >= 36), [], []
     for y in np.random.default_rng(0).standard_normal((60, 50, 40)):

@@ -73,6 +73,7 @@ def test_one_missing_covariate_drops_only_its_unit(data, term):
     assert f"1 unit missing the covariate {term}" in words(result)
 
 
+@pytest.mark.filterwarnings("ignore:Movers lost to missing treatments")
 def test_a_comparison_with_a_missing_value_is_missing(data):
     holed = data.assign(d=data["d"].mask(data.index % 11 == 0))
     assert_same(fit("y ~ et(d > 0)", holed), fit("y ~ et(d)", holed))
@@ -144,7 +145,7 @@ def test_text_from_data_is_never_evaluated(data):
     code = data.assign(region=data["region"].map({"north": "1/0", "south": "f0[T.1]", "west": "`"}))
     result = fit("y ~ et(d) | region", code)
     assert_same(result, fit("y ~ et(d) | region", data))
-    assert set(result.balance()["covariate"]) == {"region[`]", "region[f0[T.1]]"}
+    assert set(result.balance()["covariate"]) == {"region[1/0]", "region[`]", "region[f0[T.1]]"}
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,17 @@ class _Column:
         cells = self.fit.fitted.sample.grid.cells
         return replace(cells, late=self.place[cells.late], early=self.place[cells.early])
 
+    @property
+    def scale(self) -> float:
+        """What its rows multiply the outcome by, if they have a divisor, and otherwise 1.
+
+        It is moved from the weights to the outcome, so that the gap is between like quantities.
+        """
+        row_weights = self.rows.row_weights
+        if row_weights.divisor is None:
+            return 1.0
+        return float(abs(row_weights.loadings).sum() / len(row_weights)) or 1.0
+
     def gather(
         self,
         function: Callable[..., Sequence[Array]],
@@ -112,8 +123,8 @@ class _Column:
     def find_scores(self) -> tuple[Array, Leverage]:
         """Return the clusters' scores over the root of 1 less their leverage, and that leverage."""
         table = TableWeights.of(self.fit.fitted.sample, [self.rows])
-        scores, *leverage = self.gather(_scores_of, self.rows, table)
-        return scores, Leverage(*leverage)
+        scores, weight, *rest = self.gather(_scores_of, self.rows, table)
+        return scores, Leverage(weight / self.scale, *rest)
 
 
 def _list_keys(block: Block) -> list[Array]:
@@ -181,6 +192,7 @@ def _find_histories(columns: Sequence[_Column]) -> list[_History]:
         arrays[:, at[:-1][is_one_step]] = np.array(by_change)[:, is_one_step]
         mean, inflation, weight, weight_squares = arrays
         residual_df = float(ratio(1.0, inflation).sum())
+        mean *= column.scale
         changes.append(Changes(mean, inflation, weight, weight_squares, moves, residual_df))
         terms.append(size_terms)
     changes.append(_gap_between(*changes))
@@ -333,7 +345,7 @@ class _Errors:
         chosen: Array,
     ) -> None:
         working_model, self._cells = column.fit.working_model, column.cells
-        self._loadings = column.rows.row_weights.loadings.tocsr()
+        self._loadings = column.rows.row_weights.loadings.tocsr() / column.scale
         every_row = np.ones(self._loadings.shape[0], dtype=bool)
         rows = RowsUnderModel(
             working_model.fit_noise(),
