@@ -60,3 +60,34 @@ def test_no_warning_where_the_weights_could_not_matter():
     results = [pooled("y ~ et(d)", data) for data in (alike, evenly_thin, by_chance)]
     results.append(pooled("y ~ et(d)", survey(), composition="fixed"))
     assert not any("sets their weights" in result.to_markdown() for result in results)
+
+
+def test_with_covariates_the_size_is_that_of_a_refit():
+    data = survey(pilot=20).query("year < 3 or state > 4 or k < 50")
+    rng = np.random.default_rng(1)
+    drift = 0.2 * rng.normal(size=(20, 4))[data["state"], data["year"]]
+    x = rng.normal(size=len(data)) + drift + 0.4 * data["d"] * (data["state"] >= 10)
+    data = data.assign(x=x, y=data["y"] + x)
+    with pytest.warns(EtdidWarning, match="sets their weights"):
+        thin = pooled("y ~ et(d) | x", data)
+    size = data.groupby(["state", "year"])["k"].transform("size")
+    rows = []
+    for t in (2, 3):
+        own = size.where(data["year"] == t).groupby(data["state"]).transform("max") / size
+        options = {"weights": "w", "cells": [(t, 1, 2)]}
+        rows.append(etdid.atem("y ~ et(d) | x", data.assign(w=own), **SURVEY | options).tidy())
+    cells = pd.concat(rows)
+    change = np.average(cells["estimate"], weights=cells["n_movers"]) - thin.params.item()
+    assert f"about {change:.2g} higher" in thin.to_markdown()
+
+
+@pytest.mark.parametrize("shock", [0, 1])
+def test_noise_alone_is_not_warned_of(shock):
+    rng = np.random.default_rng(0)
+    whole = survey(effects=(1, 1), pilot=100)
+    for _ in range(10):
+        data = whole[whole["k"] < rng.integers(20, 100, (20, 4))[whole["state"], whole["year"]]]
+        shocks = shock * rng.normal(size=(20, 4))[data["state"], data["year"]]
+        data = data.assign(y=data["d"] + shocks + rng.normal(size=len(data)))
+        result = pooled("y ~ et(d)", data, inference="analytic")
+        assert "sets their weights" not in result.to_markdown()

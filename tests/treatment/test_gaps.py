@@ -118,3 +118,24 @@ def test_between_is_advised_only_where_it_bridges_a_gap():
             fit("y ~ et(d)", with_gaps([NEVER, path]))
         assert ('"between"' in str(error.value)) == bridges
     assert '"between"' not in words(fit("y ~ et(d)", with_gaps([NEVER, [0, 1, GAP, 1, 1]])))
+
+
+@pytest.mark.parametrize(
+    ("treatment", "path", "blank", "options"),
+    [
+        ("d", [0, 1, 1, 1, 1], 1, {}),
+        ("d", [0, 1, 1, 1, 1], 1, {"base": "previous"}),
+        ("d", [0, 1, 1, 1, 1], 1, {"repeats": "respondents"}),
+        ("d, once", [0, 1, 1, 1, 1], 1, {}),
+        ("d", [0, 0, 0, 0, 1], 5, {}),
+        ("d", [0, 0, 0, 0, 1], 5, {"base": 2}),
+    ],
+)
+def test_a_period_without_outcomes_can_lose_a_cohort(treatment, path, blank, options):
+    data = from_paths([NEVER, MOVER, path], copies=10)
+    data["y"] = data["y"].mask(data["period"] == blank)
+    with pytest.warns(EtdidWarning, match=f"missing outcomes: 50%.*nobody has one in {blank}"):
+        result = fit(f"y ~ et({treatment})", data, **options)
+    assert "Movers lost to missing outcomes: 50%" in result.aggregate("pooled").to_markdown()
+    others = fit(f"y ~ et({treatment})", data[data["id"] < 20], **options)
+    assert "Movers lost" not in others.to_markdown()

@@ -10,7 +10,7 @@ import numpy as np
 
 from etdid.engine import Array, explaining_memory, remembered, using_threads
 from etdid.errors import EtdidError, warn
-from etdid.estimation.cell_effects import Effects, Estimator
+from etdid.estimation.cell_effects import Effects
 from etdid.estimation.level_checks import (
     ClusterShares,
     LevelShifts,
@@ -27,7 +27,7 @@ from etdid.model.inestimable import nothing_estimable
 from etdid.model.options import Options
 from etdid.model.read_data import needed_columns, read_data
 from etdid.model.size_checks import remedy_for_memory
-from etdid.model.study import Study, prepare, with_cohorts_by_date
+from etdid.model.study import Study, make_estimator, prepare, with_cohorts_by_date
 from etdid.panel.design import Design
 from etdid.panel.source import Source, open_source
 from etdid.panel.subgroups import Subgroup, split_by
@@ -182,11 +182,7 @@ def fit_study(study: Study, method: Method, inference_options: InferenceOptions)
     """Estimate every cell of a study, or raise an error that explains why no effect can be."""
     if not study.has_movers.any():
         raise nothing_estimable(study, [])
-    if method.reweights:
-        options = study.options
-        estimator = Estimator(method, options.link, options.trim, options.fallback is not None)
-    else:
-        estimator = Estimator(method)
+    estimator = make_estimator(method, study.options)
     with explaining_memory(lambda: remedy_for_memory(study.sample.designs)):
         effects = estimator.estimate(study.sample)
     post = study.has_movers & ~study.cells.is_pre

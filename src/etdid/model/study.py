@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from etdid.engine import Array, explaining_memory
+from etdid.engine import Array, Shards, explaining_memory
 from etdid.errors import EtdidError, show
 from etdid.estimation.blocks import POOL, make_grid, with_paths_recoded
+from etdid.estimation.cell_effects import Estimator
 from etdid.estimation.first_weights import WeightShift, find_weight_shift
+from etdid.estimation.models import METHODS, Method
 from etdid.estimation.sample import Sample, make_sample, with_blocks
 from etdid.formula.spec import Spec
 from etdid.model.options import Options
@@ -23,7 +25,7 @@ from etdid.treatment.gaps import GapLosses, count_gap_losses
 from etdid.treatment.legs import ANY, NEVER
 from etdid.treatment.rule import Rule
 from etdid.treatment.rules import Event
-from etdid.treatment.scheme import Scheme, apply_rule
+from etdid.treatment.scheme import PanelWithPaths, Scheme, apply_rule
 
 
 @dataclass(frozen=True)
@@ -118,25 +120,34 @@ def prepare(data: ModelData, options: Options) -> Study:
             check_doses(scheme)
         cells = choose_cells(scheme, options.cell_options)
         check_strata(shards, options.within, tally)
-        are_chosen = options.cells is not None or options.base is not None
-        losses = count_gap_losses(shards, scheme, tally, cells, are_chosen)
-        shift = None
+        losses = count_gap_losses(shards, scheme, tally, cells, options.cell_options)
+
+        def sample_of(shards: Shards[PanelWithPaths], cells: Cells) -> Sample:
+            return make_sample(
+                shards,
+                scheme,
+                cells,
+                tally,
+                data.designs,
+                data.clustered,
+                options.respondent_composition,
+                options.covariates_at,
+                options.unit_effects,
+            )
+
+        sample, shift = sample_of(shards, cells), None
         if data.variables.weights_are_rescaled:
-            shift = find_weight_shift(shards, scheme, cells)
-        sample = make_sample(
-            shards,
-            scheme,
-            cells,
-            tally,
-            data.designs,
-            data.clustered,
-            options.respondent_composition,
-            options.covariates_at,
-            options.unit_effects,
-        )
+            estimator = make_estimator(METHODS[options.method], options)
+            shift = find_weight_shift(shards, scheme, sample, sample_of, estimator)
     return Study(
         data.spec, options, data.variables, tally, scheme, sample, data.on_dask, losses, shift
     )
+
+
+def make_estimator(method: Method, options: Options) -> Estimator:
+    if method.reweights:
+        return Estimator(method, options.link, options.trim, options.fallback is not None)
+    return Estimator(method)
 
 
 def with_cohorts_by_date(study: Study) -> Study:

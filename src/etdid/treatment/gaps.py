@@ -7,6 +7,7 @@ import numpy as np
 from etdid.engine import Array, Record, Shards, checkpoint, total
 from etdid.panel.build import Panel, fill_between
 from etdid.panel.tally import Tally
+from etdid.treatment.cell_options import CellOptions
 from etdid.treatment.cells import Cells
 from etdid.treatment.paths import UNKNOWN, treated_and_unknown
 from etdid.treatment.rule import Rule
@@ -22,6 +23,7 @@ class GapLosses(Record):
     kept: float = 0
     to_treatment: float = 0  # with an unknown effective treatment where a cell would have used it
     to_outcome: float = 0  # in no cell, for lack of an outcome in the base or in every later period
+    to_blank_period: float = 0  # the part of `to_outcome` that periods without any outcome cost
     n_bridgeable: int = 0  # units that fill_treatment="between" would give an effective treatment
 
     @property
@@ -37,28 +39,32 @@ class GapLosses(Record):
 
 
 def count_gap_losses(
-    shards: Shards[PanelWithPaths], scheme: Scheme, tally: Tally, cells: Cells, are_chosen: bool
+    shards: Shards[PanelWithPaths], scheme: Scheme, tally: Tally, cells: Cells, asked: CellOptions
 ) -> GapLosses:
     """Return the losses. If the user chose the cells or their base, only moves in them count."""
-    if not (tally.units_with_treatment_gaps or tally.outcome_gaps[scheme.observed].any()):
+    if not (tally.units_with_treatment_gaps or tally.outcome_gaps.any()):
         return GapLosses()
     cells = cells[~cells.is_pre]
-    first, last = scheme.observed[0], max(scheme.end_periods, default=0)
-    if are_chosen and len(cells):
+    first, last = 0, scheme.n_effective_periods - 1
+    if len(cells) and asked.cells is not None:
         first, last = cells.s.min(), cells.t.max()
-    return total(
-        shards.collect(_count_in_shard, scheme.rule, scheme.survey.levels, cells, first, last)
-    )
+    elif len(cells) and asked.base is not None and str(asked.base) != "previous":
+        first = cells.s.min()
+    # A move may have no cell at all if nobody has an outcome when it is felt, or before that.
+    periods = np.arange(last + 1)
+    is_blank = ~np.isin(periods, scheme.observed[1:]) & (asked.cells is None)
+    levels = scheme.survey.levels
+    return total(shards.collect(_count_in_shard, scheme.rule, levels, cells, first, is_blank))
 
 
 def _count_in_shard(
-    shard: PanelWithPaths, rule: Rule, levels: Array, cells: Cells, first: int, last: int
+    shard: PanelWithPaths, rule: Rule, levels: Array, cells: Cells, first: int, is_blank: Array
 ) -> GapLosses:
     panel, codes = shard.panel, shard.paths.codes
     is_move, hides = rule.seen_moves(panel)
     period, unit = np.nonzero(is_move)
     felt = period - rule.anticipation  # the first period whose outcome the move can affect
-    in_span = (first < felt) & (felt <= last)
+    in_span = (first < felt) & (felt < len(is_blank))
     period, unit, felt = period[in_span], unit[in_span], felt[in_span]
     observed = ~np.isnan(panel.outcome[unit].T)
 
@@ -77,11 +83,13 @@ def _count_in_shard(
         t = np.unique(cells.t)
         is_seen = observed[t] & ~treated_and_unknown(panel.treatment[:, t][:, :, unit])[1]
         to_treatment |= (is_seen & (codes[t][:, unit] == UNKNOWN) & (t[:, None] >= felt)).any(0)
+    to_blank_period = ~is_mover & ~to_treatment & is_blank[felt]
     weight = _unit_weights(panel)[unit]
     return GapLosses(
         kept=float(weight @ (is_in_cell & ~to_treatment)),
         to_treatment=float(weight @ to_treatment),
-        to_outcome=float(weight @ (is_mover & ~is_in_cell & ~to_treatment)),
+        to_outcome=float(weight @ (is_mover & ~is_in_cell & ~to_treatment | to_blank_period)),
+        to_blank_period=float(weight @ to_blank_period),
         n_bridgeable=_count_bridgeable(panel, codes, rule),
     )
 

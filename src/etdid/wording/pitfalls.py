@@ -398,10 +398,12 @@ def _movers_lost_to_gaps(study: Study) -> Iterator[Remark]:
         )
     if losses.to_outcome:
         causes.append("outcomes")
-        advice.append(
-            "A mover needs an outcome in the base period and in a later one, so another base= may "
-            "keep more."
-        )
+        remedy = ", so another base= may keep more."
+        if losses.to_blank_period:
+            labels, observed = study.scheme.periods.labels, study.scheme.observed
+            blank = [show(label) for i, label in enumerate(labels) if i not in observed]
+            remedy = f", and nobody has one in {listing(blank)}."
+        advice.append(f"A mover needs an outcome in the base period and in a later one{remedy}")
     yield Remark(
         f"Movers lost to missing {' or '.join(causes)}: {format_share(losses.share)}.",
         f"The estimates describe only the rest. {' '.join(advice)}",
@@ -420,7 +422,7 @@ def _first_period_weights(study: Study) -> Iterator[Remark]:
         "Units' shares of the sample change after their first period, which sets their weights. "
         f"With those of each cell's own period, the pooled effect would be about "
         f"{abs(shift.change):.2g} {'higher' if shift.change > 0 else 'lower'}.",
-        f"That is judged from the units' means, without covariates. {remedy}.",
+        f"That is from a refit by {study.options.method.upper()}. {remedy}.",
     )
 
 
