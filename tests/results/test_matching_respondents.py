@@ -117,3 +117,36 @@ def test_rows_that_are_named_in_different_ways_are_refused():
     ):
         with pytest.raises(etdid.EtdidError, match="cannot be shown to match"):
             etdid.compare(list(pair)).differences()
+
+
+def test_the_same_people_under_other_labels_are_refused_and_other_people_are_not():
+    binary = DATA.assign(y=(DATA["y"] > 0) * 1, z=(DATA["z"] > 0) * 1)
+    for first, second, outcome in [(DATA, YOUNG, "y"), (DATA, YOUNG, "z"), (binary, binary, "z")]:
+        with pytest.raises(etdid.EtdidError, match="cannot be shown to match"):
+            error_of_gap(first, second.set_axis(second.index + 10**6), outcome)
+    for data in (DATA, DATA.round(3), binary):
+        halves = data[:2000], data[2000:]
+        expected = np.hypot(*(fit(half).std_errors.item() for half in halves))
+        assert error_of_gap(*halves) == pytest.approx(expected)
+
+
+def test_clusters_under_other_ids_are_refused_and_other_clusters_are_not():
+    data = DATA.assign(state=DATA["state"] + 2 * (DATA.index % 20))
+
+    def by_state(rows, outcome="y"):
+        return etdid.atem(f"{outcome} ~ et(d)", rows, unit="state", time="t", repeats="respondents")
+
+    def error(first, second):
+        return etdid.compare([first, second]).difference("(1)", "(2)").std_errors.item()
+
+    text = data.astype({"state": str})
+    padded = text.assign(state=text["state"].str.zfill(2))
+    for first, second, outcome in [
+        (data, text, "z"),
+        (text, padded, "z"),
+        (data, data.assign(state=data["state"] + 100), "y"),
+    ]:
+        with pytest.raises(etdid.EtdidError, match="same type and the same values"):
+            error(by_state(first), by_state(second, outcome))
+    apart = by_state(data[data["state"] < 20]), by_state(text[data["state"] >= 20])
+    assert error(*apart) == pytest.approx(np.hypot(*(half.std_errors.item() for half in apart)))

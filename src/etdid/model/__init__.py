@@ -8,7 +8,7 @@ estimates.py            a table of cells or averages, with its inference   -> Es
 difference.py           one table less another, row by row                 -> Difference
 
 size_checks.py          refuses mistakes that would fill the memory
-same_respondents.py     refuses a difference whose respondents cannot be matched
+same_respondents.py     refuses a difference whose clusters or respondents cannot be matched
 inestimable.py          explains why nothing can be estimated
 relative.py             gives the rows of relative=True their numerators and divisors
 chosen_rows.py          finds the rows and cells that term= names in Result.table

@@ -31,7 +31,7 @@ from etdid.model.estimates import (
     read_combinations,
 )
 from etdid.model.options import Options
-from etdid.model.same_respondents import check_same_respondents, rows_with_labels
+from etdid.model.same_respondents import check_labels_match, rows_with_labels
 from etdid.treatment.cell_options import Window
 
 # Estimators that coincide, as the three methods do without covariates, still differ by rounding
@@ -283,7 +283,7 @@ def subtract(first: Operand, second: Operand) -> Difference:
             'comparison.aggregate("pooled").difference(a, b).'
         )
     check_same_scale({first.name: first.table, second.name: second.table})
-    check_same_respondents(*tables)
+    check_labels_match(*tables)
     positions = _match_rows(*tables)
     status = np.array([_row_status(first, second, *pair) for pair in positions.T], dtype=object)
     difference = Difference(first, second, positions, status, is_paired=status == OK)

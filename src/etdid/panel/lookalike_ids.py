@@ -61,6 +61,23 @@ def check_for_lookalike_clusters(clusters: pd.Index | None, name: object) -> lis
     return _warn_of_pairs(distinct, _alike_pairs(distinct), "clusters")
 
 
+def respelled_pair(first: pd.Index, second: pd.Index) -> str:
+    """Return an id that two sets hold in different forms, as "7 and '07'", or else "".
+
+    Among many texts a few may be alike by chance, so there most of the unmatched ids must be.
+    """
+    if not (_is_text(first) or _is_text(second)):
+        return ""
+    keys, other_keys = id_keys(first), id_keys(second)
+    first, second = first[~np.isin(keys, other_keys)], second[~np.isin(other_keys, keys)]
+    if first.empty or second.empty:
+        return ""
+    ours, theirs = (dict(zip(_plainest_spellings(x), x, strict=True)) for x in (first, second))
+    alike = ours.keys() & theirs.keys()
+    by_chance = min(len(ours), len(theirs)) / 2 if _is_text(first) and _is_text(second) else 0
+    return _name_pair(ours[min(alike)], theirs[min(alike)]) if len(alike) > by_chance else ""
+
+
 def keys_shared_by_lookalikes(ids: pd.Index) -> Array:
     """Return a hash of each id that sends lookalikes to one Dask partition, where they can meet."""
     return id_keys(pd.Index(_plainest_spellings(ids), dtype=object) if _is_text(ids) else ids)

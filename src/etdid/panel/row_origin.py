@@ -32,6 +32,7 @@ class RowOrigin:
     # The *probes* are the rows with the lowest keys, so a subset of a table has some of the same.
     probes: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))  # their keys
     values: Mapping[Hashable, Array] = field(default_factory=dict)  # theirs, by numeric column
+    leading: Mapping[Hashable, Array] = field(default_factory=dict)  # those of the first rows
 
     def agrees_with(self, other: "RowOrigin", outcomes: Collection[Hashable]) -> bool:
         """Return whether a column of both tables shows that their labels mean the same people.
@@ -66,15 +67,18 @@ def find_origin(table: Any, is_dask: bool) -> RowOrigin:
     labels = table.index if isinstance(table, pd.DataFrame) and table.index.is_unique else numbers
     keys = id_keys(labels) if labels.nlevels == 1 else pd.util.hash_pandas_object(labels).to_numpy()
     rows = np.argpartition(keys, _N_PROBES)[:_N_PROBES] if len(keys) > _N_PROBES else numbers
+    own_keys = None if labels.equals(numbers) else keys
+    values, leading = _numbers_in(table, rows), _numbers_in(table, numbers[:_N_PROBES])
+    return RowOrigin(uuid.uuid4(), tuple(labels.names), own_keys, keys[rows], values, leading)
+
+
+def _numbers_in(table: Any, rows: Array | pd.Index) -> dict[Hashable, Array]:
     if isinstance(table, pd.DataFrame):
-        values = {
+        return {
             name: column.to_numpy(float, na_value=np.nan)
             for name, column in table.iloc[rows].items()
             if column.dtype.kind in "iufb"
         }
-    else:
-        columns = table[rows.tolist()].iter_columns()
-        numeric = [own for own in columns if own.dtype.is_numeric() or own.dtype == nw.Boolean]
-        values = {column.name: column.cast(nw.Float64).to_numpy() for column in numeric}
-    own_keys = None if labels.equals(numbers) else keys
-    return RowOrigin(uuid.uuid4(), tuple(labels.names), own_keys, keys[rows], values)
+    columns = table[rows.tolist()].iter_columns()
+    numeric = [own for own in columns if own.dtype.is_numeric() or own.dtype == nw.Boolean]
+    return {column.name: column.cast(nw.Float64).to_numpy() for column in numeric}
