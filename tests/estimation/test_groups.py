@@ -1,5 +1,6 @@
 """Groups' shocks and units' levels: where they cancel, and what is said where they do not."""
 
+import re
 import warnings
 
 import dask.dataframe as dd
@@ -224,3 +225,15 @@ def test_unit_effects_change_nothing_where_levels_cancel_anyway():
 def test_errors_name_the_cause(formula, options, message):
     with pytest.raises(EtdidError, match=message):
         etdid.atem(formula, people(), **options)
+
+
+@pytest.mark.parametrize("inference", ["adjusted", "bootstrap", "jackknife"])
+def test_of_many_cells_the_warning_names_one_with_its_own_error(inference):
+    data = pd.concat(survey(3, 0.5).eval(f"t = t + {2 * k}") for k in range(6))
+    data = data.assign(d=(data["t"] >= np.where(data["state"] < 10, 1 + data["state"] % 2, 99)) * 1)
+    options = SURVEY | {"inference": inference, "n_boot": 99}
+    fit, message = warned("y ~ et(d) | x", data[::5], **options)
+    term, size = re.search(r"move (ATEM.*\)) by .*, or (.*) standard errors", message).groups()
+    taken_out, _ = warned("y ~ et(d) | x", data[::5], unit_effects=True, **options)
+    bias = fit.params[term] - taken_out.params[term]
+    assert len(fit.params) > 10 and size == f"{abs(bias) / fit.std_errors[term]:.1f}"

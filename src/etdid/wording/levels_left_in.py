@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from etdid.engine import ratio
+from etdid.aggregation.recipes import Combination
+from etdid.engine import Array, ratio
 from etdid.errors import Remark
 from etdid.estimation.level_checks import LevelShifts
 from etdid.model.estimates import Estimates
@@ -13,6 +14,7 @@ from etdid.report.tables.table import format_share
 
 _FAIR_PART = 0.5  # of a standard error
 _BY_CHANCE = 3  # standard errors of the shift itself
+_MOST_CELLS = 10  # whose standard errors are found for this, out of a table of cells
 
 
 def levels_left_in(estimates: Estimates) -> Iterator[Remark]:
@@ -56,7 +58,13 @@ def _largest_shift(estimates: Estimates, by_cell: LevelShifts) -> str:
     may_matter = abs(bias) > np.max([_BY_CHANCE * chance, _FAIR_PART * least_error, round_off], 0)
     if not may_matter.any():
         return ""
-    error = estimates.pointwise_inference()["std_error"]
+    if estimates.by is None and len(bias) > _MOST_CELLS:
+        rough_size = abs(bias) / (least_error + round_off) * may_matter
+        may_matter[np.argsort(-rough_size)[_MOST_CELLS:]] = False
+        error = np.zeros(len(bias))
+        error[may_matter] = _errors_of_cells(estimates, np.flatnonzero(may_matter))
+    else:
+        error = estimates.pointwise_inference()["std_error"]
     matters = may_matter & ~(abs(bias) <= _FAIR_PART * error)  # A row may have no error.
     if not matters.any():
         return ""
@@ -65,3 +73,11 @@ def _largest_shift(estimates: Estimates, by_cell: LevelShifts) -> str:
     name = estimates.terms[row] if len(bias) > 1 else "the estimate"
     size = f", or {in_errors[row]:.1f} standard errors" if 0 < in_errors[row] < 1e3 else ""
     return f"{name} by {bias[row]:.2g}{size}"
+
+
+def _errors_of_cells(cells: Estimates, rows: Array) -> Array:
+    """Return the standard errors of some rows of a table of cells, without those of the rest."""
+    fit, keys = cells.fit, [cells.keys[row] for row in rows]
+    chosen = Combination(cells.rows.recipe, {key: {key: 1.0} for key in keys}).from_rows(cells.rows)
+    with fit.using_threads():
+        return fit.inference.estimate_uncertainty(fit.fitted.count_movers_behind(chosen)).std_error
