@@ -14,8 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
 N_DRAWS = int(os.environ.get("ETDID_TEST_DRAWS", 40))
 # A jackknife refit without any mover (897, 2516), and covariates collinear in a cell (2217, 2654).
 HARD_DRAWS = (897, 2217, 2516, 2654)
-# No cell at all (154), and a trimmed unit that is alone with its group in a leg (456).
-HARD_DRAWS_WITH_LEGS = (154, 456)
+# No cell at all (154), a trimmed unit in a leg of one group (456), and a trimmed stratum (1293).
+HARD_DRAWS_WITH_LEGS = (154, 456, 1293)
 ERRORS = ["estimate", "std_error", "df"]
 
 
@@ -125,6 +125,11 @@ def check_planted_effect(case):
     """Without noise, an effect of 2 for each unit of treatment comes back exactly."""
     data, rule = case.data, case.rule
     if "anticipation" in case.rule_options or case.options.get("fill_treatment"):
+        return
+    leaves_levels_in = case.options.get("repeats") == "respondents" and not case.options.get(
+        "unit_effects"
+    )
+    if leaves_levels_in and "baseline" in case.rule_options:  # Its dose gives each unit a level.
         return
     by_dose = rule in ("event", "switch")
     dose = data["true_d"]

@@ -212,3 +212,14 @@ def test_blocks_change_nothing(cluster, within, monkeypatch):
             cut = fit(f"y ~ et(d, {rule}) | x", data, **options)
             assert_same(whole, cut, 1e-7)
             assert_same(*(r.aggregate("event_time", per_dose=True) for r in (whole, cut)), 1e-7)
+
+
+def test_a_stratum_whose_stayers_are_all_trimmed_fails_the_improved_estimator():
+    unit = np.arange(200)
+    d = np.c_[0 * unit, (unit < 45) | ((unit >= 50) & (unit < 80))]
+    data = designs.long_frame(d + [0.0, 10], d, s=unit < 50, x=np.sin(unit))
+    options = {"within": "s", "link": "calibrated", "trim": 0.6}
+    with pytest.raises(etdid.EtdidError, match="in a stratum after trimming.*raise trim="):
+        fit("y ~ et(d) | x", data, **options)
+    by_or = quiet_fit("y ~ et(d) | x", data, fallback="or", **options)
+    assert by_or.params.item() == pytest.approx(1)

@@ -108,6 +108,12 @@ def estimate_legs(
     mover_u = ratio(mover_change, mover_weight) - row_dots(mover_x, nuisance.gamma)
     stayer_u = ratio(stayers.residual, stayers.total_odds)
     status.fail(stayers.total_odds == 0, "no stayers left after trimming")
+    if nuisance.calibration is not None:  # The odds-weighted m(X) needs one in every stratum.
+        is_emptied = (mover_x > 0) & (stayers.covariates.outcome == 0)
+        status.fail(
+            is_emptied[:, : sample.n_strata].any(axis=1),
+            "no stayers left in a stratum after trimming",
+        )
     screen_forced_pretrends(sample, by_cell, kept, status)
 
     # How errors in gamma and in pi move the estimate, for equation C.3:
