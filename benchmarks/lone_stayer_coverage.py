@@ -1,4 +1,4 @@
-"""Coverage of the rows that rest on a lone stayer, for docs/standard_errors.md.
+"""Coverage of the rows that rest on a lone stayer, for docs/coverage.md.
 
     python benchmarks/lone_stayer_coverage.py [draws] [design ...]
 

@@ -31,7 +31,7 @@ from etdid.panel.respondents import ZERO_WEIGHT, Respondents, find_gaps, screen_
 from etdid.panel.since import treated_since
 from etdid.panel.source import ROW_NUMBER
 from etdid.panel.tally import NO_COVARIATE, InputCounts, Tally, make_tally, screen_units
-from etdid.panel.unit_rows import RowLayout, encode_ids, find_layout
+from etdid.panel.unit_rows import RowLayout, find_layout, ids_of_units
 from etdid.panel.values import factorize, id_keys, integer_codes, is_dated, joined_keys, to_numbers
 
 # The relative error that a few steps of arithmetic may leave, in float64 and in float32.
@@ -589,20 +589,14 @@ def _read_clusters(frame: pd.DataFrame, request: Request, layout: RowLayout) -> 
     """Return each unit's cluster, or None without clusters. A unit in two clusters is refused."""
     if not request.is_clustered:
         return None
-    codes, clusters = encode_ids(frame[request.cluster], "cluster", sort=False)
-    split_units = layout.varying_units(pd.Series(codes, copy=False))
-    if len(split_units):
-        remedy = "Cluster on something fixed, such as each unit's first value."
-        if request.has_respondents:
-            remedy = (
-                "Remove cluster=, and each unit is a cluster, which allows for any dependence "
-                "within its households or sampling points."
-            )
-        raise EtdidError(
-            f"Clusters must nest units, but {layout.describe(split_units[0])} is in more than one "
-            f"{request.cluster!r}. {remedy}"
+    remedy = "Cluster on something fixed, such as each unit's first value."
+    if request.has_respondents:
+        remedy = (
+            "Remove cluster=, and each unit is a cluster, which allows for any dependence "
+            "within its households or sampling points."
         )
-    return clusters[codes[layout.first_rows()]]
+    codes, clusters = ids_of_units(frame[request.cluster], layout, "cluster", remedy)
+    return clusters[codes]
 
 
 def _count_input(

@@ -12,7 +12,7 @@ from etdid.errors import EtdidError, show
 from etdid.panel.binding import BoundExpression, Request
 from etdid.panel.evaluate import Evaluator
 from etdid.panel.tally import EligibilityCounts
-from etdid.panel.unit_rows import RowLayout, encode_ids
+from etdid.panel.unit_rows import RowLayout, ids_of_units
 from etdid.panel.values import id_keys
 
 # The two kinds of unit or respondent, in the order of their value of q.
@@ -57,19 +57,13 @@ def read_groups(frame: pd.DataFrame, request: Request, layout: RowLayout) -> Arr
     """Return a hash of each unit's group, or None without group=. A unit must have only one."""
     if request.group is None:
         return None
-    codes, groups = encode_ids(frame[request.group], "group=", sort=False)
-    split_units = layout.varying_units(pd.Series(codes, copy=False))
-    if len(split_units):
-        remedy = "Use something fixed, such as each unit's first value."
-        if request.has_respondents:
-            columns = list(request.unit_parts or [request.unit])
-            remedy = f"To make each part a unit, pass unit={[*columns, request.group]!r}"
-            remedy += "." if request.cluster is not None else f" and cluster={columns[0]!r}."
-        raise EtdidError(
-            f"Groups must nest units, but {layout.describe(split_units[0])} is in more than one "
-            f"{request.group!r}. {remedy}"
-        )
-    return id_keys(groups)[codes[layout.first_rows()]]
+    remedy = "Use something fixed, such as each unit's first value."
+    if request.has_respondents:
+        columns = list(request.unit_parts or [request.unit])
+        remedy = f"To make each part a unit, pass unit={[*columns, request.group]!r}"
+        remedy += "." if request.cluster is not None else f" and cluster={columns[0]!r}."
+    codes, groups = ids_of_units(frame[request.group], layout, "group", remedy)
+    return id_keys(groups)[codes]
 
 
 def count_eligibility(has_kind: Array) -> EligibilityCounts:

@@ -207,6 +207,23 @@ def _advice_for_repeats(rows_per_slot: float, n_units: int) -> str:
     )
 
 
+def ids_of_units(
+    column: pd.Series, layout: RowLayout, role: str, remedy: str
+) -> tuple[Array, pd.Index]:
+    """Return each unit's code in a column such as its cluster, and the ids that the codes point to.
+
+    A unit with several is refused, with the `remedy`.
+    """
+    codes, ids = encode_ids(column, role, sort=False)
+    split_units = layout.varying_units(pd.Series(codes, copy=False))
+    if len(split_units):
+        raise EtdidError(
+            f"{role.capitalize()}s must nest units, but {layout.describe(split_units[0])} is in "
+            f"more than one {column.name!r}. {remedy}"
+        )
+    return codes[layout.first_rows()], ids
+
+
 def encode_ids(column: pd.Series, role: str, sort: bool = True) -> tuple[Array, pd.Index]:
     """Return each row's code, shape (rows,), and the distinct ids that the codes point to.
 

@@ -150,7 +150,7 @@ def small_sample_remarks(estimates: Estimates) -> list[Remark]:
         remarks.append(
             Remark(
                 f"Some intervals rest on cells with a lone stayer {sample.sampling_unit}, whose "
-                "own shocks cannot be told from the effect.",
+                "own shocks cannot be told from the effect. They may be too narrow.",
                 f"That holds for {plural(n_rows, 'row')}, which take its noise from other "
                 f"{sample.sampling_unit}s and periods.",
             )

@@ -59,7 +59,7 @@ def _largest_shift(estimates: Estimates, by_cell: LevelShifts) -> str:
     if not may_matter.any():
         return ""
     if estimates.by is None and len(bias) > _MOST_CELLS:
-        rough_size = abs(bias) / (least_error + round_off) * may_matter
+        rough_size = ratio(abs(bias), least_error + round_off) * may_matter
         may_matter[np.argsort(-rough_size)[_MOST_CELLS:]] = False
         error = np.zeros(len(bias))
         error[may_matter] = _errors_of_cells(estimates, np.flatnonzero(may_matter))
