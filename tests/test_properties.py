@@ -14,9 +14,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
 N_DRAWS = int(os.environ.get("ETDID_TEST_DRAWS", 40))
 # A jackknife refit without any mover (897, 2516), and covariates collinear in a cell (2217, 2654).
 HARD_DRAWS = (897, 2217, 2516, 2654)
-# No cell at all (154), trimming in a leg of one group (456) and of a whole stratum (1293), and
-# failed cells beside the warning on levels (2073).
-HARD_DRAWS_WITH_LEGS = (154, 456, 1293, 2073)
+# No cell at all (154), trimming in a leg of one group (456) and of a whole stratum (1293),
+# failed cells beside the warning on levels (2073), and one unit in each stratum of a leg (3001).
+HARD_DRAWS_WITH_LEGS = (154, 456, 1293, 2073, 3001)
 ERRORS = ["estimate", "std_error", "df"]
 
 

@@ -187,8 +187,10 @@ def regress_changes(sample: Sample, periods: Array) -> ChangeRegression:
         return MappedBlocks(sample.blocks, partial(comparison_units_in, grid))
 
     n_columns = sample.n_columns.outcome
-    for taken in sample.grid.groups:
-        groups, _ = match_groups(blocks_on(grid), grid, taken.step, n_columns, always=True)
+    taken = [groups.step for groups in sample.grid.groups]
+    # The changes pool a survey's units even where no leg of a cell holds more than one.
+    for step in [step for step in plan.netting if step in taken or step.by == "unit"]:
+        groups, _ = match_groups(blocks_on(grid), grid, step, n_columns, always=True)
         if groups is not None:
             grid = grid.with_groups(groups)
     if sample.grid.has_matching:
