@@ -123,7 +123,12 @@ def length(rounds):
         figures = work / 1e6, found.seconds, found.seconds * 1e6 / work, found.megabytes
         rows.append((title, periods, n_cells, *figures))
     headers = ["", "Periods", "Cells", "Work (millions)", "Seconds", "For each million", "Peak MB"]
-    show("Long surveys, of 5,000 respondents a period", rows, headers)
+    show(
+        "Long surveys, of 5,000 respondents a period",
+        rows,
+        headers,
+        ("", "", "", *[".1f"] * 3, ".0f"),
+    )
 
 
 if __name__ == "__main__":
