@@ -180,6 +180,7 @@ def test_the_helps_example_runs_without_inner_quotes(run, capsys):
     assert main(shlex.split(example)[1:]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "text"), [("--version", etdid.__version__), ("fit --help", "--cluster")]
 )

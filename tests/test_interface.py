@@ -74,6 +74,7 @@ def test_every_documented_parameter_exists():
         assert documented <= {parameter.name for parameter in parameters(name)}, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in docstring(name)])
 def test_the_examples_run_on_their_own_without_warnings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

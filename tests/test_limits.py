@@ -54,6 +54,7 @@ EXPECTED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
 def test_each_limit_is_refused_under_a_2_gb_cap():
     single = {

@@ -1,4 +1,7 @@
-"""What must hold on any panel under any options. ETDID_TEST_DRAWS=3000 makes a longer search."""
+"""What must hold on any panel under any options.
+
+For a longer search, run `ETDID_TEST_DRAWS=3000 pytest -m "" tests/test_properties.py`.
+"""
 
 import os
 
@@ -18,6 +21,11 @@ HARD_DRAWS = (897, 2217, 2516, 2654)
 # failed cells beside the warning on levels (2073), and one unit in each stratum of a leg (3001).
 HARD_DRAWS_WITH_LEGS = (154, 456, 1293, 2073, 3001)
 ERRORS = ["estimate", "std_error", "df"]
+
+
+def seeds(n_draws, hard, n_quick):
+    marks = [[], [pytest.mark.slow]]
+    return [pytest.param(i, marks=marks[i >= n_quick]) for i in sorted({*range(n_draws), *hard})]
 
 
 def assert_alike(found, expected, columns=ERRORS, tolerance=1e-5):
@@ -174,13 +182,13 @@ def check_tables(case, results):
         assert (gaps.dropna().abs() < 1e-3).all()
 
 
-@pytest.mark.parametrize("seed", sorted({*range(N_DRAWS), *HARD_DRAWS}))
+@pytest.mark.parametrize("seed", seeds(N_DRAWS, HARD_DRAWS, n_quick=16))
 def test_what_must_hold_under_any_options(seed):
     case = draw_case(seed)
     check_everything(case if seed in HARD_DRAWS else with_further_options(case, seed))
 
 
-@pytest.mark.parametrize("seed", sorted({*range(N_DRAWS // 3), *HARD_DRAWS_WITH_LEGS}))
+@pytest.mark.parametrize("seed", seeds(N_DRAWS // 3, HARD_DRAWS_WITH_LEGS, n_quick=6))
 def test_what_must_hold_for_triple_differences_and_respondents(seed):
     case = draw_case_with_legs(seed)
     if len(case.data):

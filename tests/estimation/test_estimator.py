@@ -83,6 +83,7 @@ def test_whole_weights_are_repeated_units():
         assert_same(weighted, clustered, columns=["estimate", "std_error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inference", INFERENCES)
 @pytest.mark.parametrize("cluster", [None, "state", "pair"])
 def test_blocks_and_threads_change_nothing(inference, cluster, monkeypatch):

@@ -100,6 +100,7 @@ def test_a_thousand_terms_parse():
     assert len(spec.covariates.terms) == 1000
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     st.sampled_from(["", "y ~ et(", "y ~ et(d) | ", "y ~ et(d) | I("]),

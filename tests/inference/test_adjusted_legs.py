@@ -117,6 +117,7 @@ def test_triple_differences_on_a_panel(arguments, method, options):
     check(f", eligible=q{arguments}", method, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "method", "composition", "unit_effects"),
     [

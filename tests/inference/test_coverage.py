@@ -7,6 +7,8 @@ import designs
 from band_coverage import DESIGNS, one_run
 from helpers import fit, quiet_fit
 
+pytestmark = pytest.mark.slow
+
 REPETITIONS = 200
 
 
@@ -14,7 +16,6 @@ def floor(target):
     return target - 3 * np.sqrt(target * (1 - target) / REPETITIONS)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["30 clusters", "skewed weights", "lone units", "lone clusters"])
 def test_bands_cover_and_the_pretrend_test_has_size_and_power(name):
     runs = [one_run(DESIGNS[name], "dr", seed, n_boot=500) for seed in range(REPETITIONS)]
@@ -25,7 +26,6 @@ def test_bands_cover_and_the_pretrend_test_has_size_and_power(name):
     assert rates["sup-t power"] > 0.4
 
 
-@pytest.mark.slow
 def test_the_shuffled_wage_panel_shows_no_effect_where_the_papers_band_does():
     covered = {"adjusted": [], "analytic": []}
     for seed in range(REPETITIONS):
@@ -36,7 +36,6 @@ def test_the_shuffled_wage_panel_shows_no_effect_where_the_papers_band_does():
     assert np.mean(covered["adjusted"]) >= floor(0.95) > np.mean(covered["analytic"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

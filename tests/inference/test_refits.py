@@ -13,7 +13,7 @@ from etdid import EtdidError, EtdidWarning, limits
 from etdid.inference import permutation
 from helpers import exported, fit, from_paths, rich_panel, words
 
-pytestmark = pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")]
 
 TABLES = {
     "cells": lambda result: result,
@@ -160,7 +160,6 @@ def test_a_draw_is_the_fit_of_the_dealt_panel(monkeypatch, right, options):
             assert getattr(draw, name) == pytest.approx(expected[name], rel=1e-6)
 
 
-@pytest.mark.slow
 def test_its_p_values_are_uniform_when_treatment_is_random():
     """With skewed noise and weights, and standard errors that are themselves too small."""
     ranks = []

@@ -15,6 +15,8 @@ from etdid import EtdidError
 from etdid.engine import dask_shards
 from helpers import INFERENCES, KEYS, assert_same, fit, from_paths, rich_panel, words
 
+pytestmark = pytest.mark.slow
+
 
 def start_cluster(**options):
     return LocalCluster(
@@ -117,7 +119,6 @@ def test_bins_and_stata_labels_cross_the_shuffle(client, tmp_path):
     assert_same(fit("y ~ et(d) | k", scattered(read)), fit("y ~ et(d) | I(x > 0)", data))
 
 
-@pytest.mark.slow
 def test_a_worker_restarted_during_the_fit(client, monkeypatch):
     from etdid.engine.dask_shards import DaskShards
 
@@ -162,7 +163,6 @@ def test_empty_partitions_and_an_indexed_frame(client):
     )
 
 
-@pytest.mark.slow
 def test_after_the_cluster_closes_tables_work_and_passes_explain():
     with start_cluster(n_workers=1, processes=True) as cluster, Client(cluster):
         result = fit("y ~ et(d) | x", scattered(rich_panel()))
@@ -173,7 +173,6 @@ def test_after_the_cluster_closes_tables_work_and_passes_explain():
         result.aggregate("overall")
 
 
-@pytest.mark.slow
 def test_subgroups_outcomes_and_checks_equal_those_in_memory(client):
     data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2)
     options = {"by": "half", "cluster": "state", "link": "calibrated"}
@@ -242,7 +241,6 @@ def test_an_open_client_works_whatever_the_scheduler_setting_says(client):
         np.testing.assert_allclose(fit("y ~ et(d)", frame, by="half")["1"].params, expected)
 
 
-@pytest.mark.slow
 def test_workers_that_keep_dying_are_taken_to_lack_memory(client, monkeypatch):
     def lose_worker(futures):
         raise KilledWorker("task", None, 3)

@@ -90,6 +90,7 @@ def survey():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize(("at", "z"), [("first", "z"), ("base", "z"), ("base", "lag(z)")])
 def test_repeats_are_averaged(survey, weights, at, z):

@@ -84,6 +84,7 @@ def test_a_cell_is_that_of_the_states_that_have_both_of_its_periods(formula, opt
     np.testing.assert_allclose(found[columns], whole[columns])
 
 
+@pytest.mark.slow
 def test_dask_and_refits_keep_the_gaps():
     data = survey()
     found = etdid.atem("y ~ et(since(g))", data, **SURVEY).aggregate("pooled")

@@ -13,6 +13,7 @@ def assert_short(shown):
     assert len(shown._repr_html_().encode()) < 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["event", "number", "switch"])
 def test_a_long_panel_with_long_names_has_a_short_summary(rule):
     name = "an_outcome_with_a_very_long_name_" * 5

@@ -23,6 +23,8 @@ from helpers import (
 )
 from workloads import staggered
 
+pytestmark = pytest.mark.slow
+
 
 def drawn(figure, marker):
     lines = [line for panel in figure.axes for line in panel.lines if line.get_marker() == marker]

@@ -9,6 +9,8 @@ import pytest
 import etdid
 from helpers import quietly
 
+pytestmark = pytest.mark.slow
+
 DESIGNS = {
     "panel": ("", {}),
     "triple": (", eligible=q", {}),

@@ -24,10 +24,13 @@ def lacks(*packages):
     return any(subprocess.run(command, capture_output=True).returncode for command in commands)
 
 
-pytestmark = pytest.mark.skipif(
-    lacks("booktabs", "dcolumn", "longtable"),
-    reason="pdflatex, booktabs, dcolumn or longtable is missing, so the tables were not compiled",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        lacks("booktabs", "dcolumn", "longtable"),
+        reason="pdflatex, booktabs, dcolumn or longtable is missing, so no table was compiled",
+    ),
+]
 SPECIAL = r"[a_b & 5% #1 $x$ {y} ~ ^ \ < > | *"
 
 
