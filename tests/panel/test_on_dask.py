@@ -173,6 +173,20 @@ def test_after_the_cluster_closes_tables_work_and_passes_explain():
         result.aggregate("overall")
 
 
+@pytest.mark.filterwarnings("ignore::etdid.EtdidWarning")
+def test_after_the_cluster_closes_a_surveys_tables_still_note_the_levels():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": rng.integers(20, size=9000), "period": rng.integers(8, size=9000)})
+    level, noise = np.sin(data["id"]), rng.normal(size=(2, len(data)))
+    data["d"] = (data["id"] < 10) & (data["period"] > data["id"] % 2)
+    data = data.assign(x=level + 0.5 * data["d"] + noise[0], y=3 * level + noise[1])
+    with start_cluster(n_workers=1, processes=True) as cluster, Client(cluster):
+        result = fit("y ~ et(d) | x", dd.from_pandas(data, 2), repeats="respondents")
+        methods = result.compare_methods()
+    assert len(result.params) > 10
+    assert all("levels do not cancel" in table.to_markdown() for table in (result, methods))
+
+
 def test_subgroups_outcomes_and_checks_equal_those_in_memory(client):
     data = rich_panel(600).assign(half=lambda frame: frame["id"] % 2)
     options = {"by": "half", "cluster": "state", "link": "calibrated"}

@@ -498,6 +498,7 @@ def _complete(fit: Fit, fitted_rows: FittedRows, parent: Estimates | None) -> Es
         estimates.count_units()
         estimates.count_units_by_row()
         estimates.count_dropouts()
+        fit.find_level_shifts()
         if fitted_rows.n_rows <= limits.TABLE_ROWS:
             estimates.estimate_uncertainty()
     return estimates

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from etdid import limits
 from etdid.aggregation.recipes import Combination
-from etdid.engine import Array, ratio
+from etdid.engine import Array, ratio, remembered
 from etdid.errors import Remark
 from etdid.estimation.level_checks import LevelShifts
 from etdid.model.estimates import Estimates
@@ -17,8 +18,13 @@ _BY_CHANCE = 3  # standard errors of the shift itself
 _MOST_CELLS = 10  # whose standard errors are found for this, out of a table of cells
 
 
-def levels_left_in(estimates: Estimates) -> Iterator[Remark]:
-    """Yield a remark for each step of `estimation/netting.py` that these rows seem to need."""
+@remembered
+def levels_left_in(estimates: Estimates) -> tuple[Remark, ...]:
+    """Return a remark for each step of `estimation/netting.py` that these rows seem to need."""
+    return tuple(_remarks_on_levels(estimates))
+
+
+def _remarks_on_levels(estimates: Estimates) -> Iterator[Remark]:
     fit, cluster = estimates.fit, estimates.study.variables.sampled_by
     shifts = fit.find_level_shifts()
     if "unit" in shifts and (moved := _largest_shift(estimates, shifts["unit"])):
@@ -77,6 +83,8 @@ def _largest_shift(estimates: Estimates, by_cell: LevelShifts) -> str:
 
 def _errors_of_cells(cells: Estimates, rows: Array) -> Array:
     """Return the standard errors of some rows of a table of cells, without those of the rest."""
+    if cells.study.on_dask and cells.fitted_rows.n_rows <= limits.TABLE_ROWS:
+        return cells.pointwise_inference()["std_error"][rows]  # They were found with the table.
     fit, keys = cells.fit, [cells.keys[row] for row in rows]
     chosen = Combination(cells.rows.recipe, {key: {key: 1.0} for key in keys}).from_rows(cells.rows)
     with fit.using_threads():
