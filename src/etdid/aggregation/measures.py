@@ -30,9 +30,9 @@ class CurrentDose:
     """
 
     def of(self, side: Side) -> Measured:
-        cells, treatment = side.comparisons(), side.treatments()
+        cells, treatment = side.grid.cells[side.cells], side.treatments()
         filled = carry_forward(treatment)[0].astype(float)
-        end = np.maximum(cells.t, side.rule.start(cells.e))
+        end = np.maximum(cells.t, side.grid.rule.start(cells.e))
         doses, n_guessed = np.zeros((2, len(cells), filled.shape[1]))
         for s in np.unique(cells.s):
             here = cells.s == s
@@ -97,12 +97,12 @@ class ObservedOutcome:
     def of(self, side: Side) -> Measured:
         """Return each unit's outcome in the period that each cell tests."""
         outcomes = side.late_outcomes()
-        if not side.rule.compares_with_baseline:
+        if not side.grid.rule.compares_with_baseline:
             return Measured(outcomes, outcomes < 0)
-        cells, treatment = side.comparisons(), side.treatments()[0]
+        cells, treatment = side.grid.cells[side.cells], side.treatments()[0]
         baseline, current = treatment[cells.s], treatment[cells.late]
         is_up = (cells.sign > 0)[:, None]
-        has_fallen = ~is_up & (cells.late >= side.rule.start(cells.e))[:, None]
+        has_fallen = ~is_up & (cells.late >= side.grid.rule.start(cells.e))[:, None]
         is_treated = (is_up & (baseline != 0)) | (has_fallen & (current != 0))
         return Measured(outcomes, outcomes < 0, is_treated, has_fallen & (current >= baseline))
 

@@ -15,9 +15,6 @@ from etdid.panel.tally import EligibilityCounts
 from etdid.panel.unit_rows import RowLayout, ids_of_units
 from etdid.panel.values import id_keys
 
-# The two kinds of unit or respondent, in the order of their value of q.
-KIND_NAMES = ("ineligible", "eligible")
-
 
 def read_eligibility(
     frame: pd.DataFrame, bound: BoundExpression, evaluator: Evaluator, layout: RowLayout

@@ -50,10 +50,6 @@ class Paths:
         history = tuple(array.take(units, axis=1) for array in self.history)
         return replace(self, codes=self.codes.take(units, axis=1), history=history)
 
-    def are_alike(self) -> bool:
-        """Return whether all the units have the same codes and the same history."""
-        return all((array == array[:, :1]).all() for array in (self.codes, *self.history))
-
     def recoded(self, levels: Array) -> "Paths":
         """Return the same paths, coded by a sorted array of levels that includes their own.
 

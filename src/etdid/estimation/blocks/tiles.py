@@ -16,8 +16,6 @@ from etdid.engine import Array, checkpoint
 from etdid.estimation.blocks.columns import Columns
 from etdid.estimation.blocks.grid import MOVERS, POOL, STAYERS, Grid, Groups, Traits
 from etdid.estimation.models import PerModel
-from etdid.treatment.cells import Cells
-from etdid.treatment.rule import Rule
 
 Model = TypeVar("Model")
 Values = TypeVar("Values", bound=Array | tuple[Any, ...])
@@ -282,15 +280,6 @@ class Side:
             is_late = traits.period == self.tile.grid.cells.late[self.cells, None]
             signs = np.where(is_late, signs, -signs)
         return signs
-
-    @property
-    def rule(self) -> Rule:
-        """The rule by which the units have their roles."""
-        return self.tile.grid.rule
-
-    def comparisons(self) -> Cells:
-        """Return the periods and the effective treatment of each of the side's cells."""
-        return self.tile.grid.cells[self.cells]
 
     def treatments(self) -> Array:
         """Return the treatments as (treatments, periods, units), with NaN for what is missing."""
